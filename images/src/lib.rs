@@ -1,0 +1,1 @@
+//! Builds the guests that Ebb is tested and demonstrated on.

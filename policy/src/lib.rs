@@ -1,0 +1,1 @@
+//! Every decision that Ebb makes, as logic with no I/O.
