@@ -1,1 +1,12 @@
-//! Every decision that Ebb makes, as logic with no I/O.
+//! Every decision that Ebb makes, as pure logic: no I/O, no clock and no threads.
+//!
+//! Events come in through `handle_*` methods, decisions go out through `poll_*` methods, and time is
+//! an argument. The daemon and the simulator drive the same code.
+
+#![forbid(unsafe_code)]
+
+mod page_table;
+mod units;
+
+pub use page_table::PageTable;
+pub use units::{Class, PAGE_BYTES, Page, PageRange, Tier, Time, VmId};

@@ -1,0 +1,1 @@
+//! The library that `ebb run` loads into a VMM.
