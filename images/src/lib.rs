@@ -1,1 +1,9 @@
 //! Builds the guests that Ebb is tested and demonstrated on.
+
+pub mod console;
+mod host;
+pub mod kvm;
+mod qemu;
+
+pub use host::find_program;
+pub use qemu::{Accel, QEMU};

@@ -1,0 +1,120 @@
+//! The KVM guest: runs self-checking memory workloads in ring 3, as its serial port commands.
+
+#![no_std]
+#![no_main]
+// `build.rs` compiles this crate, so the workspace's lints do not reach it.
+#![deny(unsafe_op_in_unsafe_fn)]
+#![warn(
+    clippy::cast_possible_truncation,
+    clippy::cast_possible_wrap,
+    clippy::cast_sign_loss,
+    clippy::too_many_lines,
+    clippy::undocumented_unsafe_blocks
+)]
+
+mod apic;
+mod arena;
+mod clock;
+mod cpus;
+mod ports;
+mod start_info;
+mod tally;
+mod workload;
+
+#[allow(dead_code, reason = "the host uses the other half")]
+#[path = "../src/kvm/command.rs"]
+mod command;
+#[path = "../src/kvm/content.rs"]
+mod content;
+#[path = "../src/kvm/order.rs"]
+mod order;
+#[allow(dead_code, reason = "the host uses the other half")]
+#[path = "../src/kvm/reply.rs"]
+mod reply;
+#[path = "../src/kvm/syntax.rs"]
+mod syntax;
+
+use core::arch::global_asm;
+use core::fmt::Write;
+use core::panic::PanicInfo;
+
+use arena::Arena;
+use clock::Clock;
+use command::Command;
+use ports::Serial;
+use reply::{Refusal, Reply};
+use start_info::StartInfo;
+
+global_asm!(
+    include_str!("boot.s"),
+    enter = sym enter,
+    max_cpus = const command::MAX_CPUS,
+    wake_vector = const apic::WAKE_VECTOR,
+    options(att_syntax)
+);
+global_asm!(include_str!("runtime.s"), options(att_syntax));
+
+/// Where each vCPU arrives in ring 3. Only the first is given the start info.
+extern "C" fn enter(cpu: usize, start_info: usize) -> ! {
+    apic::enable();
+    if cpu > 0 {
+        cpus::serve(cpu);
+    }
+    // SAFETY: `boot.s` passes on the address that the VMM gave, and no RAM has been reused yet.
+    let start_info = unsafe { StartInfo::read(start_info) };
+    let mut guest = Guest {
+        arena: Arena::map(start_info.ram()),
+        clock: Clock::calibrate(),
+    };
+    cpus::start_others();
+    Serial::listen();
+    say(Reply::Ready {
+        pages: guest.arena.pages(),
+    });
+
+    guest.run_script(start_info.command_line());
+    let mut line = [0; 1024];
+    loop {
+        match Serial::read_line(&mut line) {
+            Some(script) => guest.run_script(script),
+            None => say(Reply::Refused(Refusal::Syntax)),
+        }
+    }
+}
+
+struct Guest {
+    arena: Arena,
+    clock: Clock,
+}
+
+impl Guest {
+    fn run_script(&mut self, script: &str) {
+        for text in script.split(';').filter(|text| !text.trim().is_empty()) {
+            let command = text.parse().map_err(|_| Refusal::Syntax);
+            let outcome = command.and_then(|command| self.run(command));
+            say(outcome.unwrap_or_else(Reply::Refused));
+        }
+    }
+
+    fn run(&mut self, command: Command) -> Result<Reply, Refusal> {
+        match command {
+            Command::Run(job) => workload::run(&job, &mut self.arena, self.clock).map(Reply::Done),
+            Command::Idle(time) => Ok(Reply::Done(workload::idle(time, self.clock))),
+            Command::Locate { page } => self.arena.locate(page).map(Reply::Located),
+            Command::Exit => {
+                say(Reply::Bye);
+                ports::power_off()
+            }
+        }
+    }
+}
+
+fn say(reply: Reply) {
+    let _ = writeln!(Serial, "{reply}");
+}
+
+#[panic_handler]
+fn panic(info: &PanicInfo) -> ! {
+    let _ = writeln!(Serial, "guest {info}");
+    ports::power_off()
+}

@@ -1,0 +1,122 @@
+//! Drives the KVM guest.
+
+use std::path::Path;
+use std::process::{self, ExitStatus};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use ebb_images::console::Console;
+use ebb_images::kvm::{self, Command, Extent, Job, Reply, Report};
+use ebb_images::{Accel, QEMU};
+
+use super::{PATIENCE, Ram, vmm_pid};
+
+/// The KVM guest, booted and waiting for commands.
+pub struct KvmGuest {
+    console: Console,
+    pages: u64,
+    patience: Duration,
+}
+
+impl KvmGuest {
+    /// The guest's image.
+    pub fn elf() -> &'static Path {
+        Path::new(kvm::BUILT_ELF)
+    }
+
+    /// QEMU running this guest. The caller adds the memory.
+    pub fn qemu(accel: Accel, cpus: usize) -> process::Command {
+        let mut command = process::Command::new(QEMU);
+        command.args(kvm::qemu_args(Self::elf(), accel, cpus));
+        command
+    }
+
+    /// Starts `command` and waits until the guest is ready.
+    pub fn boot(command: process::Command) -> Result<Self> {
+        let mut console = Console::spawn(command)?;
+        let deadline = Instant::now() + PATIENCE;
+        let pages = loop {
+            if let Ok(Reply::Ready { pages }) = console.read_line(deadline)?.parse() {
+                break pages;
+            }
+        };
+        Ok(Self {
+            console,
+            pages,
+            patience: PATIENCE,
+        })
+    }
+
+    /// The size of the arena: all RAM but about 6 MiB and 0.1%.
+    pub fn pages(&self) -> u64 {
+        self.pages
+    }
+
+    /// Sets how long each later wait may take.
+    pub fn set_patience(&mut self, patience: Duration) {
+        self.patience = patience;
+    }
+
+    /// Runs `job`, and fails if the guest saw a wrong byte.
+    pub fn run(&mut self, job: Job) -> Result<Report> {
+        self.start(job)?;
+        self.finish().with_context(|| format!("running `{job}`"))
+    }
+
+    /// Sends a command without waiting for its reply.
+    pub fn start(&mut self, command: impl Into<Command>) -> Result<()> {
+        Ok(self.console.send(&command.into().to_string())?)
+    }
+
+    /// Waits for the oldest unfinished job, and fails if the guest saw a wrong byte.
+    pub fn finish(&mut self) -> Result<Report> {
+        let report = self.report()?;
+        ensure!(report.errors == 0, "the guest saw wrong bytes: {report}");
+        Ok(report)
+    }
+
+    /// Waits for the oldest unfinished job, whatever it found.
+    pub fn report(&mut self) -> Result<Report> {
+        match self.reply()? {
+            Reply::Done(report) => Ok(report),
+            other => bail!("the guest answered `{other}`"),
+        }
+    }
+
+    /// Waits for the next reply.
+    pub fn reply(&mut self) -> Result<Reply> {
+        let line = self.console.read_line(Instant::now() + self.patience)?;
+        line.parse()
+            .with_context(|| format!("the guest said `{line}`"))
+    }
+
+    /// Where a page of the arena is in guest-physical memory.
+    pub fn locate(&mut self, page: u64) -> Result<Extent> {
+        self.start(Command::Locate { page })?;
+        match self.reply()? {
+            Reply::Located(extent) => Ok(extent),
+            other => bail!("the guest answered `{other}`"),
+        }
+    }
+
+    /// Has the guest end its VMM, and returns the status of the process that was started.
+    pub fn exit(mut self) -> Result<ExitStatus> {
+        self.start(Command::Exit)?;
+        Ok(self.console.wait(Instant::now() + self.patience)?)
+    }
+
+    /// The VMM's process id.
+    pub fn vmm_pid(&self) -> Result<u32> {
+        vmm_pid(&self.console)
+    }
+
+    /// The guest's RAM.
+    pub fn ram(&self) -> Result<Ram> {
+        Ram::of(self.vmm_pid()?)
+    }
+
+    /// The process that was started, and its output.
+    pub fn console(&mut self) -> &mut Console {
+        &mut self.console
+    }
+}

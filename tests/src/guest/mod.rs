@@ -1,0 +1,25 @@
+//! Drivers for the test guests.
+//!
+//! A driver takes any [`Command`] that ends up running a VMM with the serial port on stdio, so a
+//! test can put `ebb run` in front with [`wrap`]. Every wait has a deadline, and dropping a driver
+//! ends its VMM.
+
+mod kvm;
+mod qmp;
+mod vmm;
+
+use std::process::Command;
+use std::time::Duration;
+
+pub use kvm::KvmGuest;
+pub use qmp::Qmp;
+pub use vmm::{Ram, vmm_pid};
+
+/// How long a driver waits for an answer unless told otherwise. Only a hang should reach it.
+pub const PATIENCE: Duration = Duration::from_secs(180);
+
+/// Appends `inner`'s program and arguments to `wrapper`, as in `ebb run -- qemu ...`.
+pub fn wrap(mut wrapper: Command, inner: &Command) -> Command {
+    wrapper.arg(inner.get_program()).args(inner.get_args());
+    wrapper
+}

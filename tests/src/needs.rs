@@ -1,0 +1,98 @@
+//! What a test needs of the machine, and what happens where that is missing.
+//!
+//! A test begins with [`require!`](crate::require). What cannot be installed is a named skip. So is
+//! a missing package, except under `CI=true`, where it is a failure.
+
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
+use std::{env, fs, io, thread};
+
+use ebb_images::{QEMU, find_program};
+
+/// Something that a machine may lack.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// A usable `/dev/kvm`.
+    Kvm,
+    /// cloud-hypervisor, which Debian does not package.
+    CloudHypervisor,
+    /// Running as root.
+    Root,
+    /// A usable `/dev/fuse`, and loop devices.
+    SlowDisk,
+    /// QEMU.
+    Qemu,
+    /// What it takes to build the Linux guest.
+    Linux,
+    /// A program, and the package that has it.
+    Program(&'static str, &'static str),
+}
+
+/// Redis's server and clients.
+pub const REDIS: Need = Need::Program("redis-server", "redis-server");
+/// memtester.
+pub const MEMTESTER: Need = Need::Program("memtester", "memtester");
+/// fio.
+pub const FIO: Need = Need::Program("fio", "fio");
+
+/// Returns from the test, with a note on stderr, unless the machine meets every [`Need`].
+///
+/// For a test that returns `Result<()>`.
+#[macro_export]
+macro_rules! require {
+    ($($need:expr),+ $(,)?) => {
+        if !$crate::needs::are_met(&[$($need),+]) {
+            return Ok(());
+        }
+    };
+}
+
+/// Whether the running test can go on. If not, says so by name.
+pub fn are_met(needs: &[Need]) -> bool {
+    let Some(lack) = needs.iter().find_map(|need| need.lack()) else {
+        return true;
+    };
+    let thread = thread::current();
+    let test = thread.name().unwrap_or("a test");
+    // `eprintln!` would be captured, and a passing test's output is never shown.
+    let _ = writeln!(io::stderr(), "SKIPPED {test}: needs {lack}");
+    false
+}
+
+impl Need {
+    fn lack(self) -> Option<String> {
+        match self {
+            Self::Kvm => device("/dev/kvm"),
+            Self::SlowDisk => device("/dev/fuse").or_else(|| device("/dev/loop-control")),
+            Self::CloudHypervisor => {
+                let missing = find_program("cloud-hypervisor").is_none();
+                missing.then(|| "cloud-hypervisor on the PATH".to_owned())
+            }
+            Self::Root => {
+                let is_root = fs::metadata("/proc/self").is_ok_and(|own| own.uid() == 0);
+                (!is_root).then(|| "root".to_owned())
+            }
+            Self::Qemu => package(QEMU, "qemu-system-x86"),
+            Self::Linux => package("apt-get", "apt")
+                .or_else(|| package("busybox", "busybox-static"))
+                .or_else(|| package("xz", "xz-utils")),
+            Self::Program(program, name) => package(program, name),
+        }
+    }
+}
+
+fn device(path: &str) -> Option<String> {
+    let opened = File::options().read(true).write(true).open(path);
+    opened.err().map(|error| format!("{path} ({error})"))
+}
+
+fn package(program: &str, package: &str) -> Option<String> {
+    if find_program(program).is_some() {
+        return None;
+    }
+    let lack = format!("{program} (apt-get install {package})");
+    let in_ci = env::var_os("CI").is_some_and(|value| value == "true");
+    assert!(!in_ci, "CI must not skip for want of {lack}");
+    Some(lack)
+}
