@@ -5,6 +5,8 @@
 
 #![forbid(unsafe_code)]
 
+pub mod budget;
+pub mod replacement;
 mod page_table;
 mod units;
 

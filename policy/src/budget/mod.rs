@@ -1,0 +1,188 @@
+//! Divides the host's RAM and the pool among VMs.
+//!
+//! Priority between classes follows iSwap, and the stall bound HybridSwap.
+
+mod shares;
+mod tenant;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::{Class, Time, VmId};
+use shares::Shares;
+use tenant::{Claim, Tenant};
+
+/// The host keeps one page in this many available, up to 2 GiB.
+const RESERVE_SHARE: u64 = 20;
+const MAX_RESERVE_PAGES: u64 = 1 << 19;
+/// Whatever its class, a VM may keep a tenth of an equal share, and 4 MiB.
+const FLOOR_SHARE: u64 = 10;
+const MIN_FLOOR_PAGES: u64 = 1024;
+/// The part of the pool that each class has on top of its use, to grow into.
+const POOL_HEADROOM_SHARE: u64 = 16;
+
+/// What the operator asked for one VM.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Qos {
+    /// Best-effort VMs give memory before latency-critical ones.
+    pub class: Class,
+    /// The most that may be resident. It wins over `min_pages`.
+    pub limit_pages: Option<u64>,
+    /// Never reclaimed.
+    pub min_pages: u64,
+    /// Its share against others of its class. 0 counts as 1.
+    pub weight: u32,
+    /// The share of time, from 0 to 1, that it may lose to faults.
+    pub max_stall: Option<f64>,
+}
+
+impl Default for Qos {
+    fn default() -> Self {
+        Self {
+            class: Class::BestEffort,
+            limit_pages: None,
+            min_pages: 0,
+            weight: 1,
+            max_stall: None,
+        }
+    }
+}
+
+/// One VM as it stands.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Report {
+    /// Which VM.
+    pub id: VmId,
+    /// Its settings.
+    pub qos: Qos,
+    /// Whether nothing may be evicted from it.
+    pub held: bool,
+    /// Its memory, resident or not.
+    pub size_pages: u64,
+    /// Its pages in RAM, uncompressed.
+    pub resident_pages: u64,
+    /// The frames that its pool uses.
+    pub pool_pages: u64,
+    /// Its pages on hard disk.
+    pub hdd_pages: u64,
+    /// Its resident pages that have long gone untouched.
+    pub cold_pages: u64,
+    /// The time, since it started, with a fault on a stored page outstanding.
+    pub stalled: Duration,
+}
+
+/// The host as it stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Host {
+    /// The budget for all resident pages plus the pool.
+    pub ram_pages: Option<u64>,
+    /// The most that the pool may use.
+    pub pool_pages: u64,
+    /// The kernel's `MemTotal`.
+    pub total_pages: u64,
+    /// The kernel's `MemAvailable`.
+    pub available_pages: u64,
+    /// Whether classes count. Without it all VMs are alike, for comparison.
+    pub priority: bool,
+}
+
+/// What one VM may use until the next tick.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Grant {
+    /// Evict to stay under this, and slow the VM's faults above it.
+    pub resident_pages: u64,
+    /// Above this many frames, the oldest pages of its pool spill to disk.
+    pub pool_pages: u64,
+    /// The share of its eligible pages, from 0 to 1, that may go to hard disk.
+    pub hdd_share: f64,
+    /// The share of recent time that it lost to faults.
+    pub stall_ratio: f64,
+}
+
+/// One host's memory policy.
+#[derive(Debug, Default)]
+pub struct Budget {
+    tenants: BTreeMap<VmId, Tenant>,
+    /// Whether the last tick left some VM with less than it asked for.
+    was_short: bool,
+}
+
+impl Budget {
+    /// A grant for each of `vms`, in the same order. VMs that are absent are forgotten.
+    pub fn handle_tick(&mut self, now: Time, host: &Host, vms: &[Report]) -> Vec<Grant> {
+        let is_short = self.was_short || spare_capacity(host, vms).is_some();
+        let (mut tenants, mut claims) = (Vec::new(), Vec::new());
+        for vm in vms {
+            let known = self.tenants.remove(&vm.id);
+            let mut tenant = known.unwrap_or_else(|| Tenant::new(now, vm));
+            let class = if host.priority {
+                vm.qos.class
+            } else {
+                Class::BestEffort
+            };
+            claims.push(tenant.claim(now, vm, class, is_short));
+            tenants.push(tenant);
+        }
+        let resident = match capacity(host, vms) {
+            Some(capacity) => divide_ram(capacity, &claims),
+            None => claims.iter().map(|claim| claim.ceiling).collect(),
+        };
+        let pool = divide_pool(host, vms, &claims);
+
+        self.was_short = (claims.iter().zip(&resident)).any(|(claim, &pages)| pages < claim.demand);
+        let grants = (tenants.iter_mut().enumerate())
+            .map(|(index, tenant)| tenant.grant(&claims[index], resident[index], pool[index]))
+            .collect();
+        self.tenants = vms.iter().map(|vm| vm.id).zip(tenants).collect();
+        grants
+    }
+}
+
+/// What all resident pages together may come to, if anything bounds them.
+fn capacity(host: &Host, vms: &[Report]) -> Option<u64> {
+    let pool_pages = vms.iter().map(|vm| vm.pool_pages).sum();
+    let budgeted = host.ram_pages.map(|ram| ram.saturating_sub(pool_pages));
+    budgeted.into_iter().chain(spare_capacity(host, vms)).min()
+}
+
+/// The capacity that leaves the host its reserve, once it is within sight of that.
+fn spare_capacity(host: &Host, vms: &[Report]) -> Option<u64> {
+    let reserve = (host.total_pages / RESERVE_SHARE).min(MAX_RESERVE_PAGES);
+    let resident: u64 = vms.iter().map(|vm| vm.resident_pages).sum();
+    (host.available_pages < 2 * reserve)
+        .then(|| (resident + host.available_pages).saturating_sub(reserve))
+}
+
+/// Meets claims from the strongest to the weakest, until `capacity` runs out.
+fn divide_ram(capacity: u64, claims: &[Claim]) -> Vec<u64> {
+    let mut shares = Shares::new(capacity, claims, |claim| claim.guaranteed);
+    let equal_share = capacity / claims.len().max(1) as u64;
+    let floor = (equal_share / FLOOR_SHARE).max(MIN_FLOOR_PAGES);
+    shares.raise(|_, claim| claim.demand.min(floor));
+    shares.raise(|_, claim| claim.demand.min(claim.min));
+    for class in [Class::LatencyCritical, Class::BestEffort] {
+        shares.raise_class(class, |_, claim| claim.demand.min(claim.need));
+        shares.raise_class(class, |_, claim| claim.demand);
+    }
+    // What is left is room to grow, and goes first to those that may use it.
+    shares.raise_if_all_fit(|_, claim| if claim.has_limit { claim.ceiling } else { 0 });
+    shares.raise_with_half(|_, claim| if claim.is_growing { claim.ceiling } else { 0 });
+    shares.raise(|_, claim| claim.ceiling);
+    shares.into_pages()
+}
+
+fn divide_pool(host: &Host, vms: &[Report], claims: &[Claim]) -> Vec<u64> {
+    // A pool that filled the budget would leave the guests nothing to run in.
+    let pool_pages = (host.pool_pages).min(host.ram_pages.map_or(u64::MAX, |ram| ram / 2));
+    let classes = [Class::LatencyCritical, Class::BestEffort];
+    let mut shares = Shares::new(pool_pages, claims, |_| 0);
+    for class in classes {
+        let members = claims.iter().filter(|claim| claim.class == class).count();
+        let headroom = (pool_pages / POOL_HEADROOM_SHARE).div_ceil(members.max(1) as u64);
+        shares.raise_class(class, |index, _| vms[index].pool_pages * 5 / 4 + headroom);
+    }
+    for class in classes {
+        shares.raise_class(class, |_, _| pool_pages);
+    }
+    shares.into_pages()
+}

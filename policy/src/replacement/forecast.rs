@@ -1,0 +1,92 @@
+//! Learns, for each pattern of history, how likely a page is to be touched in the next interval.
+//!
+//! Evicted pages teach as much as resident ones, since a touch of theirs is a fault. So the table
+//! favours frequency on a skewed workload and recency on a drifting one, with nothing to tune.
+
+use std::array;
+
+use super::record::{GROUPS, Group, PATTERNS, Pattern, Records};
+
+/// How many pages a pattern's chance is averaged over.
+const WINDOW_PAGES: f64 = 1024.0;
+/// How many pages the prior counts for at first.
+const PRIOR_PAGES: f64 = 32.0;
+/// The part of the prior that stays, to order patterns that measure alike.
+const PRIOR_WEIGHT: f64 = 0.05;
+
+#[derive(Clone, Copy, Debug)]
+struct Estimate {
+    chance: f64,
+    pages: f64,
+}
+
+/// The highest worth that a victim may have.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Bar(f64);
+
+impl Bar {
+    pub const ANY: Self = Self(f64::INFINITY);
+}
+
+#[derive(Debug)]
+pub struct Forecast {
+    estimates: [Estimate; PATTERNS],
+    /// What keeping a page of each group is expected to save, as of the last ranking.
+    worth: [f64; GROUPS],
+    /// From the least worth to the most.
+    ranking: [Group; GROUPS],
+}
+
+impl Default for Forecast {
+    fn default() -> Self {
+        let mut forecast = Self {
+            estimates: array::from_fn(|pattern| Estimate {
+                chance: Pattern(pattern).prior(),
+                pages: PRIOR_PAGES,
+            }),
+            worth: [0.0; GROUPS],
+            ranking: array::from_fn(Group),
+        };
+        forecast.rank(0.0);
+        forecast
+    }
+}
+
+impl Forecast {
+    pub fn learn(&mut self, pattern: Pattern, touched: bool) {
+        let estimate = &mut self.estimates[pattern.0];
+        estimate.pages = (estimate.pages + 1.0).min(WINDOW_PAGES);
+        estimate.chance += (f64::from(u8::from(touched)) - estimate.chance) / estimate.pages;
+    }
+
+    /// Brings the ranking up to date. A dirty page that is touched again saves a write too.
+    pub fn rank(&mut self, dirty_premium: f64) {
+        self.worth = array::from_fn(|group| {
+            let (pattern, is_dirty) = (Group(group).pattern(), Group(group).is_dirty());
+            let chance = self.estimates[pattern.0].chance + PRIOR_WEIGHT * pattern.prior();
+            chance * if is_dirty { 1.0 + dirty_premium } else { 1.0 }
+        });
+        self.ranking
+            .sort_by(|a, b| self.worth[a.0].total_cmp(&self.worth[b.0]));
+    }
+
+    pub fn is_under(&self, group: Group, bar: Bar) -> bool {
+        self.worth[group.0] <= bar.0
+    }
+
+    /// The highest bar with at most `most` pages under it, raised until it has `least`.
+    pub fn bar(&self, least: usize, most: usize, records: &Records) -> Bar {
+        let (mut bar, mut under) = (Bar::default(), 0);
+        for &group in &self.ranking {
+            let pages = records.group_pages(group);
+            if under >= least && under + pages > most {
+                break;
+            }
+            if pages > 0 {
+                under += pages;
+                bar = Bar(self.worth[group.0]);
+            }
+        }
+        bar
+    }
+}

@@ -1,0 +1,186 @@
+//! Which of a VM's resident pages leave next, and which to sample to find out.
+//!
+//! Learned reuse follows iSwap, the two-list clock SSDRAM, and the preference for clean victims
+//! FlashVM.
+
+mod clock;
+mod forecast;
+mod record;
+mod reuse;
+mod sampler;
+
+use crate::{Page, PageRange, Time};
+use clock::Clock;
+use record::{Record, Records};
+use reuse::Reuse;
+use sampler::{Findings, Sampler, Turn, block_of};
+
+/// Past this, a dearer write would push out clean pages that are plainly in use.
+const MAX_WRITE_COST: f64 = 4.0;
+/// How many clean arrivals the share of them that gets written is averaged over.
+const WRITE_WINDOW_PAGES: f64 = 4096.0;
+
+/// How victims are ordered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// By whether a page was touched since the hand last passed it.
+    Clock,
+    /// By how often pages with the same history went on to be touched.
+    Reuse,
+}
+
+/// Why a page became resident.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Arrival {
+    /// It had no contents before.
+    FirstTouch,
+    /// The guest waited for it.
+    Fault,
+    /// It was read ahead of the guest.
+    Prefetch,
+    /// It was a victim, but was touched before it left, or could not be stored.
+    Rescued,
+}
+
+#[derive(Debug)]
+enum Order {
+    Clock(Clock),
+    Reuse(Box<Reuse>),
+}
+
+/// One VM's resident set. Every call does work in proportion to its arguments, not to the VM.
+#[derive(Debug)]
+pub struct Replacement {
+    records: Records,
+    order: Order,
+    sampler: Sampler,
+    write_cost: f64,
+    /// The share of clean arrivals that the guest goes on to write.
+    written_share: f64,
+}
+
+impl Replacement {
+    /// An empty resident set.
+    pub fn new(kind: Kind) -> Self {
+        Self {
+            records: Records::default(),
+            order: match kind {
+                Kind::Clock => Order::Clock(Clock::default()),
+                Kind::Reuse => Order::Reuse(Box::default()),
+            },
+            sampler: Sampler::default(),
+            write_cost: 0.0,
+            written_share: 0.0,
+        }
+    }
+
+    /// Adds `page` to the resident set. It is `clean` if a stored copy of it is still valid.
+    pub fn admit(&mut self, page: Page, arrival: Arrival, clean: bool, now: Time) {
+        let is_listed = self.records.get(page).is_listed();
+        self.records
+            .update(page, |record| record.arrive(arrival, clean));
+        // A page that was removed may still have its entry, and takes that over.
+        if !is_listed {
+            match &mut self.order {
+                Order::Clock(clock) => clock.push(page),
+                Order::Reuse(reuse) => reuse.push(page, arrival, &mut self.records),
+            }
+        }
+        if clean {
+            self.written_share -= self.written_share / WRITE_WINDOW_PAGES;
+        }
+        self.sampler.handle_arrival(page, arrival, now);
+    }
+
+    /// Notes the first write to a clean resident page.
+    pub fn handle_write(&mut self, page: Page) {
+        if self.records.get(page).is_clean() {
+            self.records.update(page, Record::write);
+            self.written_share = (self.written_share + 1.0 / WRITE_WINDOW_PAGES).min(1.0);
+        }
+    }
+
+    /// Forgets a page that the guest discarded, whether or not it is resident.
+    pub fn remove(&mut self, page: Page) {
+        self.records.update(page, Record::forget);
+    }
+
+    /// Sets the cost of storing a page over the cost of faulting one in. At 0, clean and dirty
+    /// pages are alike.
+    pub fn set_write_cost(&mut self, ratio: f64) {
+        self.write_cost = if ratio > 0.0 {
+            ratio.min(MAX_WRITE_COST)
+        } else {
+            0.0
+        };
+    }
+
+    /// Takes `count` pages out of the resident set, or all if it has fewer, and appends them to
+    /// `out`. Among equals, the oldest arrival goes first.
+    pub fn pick_victims(&mut self, count: usize, now: Time, out: &mut Vec<Page>) {
+        let count = count.min(self.records.resident_pages());
+        let first = out.len();
+        // Evicting a clean page saves nothing if the guest is about to write to it anyway.
+        let dirty_premium = self.write_cost * (1.0 - self.written_share);
+        match &mut self.order {
+            Order::Clock(clock) => clock.pick(count, dirty_premium, &mut self.records, out),
+            Order::Reuse(reuse) => reuse.pick(count, dirty_premium, &mut self.records, out),
+        }
+        let spared = out[first..]
+            .iter()
+            .filter(|&&page| self.records.get(page).was_touched_at_last_sample())
+            .count();
+        self.sampler.handle_evictions(count, spared, now);
+    }
+
+    /// The next range to sample, if one is due and its cost is affordable. It lies within one
+    /// aligned block of 512 pages.
+    pub fn poll_sample(&mut self, now: Time) -> Option<PageRange> {
+        loop {
+            let block = match self.sampler.poll_turn(now, self.records.resident_pages())? {
+                Turn::Sample(block) => block,
+                Turn::Rest => continue,
+            };
+            if let Some(span) = self.records.resident_span(block) {
+                self.sampler.charge_range(span);
+                return Some(span);
+            }
+            // With nothing resident, faults have already told all there is to know.
+            self.close_interval(block, now, |_| false);
+        }
+    }
+
+    /// Takes in which pages of a polled `range` were touched since its previous sample.
+    pub fn handle_sample(&mut self, range: PageRange, touched: &[bool], now: Time) {
+        // A page that the sample does not cover arrived meanwhile, so it is not idle.
+        self.close_interval(block_of(range.start), now, |page| {
+            let index = page.index().checked_sub(range.start.index());
+            index.and_then(|index| touched.get(index)) != Some(&false)
+        });
+        if let Order::Reuse(reuse) = &mut self.order {
+            reuse.tidy(range.count() as usize, &mut self.records);
+        }
+    }
+
+    /// Resident pages that went untouched for 20 seconds or more, up to their last sample.
+    pub fn cold_pages(&self, _now: Time) -> u64 {
+        self.records.cold_pages() as u64
+    }
+
+    /// Adds one bit to the history of each page of `block`, resident or not.
+    fn close_interval(&mut self, block: PageRange, now: Time, is_mapped: impl Fn(Page) -> bool) {
+        let ends_window = self.sampler.poll_cold_window(block, now);
+        let mut findings = Findings::default();
+        for page in block.pages() {
+            let before = self.records.get(page);
+            let mapped = before.is_resident() && is_mapped(page);
+            findings.count(before, mapped);
+            if let Order::Reuse(reuse) = &mut self.order {
+                reuse.learn(before, mapped || before.is_fresh());
+            }
+            self.records
+                .update(page, |record| record.close_interval(mapped, ends_window));
+        }
+        self.sampler.handle_findings(block, findings);
+    }
+}

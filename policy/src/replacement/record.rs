@@ -1,0 +1,239 @@
+//! What is known of each page, in three bytes, and the totals over the resident ones.
+
+use super::Arrival;
+use crate::{Page, PageRange, PageTable};
+
+/// The newest samples, whose order matters. Of the older ones, only the count does.
+const RECENT_SAMPLES: u32 = 3;
+/// How many patterns histories fall into.
+pub const PATTERNS: usize = ((u16::BITS - RECENT_SAMPLES + 1) << RECENT_SAMPLES) as usize;
+/// Each pattern, clean and dirty.
+pub const GROUPS: usize = 2 * PATTERNS;
+
+const RESIDENT: u8 = 1;
+/// The page has an entry in a list. It never has two.
+const LISTED: u8 = 1 << 1;
+const CLEAN: u8 = 1 << 2;
+/// Touched since the clock's hand last passed.
+const REFERENCED: u8 = 1 << 3;
+/// Touched in its block's current cold window.
+const WARM: u8 = 1 << 4;
+/// Untouched for a whole cold window, and since.
+const COLD: u8 = 1 << 5;
+/// The top two bits count arrivals since the last sample.
+const ARRIVAL: u8 = 1 << 6;
+const ARRIVALS: u8 = 3 * ARRIVAL;
+
+/// Histories that are expected to go on alike.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pattern(pub usize);
+
+impl Pattern {
+    fn of(history: u16) -> Self {
+        let older = (history >> RECENT_SAMPLES).count_ones() as usize;
+        Self(older << RECENT_SAMPLES | usize::from(history) & ((1 << RECENT_SAMPLES) - 1))
+    }
+
+    /// The chance of a touch to assume before any is measured: recency first, then frequency.
+    pub fn prior(self) -> f64 {
+        let bit = |age: u32| f64::from(u8::from(self.0 >> age & 1 == 1));
+        let older = (self.0 >> RECENT_SAMPLES) as f64 / f64::from(u16::BITS - RECENT_SAMPLES);
+        0.5 * bit(0) + 0.25 * bit(1) + 0.125 * bit(2) + 0.12 * older
+    }
+}
+
+/// Resident pages that are equally good victims.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Group(pub usize);
+
+impl Group {
+    pub fn pattern(self) -> Pattern {
+        Pattern(self.0 / 2)
+    }
+
+    pub fn is_dirty(self) -> bool {
+        self.0 % 2 == 1
+    }
+}
+
+/// One page's state. The history outlives eviction.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C, packed)]
+pub struct Record {
+    /// One bit for each interval between samples, the newest lowest: whether it saw a touch.
+    history: u16,
+    flags: u8,
+}
+
+impl Record {
+    fn has(self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
+
+    pub fn is_resident(self) -> bool {
+        self.has(RESIDENT)
+    }
+
+    pub fn is_listed(self) -> bool {
+        self.has(LISTED)
+    }
+
+    pub fn is_clean(self) -> bool {
+        self.has(CLEAN)
+    }
+
+    pub fn is_referenced(self) -> bool {
+        self.has(REFERENCED)
+    }
+
+    /// Whether it arrived since the last sample, and so is mapped whether touched or not.
+    pub fn is_fresh(self) -> bool {
+        self.has(ARRIVALS)
+    }
+
+    /// Whether there is anything to sample or to age.
+    pub fn is_tracked(self) -> bool {
+        self.is_resident() || self.is_fresh() || self.history != 0
+    }
+
+    pub fn was_touched_at_last_sample(self) -> bool {
+        !self.is_fresh() && self.history & 1 == 1
+    }
+
+    /// The pattern as of the last sample.
+    pub fn sampled_pattern(self) -> Pattern {
+        Pattern::of(self.history)
+    }
+
+    pub fn group(self) -> Group {
+        let history = if self.is_fresh() {
+            self.next_history(true)
+        } else {
+            self.history
+        };
+        Group(2 * Pattern::of(history).0 + usize::from(!self.is_clean()))
+    }
+
+    /// Each swap-in after an interval's first also fills the newest gap in the history, so that a
+    /// page that keeps coming back rises without waiting for samples.
+    fn next_history(self, touched: bool) -> u16 {
+        let history = self.history << 1 | u16::from(touched);
+        (1..self.flags / ARRIVAL).fold(history, |history, _| history | history.wrapping_add(1))
+    }
+
+    pub fn arrive(&mut self, arrival: Arrival, clean: bool) {
+        let is_wanted = matches!(arrival, Arrival::Fault | Arrival::Rescued);
+        if !self.is_fresh() || is_wanted && self.flags & ARRIVALS != ARRIVALS {
+            self.flags += ARRIVAL;
+        }
+        self.flags = self.flags & ARRIVALS | RESIDENT | LISTED | WARM;
+        if clean {
+            self.flags |= CLEAN;
+        }
+        if arrival == Arrival::Rescued {
+            self.flags |= REFERENCED;
+        }
+    }
+
+    pub fn write(&mut self) {
+        self.flags = self.flags & !(CLEAN | COLD) | WARM;
+    }
+
+    pub fn clear_referenced(&mut self) {
+        self.flags &= !REFERENCED;
+    }
+
+    /// Its list entry is gone: it is a victim, or was removed earlier.
+    pub fn leave(&mut self) {
+        self.flags &= ARRIVALS;
+    }
+
+    pub fn forget(&mut self) {
+        self.history = 0;
+        self.flags &= LISTED;
+    }
+
+    pub fn close_interval(&mut self, mapped: bool, ends_cold_window: bool) {
+        if mapped {
+            self.flags = self.flags & !COLD | WARM;
+            if !self.is_fresh() {
+                self.flags |= REFERENCED;
+            }
+        }
+        self.history = self.next_history(mapped || self.is_fresh());
+        self.flags &= !ARRIVALS;
+        if ends_cold_window && self.is_resident() {
+            if !self.has(WARM) {
+                self.flags |= COLD;
+            }
+            self.flags &= !WARM;
+        }
+    }
+}
+
+/// Every page's record. All changes go through [`Records::update`], which keeps the totals true.
+#[derive(Debug)]
+pub struct Records {
+    table: PageTable<Record>,
+    group_pages: [usize; GROUPS],
+    resident_pages: usize,
+    cold_pages: usize,
+}
+
+impl Default for Records {
+    fn default() -> Self {
+        Self {
+            table: PageTable::default(),
+            group_pages: [0; GROUPS],
+            resident_pages: 0,
+            cold_pages: 0,
+        }
+    }
+}
+
+impl Records {
+    pub fn get(&self, page: Page) -> Record {
+        self.table[page]
+    }
+
+    pub fn update(&mut self, page: Page, change: impl FnOnce(&mut Record)) {
+        let before = self.table[page];
+        let mut after = before;
+        change(&mut after);
+        // Writing would allocate the table for pages that were never touched.
+        if after == before {
+            return;
+        }
+        self.table[page] = after;
+        if before.is_resident() {
+            self.group_pages[before.group().0] -= 1;
+            self.resident_pages -= 1;
+            self.cold_pages -= usize::from(before.has(COLD));
+        }
+        if after.is_resident() {
+            self.group_pages[after.group().0] += 1;
+            self.resident_pages += 1;
+            self.cold_pages += usize::from(after.has(COLD));
+        }
+    }
+
+    pub fn resident_pages(&self) -> usize {
+        self.resident_pages
+    }
+
+    pub fn cold_pages(&self) -> usize {
+        self.cold_pages
+    }
+
+    pub fn group_pages(&self, group: Group) -> usize {
+        self.group_pages[group.0]
+    }
+
+    /// From the first resident page of `range` to its last.
+    pub fn resident_span(&self, range: PageRange) -> Option<PageRange> {
+        let mut resident = range.pages().filter(|&page| self.get(page).is_resident());
+        let first = resident.next()?;
+        let last = resident.next_back().unwrap_or(first);
+        Some(PageRange::new(first, last.0 - first.0 + 1))
+    }
+}

@@ -1,0 +1,154 @@
+//! Orders victims by learned reuse, after iSwap.
+//!
+//! A page waits out a grace period, then sits in the inactive list if its worth is under a bar and
+//! in the active list if not. Worth changes with every sample and lists cannot be kept sorted, so
+//! a hand moves along the active list and each page is judged again as it leaves the inactive one.
+
+use std::collections::VecDeque;
+
+use super::Arrival;
+use super::forecast::{Bar, Forecast};
+use super::record::{Record, Records};
+use crate::Page;
+
+/// One resident page in this many is under the bar.
+const CANDIDATE_SHARE: usize = 8;
+/// One resident page in this many is too new to be evicted.
+const GRACE_SHARE: usize = 32;
+/// The same while pages are prefetched, which the guest needs longer to reach.
+const PREFETCH_GRACE_SHARE: usize = 4;
+/// How far the hand moves for each victim: enough to outrun eviction.
+const HAND_STEPS: usize = 2 * CANDIDATE_SHARE;
+/// How many pages a pick may pass over, for each victim and in any case, before it raises the bar.
+const PATIENCE: usize = 16;
+const BASE_PATIENCE: usize = 4096;
+
+#[derive(Debug, Default)]
+pub struct Reuse {
+    forecast: Forecast,
+    bar: Bar,
+    grace: VecDeque<Page>,
+    inactive: VecDeque<Page>,
+    active: VecDeque<Page>,
+    /// How many pages must leave `grace` before it holds no prefetched one.
+    prefetch_depth: usize,
+}
+
+impl Reuse {
+    pub fn push(&mut self, page: Page, arrival: Arrival, records: &mut Records) {
+        self.grace.push_back(page);
+        if arrival == Arrival::Prefetch {
+            self.prefetch_depth = self.grace.len();
+        }
+        let share = match self.prefetch_depth {
+            0 => GRACE_SHARE,
+            _ => PREFETCH_GRACE_SHARE,
+        };
+        // Two for one, so that the list can shrink.
+        let excess = (self.grace.len()).saturating_sub(records.resident_pages() / share);
+        self.end_grace(excess.min(2));
+    }
+
+    pub fn learn(&mut self, before: Record, touched: bool) {
+        // Pages with no past that stay away, such as memory never used, would drown the rest.
+        if before.is_resident() || before.sampled_pattern().0 != 0 || touched {
+            self.forecast.learn(before.sampled_pattern(), touched);
+        }
+    }
+
+    /// Sorts `steps` pages ahead of need, so that the first pick after a calm finds good victims.
+    pub fn tidy(&mut self, steps: usize, records: &mut Records) {
+        self.bar = self.usual_bar(1, records);
+        self.end_grace(steps.div_ceil(GRACE_SHARE));
+        for _ in 0..steps {
+            match self.inactive.front() {
+                Some(&page) if !self.is_candidate(page, records) => {
+                    self.active.extend(self.inactive.pop_front());
+                }
+                _ => self.move_hand(records),
+            }
+        }
+    }
+
+    /// `count` must not exceed the resident pages.
+    pub fn pick(
+        &mut self,
+        count: usize,
+        dirty_premium: f64,
+        records: &mut Records,
+        out: &mut Vec<Page>,
+    ) {
+        let goal = out.len() + count;
+        let resident = records.resident_pages();
+        self.forecast.rank(dirty_premium);
+        self.bar = self.usual_bar(count, records);
+        for _ in 0..(count * HAND_STEPS).min(self.active.len()) {
+            self.move_hand(records);
+        }
+        let patience = (BASE_PATIENCE + count * PATIENCE).min(resident);
+        self.take(goal, patience, records, out);
+        for share in [CANDIDATE_SHARE, 2] {
+            let least = resident / share + count;
+            self.bar = self.forecast.bar(least, least, records);
+            self.take(goal, patience, records, out);
+        }
+        self.bar = Bar::ANY;
+        self.take(goal, usize::MAX, records, out);
+    }
+
+    /// Pages in grace count towards any bar, but cannot be taken.
+    fn usual_bar(&self, count: usize, records: &Records) -> Bar {
+        let least = count + self.grace.len();
+        let most = records.resident_pages() / CANDIDATE_SHARE;
+        self.forecast.bar(least, most, records)
+    }
+
+    /// Takes victims until `out` holds `goal`, or `patience` pages were passed over.
+    fn take(
+        &mut self,
+        goal: usize,
+        mut patience: usize,
+        records: &mut Records,
+        out: &mut Vec<Page>,
+    ) {
+        while out.len() < goal && patience > 0 {
+            let next = (self.inactive.pop_front())
+                .or_else(|| self.active.pop_front())
+                .or_else(|| self.pop_grace());
+            let Some(page) = next else { return };
+            if self.is_candidate(page, records) {
+                out.extend(records.get(page).is_resident().then_some(page));
+                records.update(page, Record::leave);
+            } else {
+                patience -= 1;
+                self.active.push_back(page);
+            }
+        }
+    }
+
+    /// The entry of a removed page counts too, which carries it to where it is dropped.
+    fn is_candidate(&self, page: Page, records: &Records) -> bool {
+        let record = records.get(page);
+        !record.is_resident() || self.forecast.is_under(record.group(), self.bar)
+    }
+
+    fn move_hand(&mut self, records: &Records) {
+        match self.active.pop_front() {
+            Some(page) if self.is_candidate(page, records) => self.inactive.push_back(page),
+            Some(page) => self.active.push_back(page),
+            None => {}
+        }
+    }
+
+    fn pop_grace(&mut self) -> Option<Page> {
+        self.prefetch_depth = self.prefetch_depth.saturating_sub(1);
+        self.grace.pop_front()
+    }
+
+    fn end_grace(&mut self, count: usize) {
+        for _ in 0..count {
+            let page = self.pop_grace();
+            self.inactive.extend(page);
+        }
+    }
+}
