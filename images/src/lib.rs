@@ -3,6 +3,7 @@
 pub mod console;
 mod host;
 pub mod kvm;
+pub mod linux;
 mod qemu;
 
 pub use host::find_program;

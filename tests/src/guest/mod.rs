@@ -5,13 +5,18 @@
 //! ends its VMM.
 
 mod kvm;
+mod linux;
 mod qmp;
 mod vmm;
 
 use std::process::Command;
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
 
 pub use kvm::KvmGuest;
+pub use linux::LinuxGuest;
 pub use qmp::Qmp;
 pub use vmm::{Ram, vmm_pid};
 
@@ -22,4 +27,14 @@ pub const PATIENCE: Duration = Duration::from_secs(180);
 pub fn wrap(mut wrapper: Command, inner: &Command) -> Command {
     wrapper.arg(inner.get_program()).args(inner.get_args());
     wrapper
+}
+
+/// Polls until `condition` holds, and fails after [`PATIENCE`].
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> Result<bool>) -> Result<()> {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition()? {
+        ensure!(Instant::now() < deadline, "gave up waiting until {what}");
+        thread::sleep(Duration::from_millis(10));
+    }
+    Ok(())
 }
