@@ -6,7 +6,12 @@
 #![forbid(unsafe_code)]
 
 pub mod budget;
+pub mod flash;
+pub mod log;
+pub mod models;
+pub mod packing;
 pub mod replacement;
+mod overlap;
 mod page_table;
 mod units;
 
