@@ -4,6 +4,8 @@
 
 mod shares;
 mod tenant;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -5,14 +5,15 @@
 
 use std::array;
 
-use super::record::{GROUPS, Group, PATTERNS, Pattern, Records};
+use super::history::{PATTERNS, Pattern};
+use super::record::{GROUPS, Group, Records};
 
 /// How many pages a pattern's chance is averaged over.
 const WINDOW_PAGES: f64 = 1024.0;
 /// How many pages the prior counts for at first.
 const PRIOR_PAGES: f64 = 32.0;
 /// The part of the prior that stays, to order patterns that measure alike.
-const PRIOR_WEIGHT: f64 = 0.05;
+const PRIOR_WEIGHT: f64 = 0.02;
 
 #[derive(Clone, Copy, Debug)]
 struct Estimate {

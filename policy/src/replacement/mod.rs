@@ -5,9 +5,12 @@
 
 mod clock;
 mod forecast;
+mod history;
 mod record;
 mod reuse;
 mod sampler;
+#[cfg(test)]
+mod tests;
 
 use crate::{Page, PageRange, Time};
 use clock::Clock;

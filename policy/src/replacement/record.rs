@@ -1,12 +1,9 @@
 //! What is known of each page, in three bytes, and the totals over the resident ones.
 
 use super::Arrival;
+use super::history::{History, PATTERNS, Pattern};
 use crate::{Page, PageRange, PageTable};
 
-/// The newest samples, whose order matters. Of the older ones, only the count does.
-const RECENT_SAMPLES: u32 = 3;
-/// How many patterns histories fall into.
-pub const PATTERNS: usize = ((u16::BITS - RECENT_SAMPLES + 1) << RECENT_SAMPLES) as usize;
 /// Each pattern, clean and dirty.
 pub const GROUPS: usize = 2 * PATTERNS;
 
@@ -23,24 +20,6 @@ const COLD: u8 = 1 << 5;
 /// The top two bits count arrivals since the last sample.
 const ARRIVAL: u8 = 1 << 6;
 const ARRIVALS: u8 = 3 * ARRIVAL;
-
-/// Histories that are expected to go on alike.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Pattern(pub usize);
-
-impl Pattern {
-    fn of(history: u16) -> Self {
-        let older = (history >> RECENT_SAMPLES).count_ones() as usize;
-        Self(older << RECENT_SAMPLES | usize::from(history) & ((1 << RECENT_SAMPLES) - 1))
-    }
-
-    /// The chance of a touch to assume before any is measured: recency first, then frequency.
-    pub fn prior(self) -> f64 {
-        let bit = |age: u32| f64::from(u8::from(self.0 >> age & 1 == 1));
-        let older = (self.0 >> RECENT_SAMPLES) as f64 / f64::from(u16::BITS - RECENT_SAMPLES);
-        0.5 * bit(0) + 0.25 * bit(1) + 0.125 * bit(2) + 0.12 * older
-    }
-}
 
 /// Resident pages that are equally good victims.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,8 +39,7 @@ impl Group {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C, packed)]
 pub struct Record {
-    /// One bit for each interval between samples, the newest lowest: whether it saw a touch.
-    history: u16,
+    history: History,
     flags: u8,
 }
 
@@ -93,16 +71,16 @@ impl Record {
 
     /// Whether there is anything to sample or to age.
     pub fn is_tracked(self) -> bool {
-        self.is_resident() || self.is_fresh() || self.history != 0
+        self.is_resident() || self.is_fresh() || !self.history.is_blank()
     }
 
     pub fn was_touched_at_last_sample(self) -> bool {
-        !self.is_fresh() && self.history & 1 == 1
+        !self.is_fresh() && self.history.ends_with_touch()
     }
 
     /// The pattern as of the last sample.
     pub fn sampled_pattern(self) -> Pattern {
-        Pattern::of(self.history)
+        self.history.pattern()
     }
 
     pub fn group(self) -> Group {
@@ -111,14 +89,13 @@ impl Record {
         } else {
             self.history
         };
-        Group(2 * Pattern::of(history).0 + usize::from(!self.is_clean()))
+        Group(2 * history.pattern().0 + usize::from(!self.is_clean()))
     }
 
-    /// Each swap-in after an interval's first also fills the newest gap in the history, so that a
-    /// page that keeps coming back rises without waiting for samples.
-    fn next_history(self, touched: bool) -> u16 {
-        let history = self.history << 1 | u16::from(touched);
-        (1..self.flags / ARRIVAL).fold(history, |history, _| history | history.wrapping_add(1))
+    /// Each swap-in counts as an interval with a touch, so that a page that keeps coming back
+    /// rises without waiting for samples.
+    fn next_history(self, touched: bool) -> History {
+        (1..self.flags / ARRIVAL).fold(self.history.then(touched), |history, _| history.then(true))
     }
 
     pub fn arrive(&mut self, arrival: Arrival, clean: bool) {
@@ -149,16 +126,13 @@ impl Record {
     }
 
     pub fn forget(&mut self) {
-        self.history = 0;
+        self.history = History::default();
         self.flags &= LISTED;
     }
 
     pub fn close_interval(&mut self, mapped: bool, ends_cold_window: bool) {
         if mapped {
-            self.flags = self.flags & !COLD | WARM;
-            if !self.is_fresh() {
-                self.flags |= REFERENCED;
-            }
+            self.flags = self.flags & !COLD | WARM | REFERENCED;
         }
         self.history = self.next_history(mapped || self.is_fresh());
         self.flags &= !ARRIVALS;

@@ -12,9 +12,9 @@ use super::record::{Record, Records};
 use crate::Page;
 
 /// One resident page in this many is under the bar.
-const CANDIDATE_SHARE: usize = 8;
+const CANDIDATE_SHARE: usize = 16;
 /// One resident page in this many is too new to be evicted.
-const GRACE_SHARE: usize = 32;
+const GRACE_SHARE: usize = 64;
 /// The same while pages are prefetched, which the guest needs longer to reach.
 const PREFETCH_GRACE_SHARE: usize = 4;
 /// How far the hand moves for each victim: enough to outrun eviction.

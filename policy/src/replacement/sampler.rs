@@ -15,7 +15,7 @@ const BLOCK_PAGES: u32 = 512;
 /// How long a page must go untouched to be cold, and the time between samples in a calm.
 const COLD_AFTER: Duration = Duration::from_secs(20);
 /// The most samples of a block while as many pages are evicted as are resident.
-const SAMPLES_PER_TURNOVER: u64 = 2;
+const SAMPLES_PER_TURNOVER: u64 = 3;
 
 /// What the guest pays to touch a page again after a sample.
 const RETOUCH_US: f64 = 4.0;
@@ -32,7 +32,9 @@ const PEAK_SHARE: f64 = 0.2;
 const BURST_US: f64 = 20_000.0;
 /// What a fault adds to the guest's allowance and to the daemon's.
 const FAULT_CREDIT_US: f64 = 5.0;
-/// What lesser signs of activity add: an eviction, an arrival, a page found in use.
+/// What an eviction adds to both: about one sample, so that a sweep pays for little more.
+const EVICTION_CREDIT_US: f64 = 0.5;
+/// What a new page, or one found in use, adds to the daemon's: such a VM is not idle.
 const ACTIVITY_CREDIT_US: f64 = 1.0;
 
 pub fn block_of(page: Page) -> PageRange {
@@ -81,7 +83,7 @@ enum Stage {
     New,
     /// Due for a sample at its next turn.
     Watched,
-    /// Nothing arrived and nothing changed between its last two samples.
+    /// Every page was touched in each of its last two intervals: nothing is swapped here.
     Steady,
     /// It has no resident page and no history.
     Empty,
@@ -119,6 +121,11 @@ impl Allowances {
         self.burst_us = (self.burst_us + PEAK_SHARE * elapsed_us).min(BURST_US);
     }
 
+    fn credit(&mut self, credit_us: f64) {
+        self.guest_us += credit_us;
+        self.daemon_us += credit_us;
+    }
+
     fn charge_daemon(&mut self, cost_us: f64) {
         self.daemon_us -= cost_us;
         self.burst_us -= cost_us;
@@ -153,19 +160,18 @@ impl Sampler {
             Stage::New => Stage::New,
             Stage::Watched | Stage::Steady | Stage::Empty => Stage::Watched,
         };
-        self.allowances.daemon_us += ACTIVITY_CREDIT_US;
-        if arrival == Arrival::Fault {
-            self.allowances.guest_us += FAULT_CREDIT_US;
-            self.allowances.daemon_us += FAULT_CREDIT_US;
+        match arrival {
+            Arrival::FirstTouch => self.allowances.daemon_us += ACTIVITY_CREDIT_US,
+            Arrival::Fault => self.allowances.credit(FAULT_CREDIT_US),
+            Arrival::Prefetch | Arrival::Rescued => {}
         }
     }
 
     /// `spared` of the victims were charged for a touch that they will not get.
     pub fn handle_evictions(&mut self, count: usize, spared: usize, now: Time) {
-        let credit_us = count as f64 * ACTIVITY_CREDIT_US;
         self.evictions += count as u64;
-        self.allowances.guest_us += credit_us + spared as f64 * RETOUCH_US;
-        self.allowances.daemon_us += credit_us;
+        self.allowances.guest_us += spared as f64 * RETOUCH_US;
+        self.allowances.credit(count as f64 * EVICTION_CREDIT_US);
         self.allowances.accrue(now);
     }
 

@@ -1,0 +1,268 @@
+use fastrand::Rng;
+
+use super::*;
+use Class::{BestEffort, LatencyCritical};
+
+const TICK: Duration = Duration::from_millis(100);
+const RAM: u64 = 100_000;
+
+/// A host whose VMs take what they are granted, up to what they want.
+struct Rig {
+    budget: Budget,
+    now: Time,
+    host: Host,
+    vms: Vec<Report>,
+    wanted: Vec<u64>,
+    grants: Vec<Grant>,
+}
+
+impl Rig {
+    fn new(ram_pages: Option<u64>, vms: &[(Qos, u64)]) -> Self {
+        let report = |(id, &(qos, _))| Report {
+            id: VmId(id),
+            qos,
+            held: false,
+            size_pages: 4 * RAM,
+            resident_pages: 0,
+            pool_pages: 0,
+            hdd_pages: 0,
+            cold_pages: 0,
+            stalled: Duration::ZERO,
+        };
+        Self {
+            budget: Budget::default(),
+            now: Time(0),
+            host: Host {
+                ram_pages,
+                pool_pages: 16_000,
+                total_pages: 10 * RAM,
+                available_pages: 5 * RAM,
+                priority: true,
+            },
+            vms: (0..).zip(vms).map(report).collect(),
+            wanted: vms.iter().map(|&(_, wanted)| wanted).collect(),
+            grants: Vec::new(),
+        }
+    }
+
+    fn tick(&mut self) {
+        self.now = self.now + TICK;
+        self.grants = self.budget.handle_tick(self.now, &self.host, &self.vms);
+    }
+
+    /// The first VM stalls for the share of each tick that `stall` gives. Returns its mean.
+    fn run(&mut self, ticks: u32, stall: impl Fn(&Grant) -> f64) -> f64 {
+        let before = self.vms[0].stalled;
+        for _ in 0..ticks {
+            self.tick();
+            for ((vm, grant), &wanted) in self.vms.iter_mut().zip(&self.grants).zip(&self.wanted) {
+                vm.resident_pages = grant.resident_pages.min(wanted);
+            }
+            self.vms[0].stalled += TICK.mul_f64(stall(&self.grants[0]));
+        }
+        (self.vms[0].stalled - before).div_duration_f64(TICK * ticks)
+    }
+
+    fn settle(&mut self) -> Vec<u64> {
+        self.run(100, |_| 0.0);
+        self.vms.iter().map(|vm| vm.resident_pages).collect()
+    }
+}
+
+fn qos(class: Class) -> Qos {
+    Qos {
+        class,
+        ..Qos::default()
+    }
+}
+
+fn be_with(change: impl FnOnce(&mut Qos)) -> Qos {
+    let mut qos = Qos::default();
+    change(&mut qos);
+    qos
+}
+
+#[test]
+fn a_limit_is_granted_exactly_without_pressure() {
+    let limited = be_with(|qos| qos.limit_pages = Some(70_000));
+    for ram in [None, Some(RAM)] {
+        let mut rig = Rig::new(ram, &[(limited, 5000), (qos(LatencyCritical), 5000)]);
+        rig.vms[0].cold_pages = 4000;
+        rig.settle();
+        assert_eq!(rig.grants[0].resident_pages, 70_000);
+    }
+}
+
+#[test]
+fn best_effort_gives_first_but_keeps_a_floor() {
+    let mut rig = Rig::new(
+        Some(RAM),
+        &[(qos(LatencyCritical), 80_000), (qos(BestEffort), RAM)],
+    );
+    let resident = rig.settle();
+    assert_eq!(resident[0], 80_000);
+    assert!(resident[1] > 16_000);
+    rig.wanted[0] = 2 * RAM;
+    assert_eq!(rig.settle(), [95_000, 5000]);
+    rig.host.priority = false;
+    assert_eq!(rig.settle(), [50_000, 50_000]);
+}
+
+#[test]
+fn weight_divides_a_class_and_unused_shares_are_lent() {
+    let heavy = be_with(|qos| qos.weight = 3);
+    let mut rig = Rig::new(Some(RAM), &[(heavy, RAM), (qos(BestEffort), RAM)]);
+    assert_eq!(rig.settle(), [75_000, 25_000]);
+    rig.wanted[0] = 10_000;
+    assert!(rig.settle()[1] > 89_000);
+}
+
+#[test]
+fn a_minimum_holds_against_a_higher_class() {
+    let kept = be_with(|qos| qos.min_pages = 40_000);
+    let mut rig = Rig::new(Some(RAM), &[(kept, RAM), (qos(LatencyCritical), RAM)]);
+    assert_eq!(rig.settle(), [40_000, 60_000]);
+}
+
+#[test]
+fn a_growing_vm_among_idle_ones_gets_the_room_at_once() {
+    let mut rig = Rig::new(Some(10 * RAM), &[(qos(BestEffort), 1000); 200]);
+    rig.settle();
+    rig.wanted[0] = 3 * RAM;
+    rig.run(2, |_| 0.0);
+    assert_eq!(rig.vms[0].resident_pages, 3 * RAM);
+}
+
+#[test]
+fn a_short_host_takes_back_its_reserve() {
+    let mut rig = Rig::new(None, &[(qos(LatencyCritical), RAM), (qos(BestEffort), RAM)]);
+    rig.settle();
+    rig.host.available_pages = 20_000;
+    rig.tick();
+    assert!(rig.grants[0].resident_pages >= RAM);
+    assert_eq!(
+        rig.grants[0].resident_pages + rig.grants[1].resident_pages,
+        170_000
+    );
+}
+
+#[test]
+fn cold_memory_goes_until_the_vm_stalls_and_faster_on_a_short_host() {
+    let mut rig = Rig::new(None, &[(qos(BestEffort), RAM)]);
+    rig.settle();
+    rig.vms[0].cold_pages = RAM / 2;
+    rig.tick();
+    let step = RAM - rig.grants[0].resident_pages;
+    assert!(step > 0);
+    rig.host.available_pages = 90_000;
+    rig.tick();
+    assert!(RAM - rig.grants[0].resident_pages > 3 * step);
+
+    rig.host.available_pages = 5 * RAM;
+    rig.vms[0].stalled += TICK / 2;
+    for _ in 0..50 {
+        rig.tick();
+        assert_eq!(rig.grants[0].resident_pages, rig.vms[0].size_pages);
+    }
+    assert!(rig.settle()[0] < RAM);
+}
+
+#[test]
+fn stall_shifts_pages_off_the_hard_disk_and_back() {
+    let mut rig = Rig::new(None, &[(be_with(|qos| qos.max_stall = Some(0.1)), RAM)]);
+    rig.vms[0].hdd_pages = 1000;
+    let stall = |grant: &Grant| 0.02 + 0.3 * grant.hdd_share;
+    rig.run(300, stall);
+    assert!((0.05..0.11).contains(&rig.run(600, stall)));
+    rig.run(400, |_| 0.0);
+    assert_eq!(rig.grants[0].hdd_share, 1.0);
+}
+
+#[test]
+fn stall_that_the_ssd_cannot_bound_wins_ram_and_returns_it() {
+    let bounded = be_with(|qos| qos.max_stall = Some(0.05));
+    let slope = |grant: &Grant| (1.0 - grant.resident_pages as f64 / 80_000.0).max(0.0);
+    let cliff = |grant: &Grant| {
+        if grant.resident_pages < 70_000 {
+            0.8
+        } else {
+            0.0
+        }
+    };
+    for stall in [&slope as &dyn Fn(&Grant) -> f64, &cliff] {
+        let mut rig = Rig::new(Some(RAM), &[(bounded, RAM), (qos(BestEffort), RAM)]);
+        rig.run(100, stall);
+        assert!(rig.run(1200, stall) < 0.055);
+        assert!(rig.vms[1].resident_pages > 10_000);
+        rig.run(600, |_| 0.0);
+        assert_eq!(rig.settle(), [50_000, 50_000]);
+    }
+}
+
+#[test]
+fn the_pool_goes_to_latency_critical_vms_first() {
+    let mut rig = Rig::new(None, &[(qos(LatencyCritical), RAM), (qos(BestEffort), RAM)]);
+    let mut quotas = |used: [u64; 2]| {
+        (rig.vms[0].pool_pages, rig.vms[1].pool_pages) = used.into();
+        rig.tick();
+        [rig.grants[0].pool_pages, rig.grants[1].pool_pages]
+    };
+    assert_eq!(quotas([0, 0]), [15_000, 1000]);
+    assert_eq!(quotas([0, 15_000]), [1000, 15_000]);
+    assert_eq!(quotas([13_000, 3000]), [16_000, 0]);
+}
+
+#[test]
+fn absent_vms_are_forgotten() {
+    let mut rig = Rig::new(Some(RAM), &[(qos(BestEffort), RAM)]);
+    rig.run(10, |_| 0.5);
+    assert!(rig.grants[0].stall_ratio > 0.2);
+    let vm = rig.vms.remove(0);
+    rig.tick();
+    rig.vms.push(vm);
+    rig.tick();
+    assert_eq!(rig.grants[0].stall_ratio, 0.0);
+}
+
+fn shuffle(vm: &mut Report, rng: &mut Rng) {
+    vm.qos = Qos {
+        class: [LatencyCritical, BestEffort][rng.usize(..2)],
+        limit_pages: [None, Some(rng.u64(..RAM)), Some(u64::MAX)][rng.usize(..3)],
+        min_pages: rng.u64(..RAM / 4) * rng.u64(..2),
+        weight: [0, 1, 7, u32::MAX][rng.usize(..4)],
+        max_stall: [None, Some(0.0), Some(rng.f64())][rng.usize(..3)],
+    };
+    vm.held = rng.u8(..10) == 0;
+    vm.resident_pages = rng.u64(..RAM / 2);
+    vm.cold_pages = rng.u64(..=vm.resident_pages);
+    vm.pool_pages = rng.u64(..3000);
+    vm.stalled += TICK * rng.u32(..3);
+}
+
+#[test]
+fn any_reports_keep_the_budget_the_minimums_and_the_limits() {
+    let mut rng = Rng::with_seed(1);
+    let mut rig = Rig::new(Some(RAM), &[(Qos::default(), 0); 6]);
+    for _ in 0..3000 {
+        shuffle(&mut rig.vms[rng.usize(..6)], &mut rng);
+        rig.host.available_pages = rng.u64(..2 * RAM);
+        rig.tick();
+        let (mut granted, mut untouchable, mut pool) = (0, 0, 0);
+        for (vm, grant) in rig.vms.iter().zip(&rig.grants) {
+            let (least, most) = if vm.held {
+                (vm.resident_pages, vm.resident_pages)
+            } else {
+                let limit = vm.qos.limit_pages.unwrap_or(vm.size_pages);
+                (vm.qos.min_pages.min(vm.resident_pages).min(limit), limit)
+            };
+            assert!((least..=most).contains(&grant.resident_pages));
+            assert!((0.0..=1.0).contains(&grant.hdd_share));
+            assert!((0.0..=1.0).contains(&grant.stall_ratio));
+            granted += grant.resident_pages + vm.pool_pages;
+            untouchable += least + vm.pool_pages;
+            pool += grant.pool_pages;
+        }
+        assert!(granted <= RAM.max(untouchable));
+        assert!(pool <= rig.host.pool_pages);
+    }
+}

@@ -1,0 +1,220 @@
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::*;
+
+const KINDS: [Kind; 2] = [Kind::Clock, Kind::Reuse];
+
+/// A guest that touches the same pages all the time and never faults, sampled once a second.
+struct Calm {
+    replacement: Replacement,
+    now: Time,
+    unmapped: Vec<bool>,
+    guest_us: f64,
+    daemon_us: f64,
+}
+
+impl Calm {
+    fn new(kind: Kind, pages: u32) -> Self {
+        let mut replacement = Replacement::new(kind);
+        for page in 0..pages {
+            replacement.admit(Page(page), Arrival::FirstTouch, false, Time(0));
+        }
+        Self {
+            replacement,
+            now: Time(0),
+            unmapped: vec![false; pages as usize],
+            guest_us: 0.0,
+            daemon_us: 0.0,
+        }
+    }
+
+    fn run(&mut self, secs: u32, is_hot: impl Fn(Page) -> bool) {
+        (self.guest_us, self.daemon_us) = (0.0, 0.0);
+        for _ in 0..secs {
+            self.now = self.now + Duration::from_secs(1);
+            while let Some(range) = self.replacement.poll_sample(self.now) {
+                let touched: Vec<bool> = (range.pages())
+                    .map(|page| is_hot(page) || !self.unmapped[page.index()])
+                    .collect();
+                self.replacement.handle_sample(range, &touched, self.now);
+                self.unmapped[range.start.index()..range.end.index()].fill(true);
+                self.guest_us += 4.0 * range.pages().filter(|&page| is_hot(page)).count() as f64;
+                self.daemon_us += 50.0 + 0.3 * f64::from(range.count());
+            }
+        }
+    }
+
+    fn pick(&mut self, count: usize) -> Vec<Page> {
+        let mut victims = Vec::new();
+        self.replacement.pick_victims(count, self.now, &mut victims);
+        victims
+    }
+
+    fn cold_pages(&self) -> u64 {
+        self.replacement.cold_pages(self.now)
+    }
+}
+
+#[test]
+fn a_record_takes_three_bytes() {
+    assert_eq!(size_of::<Record>(), 3);
+}
+
+#[test]
+fn equals_leave_in_order_of_arrival() {
+    for kind in KINDS {
+        let mut guest = Calm::new(kind, 4096);
+        let victims: Vec<Page> = (0..16).flat_map(|_| guest.pick(256)).collect();
+        assert!(victims.into_iter().eq((0..4096).map(Page)), "{kind:?}");
+    }
+}
+
+#[test]
+fn any_events_yield_exactly_the_resident_pages_as_victims() {
+    let arrivals = [
+        Arrival::FirstTouch,
+        Arrival::Fault,
+        Arrival::Prefetch,
+        Arrival::Rescued,
+    ];
+    for (seed, kind) in (0..8).zip(KINDS.into_iter().cycle()) {
+        let mut rng = Rng::with_seed(seed);
+        let (mut replacement, mut resident) = (Replacement::new(kind), BTreeSet::new());
+        let mut polled = None;
+        for step in 0..30_000 {
+            let (page, now) = (Page(rng.u32(..1500)), Time(step * 5_000_000));
+            match rng.u8(..100) {
+                0..70 => {
+                    replacement.admit(page, arrivals[rng.usize(..4)], rng.bool(), now);
+                    resident.insert(page);
+                }
+                70..80 => replacement.handle_write(page),
+                80..95 => {
+                    replacement.remove(page);
+                    resident.remove(&page);
+                }
+                95 => replacement.set_write_cost([0.0, 1.0, -1.0, f64::NAN, 1e9][rng.usize(..5)]),
+                96 | 97 => match polled.take() {
+                    None => polled = replacement.poll_sample(now),
+                    Some(range) => {
+                        assert!(range.count() > 0 && range.end <= block_of(range.start).end);
+                        let touched: Vec<bool> = range.pages().map(|_| rng.bool()).collect();
+                        replacement.handle_sample(range, &touched, now);
+                    }
+                },
+                _ => {
+                    let count = if rng.u8(..50) == 0 {
+                        usize::MAX
+                    } else {
+                        rng.usize(..32)
+                    };
+                    let mut victims = Vec::new();
+                    replacement.pick_victims(count, now, &mut victims);
+                    assert_eq!(victims.len(), count.min(resident.len()));
+                    assert!(victims.iter().all(|victim| resident.remove(victim)));
+                }
+            }
+            assert!(replacement.cold_pages(now) <= resident.len() as u64);
+        }
+    }
+}
+
+#[test]
+fn cold_pages_are_counted_and_leave_before_hot_neighbours() {
+    let is_hot = |page: Page| !page.0.is_multiple_of(8);
+    let mut guest = Calm::new(Kind::Reuse, 16_384);
+    guest.run(19, is_hot);
+    assert_eq!(guest.cold_pages(), 0);
+    guest.run(60, is_hot);
+    assert_eq!(guest.cold_pages(), 2048);
+    let victims: Vec<Page> = (0..24).flat_map(|_| guest.pick(64)).collect();
+    assert!(!victims.into_iter().any(is_hot));
+    assert_eq!(guest.cold_pages(), 512);
+}
+
+#[test]
+fn a_long_run_of_old_hot_pages_is_not_evicted() {
+    let is_hot = |page: Page| page.0 < 49_152;
+    let mut guest = Calm::new(Kind::Reuse, 65_536);
+    guest.run(100, is_hot);
+    let victims: Vec<Page> = (0..200).flat_map(|_| guest.pick(64)).collect();
+    assert!(!victims.into_iter().any(is_hot));
+}
+
+#[test]
+fn a_touch_makes_a_cold_page_warm() {
+    let mut guest = Calm::new(Kind::Reuse, 1024);
+    guest.run(60, |_| false);
+    assert_eq!(guest.cold_pages(), 1024);
+    guest.run(25, |page| page.0 < 100);
+    assert_eq!(guest.cold_pages(), 924);
+}
+
+#[test]
+fn a_busy_guest_without_pressure_loses_about_one_percent() {
+    let mut guest = Calm::new(Kind::Reuse, 1 << 19);
+    guest.run(20, |_| true);
+    for _ in 0..10 {
+        guest.run(30, |_| true);
+        assert!((0.0..0.012).contains(&(guest.guest_us / 30e6)));
+    }
+}
+
+#[test]
+fn an_idle_guest_is_found_cold_in_minutes_and_then_costs_next_to_nothing() {
+    let mut guest = Calm::new(Kind::Reuse, 1 << 19);
+    guest.run(300, |_| false);
+    assert_eq!(guest.cold_pages(), 1 << 19);
+    guest.run(200, |_| false);
+    assert!(guest.daemon_us / 200e6 < 0.0005);
+}
+
+#[test]
+fn a_guest_with_nothing_resident_is_not_sampled() {
+    let mut guest = Calm::new(Kind::Reuse, 2048);
+    guest.pick(2048);
+    guest.run(100, |_| true);
+    assert_eq!(guest.daemon_us, 0.0);
+}
+
+#[test]
+fn a_discarded_page_loses_its_history() {
+    let mut replacement = Replacement::new(Kind::Reuse);
+    replacement.admit(Page(7), Arrival::Fault, true, Time(0));
+    replacement.close_interval(block_of(Page(7)), Time(0), |_| true);
+    replacement.remove(Page(7));
+    assert!(!replacement.records.get(Page(7)).is_tracked());
+}
+
+/// How many of the first 1024 victims are clean, when every other page is.
+fn clean_victims(kind: Kind, write_cost: f64, rewritten_pages: u32) -> usize {
+    let mut guest = Calm::new(kind, 0);
+    let replacement = &mut guest.replacement;
+    replacement.set_write_cost(write_cost);
+    for _ in 0..rewritten_pages {
+        replacement.admit(Page(0), Arrival::Fault, true, Time(0));
+        replacement.handle_write(Page(0));
+        replacement.remove(Page(0));
+    }
+    for page in 0..4096 {
+        replacement.admit(Page(page), Arrival::Fault, page % 2 == 0, Time(0));
+    }
+    let victims = guest.pick(1024);
+    victims.iter().filter(|page| page.0 % 2 == 0).count()
+}
+
+#[test]
+fn clean_pages_leave_first_only_when_writes_cost() {
+    for kind in KINDS {
+        assert_eq!(clean_victims(kind, 0.0, 0), 512);
+        assert!(clean_victims(kind, 2.0, 0) > 700, "{kind:?}");
+    }
+}
+
+#[test]
+fn the_clean_preference_fades_when_clean_pages_get_written() {
+    assert!(clean_victims(Kind::Clock, 2.0, 20_000) < clean_victims(Kind::Clock, 2.0, 0) - 50);
+}
