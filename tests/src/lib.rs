@@ -2,3 +2,4 @@
 
 pub mod guest;
 pub mod needs;
+pub mod slow_disk;

@@ -19,7 +19,7 @@ pub enum Need {
     CloudHypervisor,
     /// Running as root.
     Root,
-    /// A usable `/dev/fuse`, and loop devices.
+    /// Root, and a usable `/dev/fuse`.
     SlowDisk,
     /// QEMU.
     Qemu,
@@ -64,7 +64,7 @@ impl Need {
     fn lack(self) -> Option<String> {
         match self {
             Self::Kvm => device("/dev/kvm"),
-            Self::SlowDisk => device("/dev/fuse").or_else(|| device("/dev/loop-control")),
+            Self::SlowDisk => Self::Root.lack().or_else(|| device("/dev/fuse")),
             Self::CloudHypervisor => {
                 let missing = find_program("cloud-hypervisor").is_none();
                 missing.then(|| "cloud-hypervisor on the PATH".to_owned())

@@ -1,21 +1,27 @@
 //! Drives the KVM guest.
 
+use std::collections::VecDeque;
+use std::env;
+use std::ops::Range;
 use std::path::Path;
 use std::process::{self, ExitStatus};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use ebb_images::console::Console;
 use ebb_images::kvm::{self, Command, Extent, Job, Reply, Report};
 use ebb_images::{Accel, QEMU};
 
-use super::{PATIENCE, Ram, vmm_pid};
+use super::action::{Answer, MARK};
+use super::{Action, PATIENCE, Ram, Span, vmm_pid};
 
 /// The KVM guest, booted and waiting for commands.
 pub struct KvmGuest {
     console: Console,
     pages: u64,
     patience: Duration,
+    /// Replies that came while an action's answer was awaited.
+    early_replies: VecDeque<String>,
 }
 
 impl KvmGuest {
@@ -28,6 +34,18 @@ impl KvmGuest {
     pub fn qemu(accel: Accel, cpus: usize) -> process::Command {
         let mut command = process::Command::new(QEMU);
         command.args(kvm::qemu_args(Self::elf(), accel, cpus));
+        command
+    }
+
+    /// `ebb-test-vmm` running this guest. Cargo builds it beside this package's tests and programs.
+    pub fn test_vmm(memory_mib: u64, cpus: usize) -> process::Command {
+        const NAME: &str = "ebb-test-vmm";
+        let own = env::current_exe().unwrap_or_default();
+        let mut nearby = own.ancestors().skip(1).take(2).map(|dir| dir.join(NAME));
+        let program = nearby.find(|path| path.is_file());
+        let mut command = process::Command::new(program.unwrap_or(NAME.into()));
+        command.arg(format!("--memory-mib={memory_mib}"));
+        command.arg(format!("--cpus={cpus}"));
         command
     }
 
@@ -44,6 +62,7 @@ impl KvmGuest {
             console,
             pages,
             patience: PATIENCE,
+            early_replies: VecDeque::new(),
         })
     }
 
@@ -85,7 +104,10 @@ impl KvmGuest {
 
     /// Waits for the next reply.
     pub fn reply(&mut self) -> Result<Reply> {
-        let line = self.console.read_line(Instant::now() + self.patience)?;
+        let line = match self.early_replies.pop_front() {
+            Some(line) => line,
+            None => self.console.read_line(Instant::now() + self.patience)?,
+        };
         line.parse()
             .with_context(|| format!("the guest said `{line}`"))
     }
@@ -96,6 +118,32 @@ impl KvmGuest {
         match self.reply()? {
             Reply::Located(extent) => Ok(extent),
             other => bail!("the guest answered `{other}`"),
+        }
+    }
+
+    /// Where these pages of the arena are, for an [`Action`]. The guest must have no job running.
+    pub fn span(&mut self, pages: Range<u64>) -> Result<Span> {
+        let extent = self.locate(pages.start)?;
+        let count = pages.end - pages.start;
+        ensure!(count <= extent.pages, "pages {pages:?} are not contiguous");
+        Ok(Span {
+            address: extent.address,
+            bytes: count * kvm::PAGE_BYTES,
+        })
+    }
+
+    /// Has `ebb-test-vmm` carry out an action, also while a job runs, and returns its [`Answer`].
+    pub fn act(&mut self, action: Action) -> Result<u64> {
+        let request = serde_json::to_string(&action)?;
+        self.console.send(&format!("{MARK}{request}"))?;
+        let deadline = Instant::now() + self.patience;
+        loop {
+            let line = self.console.read_line(deadline)?;
+            if let Some(answer) = line.strip_prefix(MARK) {
+                let answer: Answer = serde_json::from_str(answer)?;
+                return answer.map_err(|why| anyhow!("{action:?} failed: {why}"));
+            }
+            self.early_replies.push_back(line);
         }
     }
 

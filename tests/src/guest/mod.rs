@@ -4,6 +4,7 @@
 //! test can put `ebb run` in front with [`wrap`]. Every wait has a deadline, and dropping a driver
 //! ends its VMM.
 
+pub mod action;
 mod kvm;
 mod linux;
 mod qmp;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
+pub use action::{Action, Span};
 pub use kvm::KvmGuest;
 pub use linux::LinuxGuest;
 pub use qmp::Qmp;

@@ -1,22 +1,13 @@
-//! The test guests, the test VMM and the slow disk do their jobs with no pager involved.
-
-use std::process::Command;
+//! The Linux guest.
 
 use anyhow::Result;
 use ebb_images::linux::{Initramfs, Kernel, Output, Series};
-use ebb_tests::guest::{LinuxGuest, Qmp};
+use ebb_tests::guest::{LinuxGuest, Qmp, wait_until};
 use ebb_tests::needs::{MEMTESTER, Need, REDIS};
 use ebb_tests::require;
 use serde_json::json;
 
-const MIB: u64 = 1 << 20;
-
-fn with_memfd(mut qemu: Command, mib: u64) -> Command {
-    let backend = format!("memory-backend-memfd,id=ram,size={mib}M");
-    qemu.args(["-m", &format!("{mib}M"), "-object", &backend]);
-    qemu.args(["-machine", "memory-backend=ram"]);
-    qemu
-}
+use crate::{MIB, with_memfd};
 
 #[test]
 fn linux_runs_scripts_and_host_programs() -> Result<()> {
@@ -64,7 +55,7 @@ fn each_kernel_loads_modules_and_gives_memory_to_the_balloon() -> Result<()> {
         let mut qmp = Qmp::connect(&socket)?;
         assert!(qmp.execute("no-such-command", json!({})).is_err());
         qmp.execute("balloon", json!({"value": 128 * MIB}))?;
-        ebb_tests::guest::wait_until("the balloon frees RAM", || {
+        wait_until("the balloon frees RAM", || {
             Ok(ram.allocated_bytes()? < before - 32 * MIB)
         })?;
     }

@@ -1,0 +1,139 @@
+//! Carries out the host-side actions.
+
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::Barrier;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{hint, thread};
+
+use anyhow::{Context, Result};
+use ebb_tests::guest::action::Answer;
+use ebb_tests::guest::{Action, Span};
+use io_uring::IoUring;
+
+use crate::memory::{Mapping, Memory, PAGE_BYTES, checked};
+use crate::sharing;
+
+/// Acts on guest RAM, and keeps what the actions leave open.
+pub struct Actor {
+    memory: &'static Memory,
+    direct_files: Vec<File>,
+    rings: Vec<IoUring>,
+}
+
+impl Actor {
+    pub fn new(memory: &'static Memory) -> Self {
+        Self {
+            memory,
+            direct_files: Vec::new(),
+            rings: Vec::new(),
+        }
+    }
+
+    pub fn answer(&mut self, request: &str) -> Answer {
+        let action = serde_json::from_str(request).context("not an action");
+        let outcome = action.and_then(|action| self.perform(action));
+        outcome.map_err(|error| format!("{error:#}"))
+    }
+
+    fn perform(&mut self, action: Action) -> Result<u64> {
+        let Memory { file, mapping } = self.memory;
+        let offsets = |span| self.memory.offsets(span);
+        match action {
+            Action::Read(span) => return Ok(mapping.checksum(&offsets(span)?)),
+            Action::Share(span) => return sharing::checksum_in_peer(file, &offsets(span)?),
+            Action::MapAgain(span) => return Ok(Mapping::new(file)?.checksum(&offsets(span)?)),
+            Action::Storm {
+                span,
+                threads,
+                rounds,
+            } => return Ok(storm(mapping.words(&offsets(span)?), threads, rounds)),
+            Action::Discard(span) => self.punch(span)?,
+            Action::Remove(span) => self.advise(span, libc::MADV_REMOVE)?,
+            Action::Dontneed(span) => self.advise(span, libc::MADV_DONTNEED)?,
+            Action::OpenDirect(path) => self.direct_files.push(open_direct(&path)?),
+            Action::CloseDirect => self.direct_files.clear(),
+            Action::Mlock(span) => self.lock(span)?,
+            Action::RegisterBuffers(span) => self.register(span)?,
+        }
+        Ok(0)
+    }
+
+    fn punch(&self, span: Span) -> Result<()> {
+        let offsets = self.memory.offsets(span)?;
+        let (start, len) = (offsets.start.try_into()?, offsets.len().try_into()?);
+        let mode = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
+        // SAFETY: guest RAM is only seen as atomics, which may change at any time.
+        checked(unsafe { libc::fallocate(self.memory.file.as_raw_fd(), mode, start, len) })?;
+        Ok(())
+    }
+
+    fn advise(&self, span: Span, advice: libc::c_int) -> Result<()> {
+        let buffer = self.buffer(span)?;
+        // SAFETY: as for `punch`; the buffer is all guest RAM.
+        checked(unsafe { libc::madvise(buffer.iov_base, buffer.iov_len, advice) })?;
+        Ok(())
+    }
+
+    fn lock(&self, span: Span) -> Result<()> {
+        let buffer = self.buffer(span)?;
+        // SAFETY: locking changes no content.
+        checked(unsafe { libc::mlock(buffer.iov_base, buffer.iov_len) })?;
+        Ok(())
+    }
+
+    fn register(&mut self, span: Span) -> Result<()> {
+        let ring = IoUring::new(1)?;
+        // SAFETY: guest RAM stays mapped for ever, so it outlives the ring.
+        unsafe { ring.submitter().register_buffers(&[self.buffer(span)?]) }?;
+        self.rings.push(ring);
+        Ok(())
+    }
+
+    fn buffer(&self, span: Span) -> Result<libc::iovec> {
+        let offsets = self.memory.offsets(span)?;
+        Ok(libc::iovec {
+            iov_base: self.memory.mapping.start_of(&offsets),
+            iov_len: offsets.len(),
+        })
+    }
+}
+
+fn open_direct(path: &Path) -> Result<File> {
+    let mut options = File::options();
+    options.read(true).write(true).create(true).truncate(false);
+    let opened = options.custom_flags(libc::O_DIRECT).open(path);
+    opened.with_context(|| format!("cannot open {}", path.display()))
+}
+
+/// Returns how many touches were made.
+fn storm(words: &[AtomicU64], threads: usize, rounds: u64) -> u64 {
+    let (start, touches) = (&Barrier::new(threads), &AtomicU64::new(0));
+    thread::scope(|scope| {
+        for index in 0..threads {
+            scope.spawn(move || {
+                for _ in 0..rounds {
+                    start.wait();
+                    touches.fetch_add(touch_pages(words, index % 2 == 1), Relaxed);
+                }
+            });
+        }
+    });
+    touches.load(Relaxed)
+}
+
+fn touch_pages(words: &[AtomicU64], write: bool) -> u64 {
+    let mut pages = 0;
+    for word in words.iter().step_by(PAGE_BYTES / 8) {
+        if write {
+            // A write to the processor whether or not it matches, and it undoes none of the guest's.
+            let _ = hint::black_box(word).compare_exchange(hint::black_box(0), 0, Relaxed, Relaxed);
+        } else {
+            hint::black_box(word.load(Relaxed));
+        }
+        pages += 1;
+    }
+    pages
+}

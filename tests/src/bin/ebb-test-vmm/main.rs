@@ -1,0 +1,77 @@
+//! A small VMM that runs the KVM guest, and does on request what real VMMs do to guest RAM.
+//!
+//! The serial port is on stdio. An input line that begins with `!` is an
+//! [`Action`](ebb_tests::guest::Action) for the VMM itself.
+
+mod actions;
+mod boot;
+mod machine;
+mod memory;
+mod serial;
+mod sharing;
+
+use std::sync::{Arc, mpsc};
+use std::{io, thread};
+
+use anyhow::Result;
+use clap::Parser;
+use ebb_tests::guest::action::MARK;
+
+use actions::Actor;
+use machine::Machine;
+use memory::Memory;
+use serial::Serial;
+
+/// Runs Ebb's KVM test guest, with its serial port on stdio.
+#[derive(Parser)]
+struct Args {
+    /// The guest's RAM.
+    #[arg(long, default_value_t = 128, value_parser = clap::value_parser!(u32).range(16..))]
+    memory_mib: u32,
+    /// The number of vCPUs.
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=8))]
+    cpus: u8,
+    /// Commands for the guest to run at boot, separated by semicolons.
+    #[arg(long, default_value = "")]
+    script: String,
+    /// Be the other process of a `share` action.
+    #[arg(long, hide = true)]
+    peer: bool,
+}
+
+fn main() -> Result<()> {
+    let args = Args::parse();
+    if args.peer {
+        return sharing::serve();
+    }
+    let memory = Memory::new((args.memory_mib as usize) << 20)?;
+    // Never unmapped: vCPUs run until the process ends.
+    let memory: &'static Memory = Box::leak(Box::new(memory));
+    let entry = boot::load(memory, &args.script)?;
+    let machine = Machine::new(memory)?;
+    let serial = Arc::new(Serial::new(machine.interrupt(serial::IRQ)?));
+
+    let (ending, endings) = mpsc::channel();
+    for vcpu in machine.vcpus(args.cpus, entry)? {
+        let (serial, ending) = (serial.clone(), ending.clone());
+        thread::spawn(move || ending.send(machine::run(vcpu, &serial)));
+    }
+    thread::spawn(move || {
+        // The end of input does not end the guest, which may have a script to finish.
+        if let Err(error) = serve_stdin(Actor::new(memory), &serial) {
+            let _ = ending.send(Err(error));
+        }
+    });
+    endings.recv()?
+}
+
+fn serve_stdin(mut actor: Actor, serial: &Serial) -> Result<()> {
+    for line in io::stdin().lines() {
+        let line = line?;
+        match line.strip_prefix(MARK) {
+            Some(action) => println!("{MARK}{}", serde_json::to_string(&actor.answer(action))?),
+            None => serial.type_line(&line)?,
+        }
+    }
+    Ok(())
+}

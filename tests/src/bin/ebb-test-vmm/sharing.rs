@@ -1,0 +1,40 @@
+//! Hands guest RAM to another process, as a VMM does to a vhost-user device.
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::process::{Command, Stdio};
+use std::{env, io};
+
+use anyhow::{Context, Result, ensure};
+use vmm_sys_util::sock_ctrl_msg::ScmSocket;
+
+use crate::memory::Mapping;
+
+/// Has a new process checksum part of `memfd`. The descriptor travels by libc's `sendmsg`.
+pub fn checksum_in_peer(memfd: &File, offsets: &Range<usize>) -> Result<u64> {
+    let (ours, theirs) = UnixStream::pair()?;
+    let request = serde_json::to_vec(offsets)?;
+    let sent = ours.send_with_fd(request.as_slice(), memfd.as_raw_fd());
+    sent.context("cannot send the memfd")?;
+
+    // A device's process is started apart from the VMM, with nothing preloaded.
+    let mut peer = Command::new(env::current_exe()?);
+    peer.arg("--peer").env_remove("LD_PRELOAD");
+    peer.stdin(OwnedFd::from(theirs)).stderr(Stdio::inherit());
+    let output = peer.output()?;
+    ensure!(output.status.success(), "the peer ended: {}", output.status);
+    Ok(serde_json::from_slice(&output.stdout)?)
+}
+
+/// The peer: its stdin is the socket.
+pub fn serve() -> Result<()> {
+    let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+    let mut request = [0; 128];
+    let (len, memfd) = socket.recv_with_fd(&mut request)?;
+    let mapping = Mapping::new(&memfd.context("no memfd came")?)?;
+    let offsets = serde_json::from_slice(&request[..len])?;
+    println!("{}", mapping.checksum(&offsets));
+    Ok(())
+}

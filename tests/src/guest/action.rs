@@ -1,0 +1,58 @@
+//! What `ebb-test-vmm` can do to the guest's RAM from the host's side.
+//!
+//! On its stdin an action is `!` and then JSON, as in `!{"read":{"address":0,"bytes":4096}}`. The
+//! answer is a line too: `!{"Ok":0}`, or `!{"Err":"why"}`.
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+/// What begins the line of an action, and of its answer.
+pub const MARK: char = '!';
+
+/// A checksum for actions that read, a count for a storm, and otherwise zero; or an error.
+pub type Answer = Result<u64, String>;
+
+/// Whole pages of guest-physical memory, with no hole among them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Span {
+    /// Where they begin.
+    pub address: u64,
+    /// Their size.
+    pub bytes: u64,
+}
+
+/// Something that a real VMM does. The checksum of zeros is zero.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Action {
+    /// Punch a hole in the memfd with `fallocate`.
+    Discard(Span),
+    /// Punch it with `MADV_REMOVE`.
+    Remove(Span),
+    /// Unmap with `MADV_DONTNEED`, which keeps the data.
+    Dontneed(Span),
+    /// Checksum through the VMM's own mapping.
+    Read(Span),
+    /// Send the memfd to another process, which maps it, checksums the span and ends.
+    Share(Span),
+    /// Checksum through a second mapping, and unmap that.
+    MapAgain(Span),
+    /// Open a file with `O_DIRECT`, creating it if need be, and keep it open.
+    OpenDirect(PathBuf),
+    /// Close all such files.
+    CloseDirect,
+    /// Lock with `mlock`, for good.
+    Mlock(Span),
+    /// Pin as an io_uring buffer, for good.
+    RegisterBuffers(Span),
+    /// Have threads touch the same pages at once. Every other thread writes back what it reads.
+    Storm {
+        /// The pages.
+        span: Span,
+        /// How many threads.
+        threads: usize,
+        /// How often they start together from the first page.
+        rounds: u64,
+    },
+}

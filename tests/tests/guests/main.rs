@@ -1,0 +1,17 @@
+//! The test guests, the test VMM and the slow disk do their jobs with no pager involved.
+
+mod kvm;
+mod linux;
+mod slow_disk;
+mod test_vmm;
+
+use std::process::Command;
+
+const MIB: u64 = 1 << 20;
+
+fn with_memfd(mut qemu: Command, mib: u64) -> Command {
+    let backend = format!("memory-backend-memfd,id=ram,size={mib}M");
+    qemu.args(["-m", &format!("{mib}M"), "-object", &backend]);
+    qemu.args(["-machine", "memory-backend=ram"]);
+    qemu
+}
