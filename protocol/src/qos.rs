@@ -30,7 +30,8 @@ pub enum QosError {
     #[error("{} is not a QoS setting: use one of {}", quote(.0), Qos::KEYS.join(", "))]
     UnknownKey(String),
     /// No guest could run under the limit.
-    #[error("a limit of {} is under the smallest, {} (a bare number is bytes: write 512M for 512 MiB)",
+    #[error("a limit of {} is under the smallest, {} \
+        (a bare number is bytes: write 512M for 512 MiB)",
         format_bytes(*.limit_bytes), format_bytes(SMALLEST_LIMIT_BYTES))]
     LimitTooSmall {
         /// The limit for this guest.
