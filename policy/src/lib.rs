@@ -7,6 +7,7 @@
 
 pub mod budget;
 pub mod flash;
+pub mod locality;
 pub mod log;
 pub mod models;
 pub mod packing;

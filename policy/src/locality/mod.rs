@@ -1,0 +1,284 @@
+//! Which pages a guest wants together: what to prefetch, and where victims go.
+//!
+//! After "Synergistic Coupling of SSD and Hard Disk for QoS-aware Virtual Memory" (sequences and
+//! placement) and "FlashVM: Virtual Memory Management on Flash" (strides and dead slots).
+
+mod detector;
+mod first_touch;
+mod history;
+mod journal;
+mod lifetime;
+mod path;
+mod placement;
+mod stream;
+
+use std::time::Duration;
+
+use self::detector::{Detector, Finding};
+use self::first_touch::FirstTouch;
+use self::history::Record;
+use self::journal::Journal;
+use self::lifetime::Lifetime;
+use self::path::Path;
+use self::placement::Placement;
+use self::stream::{Fit, Stream};
+use crate::{Page, PageRange, Tier, Time};
+
+/// Eight vCPUs, each of whose sequences may have been learned in several parts.
+const MAX_STREAMS: usize = 32;
+/// Larger batches gain nothing from an SSD, and overshoot more.
+const MAX_SSD_BATCH_PAGES: usize = 256;
+/// As many pages as a hard disk reads in about the time of a seek.
+const RESCUE_PAGES: u32 = 256;
+
+/// Which techniques are on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Techniques {
+    /// Prefetch along runs of equally spaced addresses.
+    pub strides: bool,
+    /// Prefetch along the order of earlier faults.
+    pub sequences: bool,
+    /// Send the tails of sequences to hard disk. When off, everything goes to SSD.
+    pub placement: bool,
+}
+
+impl Default for Techniques {
+    fn default() -> Self {
+        Self {
+            strides: true,
+            sequences: true,
+            placement: true,
+        }
+    }
+}
+
+/// What to read besides a faulting page.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Prefetch {
+    /// In the order in which the guest is expected to want them; never the faulting page.
+    pub pages: Vec<Page>,
+    /// One of `pages`, to read but hold back, so that the guest's arrival there is a fault.
+    pub trigger: Option<Page>,
+}
+
+/// The state of the hard-disk tier.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Disks {
+    /// The measured time to the first byte of a read.
+    pub hdd_latency: Duration,
+    /// The shift ratio: 1 lets every eligible page go to hard disk, 0 none.
+    pub hdd_share: f64,
+}
+
+/// A batch of victims, in the order in which each log should get them.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Layout {
+    /// Scattered pages, and the heads of sequences.
+    pub ssd: Vec<Page>,
+    /// The tails of sequences.
+    pub hdd: Vec<Page>,
+}
+
+/// Says where an evicted page is; `None` for any page that cannot be prefetched.
+trait Stored: Fn(Page) -> Option<Tier> {}
+
+impl<F: Fn(Page) -> Option<Tier>> Stored for F {}
+
+#[derive(Clone, Copy, Debug)]
+struct Fault {
+    page: Page,
+    /// `None` if the page has been prefetched.
+    tier: Option<Tier>,
+    time: Time,
+    room_pages: i64,
+}
+
+/// What one VM's faults have shown about the order of its accesses.
+#[derive(Debug)]
+pub struct Locality {
+    techniques: Techniques,
+    journal: Journal,
+    detector: Detector,
+    streams: Vec<Stream>,
+    lifetime: Lifetime,
+    first_touch: FirstTouch,
+    placement: Placement,
+    /// Whether any page is known to have gone to hard disk.
+    uses_hdd: bool,
+}
+
+impl Locality {
+    /// For a VM with no history.
+    pub fn new(techniques: Techniques) -> Self {
+        Self {
+            techniques,
+            journal: Journal::default(),
+            detector: Detector::new(techniques),
+            streams: Vec::with_capacity(MAX_STREAMS),
+            lifetime: Lifetime::new(),
+            first_touch: FirstTouch::default(),
+            placement: Placement::new(),
+            uses_hdd: false,
+        }
+    }
+
+    /// Takes a fault on an evicted page, and replaces `out` with at most `room_pages` to prefetch.
+    ///
+    /// `stored` says where an evicted page is, and `None` for a page that is resident, loading,
+    /// untouched or out of range. For `page` itself, `None` means that it is a trigger or that its
+    /// prefetch is in flight, so ask before marking it as loading.
+    pub fn handle_fault(
+        &mut self,
+        page: Page,
+        now: Time,
+        room_pages: usize,
+        stored: impl Fn(Page) -> Option<Tier>,
+        out: &mut Prefetch,
+    ) {
+        out.pages.clear();
+        out.trigger = None;
+        let tier = stored(page);
+        self.uses_hdd |= tier == Some(Tier::Hdd);
+        let useful_pages = if self.uses_hdd {
+            room_pages
+        } else {
+            room_pages.min(MAX_SSD_BATCH_PAGES)
+        };
+        let room_pages = i64::try_from(useful_pages).unwrap_or(i64::MAX);
+        let fault = Fault {
+            page,
+            tier,
+            time: now,
+            room_pages,
+        };
+
+        self.streams
+            .retain(|stream| stream.is_alive(&self.lifetime));
+        let followed = self.follow_stream(fault, &stored);
+        if let Some(index) = followed.or_else(|| self.handle_unexpected(fault, &stored)) {
+            self.refill(index, fault, &stored, out);
+        } else if tier == Some(Tier::Hdd) && self.placement.distrusts_sequences() {
+            self.rescue(page, useful_pages, &stored, out);
+        }
+    }
+
+    /// Takes a fault on an untouched page, and gives the range around it to fill with zeros.
+    pub fn handle_first_touch(&mut self, page: Page, _now: Time, room_pages: usize) -> PageRange {
+        let fill = self.first_touch.fill(page, room_pages);
+        if fill.depth_pages > 0 {
+            for page in fill.range.pages() {
+                // The range may cover pages that are in use, and those keep their history.
+                let record = &mut self.journal.history[page];
+                if *record == Record::default() {
+                    record.came_in_sequence(fill.depth_pages);
+                }
+            }
+        }
+        fill.range
+    }
+
+    /// Replaces `out` with `victims`, split between the disks and ordered for each log.
+    ///
+    /// `disks` is `None` on a host with no hard disk.
+    pub fn arrange(
+        &mut self,
+        victims: &[Page],
+        _now: Time,
+        disks: Option<Disks>,
+        out: &mut Layout,
+    ) {
+        out.ssd.clear();
+        out.hdd.clear();
+        let disks = disks.filter(|_| self.techniques.placement);
+        self.placement.arrange(victims, &self.journal, disks, out);
+        self.uses_hdd |= !out.hdd.is_empty();
+    }
+
+    /// Whether a page just read from hard disk came out of sequence, and should be placed afresh.
+    pub fn belongs_on_ssd(&self, page: Page) -> bool {
+        !self.techniques.placement || self.journal.history[page].depth_pages().is_none()
+    }
+
+    /// Whether a clean victim on SSD is in the tail of a recurring sequence, and so worth moving.
+    pub fn belongs_on_hdd(&self, page: Page, disks: Disks) -> bool {
+        self.techniques.placement
+            && self.journal.history[page].recurs()
+            && self.placement.suits_hdd(page, &self.journal, disks)
+    }
+
+    /// Advances the stream that `fault` fits best, if any, and gives its index.
+    fn follow_stream(&mut self, fault: Fault, stored: &impl Stored) -> Option<usize> {
+        let (index, (fit, at)) = (self.streams.iter().enumerate())
+            .filter_map(|(index, stream)| Some((index, stream.fit(fault, &self.journal)?)))
+            .max_by_key(|&(_, (fit, _))| fit)?;
+        let stream = &mut self.streams[index];
+        let progress = stream.advance(fit, at, fault, &self.lifetime);
+        if fit == Fit::Overrun || fit == Fit::Evicted {
+            self.journal.history[fault.page].came_in_sequence(stream.depth_pages(at));
+        }
+        if self.techniques.sequences {
+            stream.journal_progress(progress.pages, &mut self.journal);
+        }
+        if let Some(clue) = progress.proved {
+            self.detector.reward(clue);
+        }
+        let pages = u32::try_from(progress.pages).unwrap_or(u32::MAX);
+        self.placement.handle_progress(pages, progress.elapsed);
+        self.lifetime.advance(progress.pages, fault.page, stored);
+        Some(index)
+    }
+
+    /// Learns from a fault that fits no stream, and gives the index of the stream that it starts.
+    fn handle_unexpected(&mut self, fault: Fault, stored: &impl Stored) -> Option<usize> {
+        let page = fault.page;
+        self.lifetime.advance(1, page, stored);
+        self.placement.handle_stray(self.journal.history[page]);
+        self.journal.history[page].came_alone();
+
+        let tick = self.lifetime.now();
+        let finding = self
+            .detector
+            .observe(page, self.journal.position(page), tick, stored);
+        let in_order = matches!(
+            finding,
+            Finding::Familiar | Finding::Stream(Path::Journal, ..)
+        );
+        if self.techniques.sequences && !in_order {
+            self.journal.note(page);
+        }
+        let Finding::Stream(path, run, clue) = finding else {
+            return None;
+        };
+        let stream = Stream::new(path, run, clue, fault, &self.journal, tick)?;
+        Some(self.admit(stream))
+    }
+
+    fn admit(&mut self, stream: Stream) -> usize {
+        if self.streams.len() == MAX_STREAMS {
+            let idlest = (0..MAX_STREAMS).min_by_key(|&index| self.streams[index].seen_tick());
+            self.streams.swap_remove(idlest.unwrap_or_default());
+        }
+        self.streams.push(stream);
+        self.streams.len() - 1
+    }
+
+    fn refill(&mut self, index: usize, fault: Fault, stored: &impl Stored, out: &mut Prefetch) {
+        let stream = &mut self.streams[index];
+        stream.refill(fault, &self.lifetime, &mut self.journal, stored, out);
+        // No fault will tell how much of a run's last batch was used.
+        if self.techniques.sequences && stream.is_short_stride() {
+            out.pages.iter().for_each(|&page| self.journal.guess(page));
+        }
+    }
+
+    /// Takes the neighbours of `page` off the hard disk in one seek, before each costs its own.
+    fn rescue(&mut self, page: Page, room_pages: usize, stored: &impl Stored, out: &mut Prefetch) {
+        let block = PageRange::new(Page(page.0 - page.0 % RESCUE_PAGES), RESCUE_PAGES);
+        let on_hdd = |&other: &Page| other != page && stored(other) == Some(Tier::Hdd);
+        out.pages
+            .extend(block.pages().filter(on_hdd).take(room_pages));
+        for &page in &out.pages {
+            self.journal.history[page].came_alone();
+        }
+    }
+}
