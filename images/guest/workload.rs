@@ -30,10 +30,8 @@ pub fn run(job: &Job, arena: &mut Arena, clock: Clock) -> Result<Report, Refusal
     if !cpus::are_online(job.cpus, clock) {
         return Err(Refusal::Cpus);
     }
-    for cpu in 0..job.cpus {
-        // SAFETY: the other vCPUs are idle.
-        unsafe { TALLIES[cpu] = Tally::EMPTY };
-    }
+    // SAFETY: the other vCPUs are idle.
+    unsafe { TALLIES[..job.cpus].fill_with(|| Tally::EMPTY) };
 
     let start = cycles();
     let deadline = match job.length {
@@ -67,8 +65,8 @@ struct Run<'a> {
 
 impl Run<'_> {
     fn on_each_cpu(&self, task: impl Fn(usize, &mut Tally) + Sync) {
-        // SAFETY: each vCPU takes only its own tally.
         cpus::run_on(self.job.cpus, &|cpu| {
+            // SAFETY: each vCPU takes only its own tally.
             task(cpu, unsafe { &mut TALLIES[cpu] })
         });
     }

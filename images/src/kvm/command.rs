@@ -37,7 +37,7 @@ keywords! {
     Content {
         /// Incompressible bytes.
         Random = "random",
-        /// Repeated phrases, which lz4 shrinks about 2.7 times, some pages more and some less.
+        /// Repeated phrases, which lz4 shrinks about 2.8 times, some pages more and some less.
         Text = "text",
         /// One 64-bit word throughout.
         Same = "same",
