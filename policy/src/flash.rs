@@ -2,6 +2,9 @@
 //!
 //! Waits are matched to the device's own speed, as in "FlashVM: Virtual Memory Management on Flash".
 
+#[cfg(test)]
+mod tests;
+
 use std::time::Duration;
 
 use crate::{Class, PAGE_BYTES, Time};

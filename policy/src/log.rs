@@ -8,6 +8,8 @@ mod config;
 mod holding;
 mod segment;
 mod space;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -16,7 +18,7 @@ pub use crate::overlap::Overlap;
 use crate::{Page, Time, VmId};
 pub use config::{Cleaning, Config, Discards};
 use holding::Holding;
-use segment::{Segment, State};
+use segment::{Generation, Segment, State};
 use space::Space;
 
 /// Records start on multiples of this.
@@ -111,9 +113,9 @@ impl Log {
     }
 
     /// Gives back the live record that starts at `extent.offset`, in logarithmic time.
-    pub fn free(&mut self, extent: Extent, now: Time) {
+    pub fn free(&mut self, extent: Extent, _now: Time) {
         let base = self.config.segment_base(extent.offset);
-        let freed = self.change(base, |segment| segment.remove(extent.offset, now));
+        let freed = self.change(base, |segment| segment.remove(extent.offset));
         let freed_bytes = freed.flatten();
         debug_assert!(freed_bytes.is_some(), "{extent:?} is not live");
         self.used_bytes -= freed_bytes.map_or(0, u64::from);
@@ -174,7 +176,12 @@ impl Log {
     /// The offset of the segment that takes this stream's next records.
     fn open_segment(&mut self, owner: VmId, stream: Stream, now: Time) -> Option<u64> {
         let is_full = self.is_full();
-        let head = self.holdings.entry(owner).or_default().head_mut(stream);
+        let holding = self.holdings.entry(owner).or_default();
+        let generation = match stream {
+            Stream::Fresh => Generation::Fresh,
+            Stream::Survivor => holding.survivors,
+        };
+        let head = holding.head_mut(generation);
         if head.open.is_some() {
             return head.open;
         }
@@ -183,12 +190,8 @@ impl Log {
         }
         let base = self.space.take(head.previous, now)?;
         head.previous = Some(base);
-        self.add(Segment::open(
-            owner,
-            stream,
-            base,
-            self.config.segment_bytes,
-        ));
+        let size_bytes = self.config.segment_bytes;
+        self.add(Segment::open(owner, generation, base, size_bytes));
         Some(base)
     }
 

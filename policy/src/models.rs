@@ -2,6 +2,8 @@
 
 mod hard_disk;
 mod ssd;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 

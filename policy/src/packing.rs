@@ -9,6 +9,8 @@
 mod compaction;
 mod frames;
 mod slab;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;

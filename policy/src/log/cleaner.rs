@@ -1,12 +1,13 @@
 //! Which segment to clean, and when.
 //!
-//! The score adapts the cost-benefit rule of log-structured file systems.
+//! The score adapts the cost-benefit rule of log-structured file systems. Survivors are kept in
+//! generations, so that cold records end up among their own kind and are seldom copied again.
 
 use std::time::Duration;
 
 use super::holding::Holding;
-use super::segment::{Segment, State};
-use super::{Cleaning, Extent, Log, Stream};
+use super::segment::{Generation, Segment, State};
+use super::{Cleaning, Extent, Log};
 use crate::{Page, Time, VmId};
 
 /// An open segment that took nothing for this long may be sealed, so that it can be cleaned.
@@ -40,20 +41,27 @@ impl Log {
     /// Pushes the live records of the owner's best segment, in offset order and with lengths rounded
     /// up to sectors. Returns whether there was such a segment.
     ///
-    /// Copy each with a [`Stream::Survivor`] append, then free it. Some may be skipped: the segment
+    /// Copy each with a [`Survivor`](super::Stream::Survivor) append, then free it. Some may be skipped: the segment
     /// is not offered again for a second.
     pub fn pick_cleaning(&mut self, owner: VmId, now: Time, out: &mut Vec<(Page, Extent)>) -> bool {
-        let Some(holding) = self.holdings.get_mut(&owner) else {
-            return false;
-        };
-        holding.asked = None;
+        let picked = self.pick(owner, now);
+        out.extend(picked.iter().flat_map(|base| self.segments[base].records()));
+        picked.is_some()
+    }
+
+    fn pick(&mut self, owner: VmId, now: Time) -> Option<u64> {
+        self.holdings.get_mut(&owner)?.asked = None;
         self.refresh(owner, now);
-        let Some((_, base)) = self.best(&self.holdings[&owner], now) else {
-            return false;
+        let (_, base) = self.best(&self.holdings[&owner], now)?;
+        let holding = self.holdings.get_mut(&owner)?;
+        let survived_before = self.segments[&base].generation != Generation::Fresh;
+        holding.survivors = if survived_before && holding.is_large() {
+            Generation::Cold
+        } else {
+            Generation::Warm
         };
-        out.extend(self.segments[&base].records());
         self.set_state(base, State::Picked(now));
-        true
+        Some(base)
     }
 
     /// Makes candidates of the owner's rested segments, and of open ones that strand space.
@@ -68,36 +76,34 @@ impl Log {
         }
     }
 
-    /// An idle open segment of an owner whose records would fit in fewer segments.
+    /// An idle open segment of a small owner whose records would fit in fewer segments.
     fn stranded(&self, holding: &Holding, now: Time) -> Option<u64> {
-        let fresh = self.open_of(holding, Stream::Fresh);
-        let survivor = self.open_of(holding, Stream::Survivor);
-        let open_slack: u32 = fresh
-            .iter()
-            .chain(&survivor)
-            .map(|it| it.slack_bytes())
-            .sum();
+        if holding.is_large() {
+            return None;
+        }
+        let open = [Generation::Fresh, Generation::Warm, Generation::Cold]
+            .map(|generation| self.open_of(holding, generation));
+        let open_slack: u32 = open.iter().flatten().map(|it| it.slack_bytes()).sum();
         if holding.reclaimable_bytes() + u64::from(open_slack) < self.config.segment_bytes.into() {
             return None;
         }
-        // Cleaning fills the survivors' room, so that segment is sealed only for its dead space.
-        let survivor = survivor.filter(|it| it.slack_bytes() > 2 * it.room_bytes());
-        let idle = fresh
-            .into_iter()
-            .chain(survivor)
-            .find(|it| now - it.written >= IDLE);
-        idle.map(|segment| segment.base)
+        // Cleaning fills the warm segment's room, so that one is sealed only for its dead space.
+        let [fresh, warm, cold] = open;
+        let warm = warm.filter(|it| it.slack_bytes() > 2 * it.room_bytes());
+        let mut sealable = [fresh, warm, cold].into_iter().flatten();
+        let idle = sealable.find(|it| now - it.written >= IDLE)?;
+        Some(idle.base)
     }
 
     /// Segments are not shared, so slack is gained only once one owner has a whole segment of it.
     fn can_gain_a_segment(&self, holding: &Holding) -> bool {
-        let survivor = self.open_of(holding, Stream::Survivor);
+        let survivor = self.open_of(holding, Generation::Warm);
         let room_bytes = survivor.map_or(0, Segment::room_bytes);
         holding.reclaimable_bytes() + u64::from(room_bytes) >= self.config.segment_bytes.into()
     }
 
-    fn open_of(&self, holding: &Holding, stream: Stream) -> Option<&Segment> {
-        holding.open(stream).map(|base| &self.segments[&base])
+    fn open_of(&self, holding: &Holding, generation: Generation) -> Option<&Segment> {
+        holding.open(generation).map(|base| &self.segments[&base])
     }
 
     /// The score and offset of the owner's best segment to clean.
@@ -113,10 +119,14 @@ impl Log {
     }
 }
 
+/// The space gained for each byte read and written, by the root of the segment's age.
+///
+/// The age itself would copy nearly full cold segments too early.
 fn score(cleaning: Cleaning, segment: &Segment, now: Time) -> f64 {
-    let gain_per_copy = f64::from(segment.slack_bytes()) / f64::from(segment.live_bytes());
+    let moved_bytes = segment.size_bytes + segment.live_bytes();
+    let gain = f64::from(segment.slack_bytes()) / f64::from(moved_bytes);
     match cleaning {
-        Cleaning::Greedy => gain_per_copy,
-        Cleaning::CostBenefit => gain_per_copy * (now - segment.written).as_secs_f64().sqrt(),
+        Cleaning::Greedy => gain,
+        Cleaning::CostBenefit => gain * (now - segment.written).as_secs_f64().sqrt(),
     }
 }

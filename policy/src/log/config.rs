@@ -87,13 +87,13 @@ impl Config {
 
     /// Free space that only the cleaner may use, since it must write before it can free.
     pub(super) fn reserve_bytes(self) -> u64 {
-        self.share_bytes(256, 2, 64)
+        self.share_bytes(512, 2, 64)
     }
 
     /// Cleaning starts below this much free space. Space kept free is space in which segments
     /// cannot wait to get emptier, so it is small.
     pub(super) fn low_water_bytes(self) -> u64 {
-        self.reserve_bytes() + self.share_bytes(128, 2, 1024)
+        self.reserve_bytes() + self.share_bytes(256, 2, 1024)
     }
 
     /// One in `parts` of the segments, within bounds that count segments.

@@ -2,19 +2,19 @@
 
 use std::collections::BTreeSet;
 
-use super::Stream;
-use super::segment::{Segment, State};
+use super::segment::{Generation, Segment, State};
 use crate::Time;
 
 /// Sealed segments are shelved by how many parts in this many are slack.
 const SHELVES: usize = 32;
 /// Cleaning a segment with less slack would copy over 15 bytes for each one gained.
 const FIRST_SHELF_TO_CLEAN: usize = 2;
+const LARGE_SEGMENTS: usize = 64;
 
 /// Segments' times and offsets, oldest first.
 type Shelf = BTreeSet<(Time, u64)>;
 
-/// Where one stream writes.
+/// Where one generation is written.
 #[derive(Debug, Default)]
 pub(super) struct Head {
     pub open: Option<u64>,
@@ -26,7 +26,10 @@ pub(super) struct Head {
 pub(super) struct Holding {
     /// Since when the owner has been asked to clean without doing so.
     pub asked: Option<Time>,
-    heads: [Head; 2],
+    /// The generation that the records picked last are copied to.
+    pub survivors: Generation,
+    segment_count: usize,
+    heads: [Head; 3],
     shelves: [Shelf; SHELVES],
     picked: Shelf,
     /// The slack of the segments that are worth cleaning.
@@ -34,12 +37,17 @@ pub(super) struct Holding {
 }
 
 impl Holding {
-    pub fn head_mut(&mut self, stream: Stream) -> &mut Head {
-        &mut self.heads[stream as usize]
+    pub fn head_mut(&mut self, generation: Generation) -> &mut Head {
+        &mut self.heads[generation as usize]
     }
 
-    pub fn open(&self, stream: Stream) -> Option<u64> {
-        self.heads[stream as usize].open
+    pub fn open(&self, generation: Generation) -> Option<u64> {
+        self.heads[generation as usize].open
+    }
+
+    /// Whether it has so many segments that the room in the open ones does not matter.
+    pub fn is_large(&self) -> bool {
+        self.segment_count >= LARGE_SEGMENTS
     }
 
     pub fn reclaimable_bytes(&self) -> u64 {
@@ -65,8 +73,9 @@ impl Holding {
     }
 
     pub fn file(&mut self, segment: &Segment) {
+        self.segment_count += 1;
         match segment.state() {
-            State::Open(stream) => self.head_mut(stream).open = Some(segment.base),
+            State::Open => self.head_mut(segment.generation).open = Some(segment.base),
             State::Picked(when) => _ = self.picked.insert((when, segment.base)),
             State::Sealed => {
                 self.shelves[shelf_of(segment)].insert((segment.written, segment.base));
@@ -77,8 +86,9 @@ impl Holding {
 
     /// Undoes [`Self::file`]. The segment must not have changed in between.
     pub fn unfile(&mut self, segment: &Segment) {
+        self.segment_count -= 1;
         match segment.state() {
-            State::Open(stream) => self.head_mut(stream).open = None,
+            State::Open => self.head_mut(segment.generation).open = None,
             State::Picked(when) => _ = self.picked.remove(&(when, segment.base)),
             State::Sealed => {
                 self.shelves[shelf_of(segment)].remove(&(segment.written, segment.base));

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{BLOCK_BYTES, Extent, Overlap, SECTOR_BYTES, Stream};
+use super::{BLOCK_BYTES, Extent, Overlap, SECTOR_BYTES};
 use crate::{Page, Time, VmId};
 
 const SECTOR: u32 = SECTOR_BYTES as u32;
@@ -41,10 +41,21 @@ impl Record {
     }
 }
 
+/// How often a segment's records have been through the cleaner, which tells how cold they are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Generation {
+    Fresh,
+    /// Survived once: cold records, and hot ones that were lucky.
+    #[default]
+    Warm,
+    /// Survived again.
+    Cold,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum State {
-    /// Takes this stream's appends.
-    Open(Stream),
+    /// Takes its generation's appends.
+    Open,
     /// Takes no more records, and may be cleaned.
     Sealed,
     /// Went to the cleaner at this time, and is not offered again for a while.
@@ -59,8 +70,7 @@ pub(super) struct Segment {
     pub size_bytes: u32,
     /// When it last took a record.
     pub written: Time,
-    /// When it last took or lost a record.
-    pub changed: Time,
+    pub generation: Generation,
     state: State,
     /// Where the next write starts: always on a block boundary, so any record fits if one does.
     cursor: u32,
@@ -71,9 +81,10 @@ pub(super) struct Segment {
 }
 
 impl Segment {
-    pub fn open(owner: VmId, stream: Stream, base: u64, size_bytes: u32) -> Self {
+    pub fn open(owner: VmId, generation: Generation, base: u64, size_bytes: u32) -> Self {
         Self {
-            state: State::Open(stream),
+            generation,
+            state: State::Open,
             has_lost_records: false,
             ..Self::restored(owner, base, size_bytes)
         }
@@ -85,7 +96,7 @@ impl Segment {
             base,
             size_bytes,
             written: Time::default(),
-            changed: Time::default(),
+            generation: Generation::Warm,
             state: State::Sealed,
             cursor: 0,
             live_bytes: 0,
@@ -157,7 +168,7 @@ impl Segment {
         }
         self.live_bytes += end - start;
         self.cursor = end.next_multiple_of(BLOCK);
-        (self.written, self.changed) = (now, now);
+        self.written = now;
         if self.room_bytes() == 0 {
             self.set_state(State::Sealed);
         }
@@ -165,13 +176,12 @@ impl Segment {
     }
 
     /// Removes the record that starts at `offset`, if any, and returns its padded length.
-    pub fn remove(&mut self, offset: u64, now: Time) -> Option<u16> {
+    pub fn remove(&mut self, offset: u64) -> Option<u16> {
         let start = self.within(offset);
         let found = self.records.binary_search_by_key(&start, |it| it.start());
         let len = self.records.remove(found.ok()?).len();
         self.live_bytes -= u32::from(len);
         self.has_lost_records = true;
-        self.changed = now;
         Some(len)
     }
 

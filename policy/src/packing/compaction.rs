@@ -10,7 +10,7 @@ use super::{FRAME_BYTES, Packer, Packing, SLAB_BYTES, Slot, slab_base};
 use crate::Page;
 
 /// Moving starts when less than this share of the occupied frames is live.
-const TOLERATED_FILL_PERCENT: u64 = 80;
+const TOLERATED_FILL_PERCENT: u64 = 85;
 /// Waste below this is not worth any copying.
 const TOLERATED_WASTE_BYTES: u64 = 64 << 10;
 
