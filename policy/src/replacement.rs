@@ -6,6 +6,7 @@
 mod clock;
 mod forecast;
 mod history;
+mod queue;
 mod record;
 mod reuse;
 mod sampler;
@@ -22,6 +23,8 @@ use sampler::{Findings, Sampler, Turn, block_of};
 const MAX_WRITE_COST: f64 = 4.0;
 /// How many clean arrivals the share of them that gets written is averaged over.
 const WRITE_WINDOW_PAGES: f64 = 4096.0;
+/// Blocks with nothing to sample still take time to age, and the caller holds a lock.
+const MAX_TURNS_A_POLL: usize = 64;
 
 /// How victims are ordered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,7 +89,7 @@ impl Replacement {
         if !is_listed {
             match &mut self.order {
                 Order::Clock(clock) => clock.push(page),
-                Order::Reuse(reuse) => reuse.push(page, arrival, &mut self.records),
+                Order::Reuse(reuse) => reuse.push(page, arrival, &self.records),
             }
         }
         if clean {
@@ -139,7 +142,7 @@ impl Replacement {
     /// The next range to sample, if one is due and its cost is affordable. It lies within one
     /// aligned block of 512 pages.
     pub fn poll_sample(&mut self, now: Time) -> Option<PageRange> {
-        loop {
+        for _ in 0..MAX_TURNS_A_POLL {
             let block = match self.sampler.poll_turn(now, self.records.resident_pages())? {
                 Turn::Sample(block) => block,
                 Turn::Rest => continue,
@@ -151,6 +154,7 @@ impl Replacement {
             // With nothing resident, faults have already told all there is to know.
             self.close_interval(block, now, |_| false);
         }
+        None
     }
 
     /// Takes in which pages of a polled `range` were touched since its previous sample.
@@ -161,7 +165,7 @@ impl Replacement {
             index.and_then(|index| touched.get(index)) != Some(&false)
         });
         if let Order::Reuse(reuse) = &mut self.order {
-            reuse.tidy(range.count() as usize, &mut self.records);
+            reuse.tidy(range.count() as usize, &self.records);
         }
     }
 
@@ -176,6 +180,9 @@ impl Replacement {
         let mut findings = Findings::default();
         for page in block.pages() {
             let before = self.records.get(page);
+            if !before.is_tracked() {
+                continue;
+            }
             let mapped = before.is_resident() && is_mapped(page);
             findings.count(before, mapped);
             if let Order::Reuse(reuse) = &mut self.order {

@@ -1,7 +1,6 @@
 //! The two-list clock of SSDRAM: one referenced bit, an active list and an inactive list.
 
-use std::collections::VecDeque;
-
+use super::queue::Queue;
 use super::record::{Record, Records};
 use crate::Page;
 
@@ -14,14 +13,14 @@ const SKIP_CYCLE_PAGES: u32 = 256;
 
 #[derive(Debug, Default)]
 pub struct Clock {
-    active: VecDeque<Page>,
-    inactive: VecDeque<Page>,
+    active: Queue,
+    inactive: Queue,
     skip_phase: u32,
 }
 
 impl Clock {
     pub fn push(&mut self, page: Page) {
-        self.inactive.push_back(page);
+        self.inactive.push(page);
     }
 
     /// `count` must not exceed the resident pages.
@@ -36,11 +35,7 @@ impl Clock {
         let mut patience = count * PATIENCE;
         while out.len() < goal {
             self.refill(records);
-            let Some(page) = self
-                .inactive
-                .pop_front()
-                .or_else(|| self.active.pop_front())
-            else {
+            let Some(page) = self.inactive.pop().or_else(|| self.active.pop()) else {
                 return;
             };
             let record = records.get(page);
@@ -49,10 +44,10 @@ impl Clock {
             } else if patience > 0 && record.is_referenced() {
                 patience -= 1;
                 records.update(page, Record::clear_referenced);
-                self.active.push_back(page);
+                self.active.push(page);
             } else if patience > 0 && !record.is_clean() && self.skips_dirty(dirty_premium) {
                 patience -= 1;
-                self.inactive.push_back(page);
+                self.inactive.push(page);
             } else {
                 records.update(page, Record::leave);
                 out.push(page);
@@ -66,14 +61,14 @@ impl Clock {
             if 3 * self.inactive.len() >= 2 * self.active.len() {
                 return;
             }
-            let Some(page) = self.active.pop_front() else {
+            let Some(page) = self.active.pop() else {
                 return;
             };
             if records.get(page).is_referenced() {
                 records.update(page, Record::clear_referenced);
-                self.active.push_back(page);
+                self.active.push(page);
             } else {
-                self.inactive.push_back(page);
+                self.inactive.push(page);
             }
         }
     }

@@ -10,10 +10,10 @@ use super::record::{GROUPS, Group, Records};
 
 /// How many pages a pattern's chance is averaged over.
 const WINDOW_PAGES: f64 = 1024.0;
-/// How many pages the prior counts for at first.
-const PRIOR_PAGES: f64 = 32.0;
-/// The part of the prior that stays, to order patterns that measure alike.
-const PRIOR_WEIGHT: f64 = 0.02;
+/// How many pages the first guess counts for.
+const GUESS_PAGES: f64 = 32.0;
+/// How much recency adds to a chance: only enough to order patterns that measure alike.
+const RECENCY_WEIGHT: f64 = 0.02;
 
 #[derive(Clone, Copy, Debug)]
 struct Estimate {
@@ -42,8 +42,9 @@ impl Default for Forecast {
     fn default() -> Self {
         let mut forecast = Self {
             estimates: array::from_fn(|pattern| Estimate {
-                chance: Pattern(pattern).prior(),
-                pages: PRIOR_PAGES,
+                // Until they are measured, pages seen idle must go before pages not yet watched.
+                chance: f64::from(u8::from(Pattern(pattern).ends_with_touch())),
+                pages: GUESS_PAGES,
             }),
             worth: [0.0; GROUPS],
             ranking: array::from_fn(Group),
@@ -64,7 +65,7 @@ impl Forecast {
     pub fn rank(&mut self, dirty_premium: f64) {
         self.worth = array::from_fn(|group| {
             let (pattern, is_dirty) = (Group(group).pattern(), Group(group).is_dirty());
-            let chance = self.estimates[pattern.0].chance + PRIOR_WEIGHT * pattern.prior();
+            let chance = self.estimates[pattern.0].chance + RECENCY_WEIGHT * pattern.recency();
             chance * if is_dirty { 1.0 + dirty_premium } else { 1.0 }
         });
         self.ranking

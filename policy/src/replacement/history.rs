@@ -46,8 +46,12 @@ impl History {
 pub struct Pattern(pub usize);
 
 impl Pattern {
-    /// The chance of a touch to assume before any is measured: recency first, then frequency.
-    pub fn prior(self) -> f64 {
+    pub fn ends_with_touch(self) -> bool {
+        self.0 & 1 == 1
+    }
+
+    /// From 0 to 1: by the newest intervals first, then by the count.
+    pub fn recency(self) -> f64 {
         let bit = |age: u32| f64::from(u8::from(self.0 >> age & 1 == 1));
         let frequency = (self.0 >> RECENT_BITS) as f64 / f64::from(LEVELS);
         0.5 * bit(0) + 0.25 * bit(1) + 0.125 * bit(2) + 0.125 * frequency

@@ -4,10 +4,9 @@
 //! in the active list if not. Worth changes with every sample and lists cannot be kept sorted, so
 //! a hand moves along the active list and each page is judged again as it leaves the inactive one.
 
-use std::collections::VecDeque;
-
 use super::Arrival;
 use super::forecast::{Bar, Forecast};
+use super::queue::Queue;
 use super::record::{Record, Records};
 use crate::Page;
 
@@ -27,16 +26,16 @@ const BASE_PATIENCE: usize = 4096;
 pub struct Reuse {
     forecast: Forecast,
     bar: Bar,
-    grace: VecDeque<Page>,
-    inactive: VecDeque<Page>,
-    active: VecDeque<Page>,
+    grace: Queue,
+    inactive: Queue,
+    active: Queue,
     /// How many pages must leave `grace` before it holds no prefetched one.
     prefetch_depth: usize,
 }
 
 impl Reuse {
-    pub fn push(&mut self, page: Page, arrival: Arrival, records: &mut Records) {
-        self.grace.push_back(page);
+    pub fn push(&mut self, page: Page, arrival: Arrival, records: &Records) {
+        self.grace.push(page);
         if arrival == Arrival::Prefetch {
             self.prefetch_depth = self.grace.len();
         }
@@ -50,20 +49,18 @@ impl Reuse {
     }
 
     pub fn learn(&mut self, before: Record, touched: bool) {
-        // Pages with no past that stay away, such as memory never used, would drown the rest.
-        if before.is_resident() || before.sampled_pattern().0 != 0 || touched {
-            self.forecast.learn(before.sampled_pattern(), touched);
-        }
+        self.forecast.learn(before.sampled_pattern(), touched);
     }
 
     /// Sorts `steps` pages ahead of need, so that the first pick after a calm finds good victims.
-    pub fn tidy(&mut self, steps: usize, records: &mut Records) {
+    pub fn tidy(&mut self, steps: usize, records: &Records) {
         self.bar = self.usual_bar(1, records);
         self.end_grace(steps.div_ceil(GRACE_SHARE));
         for _ in 0..steps {
             match self.inactive.front() {
-                Some(&page) if !self.is_candidate(page, records) => {
-                    self.active.extend(self.inactive.pop_front());
+                Some(page) if !self.is_candidate(page, records) => {
+                    self.inactive.pop();
+                    self.active.push(page);
                 }
                 _ => self.move_hand(records),
             }
@@ -112,8 +109,8 @@ impl Reuse {
         out: &mut Vec<Page>,
     ) {
         while out.len() < goal && patience > 0 {
-            let next = (self.inactive.pop_front())
-                .or_else(|| self.active.pop_front())
+            let next = (self.inactive.pop())
+                .or_else(|| self.active.pop())
                 .or_else(|| self.pop_grace());
             let Some(page) = next else { return };
             if self.is_candidate(page, records) {
@@ -121,7 +118,7 @@ impl Reuse {
                 records.update(page, Record::leave);
             } else {
                 patience -= 1;
-                self.active.push_back(page);
+                self.active.push(page);
             }
         }
     }
@@ -133,22 +130,22 @@ impl Reuse {
     }
 
     fn move_hand(&mut self, records: &Records) {
-        match self.active.pop_front() {
-            Some(page) if self.is_candidate(page, records) => self.inactive.push_back(page),
-            Some(page) => self.active.push_back(page),
+        match self.active.pop() {
+            Some(page) if self.is_candidate(page, records) => self.inactive.push(page),
+            Some(page) => self.active.push(page),
             None => {}
         }
     }
 
     fn pop_grace(&mut self) -> Option<Page> {
         self.prefetch_depth = self.prefetch_depth.saturating_sub(1);
-        self.grace.pop_front()
+        self.grace.pop()
     }
 
     fn end_grace(&mut self, count: usize) {
         for _ in 0..count {
-            let page = self.pop_grace();
-            self.inactive.extend(page);
+            let Some(page) = self.pop_grace() else { return };
+            self.inactive.push(page);
         }
     }
 }

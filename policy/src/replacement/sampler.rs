@@ -70,7 +70,7 @@ impl Findings {
         self.mapped += u32::from(mapped);
         self.retouched += u32::from(was_unmapped && mapped);
         self.spared += u32::from(was_unmapped && !mapped);
-        self.tracked += u32::from(before.is_tracked());
+        self.tracked += 1;
     }
 }
 
