@@ -12,6 +12,7 @@ pub mod log;
 pub mod models;
 pub mod packing;
 pub mod replacement;
+pub mod simulator;
 mod overlap;
 mod page_table;
 mod units;

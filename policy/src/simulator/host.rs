@@ -1,0 +1,119 @@
+//! The event loop: guests take turns in order of virtual time, and the budget ticks between them.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::iter::Peekable;
+use std::time::Duration;
+
+use super::guest::Guest;
+use super::source::Access;
+use super::storage::Storage;
+use super::{GroupReport, Report, Scenario, Technique};
+use crate::budget::{self, Budget};
+use crate::{Tier, Time, VmId};
+
+const TICK: Duration = Duration::from_millis(100);
+
+struct Vm<'a> {
+    group: usize,
+    guest: Guest,
+    accesses: Peekable<Box<dyn Iterator<Item = Access> + 'a>>,
+    is_finite: bool,
+}
+
+struct Host<'a> {
+    settings: budget::Host,
+    budget: Budget,
+    storage: Storage,
+    vms: Vec<Vm<'a>>,
+    peak_ram_pages: u64,
+}
+
+pub fn simulate(scenario: &Scenario) -> Report {
+    let mut host = Host::new(scenario);
+    let end = host.run();
+    let mut groups: Vec<GroupReport> = (scenario.groups.iter())
+        .map(|group| GroupReport::named(&group.name))
+        .collect();
+    for vm in host.vms {
+        groups[vm.group].add(&vm.guest.into_report(&host.storage));
+    }
+    Report {
+        elapsed: end - Time(0),
+        peak_ram_pages: host.peak_ram_pages,
+        groups,
+        ssd: host.storage.report(Tier::Ssd),
+        hdd: host.storage.report(Tier::Hdd),
+        baselines: None,
+    }
+}
+
+impl<'a> Host<'a> {
+    fn new(scenario: &'a Scenario) -> Self {
+        let members = (scenario.groups.iter().enumerate())
+            .flat_map(|(index, group)| (0..group.count).map(move |_| (index, group)));
+        let vms = (0..).zip(members).map(|(id, (index, group))| {
+            let seed = scenario.seed.wrapping_add(u64::from(id));
+            Vm {
+                group: index,
+                guest: Guest::new(VmId(id), group, scenario),
+                accesses: group.source.accesses(group.size_pages, seed).peekable(),
+                is_finite: group.source.is_finite(),
+            }
+        });
+        Self {
+            // Only the budget is ever short: the modelled host has RAM to spare beyond it.
+            settings: budget::Host {
+                ram_pages: scenario.ram_pages,
+                pool_pages: scenario.pool_pages,
+                total_pages: u64::MAX,
+                available_pages: u64::MAX,
+                priority: scenario.uses(Technique::Priority),
+            },
+            budget: Budget::default(),
+            storage: Storage::new(scenario),
+            vms: vms.collect(),
+            peak_ram_pages: 0,
+        }
+    }
+
+    /// Runs until every VM that has an end has reached it, and gives that time.
+    fn run(&mut self) -> Time {
+        let mut turns: BinaryHeap<_> = (self.vms.iter_mut().enumerate())
+            .filter_map(|(index, vm)| Some(Reverse((Time(0) + vm.accesses.peek()?.pause, index))))
+            .collect();
+        let mut running = self.vms.iter().filter(|vm| vm.is_finite).count();
+        let (mut next_tick, mut last_end) = (Time(0), Time(0));
+        while running > 0
+            && let Some(Reverse((now, index))) = turns.pop()
+        {
+            while next_tick <= now {
+                self.tick(next_tick);
+                next_tick = next_tick + TICK;
+            }
+            let vm = &mut self.vms[index];
+            let access = vm.accesses.next().expect("it had a turn");
+            let end = vm.guest.access(access, &mut self.storage, now);
+            if let Some(next) = vm.accesses.peek() {
+                turns.push(Reverse((end + next.pause, index)));
+            } else {
+                running -= 1;
+                last_end = last_end.max(end);
+            }
+        }
+        self.tick(last_end);
+        last_end
+    }
+
+    fn tick(&mut self, now: Time) {
+        let standings: Vec<_> = (self.vms.iter())
+            .map(|vm| vm.guest.standing(&self.storage, now))
+            .collect();
+        let used = standings.iter().map(|vm| vm.resident_pages + vm.pool_pages);
+        self.peak_ram_pages = self.peak_ram_pages.max(used.sum());
+        let grants = self.budget.handle_tick(now, &self.settings, &standings);
+        for (vm, grant) in self.vms.iter_mut().zip(grants) {
+            vm.guest.handle_grant(grant, &mut self.storage, now);
+        }
+    }
+}

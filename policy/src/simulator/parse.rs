@@ -1,0 +1,100 @@
+//! What scenarios and traces share: numbered lines, comments, and quantities as people type them.
+
+use std::time::Duration;
+
+use crate::PAGE_BYTES;
+
+/// The most pages in a simulated guest or device: 1 TiB.
+pub const MAX_PAGES: u32 = 1 << 28;
+/// The longest pause between accesses. The host ticks all through one, so it must be short.
+pub const MAX_PAUSE: Duration = Duration::from_secs(60);
+
+/// Why a scenario or a trace was refused.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ParseError {
+    /// One line is wrong.
+    #[error("line {number}: {problem}")]
+    Line {
+        /// Counted from 1.
+        number: usize,
+        /// What is wrong with it.
+        problem: String,
+    },
+    /// The scenario has no VM that would ever finish.
+    #[error("a scenario needs a `vm` line with `accesses=N`, since it ends when those VMs do")]
+    Endless,
+    /// The trace has no events.
+    #[error("the trace has no events")]
+    Empty,
+}
+
+/// Hands `parse` the words of each line that has any before a `#`.
+pub fn each_line(
+    text: &str,
+    mut parse: impl FnMut(&[&str]) -> Result<(), String>,
+) -> Result<(), ParseError> {
+    for (number, line) in (1..).zip(text.lines()) {
+        let content = line.split('#').next().unwrap_or_default();
+        let words: Vec<&str> = content.split_whitespace().collect();
+        if !words.is_empty() {
+            parse(&words).map_err(|problem| ParseError::Line { number, problem })?;
+        }
+    }
+    Ok(())
+}
+
+pub fn number<T: TryFrom<u64>>(word: &str, least: u64, most: u64) -> Result<T, String> {
+    (word.parse().ok())
+        .filter(|number| (least..=most).contains(number))
+        .and_then(|number| T::try_from(number).ok())
+        .ok_or_else(|| format!("`{word}` is not a whole number from {least} to {most}"))
+}
+
+pub fn choice<T: Copy>(word: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let found = choices.iter().find(|(name, _)| *name == word);
+    found.map(|&(_, value)| value).ok_or_else(|| {
+        let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
+        format!("`{word}` is not one of {}", names.join(", "))
+    })
+}
+
+/// A whole number and one of `units`, multiplied together. Zero needs no unit.
+fn scaled(word: &str, units: &[(&str, u64)]) -> Option<u64> {
+    let unit = word.trim_start_matches(|c: char| c.is_ascii_digit());
+    let count: u64 = word.strip_suffix(unit)?.parse().ok()?;
+    if word == "0" {
+        return Some(0);
+    }
+    let (_, scale) = (units.iter()).find(|(name, _)| name.eq_ignore_ascii_case(unit))?;
+    count.checked_mul(*scale)
+}
+
+pub fn pages(word: &str) -> Result<u32, String> {
+    let units = [("K", 1 << 10), ("M", 1 << 20), ("G", 1 << 30)];
+    scaled(word.strip_suffix("iB").unwrap_or(word), &units)
+        .and_then(|bytes| u32::try_from(bytes.div_ceil(PAGE_BYTES as u64)).ok())
+        .filter(|&pages| pages <= MAX_PAGES)
+        .ok_or_else(|| format!("`{word}` is not a size such as 512K, 64M or 2G, up to 1024G"))
+}
+
+pub fn pause(word: &str) -> Result<Duration, String> {
+    let units = [
+        ("ns", 1),
+        ("us", 1000),
+        ("ms", 1_000_000),
+        ("s", 1_000_000_000),
+    ];
+    (scaled(word, &units).map(Duration::from_nanos))
+        .filter(|pause| !pause.is_zero() && *pause <= MAX_PAUSE)
+        .ok_or_else(|| format!("`{word}` is not a time such as 500ns, 2us or 3ms, from 1ns to 60s"))
+}
+
+/// A percentage, as a share from 0 to 1.
+pub fn share(word: &str) -> Result<f64, String> {
+    (word
+        .strip_suffix('%')
+        .and_then(|digits| digits.parse().ok()))
+    .filter(|percent: &f64| (0.0..=100.0).contains(percent))
+    .map(|percent| percent / 100.0)
+    .ok_or_else(|| format!("`{word}` is not a percentage from 0% to 100%"))
+}

@@ -1,0 +1,239 @@
+//! What to simulate: a host, its VMs, and which techniques are off.
+
+use std::collections::BTreeSet;
+use std::str::FromStr;
+use std::time::Duration;
+
+use super::parse::{self, ParseError};
+use super::source::{Recipe, Source};
+use super::workload::Workload;
+use super::{Report, baselines, host, trace};
+use crate::Class;
+use crate::budget::Qos;
+
+const MAX_VMS_A_LINE: u64 = 10_000;
+
+/// Something that can be turned off, to see what it is worth.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Technique {
+    /// Learned reuse. Off is the two-list clock.
+    Reuse,
+    /// The preference for clean victims.
+    CleanPreference,
+    /// Latency-critical VMs before best-effort ones.
+    Priority,
+    /// Keeping each VM within its `max-stall`.
+    StallControl,
+    /// Prefetch along equally spaced addresses.
+    Strides,
+    /// Prefetch along the order of earlier faults.
+    Sequences,
+    /// The tails of sequences on hard disk.
+    Placement,
+    /// Cost-benefit cleaning. Off is greedy.
+    CostBenefit,
+    /// Merged discards. Off is one for each segment.
+    DiscardMerging,
+}
+
+impl Technique {
+    /// Each technique, and what a scenario calls it.
+    pub const NAMES: [(&str, Self); 9] = [
+        ("reuse", Self::Reuse),
+        ("clean-preference", Self::CleanPreference),
+        ("priority", Self::Priority),
+        ("stall-control", Self::StallControl),
+        ("strides", Self::Strides),
+        ("sequences", Self::Sequences),
+        ("placement", Self::Placement),
+        ("cost-benefit", Self::CostBenefit),
+        ("discard-merging", Self::DiscardMerging),
+    ];
+
+    /// What a scenario calls it.
+    pub fn name(self) -> &'static str {
+        let entry = Self::NAMES
+            .iter()
+            .find(|&&(_, technique)| technique == self);
+        entry.expect("every technique has a name").0
+    }
+}
+
+/// VMs that differ only in their seeds.
+#[derive(Clone, Debug)]
+pub(super) struct Group {
+    pub name: String,
+    pub count: u32,
+    pub size_pages: u32,
+    pub qos: Qos,
+    pub source: Source,
+}
+
+/// A host and its guests. Parse one from text, or make one from a trace.
+#[derive(Clone, Debug, Default)]
+pub struct Scenario {
+    pub(super) seed: u64,
+    pub(super) ram_pages: Option<u64>,
+    pub(super) pool_pages: u64,
+    /// By default, room for every guest twice over.
+    pub(super) ssd_pages: Option<u64>,
+    pub(super) hdd_pages: u64,
+    /// By default, what the modelled SSD measures.
+    pub(super) write_cost: Option<f64>,
+    pub(super) groups: Vec<Group>,
+    off: BTreeSet<Technique>,
+}
+
+macro_rules! built_in {
+    ($($name:literal),*) => {
+        &[$(($name, include_str!(concat!("../../scenarios/", $name, ".txt")))),*]
+    };
+}
+
+impl Scenario {
+    /// The name and text of each scenario that comes with Ebb.
+    pub const BUILT_IN: &[(&str, &str)] = built_in![
+        "skewed",
+        "hotspot",
+        "read-mostly",
+        "neighbours",
+        "bounded",
+        "stride",
+        "chain",
+        "sweep",
+        "full-ssd",
+        "crowd"
+    ];
+
+    /// One of [`Self::BUILT_IN`].
+    pub fn built_in(name: &str) -> Option<Self> {
+        parse::choice(name, Self::BUILT_IN).ok()?.parse().ok()
+    }
+
+    /// One VM that replays a trace, over an SSD. The limit defaults to half the pages it touches.
+    pub fn from_trace(text: &str, limit_pages: Option<u64>) -> Result<Self, ParseError> {
+        let accesses = trace::parse(text)?;
+        let pages: BTreeSet<u32> = accesses.iter().map(|access| access.page.0).collect();
+        let touched_pages = pages.len() as u64;
+        let group = Group {
+            name: "trace".to_owned(),
+            count: 1,
+            size_pages: pages.last().map_or(1, |last| last + 1),
+            qos: Qos {
+                limit_pages: Some(limit_pages.unwrap_or(touched_pages / 2).max(1)),
+                ..Qos::default()
+            },
+            source: Source::Trace(accesses),
+        };
+        Ok(Self {
+            groups: vec![group],
+            ..Self::default()
+        })
+    }
+
+    /// The same scenario, with `technique` off.
+    #[must_use]
+    pub fn without(mut self, technique: Technique) -> Self {
+        self.off.insert(technique);
+        self
+    }
+
+    /// Simulates it. A single VM with a limit is also set beside LRU and the offline optimum.
+    pub fn run(&self) -> Report {
+        let mut report = host::simulate(self);
+        if let [group] = &self.groups[..]
+            && let (1, Some(limit_pages)) = (group.count, group.qos.limit_pages)
+        {
+            let accesses = group.source.accesses(group.size_pages, self.seed);
+            let pages: Vec<_> = accesses.map(|access| access.page).collect();
+            report.baselines = Some(baselines::count(&pages, limit_pages));
+        }
+        report
+    }
+
+    pub(super) fn uses(&self, technique: Technique) -> bool {
+        !self.off.contains(&technique)
+    }
+
+    fn set_host(&mut self, settings: &[&str]) -> Result<(), String> {
+        for setting in settings {
+            match split(setting)? {
+                ("seed", value) => self.seed = parse::number(value, 0, u64::MAX)?,
+                ("ram", value) => self.ram_pages = Some(parse::pages(value)?.into()),
+                ("pool", value) => self.pool_pages = parse::pages(value)?.into(),
+                ("ssd", value) => self.ssd_pages = Some(parse::pages(value)?.into()),
+                ("hdd", value) => self.hdd_pages = parse::pages(value)?.into(),
+                ("write-cost", value) => self.write_cost = Some(parse::share(value)?),
+                (key, _) => return Err(format!("a host has no setting `{key}`")),
+            }
+        }
+        Ok(())
+    }
+
+    fn add_group(&mut self, settings: &[&str]) -> Result<(), String> {
+        let classes = [("lc", Class::LatencyCritical), ("be", Class::BestEffort)];
+        let mut name = format!("vm{}", self.groups.len() + 1);
+        let (mut count, mut size_pages, mut qos) = (1, 0, Qos::default());
+        let mut recipe = Recipe {
+            workload: Workload::Zipf,
+            pause: Duration::from_micros(2),
+            written_share: 0.3,
+            accesses: None,
+        };
+        for setting in settings {
+            match split(setting)? {
+                ("name", value) => value.clone_into(&mut name),
+                ("count", value) => count = parse::number(value, 1, MAX_VMS_A_LINE)?,
+                ("size", value) => size_pages = parse::pages(value)?,
+                ("class", value) => qos.class = parse::choice(value, &classes)?,
+                ("limit", value) => qos.limit_pages = Some(parse::pages(value)?.into()),
+                ("min", value) => qos.min_pages = parse::pages(value)?.into(),
+                ("weight", value) => qos.weight = parse::number(value, 1, u32::MAX.into())?,
+                ("max-stall", value) => qos.max_stall = Some(parse::share(value)?),
+                ("workload", value) => recipe.workload = parse::choice(value, &Workload::NAMES)?,
+                ("pause", value) => recipe.pause = parse::pause(value)?,
+                ("written", value) => recipe.written_share = parse::share(value)?,
+                ("accesses", value) => {
+                    recipe.accesses = Some(parse::number(value, 1, u32::MAX.into())?);
+                }
+                (key, _) => return Err(format!("a VM has no setting `{key}`")),
+            }
+        }
+        if size_pages == 0 {
+            return Err("a VM needs a size, such as `size=64M`".to_owned());
+        }
+        self.groups.push(Group {
+            name,
+            count,
+            size_pages,
+            qos,
+            source: Source::Seeded(recipe),
+        });
+        Ok(())
+    }
+}
+
+fn split(setting: &str) -> Result<(&str, &str), String> {
+    (setting.split_once('=')).ok_or_else(|| format!("`{setting}` is not of the form KEY=VALUE"))
+}
+
+impl FromStr for Scenario {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let mut scenario = Self::default();
+        parse::each_line(text, |words| match words {
+            ["host", settings @ ..] => scenario.set_host(settings),
+            ["vm", settings @ ..] => scenario.add_group(settings),
+            ["off", names @ ..] => names.iter().try_for_each(|name| {
+                scenario.off.insert(parse::choice(name, &Technique::NAMES)?);
+                Ok(())
+            }),
+            _ => Err("a line starts with `host`, `vm` or `off`".to_owned()),
+        })?;
+        if !scenario.groups.iter().any(|group| group.source.is_finite()) {
+            return Err(ParseError::Endless);
+        }
+        Ok(scenario)
+    }
+}

@@ -1,0 +1,206 @@
+use std::fmt::Write;
+
+use super::*;
+
+fn simulate(text: &str) -> Report {
+    host::simulate(&text.parse().unwrap())
+}
+
+fn built_in(name: &str) -> Report {
+    host::simulate(&Scenario::built_in(name).unwrap())
+}
+
+#[test]
+fn a_seed_fixes_the_report() {
+    let run = |seed: u32| {
+        simulate(&format!(
+            "host seed={seed} ram=6M pool=1M hdd=64M
+             vm class=lc size=8M accesses=30000
+             vm size=8M workload=chain"
+        ))
+    };
+    assert_eq!(run(1), run(1));
+    assert_ne!(run(1), run(2));
+}
+
+#[test]
+fn every_page_ends_up_in_exactly_one_place() {
+    for (workload, _) in workload::Workload::NAMES {
+        let report = simulate(&format!(
+            "host pool=1M ssd=6M hdd=32M
+             vm size=8M limit=2M workload={workload} accesses=12000 class=lc
+             vm size=8M limit=2M workload={workload} accesses=12000 max-stall=20%"
+        ));
+        for vm in &report.groups {
+            assert_eq!(
+                vm.resident_pages + vm.pool_pages + vm.disk_pages,
+                2048,
+                "{workload}"
+            );
+            assert!(vm.resident_pages <= 512, "{workload}");
+        }
+    }
+}
+
+#[test]
+fn pages_that_no_disk_can_take_stay_resident() {
+    let report = simulate("host ssd=0\nvm size=8M limit=0 accesses=5000");
+    let vm = &report.groups[0];
+    assert_eq!((vm.resident_pages, vm.swap_ins), (2048, 0));
+    assert!(vm.unstored > 0);
+}
+
+#[test]
+fn each_technique_pays_on_its_scenario() {
+    let comparison = Comparison::run();
+    let expected = [
+        (Technique::Reuse, "swap-ins", 0.8),
+        (Technique::CleanPreference, "swap-outs", 0.9),
+        (Technique::CleanPreference, "swap-ins", 1.05),
+        (Technique::Priority, "LC p99, µs", 0.2),
+        (Technique::Priority, "LC share of disk, %", 0.05),
+        (Technique::StallControl, "stall, %", 0.6),
+        (Technique::Strides, "faults", 0.05),
+        (Technique::Sequences, "faults", 0.25),
+        (Technique::Placement, "SSD share of writes, %", 0.4),
+        (Technique::Placement, "run time, s", 1.05),
+        (Technique::CostBenefit, "cleaned over stored", 0.95),
+        (Technique::DiscardMerging, "discards", 0.25),
+    ];
+    for (technique, measure, most) in expected {
+        let mut effects = (comparison.effects.iter())
+            .filter(|effect| (effect.technique, effect.measure) == (technique, measure))
+            .peekable();
+        assert!(effects.peek().is_some(), "{technique:?} has no {measure}");
+        assert!(
+            effects.all(|effect| effect.on <= most * effect.off),
+            "{technique:?}, {measure}:\n{comparison}"
+        );
+    }
+}
+
+#[test]
+fn learned_reuse_is_never_much_worse_than_the_clock() {
+    for workload in ["uniform", "sweep", "chain", "drift", "phases"] {
+        let text = format!(
+            "vm size=16M limit=4M workload={workload} accesses=60000\noff strides sequences"
+        );
+        let scenario: Scenario = text.parse().unwrap();
+        let report = scenario.run();
+        let (reuse, baselines) = (report.groups[0].swap_ins, report.baselines.unwrap());
+        let clock = host::simulate(&scenario.without(Technique::Reuse)).groups[0].swap_ins;
+        assert!(reuse >= baselines.optimal_swap_ins, "{workload}");
+        assert!(
+            100 * reuse <= 105 * clock,
+            "{workload}: {reuse}, clock {clock}"
+        );
+    }
+}
+
+#[test]
+fn stall_stays_near_its_bound() {
+    assert!(built_in("bounded").groups[0].stall_ratio() <= 1.1 * 0.05);
+}
+
+#[test]
+fn a_scattered_workload_stays_off_the_hard_disk() {
+    let report = simulate("host hdd=256M\nvm size=16M limit=4M written=100% accesses=150000");
+    assert!(report.hdd_write_share() <= 0.3, "{report}");
+}
+
+#[test]
+fn cold_memory_is_reclaimed_with_no_limit_and_no_pressure() {
+    let report = simulate("vm size=64M workload=calm pause=500us accesses=200000");
+    let vm = &report.groups[0];
+    assert!((1638..2048).contains(&vm.resident_pages), "{report}");
+    assert!(vm.faults < 100, "{report}");
+}
+
+#[test]
+fn two_hundred_vms_share_half_their_size() {
+    let report = built_in("crowd");
+    assert_eq!(
+        report.groups.iter().map(|group| group.vms).sum::<u64>(),
+        200
+    );
+    assert!(report.peak_ram_pages <= 1600 * 256, "{report}");
+    let [service, batch, quiet] = &report.groups[..] else {
+        panic!("{report}");
+    };
+    assert!(
+        service.disk_pages * 20 <= batch.disk_pages + quiet.disk_pages,
+        "{report}"
+    );
+    assert!(
+        report.groups.iter().all(|group| group.stall_ratio() < 0.01),
+        "{report}"
+    );
+}
+
+#[test]
+fn a_trace_replays_beside_the_baselines() {
+    let mut text = "# a loop over 100 pages\n\n".to_owned();
+    for step in 0..300 {
+        writeln!(text, "{} w {} # step", 1000 * step, 5000 + step % 100 * 700).unwrap();
+    }
+    let report = Scenario::from_trace(&text, None).unwrap().run();
+    let baselines = report.baselines.unwrap();
+    assert_eq!(
+        (baselines.lru_swap_ins, baselines.optimal_swap_ins),
+        (200, 100)
+    );
+    assert_eq!(report.groups[0].accesses, 300);
+    assert!(report.groups[0].swap_ins >= 100);
+    assert!(report.to_string().contains("under LRU: 200."));
+}
+
+#[test]
+fn a_trace_may_jump_or_step_back_in_time() {
+    let text = format!("5 r 1\n{} w 2\n0 r 1", u64::MAX);
+    let report = Scenario::from_trace(&text, Some(8)).unwrap().run();
+    assert_eq!(report.elapsed.as_secs(), 60);
+}
+
+#[test]
+fn a_bad_trace_line_is_named() {
+    for line in [
+        "1 r",
+        "1 x 2",
+        "-1 r 2",
+        "1 r 2 3",
+        "1 r 4294967295",
+        "1 r é",
+    ] {
+        let error = Scenario::from_trace(&format!("# top\n0 r 0\n{line}"), None).unwrap_err();
+        assert!(error.to_string().starts_with("line 3: "), "{line}: {error}");
+    }
+    assert_eq!(
+        Scenario::from_trace("# only this", None).unwrap_err(),
+        ParseError::Empty
+    );
+}
+
+#[test]
+fn a_bad_scenario_line_is_named() {
+    let lines = [
+        "guest size=1M",
+        "vm",
+        "vm size",
+        "vm size=1X",
+        "vm size=99999999999999999G",
+        "vm size=1M pause=0",
+        "vm size=1M count=0",
+        "vm size=1M max-stall=NaN%",
+        "vm size=1M workload=none",
+        "host colour=red",
+        "off everything",
+    ];
+    for line in lines {
+        let error = format!("\n{line}").parse::<Scenario>().unwrap_err();
+        assert!(error.to_string().starts_with("line 2: "), "{line}: {error}");
+    }
+    assert_eq!(
+        "vm size=1M".parse::<Scenario>().unwrap_err(),
+        ParseError::Endless
+    );
+}
