@@ -116,7 +116,8 @@ impl Packer {
     /// Takes note of a record that an earlier daemon placed, under either packing.
     ///
     /// Records come in any order, before the first allocation. The frames between them may still
-    /// hold RAM, so they count as used until [`Self::poll_release`] has named them.
+    /// hold RAM, so they count as used until [`Self::poll_release`] has named them. Those above
+    /// the last record are unknown here, and are the caller's to punch.
     pub fn restore(&mut self, page: Page, slot: Slot) -> Result<(), Overlap> {
         let base = slab_base(slot.offset);
         let in_one_slab = slot.offset - base + u64::from(slot.len) <= u64::from(SLAB_BYTES);

@@ -41,8 +41,8 @@ impl Log {
     /// Pushes the live records of the owner's best segment, in offset order and with lengths rounded
     /// up to sectors. Returns whether there was such a segment.
     ///
-    /// Copy each with a [`Survivor`](super::Stream::Survivor) append, then free it. Some may be skipped: the segment
-    /// is not offered again for a second.
+    /// Copy each with a [`Survivor`](super::Stream::Survivor) append, then free it. Some may be
+    /// skipped: the segment is not offered again for a second.
     pub fn pick_cleaning(&mut self, owner: VmId, now: Time, out: &mut Vec<(Page, Extent)>) -> bool {
         let picked = self.pick(owner, now);
         out.extend(picked.iter().flat_map(|base| self.segments[base].records()));
