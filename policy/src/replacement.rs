@@ -24,7 +24,7 @@ const MAX_WRITE_COST: f64 = 4.0;
 /// How many clean arrivals the share of them that gets written is averaged over.
 const WRITE_WINDOW_PAGES: f64 = 4096.0;
 /// Blocks with nothing to sample still take time to age, and the caller holds a lock.
-const MAX_TURNS_A_POLL: usize = 64;
+const MAX_TURNS_A_POLL: usize = 32;
 
 /// How victims are ordered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -20,7 +20,7 @@ const SAMPLES_PER_TURNOVER: u64 = 3;
 /// What the guest pays to touch a page again after a sample.
 const RETOUCH_US: f64 = 4.0;
 /// What the daemon pays for a block's turn, for a range, and for each page in it.
-const TURN_US: f64 = 3.0;
+const TURN_US: f64 = 10.0;
 const RANGE_US: f64 = 50.0;
 const PAGE_US: f64 = 0.3;
 
