@@ -1,5 +1,6 @@
 //! Finds the start of a stream among faults that no stream expected.
 
+use super::journal::{Entry, Journal};
 use super::path::Path;
 use super::{Stored, Techniques};
 use crate::Page;
@@ -8,7 +9,7 @@ use crate::Page;
 const RECENT_FAULTS: usize = 32;
 const MAX_STEP_PAGES: i64 = 512;
 /// How many steps a run may take at once, over pages that could not have faulted.
-const MAX_DEAD_STEPS: i64 = 8;
+pub(super) const MAX_DEAD_STEPS: i64 = 8;
 /// Interleaved streams and noise put this many entries, at most, between two of one stream.
 pub(super) const MAX_JOURNAL_GAP: i64 = 32;
 
@@ -18,6 +19,9 @@ const JOURNAL_FAULTS: u32 = 5;
 /// This many streams that come to nothing raise the proof by one fault.
 const DOUBTS_PER_FAULT: u32 = 4;
 const MAX_DOUBTS: u32 = 16 * DOUBTS_PER_FAULT;
+
+/// While the journal is in doubt, it is tried on one run of addresses in this many.
+const RETRY_JOURNAL_RUNS: u64 = 16;
 
 /// Faults that fit one pattern.
 #[derive(Clone, Copy, Debug)]
@@ -37,30 +41,43 @@ impl Run {
     }
 }
 
-/// Which evidence started a stream.
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Clue {
-    Addresses,
-    Journal,
+/// How many streams of one kind have started and not proved useful.
+///
+/// A stream is charged as it starts, because an unused page never reports back.
+#[derive(Debug)]
+struct Doubt(u32);
+
+impl Doubt {
+    fn raise(&mut self) {
+        self.0 = (self.0 + 1).min(MAX_DOUBTS);
+    }
+
+    /// Refunds the charge, and that of one failure.
+    fn ease(&mut self) {
+        self.0 = self.0.saturating_sub(2);
+    }
+
+    fn extra_faults(&self) -> u32 {
+        self.0 / DOUBTS_PER_FAULT
+    }
 }
 
-/// What one fault turned out to be.
-pub(super) enum Finding {
-    /// Part of no pattern yet.
-    Stray,
-    /// Close behind other faults in the journal, but not enough of them.
-    Familiar,
-    /// The proof of a stream.
-    Stream(Path, Run, Clue),
+/// The proof of a stream.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Finding {
+    pub path: Path,
+    pub run: Run,
 }
 
 #[derive(Clone, Copy, Debug)]
 struct Fault {
     page: Page,
+    tick: i64,
     /// Zero when no other fault was near.
     step: i64,
     by_address: Run,
-    position: Option<i64>,
+    /// Its place in the journal before the fault.
+    entry: Option<Entry>,
     by_journal: Run,
 }
 
@@ -69,8 +86,9 @@ pub(super) struct Detector {
     techniques: Techniques,
     recent: [Option<Fault>; RECENT_FAULTS],
     oldest: usize,
-    /// For each clue, streams started and not yet seen to be of use.
-    doubts: [u32; 2],
+    stride_doubt: Doubt,
+    journal_doubt: Doubt,
+    address_runs: u64,
 }
 
 impl Detector {
@@ -79,40 +97,47 @@ impl Detector {
             techniques,
             recent: [None; RECENT_FAULTS],
             oldest: 0,
-            doubts: [0; 2],
+            stride_doubt: Doubt(0),
+            journal_doubt: Doubt(0),
+            address_runs: 0,
         }
     }
 
-    /// Weighs a fault on `page`, which has `position` in the journal.
+    /// Weighs a fault on `page`, and enters it in the journal unless it is where it belongs.
     pub fn observe(
         &mut self,
         page: Page,
-        position: Option<i64>,
-        now: i64,
+        tick: i64,
+        journal: &mut Journal,
         stored: &impl Stored,
-    ) -> Finding {
+    ) -> Option<Finding> {
         let alone = Run {
             faults: 1,
             first: page,
-            began: now,
+            began: tick,
         };
+        let entry = journal.trusted_entry(page);
         let (step, by_address) = self.run_by_address(page, stored).unwrap_or((0, alone));
-        let by_journal = position
-            .and_then(|at| self.run_by_journal(at))
+        let by_journal = entry
+            .and_then(|entry| self.run_by_journal(entry.position))
             .unwrap_or(alone);
         let fault = Fault {
             page,
+            tick,
             step,
             by_address,
-            position,
+            entry,
             by_journal,
         };
+
         let finding = self.judge(&fault);
-        if let Finding::Stream(_, _, clue) = finding {
-            // Charged in advance, because an unused page never reports back.
-            let doubts = &mut self.doubts[clue as usize];
-            *doubts = (*doubts + 1).min(MAX_DOUBTS);
-            self.drop_runs_of(&fault);
+        if self.techniques.sequences && finding.is_none_or(|finding| finding.path != Path::Journal)
+        {
+            journal.note(page);
+        }
+        if let Some(finding) = finding {
+            self.doubt_about(finding.path).raise();
+            self.spend_evidence(finding, journal);
         } else {
             self.recent[self.oldest] = Some(fault);
             self.oldest = (self.oldest + 1) % RECENT_FAULTS;
@@ -120,39 +145,53 @@ impl Detector {
         finding
     }
 
-    /// A stream started on `clue` has proved useful.
-    pub fn reward(&mut self, clue: Clue) {
-        let doubts = &mut self.doubts[clue as usize];
-        *doubts = doubts.saturating_sub(2);
+    /// A stream along `path` has proved useful.
+    pub fn reward(&mut self, path: Path) {
+        self.doubt_about(path).ease();
     }
 
-    fn judge(&self, fault: &Fault) -> Finding {
+    fn doubt_about(&mut self, path: Path) -> &mut Doubt {
+        match path {
+            Path::Stride { .. } => &mut self.stride_doubt,
+            Path::Journal => &mut self.journal_doubt,
+        }
+    }
+
+    fn judge(&mut self, fault: &Fault) -> Option<Finding> {
         let Fault {
             by_address,
             by_journal,
             step,
             ..
         } = *fault;
-        let proof = |clue: Clue, faults| faults + self.doubts[clue as usize] / DOUBTS_PER_FAULT;
-        let address_faults = if step.abs() == 1 {
+        let journal = Finding {
+            path: Path::Journal,
+            run: by_journal,
+        };
+        let faults = if step.abs() == 1 {
             ADJACENT_FAULTS
         } else {
             STRIDE_FAULTS
         };
-        if self.techniques.strides && by_address.faults >= proof(Clue::Addresses, address_faults) {
-            // Where both fit, the journal also knows where the run ends and what comes next.
-            if by_journal.faults >= by_address.faults {
-                return Finding::Stream(Path::Journal, by_journal, Clue::Addresses);
-            }
-            let origin = by_address.first;
-            Finding::Stream(Path::Stride { origin, step }, by_address, Clue::Addresses)
-        } else if by_journal.faults >= proof(Clue::Journal, JOURNAL_FAULTS) {
-            Finding::Stream(Path::Journal, by_journal, Clue::Journal)
-        } else if by_journal.faults > 2 {
-            Finding::Familiar
-        } else {
-            Finding::Stray
+        if !self.techniques.strides || by_address.faults < faults + self.stride_doubt.extra_faults()
+        {
+            let proof = JOURNAL_FAULTS + self.journal_doubt.extra_faults();
+            return (by_journal.faults >= proof).then_some(journal);
         }
+        // Where both fit, the journal also knows where the run ends and what comes next.
+        self.address_runs += 1;
+        let trusted = self.journal_doubt.extra_faults() == 0
+            || self.address_runs.is_multiple_of(RETRY_JOURNAL_RUNS);
+        if trusted && by_journal.faults >= by_address.faults {
+            return Some(journal);
+        }
+        Some(Finding {
+            path: Path::Stride {
+                origin: by_address.first,
+                step,
+            },
+            run: by_address,
+        })
     }
 
     /// The longest run that `page` continues, or else a new one from the nearest fault.
@@ -174,28 +213,42 @@ impl Detector {
         let run = Run {
             faults: 2,
             first: nearest.page,
-            began: nearest.by_address.began,
+            began: nearest.tick,
         };
         Some((if adjacent { gap.signum() } else { gap }, run))
     }
 
     fn run_by_journal(&self, position: i64) -> Option<Run> {
-        let close_before = |at: i64| (1..=MAX_JOURNAL_GAP).contains(&(position - at));
+        let close_before =
+            |entry: Entry| (1..=MAX_JOURNAL_GAP).contains(&(position - entry.position));
         let faults = self.recent.iter().flatten();
         faults
-            .filter(|fault| fault.position.is_some_and(close_before))
+            .filter(|fault| fault.entry.is_some_and(close_before))
             .map(|fault| fault.by_journal)
             .max_by_key(|run| run.faults)
             .map(Run::extended)
     }
 
-    /// Evidence starts one stream only.
-    fn drop_runs_of(&mut self, last: &Fault) {
-        for slot in &mut self.recent {
-            slot.take_if(|fault| {
-                fault.by_address.first == last.by_address.first
-                    || fault.by_journal.first == last.by_journal.first
-            });
+    /// Forgets the faults behind `finding`, so that they start no second stream.
+    fn spend_evidence(&mut self, finding: Finding, journal: &mut Journal) {
+        let in_order = finding.path == Path::Journal;
+        let is_evidence = |fault: &mut Fault| {
+            let run = if in_order {
+                fault.by_journal
+            } else {
+                fault.by_address
+            };
+            run.first == finding.run.first || fault.page == finding.run.first
+        };
+        for fault in self
+            .recent
+            .iter_mut()
+            .filter_map(|slot| slot.take_if(is_evidence))
+        {
+            // Otherwise a sequence would lose its first pages on every pass.
+            if in_order && let Some(entry) = fault.entry {
+                journal.restore(fault.page, entry);
+            }
         }
     }
 }

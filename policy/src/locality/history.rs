@@ -8,12 +8,12 @@ pub(super) type History = PageTable<Record>;
 /// The deepest that a record can tell, and so the longest head.
 pub(super) const MAX_DEPTH_PAGES: u32 = 4096;
 /// Depths are rounded down to a power of two; those below this one read as zero.
-const MIN_DEPTH_PAGES: u32 = 128;
+pub(super) const MIN_DEPTH_PAGES: u32 = 128;
 
-const SLOT: Field = Field { shift: 0, bits: 26 };
-const DEPTH: Field = Field { shift: 26, bits: 3 };
-const RECURS: Field = Field { shift: 29, bits: 1 };
-const STANDING: Field = Field { shift: 30, bits: 2 };
+const SLOT: Field = Field { shift: 0, bits: 25 };
+const DEPTH: Field = Field { shift: 25, bits: 3 };
+const RECURS: Field = Field { shift: 28, bits: 1 };
+const STANDING: Field = Field { shift: 29, bits: 3 };
 
 /// How many journal slots a record can name.
 pub(super) const MAX_SLOTS: u32 = SLOT.max();
@@ -32,26 +32,33 @@ impl Field {
 
 /// How well a page has earned its place in the journal.
 ///
-/// Noise strikes a page now and then, but a misplaced page strays on every pass. So a page whose
-/// sequence has been followed moves only if it strays on two passes running.
+/// Noise hits a page now and then, but a misplaced page strays on every pass. So being followed
+/// earns credit, a stray fault costs three times as much, and only a page that cannot pay moves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Standing {
-    /// No stream has followed the journal over it.
+    /// Seen there once; no stream has followed the journal over it.
     New,
-    /// Followed, with no recent stray fault.
-    Firm,
-    /// Strayed since it was last followed.
-    Struck,
-    /// Strayed on the pass before.
-    Shaky,
+    Credit(u32),
 }
 
 impl Standing {
+    /// Only guessed, or about to move.
+    pub const DOUBTFUL: Self = Self::Credit(0);
+    const STRAY_COST: u32 = 3;
+
     /// The standing once a stream has passed over the page.
     pub fn followed(self) -> Self {
         match self {
-            Self::Struck => Self::Shaky,
-            Self::New | Self::Firm | Self::Shaky => Self::Firm,
+            Self::New => Self::Credit(Self::STRAY_COST),
+            Self::Credit(credit) => Self::Credit((credit + 1).min(2 * Self::STRAY_COST)),
+        }
+    }
+
+    /// The standing after a stray fault, or `None` if the page has lost its place.
+    pub fn strayed(self) -> Option<Self> {
+        match self {
+            Self::New => None,
+            Self::Credit(credit) => credit.checked_sub(Self::STRAY_COST).map(Self::Credit),
         }
     }
 }
@@ -72,12 +79,16 @@ impl Record {
     }
 
     pub fn standing(self) -> Standing {
-        use Standing::{Firm, New, Shaky, Struck};
-        [New, Firm, Struck, Shaky][self.get(STANDING) as usize]
+        self.get(STANDING)
+            .checked_sub(1)
+            .map_or(Standing::New, Standing::Credit)
     }
 
     pub fn set_standing(&mut self, standing: Standing) {
-        self.set(STANDING, standing as u32);
+        match standing {
+            Standing::New => self.set(STANDING, 0),
+            Standing::Credit(credit) => self.set(STANDING, credit + 1),
+        }
     }
 
     /// At least how many pages came before it in its sequence; `None` if it came alone.
@@ -92,6 +103,14 @@ impl Record {
     /// Whether it came in sequence the last two times.
     pub fn recurs(self) -> bool {
         self.get(RECURS) == 1
+    }
+
+    /// Whether it recurs at about this depth, given the rounding and a start that varies a little.
+    pub fn recurs_near(self, depth_pages: u32) -> bool {
+        let slack = MIN_DEPTH_PAGES / 2;
+        let near =
+            |known: u32| known <= depth_pages + slack && depth_pages < 2 * known.max(slack) + slack;
+        self.recurs() && self.depth_pages().is_some_and(near)
     }
 
     pub fn came_in_sequence(&mut self, depth_pages: u32) {

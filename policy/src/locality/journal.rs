@@ -21,6 +21,14 @@ struct Chunk {
     pages: [Page; CHUNK_SLOTS as usize],
 }
 
+/// A page's place in the journal at some moment.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Entry {
+    pub position: i64,
+    slot: u32,
+    standing: Standing,
+}
+
 /// The journal, with the records that point into it.
 #[derive(Debug, Default)]
 pub(super) struct Journal {
@@ -38,6 +46,17 @@ impl Journal {
     pub fn position(&self, page: Page) -> Option<i64> {
         let (chunk, offset) = split(self.history[page].slot()?);
         Some(self.chunk(chunk).position + i64::from(offset))
+    }
+
+    /// The entry of `page`, if it is sure enough to count as evidence.
+    pub fn trusted_entry(&self, page: Page) -> Option<Entry> {
+        let record = self.history[page];
+        let entry = Entry {
+            slot: record.slot()?,
+            position: self.position(page)?,
+            standing: record.standing(),
+        };
+        (entry.standing != Standing::DOUBTFUL).then_some(entry)
     }
 
     /// The position that the next entry will get.
@@ -65,11 +84,27 @@ impl Journal {
 
     /// The guest wanted `page` now, which is not when the journal said it would.
     pub fn note(&mut self, page: Page) {
-        if self.history[page].standing() == Standing::Firm {
-            self.history[page].set_standing(Standing::Struck);
+        if let Some(standing) = self.history[page].standing().strayed() {
+            self.history[page].set_standing(standing);
         } else {
             self.forget(page);
             self.append(page);
+        }
+    }
+
+    /// Gives `page` its `entry` back, as its fault was in order after all.
+    pub fn restore(&mut self, page: Page, entry: Entry) {
+        if self.history[page].slot() != Some(entry.slot) {
+            self.forget(page);
+        }
+        let (number, offset) = split(entry.slot);
+        let chunk = self.chunk_mut(number);
+        if chunk.live != 0 && chunk.position + i64::from(offset) == entry.position {
+            chunk.live |= 1 << offset;
+            self.history[page].set_slot(Some(entry.slot));
+            self.history[page].set_standing(entry.standing);
+        } else {
+            self.guess(page);
         }
     }
 
@@ -77,6 +112,16 @@ impl Journal {
     pub fn guess(&mut self, page: Page) {
         if self.history[page].slot().is_none() {
             self.append(page);
+            self.history[page].set_standing(Standing::DOUBTFUL);
+        }
+    }
+
+    /// The guest did want `page`, which may have been guessed at position `since` or later.
+    pub fn confirm(&mut self, page: Page, since: i64) {
+        if self.position(page).is_some_and(|at| at >= since) {
+            self.history[page].set_standing(Standing::New);
+        } else {
+            self.note(page);
         }
     }
 
@@ -154,6 +199,7 @@ impl Journal {
         if let Some(older) = older {
             self.chunk_mut(older).newer = Some(newer);
         }
+        self.chunk_mut(number).live = 0;
         self.chunk_mut(number).newer = self.free.replace(number);
     }
 
@@ -168,4 +214,35 @@ impl Journal {
 
 fn split(slot: u32) -> (u32, u32) {
     (slot / CHUNK_SLOTS, slot % CHUNK_SLOTS)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn order_from(journal: &Journal, first: u32) -> Vec<u32> {
+        let next = |&page: &u32| journal.after(Page(page)).map(|(_, next)| next.0);
+        std::iter::successors(Some(first), next).collect()
+    }
+
+    #[test]
+    fn a_restored_page_is_back_in_its_place() {
+        let mut journal = Journal::default();
+        [7, 3, 9]
+            .into_iter()
+            .for_each(|page| journal.note(Page(page)));
+        let entry = journal.trusted_entry(Page(3)).unwrap();
+        journal.note(Page(3));
+        assert_eq!(order_from(&journal, 7), [7, 9, 3]);
+        journal.restore(Page(3), entry);
+        assert_eq!(order_from(&journal, 7), [7, 3, 9]);
+    }
+
+    #[test]
+    fn endless_random_faults_take_under_five_bytes_of_journal_a_page() {
+        const PAGES: u32 = 16_384;
+        let (mut journal, mut rng) = (Journal::default(), fastrand::Rng::with_seed(1));
+        (0..50 * PAGES).for_each(|_| journal.note(Page(rng.u32(..PAGES))));
+        assert!(size_of_val(journal.chunks.as_slice()) < 5 * PAGES as usize);
+    }
 }

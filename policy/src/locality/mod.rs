@@ -10,16 +10,18 @@ mod journal;
 mod lifetime;
 mod path;
 mod placement;
+mod rescue;
 mod stream;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
-use self::detector::{Detector, Finding};
+use self::detector::Detector;
 use self::first_touch::FirstTouch;
 use self::history::Record;
 use self::journal::Journal;
 use self::lifetime::Lifetime;
-use self::path::Path;
 use self::placement::Placement;
 use self::stream::{Fit, Stream};
 use crate::{Page, PageRange, Tier, Time};
@@ -29,7 +31,7 @@ const MAX_STREAMS: usize = 32;
 /// Larger batches gain nothing from an SSD, and overshoot more.
 const MAX_SSD_BATCH_PAGES: usize = 256;
 /// As many pages as a hard disk reads in about the time of a seek.
-const RESCUE_PAGES: u32 = 256;
+const SEEK_PAGES: u32 = 256;
 
 /// Which techniques are on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,7 +92,7 @@ struct Fault {
     /// `None` if the page has been prefetched.
     tier: Option<Tier>,
     time: Time,
-    room_pages: i64,
+    room_pages: usize,
 }
 
 /// What one VM's faults have shown about the order of its accesses.
@@ -139,26 +141,24 @@ impl Locality {
         out.trigger = None;
         let tier = stored(page);
         self.uses_hdd |= tier == Some(Tier::Hdd);
-        let useful_pages = if self.uses_hdd {
-            room_pages
+        let most_pages = if self.uses_hdd {
+            usize::MAX
         } else {
-            room_pages.min(MAX_SSD_BATCH_PAGES)
+            MAX_SSD_BATCH_PAGES
         };
-        let room_pages = i64::try_from(useful_pages).unwrap_or(i64::MAX);
         let fault = Fault {
             page,
             tier,
             time: now,
-            room_pages,
+            room_pages: room_pages.min(most_pages),
         };
 
         self.streams
-            .retain(|stream| stream.is_alive(&self.lifetime));
+            .retain_mut(|stream| stream.survives_fault(&self.lifetime));
         let followed = self.follow_stream(fault, &stored);
-        if let Some(index) = followed.or_else(|| self.handle_unexpected(fault, &stored)) {
-            self.refill(index, fault, &stored, out);
-        } else if tier == Some(Tier::Hdd) && self.placement.distrusts_sequences() {
-            self.rescue(page, useful_pages, &stored, out);
+        if let Some(index) = followed.or_else(|| self.handle_stray(fault, &stored, out)) {
+            let lifetime_ticks = self.lifetime.average_ticks();
+            self.streams[index].refill(fault, lifetime_ticks, &mut self.journal, &stored, out);
         }
     }
 
@@ -219,8 +219,8 @@ impl Locality {
         if self.techniques.sequences {
             stream.journal_progress(progress.pages, &mut self.journal);
         }
-        if let Some(clue) = progress.proved {
-            self.detector.reward(clue);
+        if let Some(path) = progress.proved {
+            self.detector.reward(path);
         }
         let pages = u32::try_from(progress.pages).unwrap_or(u32::MAX);
         self.placement.handle_progress(pages, progress.elapsed);
@@ -229,27 +229,33 @@ impl Locality {
     }
 
     /// Learns from a fault that fits no stream, and gives the index of the stream that it starts.
-    fn handle_unexpected(&mut self, fault: Fault, stored: &impl Stored) -> Option<usize> {
-        let page = fault.page;
+    fn handle_stray(
+        &mut self,
+        fault: Fault,
+        stored: &impl Stored,
+        out: &mut Prefetch,
+    ) -> Option<usize> {
+        let (page, on_hdd) = (fault.page, fault.tier == Some(Tier::Hdd));
         self.lifetime.advance(1, page, stored);
-        self.placement.handle_stray(self.journal.history[page]);
+        if on_hdd || self.journal.history[page].depth_pages() > Some(0) {
+            self.placement.handle_stray_in_tail();
+        }
         self.journal.history[page].came_alone();
+        // Before the detector moves the page away from its neighbours in the journal.
+        if on_hdd && self.placement.distrusts_sequences() {
+            rescue::collect_neighbours(fault, &self.journal, stored, &mut out.pages);
+        }
 
         let tick = self.lifetime.now();
-        let finding = self
-            .detector
-            .observe(page, self.journal.position(page), tick, stored);
-        let in_order = matches!(
-            finding,
-            Finding::Familiar | Finding::Stream(Path::Journal, ..)
-        );
-        if self.techniques.sequences && !in_order {
-            self.journal.note(page);
-        }
-        let Finding::Stream(path, run, clue) = finding else {
+        let finding = self.detector.observe(page, tick, &mut self.journal, stored);
+        let Some(stream) = finding.and_then(|it| Stream::new(it, fault, &self.journal, tick))
+        else {
+            for &neighbour in &out.pages {
+                self.journal.history[neighbour].came_alone();
+            }
             return None;
         };
-        let stream = Stream::new(path, run, clue, fault, &self.journal, tick)?;
+        out.pages.clear();
         Some(self.admit(stream))
     }
 
@@ -260,25 +266,5 @@ impl Locality {
         }
         self.streams.push(stream);
         self.streams.len() - 1
-    }
-
-    fn refill(&mut self, index: usize, fault: Fault, stored: &impl Stored, out: &mut Prefetch) {
-        let stream = &mut self.streams[index];
-        stream.refill(fault, &self.lifetime, &mut self.journal, stored, out);
-        // No fault will tell how much of a run's last batch was used.
-        if self.techniques.sequences && stream.is_short_stride() {
-            out.pages.iter().for_each(|&page| self.journal.guess(page));
-        }
-    }
-
-    /// Takes the neighbours of `page` off the hard disk in one seek, before each costs its own.
-    fn rescue(&mut self, page: Page, room_pages: usize, stored: &impl Stored, out: &mut Prefetch) {
-        let block = PageRange::new(Page(page.0 - page.0 % RESCUE_PAGES), RESCUE_PAGES);
-        let on_hdd = |&other: &Page| other != page && stored(other) == Some(Tier::Hdd);
-        out.pages
-            .extend(block.pages().filter(on_hdd).take(room_pages));
-        for &page in &out.pages {
-            self.journal.history[page].came_alone();
-        }
     }
 }

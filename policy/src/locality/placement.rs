@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::history::{MAX_DEPTH_PAGES, Record};
+use super::history::MAX_DEPTH_PAGES;
 use super::journal::Journal;
 use super::{Disks, Layout};
 use crate::Page;
@@ -96,13 +96,11 @@ impl Placement {
         self.debt_pages = self.debt_pages.saturating_sub(pages as usize);
     }
 
-    /// A page with this record faulted out of sequence.
+    /// A page deep in a sequence faulted on its own.
     ///
     /// It counts wherever the page was, so the debt stays while the noise does.
-    pub fn handle_stray(&mut self, record: Record) {
-        if record.depth_pages().is_some_and(|depth| depth > 0) {
-            self.debt_pages = (self.debt_pages + PAGES_PER_STRAY).min(MAX_DEBT_PAGES);
-        }
+    pub fn handle_stray_in_tail(&mut self) {
+        self.debt_pages = (self.debt_pages + PAGES_PER_STRAY).min(MAX_DEBT_PAGES);
     }
 
     /// Whether the guest reads its sequences at random too often for a hard disk.
