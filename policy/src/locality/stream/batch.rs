@@ -116,11 +116,8 @@ impl Stream {
     fn mark(&self, at: i64, record: &mut Record) {
         let depth_pages = self.depth_pages(at);
         // A grant reaches further than the guest has confirmed, and must not vouch for itself.
-        if depth_pages / TRUSTED_REACH
-            > self
-                .depth_pages(self.reached)
-                .max(MIN_DEPTH_PAGES / TRUSTED_REACH)
-        {
+        let trusted_pages = self.depth_pages(self.reached).saturating_mul(TRUSTED_REACH);
+        if depth_pages > trusted_pages.max(MIN_DEPTH_PAGES) {
             return;
         }
         // A page that has faulted elsewhere may be a stride's overshoot, so it is no tail.
@@ -149,9 +146,10 @@ impl Stream {
         let mut misfits = 0;
         for (at, page) in ahead.take_while(|&(at, _)| at <= last) {
             let depth_pages = self.depth_pages(at);
-            if !journal.history[page].recurs_near(depth_pages) {
+            let record = journal.history[page];
+            if !(record.recurs_near(depth_pages) && self.orders(record)) {
                 misfits += 1;
-            } else if stored(page) == Some(Tier::Hdd) {
+            } else if depth_pages >= MIN_DEPTH_PAGES && stored(page) == Some(Tier::Hdd) {
                 return true;
             }
             if misfits > depth_pages / PAGES_PER_MISFIT + 1 {

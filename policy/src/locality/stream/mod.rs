@@ -209,7 +209,7 @@ impl Stream {
         (self.reached + 1..at).contains(&self.trigger)
     }
 
-    /// Whether a hit on `page` shows the stream useful. The journal must foresee more than a stride.
+    /// Whether a hit on `page` shows the stream useful. The journal has to outdo a stride.
     fn has_paid(&self, page: Page) -> bool {
         let jumped = page.0.abs_diff(self.first.0) / 2 > self.depth_pages(self.reached);
         self.reached - self.proof >= USEFUL_PAGES && (self.path != Path::Journal || jumped)

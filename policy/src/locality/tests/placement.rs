@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use super::guest::{DISKS, Guest};
-use super::orders::{interleaved, shuffled, uniform, zipf};
+use super::orders::{interleaved, shuffled, shuffled_runs, uniform, zipf};
 use super::{LIMIT_PAGES, PAGES, new_guest, rng};
 use crate::locality::{Disks, Layout, Techniques};
 use crate::{Page, Tier, Time};
@@ -187,4 +187,18 @@ fn victims_are_written_in_the_order_of_their_faults() {
             hdd: Vec::new()
         }
     );
+}
+
+#[test]
+fn short_runs_are_not_mistaken_for_the_head_of_a_sweep() {
+    let mut rng = rng();
+    let objects = uniform(PAGES / 32, 20 * PAGES / 32, &mut rng);
+    let at_random = objects
+        .iter()
+        .flat_map(|object| object * 32..(object + 1) * 32);
+    let recurring = [32, 64, 128].map(|longest| shuffled_runs(PAGES, longest, &mut rng).repeat(20));
+    for order in recurring.into_iter().chain([at_random.collect()]) {
+        let counts = new_guest().swapped_out().with_hdd().run(order);
+        assert!(counts.wasted * 2 <= counts.touches, "{counts:?}");
+    }
 }
