@@ -12,6 +12,8 @@ pub mod log;
 pub mod models;
 pub mod packing;
 pub mod replacement;
+pub mod watermarks;
+pub mod write_ahead;
 pub mod simulator;
 mod overlap;
 mod page_table;

@@ -1,8 +1,11 @@
 //! What the plug-in, the daemon and the command line say to each other.
 
+pub mod control;
 mod name;
+pub mod plugin;
 mod qos;
 mod size;
+pub mod userfault;
 
 pub use name::{NameError, VmName, quote};
 pub use qos::{Class, Qos, QosError};

@@ -1,0 +1,41 @@
+//! Who may do what.
+
+use ebb_protocol::{Class, Qos, Size};
+
+use crate::config::Config;
+
+/// The process at the other end of a connection, as the kernel vouches for it.
+#[derive(Clone, Copy, Debug)]
+pub struct Peer {
+    pub uid: u32,
+    /// Zero if it is in a PID namespace that the daemon cannot see.
+    pub pid: u32,
+}
+
+impl Peer {
+    /// Root, or the daemon's own user.
+    pub fn is_operator(self) -> bool {
+        self.uid == 0 || self.uid == rustix::process::geteuid().as_raw()
+    }
+
+    pub fn may_control(self, owner_uid: u32) -> bool {
+        self.is_operator() || self.uid == owner_uid
+    }
+
+    /// Checks settings that take memory from other users' VMs.
+    pub fn may_claim(self, qos: &Qos, config: &Config) -> Result<(), String> {
+        let is_listed = config
+            .priority_users
+            .as_ref()
+            .is_none_or(|users| users.contains(&self.uid));
+        let is_modest =
+            qos.class != Some(Class::Lc) && qos.min.is_none_or(|min| min == Size::Bytes(0));
+        if is_modest || is_listed || self.is_operator() {
+            return Ok(());
+        }
+        Err(format!(
+            "user {} may not claim class lc or a minimum; the operator can allow it with --priority-user",
+            self.uid
+        ))
+    }
+}

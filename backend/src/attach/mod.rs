@@ -1,0 +1,191 @@
+//! One plug-in's connection, from its first message to its last. Nothing that it says is trusted.
+
+mod handshake;
+
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use ebb_protocol::plugin::{Attach, Call, Channel, Order, VERSION};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::retry_on_intr;
+use vhost::vhost_user::{BackendReqHandler, Error as VhostError};
+
+use self::handshake::Handshake;
+use crate::access::Peer;
+use crate::daemon::Daemon;
+use crate::sabotage::is_taken_out;
+use crate::tiers::cipher::Cipher;
+use crate::vm::region::pages_of;
+use crate::vm::session::{Chore, Session};
+
+/// How long a client may take to say which VM it is.
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+
+const HOLD_POLL_PERIOD: Duration = Duration::from_millis(5);
+
+struct Connection {
+    stream: UnixStream,
+    vhost: BackendReqHandler<Mutex<Handshake>>,
+    handshake: Arc<Mutex<Handshake>>,
+}
+
+/// Serves a plug-in until it or the daemon goes.
+pub fn serve(daemon: &Daemon, stream: UnixStream, peer: Peer) -> io::Result<()> {
+    stream.set_read_timeout(Some(HANDSHAKE_TIME))?;
+    let handshake = Arc::new(Mutex::new(Handshake::default()));
+    let mut connection = Connection {
+        vhost: BackendReqHandler::from_stream(stream.try_clone()?, Arc::clone(&handshake)),
+        stream,
+        handshake,
+    };
+    let (channel, first) =
+        connection.next_call::<serde_json::Value>(Some(Instant::now() + HANDSHAKE_TIME))?;
+    let attached =
+        read_attach(first).and_then(|attach| connection.attach(daemon, peer, attach, &channel));
+    let session = match attached {
+        Ok(session) => session,
+        Err(reason) => return channel.send(&Order::Refused(reason)),
+    };
+    let outcome = thread::scope(|scope| {
+        let outcome = session
+            .start(scope)
+            .and_then(|()| connection.converse(&session));
+        session.end();
+        outcome
+    });
+    if outcome.is_ok() {
+        daemon.let_go(&session.vm);
+    }
+    outcome
+}
+
+/// Looks at the version first, since another version's message may have any shape.
+fn read_attach(message: serde_json::Value) -> Result<Attach, String> {
+    let version = message["attach"]["protocol"]
+        .as_u64()
+        .ok_or("the first message must be `attach`")?;
+    if !(1..=VERSION.into()).contains(&version) {
+        return Err(format!(
+            "its plug-in speaks protocol {version} and this daemon {VERSION}; upgrade the daemon"
+        ));
+    }
+    serde_json::from_value(message["attach"].clone())
+        .map_err(|error| format!("bad `attach`: {error}"))
+}
+
+impl Connection {
+    fn handshake(&self) -> MutexGuard<'_, Handshake> {
+        self.handshake
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Answers vhost-user requests until there is a message on the channel.
+    fn next_call<T: serde::de::DeserializeOwned>(
+        &mut self,
+        deadline: Option<Instant>,
+    ) -> io::Result<(Arc<Channel>, T)> {
+        loop {
+            let channel = self.handshake().channel.clone();
+            let mut sources = vec![PollFd::new(&self.stream, PollFlags::IN)];
+            sources.extend(
+                channel
+                    .as_deref()
+                    .map(|channel| PollFd::new(channel, PollFlags::IN)),
+            );
+            let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+            let timeout = left.and_then(|left| Timespec::try_from(left).ok());
+            if left == Some(Duration::ZERO)
+                || retry_on_intr(|| poll(&mut sources, timeout.as_ref()))? == 0
+            {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+            if let Some(channel) = channel
+                .as_ref()
+                .filter(|_| !sources[1].revents().is_empty())
+            {
+                return Ok((Arc::clone(channel), channel.receive()?));
+            }
+            match self.vhost.handle_request() {
+                // The plug-in has been told, and may go on without that region.
+                Ok(()) | Err(VhostError::ReqHandlerError(_)) => {}
+                Err(VhostError::Disconnected) => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Err(error) => return Err(io::Error::new(io::ErrorKind::InvalidData, error)),
+            }
+        }
+    }
+
+    fn attach(
+        &self,
+        daemon: &Daemon,
+        peer: Peer,
+        attach: Attach,
+        channel: &Arc<Channel>,
+    ) -> Result<Arc<Session>, String> {
+        let memory = self.handshake().memory.clone().ok_or("it sent no memory")?;
+        let vm = daemon.admit(peer, &attach, memory.size_bytes())?;
+        let cipher = vm.record().encrypted.then(|| Cipher::new(&attach.secret));
+        let session = Session::new(Arc::clone(&vm), memory, Arc::clone(channel), cipher);
+        let session = Arc::new(session.map_err(|error| error.to_string())?);
+        if !vm.claim(&session) {
+            return Err("it is still attached".into());
+        }
+        vm.books.lock().holds.shared = attach.shared;
+        vm.resize(session.memory.size_bytes());
+        vm.adopt(&session)
+            .map_err(|error| format!("cannot take its memory over: {error}"))?;
+        daemon.rebalance();
+        self.handshake().session = Some(Arc::clone(&session));
+        Ok(session)
+    }
+
+    /// Returns `Ok` once the VM is detached.
+    fn converse(&mut self, session: &Session) -> io::Result<()> {
+        session.channel.send(&Order::Done)?;
+        loop {
+            let answer = match self.next_call(None)?.1 {
+                Call::Barrier { id, obstacle } => {
+                    *session.barrier.lock() = Some((id, obstacle));
+                    session.wake_evictor();
+                    continue;
+                }
+                Call::Discard(span) => match pages_of(span) {
+                    Some(pages) => session
+                        .run_chore(Chore::Discard(pages))
+                        .map(|()| Order::Done)?,
+                    None => Order::Refused("a discard must be of whole pages".into()),
+                },
+                Call::Share { reason } => {
+                    hold_for_sharing(session, reason).map(|()| Order::Done)?
+                }
+                Call::Detached => return Ok(()),
+                Call::Attach(_) => Order::Refused("it is attached already".into()),
+            };
+            session.channel.send(&answer)?;
+        }
+    }
+}
+
+/// Returns once another mapping of the memory can do no harm.
+fn hold_for_sharing(session: &Session, reason: String) -> io::Result<()> {
+    if is_taken_out!("share") {
+        return Ok(());
+    }
+    tracing::warn!(
+        vm = session.vm.name().as_str(),
+        cause = reason,
+        "holding this VM resident"
+    );
+    session.vm.books.lock().holds.shared = Some(reason);
+    while !session.vm.books.lock().ledger.is_whole() {
+        if session.has_ended() {
+            return Err(io::ErrorKind::ConnectionAborted.into());
+        }
+        session.stir();
+        thread::sleep(HOLD_POLL_PERIOD);
+    }
+    Ok(())
+}

@@ -1,0 +1,254 @@
+//! Carries out an operator's requests.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use ebb_policy::{PAGE_BYTES, Tier};
+use ebb_protocol::control::{Action, MAX_REQUEST_BYTES, Request, Response, Status, TierStatus};
+use ebb_protocol::plugin::Order;
+use ebb_protocol::{Qos, Size, VmName, quote};
+
+use crate::access::Peer;
+use crate::daemon::Daemon;
+use crate::vm::Vm;
+use crate::vm::books::Books;
+
+const PAGE: u64 = PAGE_BYTES as u64;
+const POLL_PERIOD: Duration = Duration::from_millis(10);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Work that is in trouble and gets no further for this long has failed.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+type Outcome<T = ()> = Result<T, String>;
+
+struct Client<'a> {
+    daemon: &'a Daemon,
+    stream: &'a UnixStream,
+    peer: Peer,
+}
+
+/// Answers one request.
+pub fn serve(daemon: &Daemon, stream: &UnixStream, peer: Peer) -> io::Result<()> {
+    stream.set_read_timeout(Some(CLIENT_TIMEOUT))?;
+    let mut line = Vec::new();
+    BufReader::new(stream.take(MAX_REQUEST_BYTES)).read_until(b'\n', &mut line)?;
+    let client = Client {
+        daemon,
+        stream,
+        peer,
+    };
+    let response = match serde_json::from_slice(&line) {
+        Ok(Request::Status) => Ok(Response::Status(status(daemon, peer))),
+        Ok(Request::Vm { name, action }) => client.act(&name, action).map(|()| Response::Done),
+        Err(error) => Err(format!(
+            "the daemon does not understand the request: {error}"
+        )),
+    };
+    client.send(&response.unwrap_or_else(Response::Failed))
+}
+
+pub fn status(daemon: &Daemon, peer: Peer) -> Status {
+    let vms: Vec<_> = daemon
+        .vms()
+        .iter()
+        .map(|vm| (vm.record().uid, vm.status()))
+        .collect();
+    let pool_bytes = vms.iter().map(|(_, vm)| vm.pool_bytes).sum();
+    let disks = |tier| {
+        let mut sum = TierStatus::default();
+        daemon
+            .tiers
+            .of_tier(tier)
+            .for_each(|disk| sum += disk.status());
+        sum
+    };
+    let tiers = [
+        (
+            "pool",
+            daemon
+                .tiers
+                .pool_traffic
+                .status(daemon.config.pool_bytes, pool_bytes),
+        ),
+        ("ssd", disks(Tier::Ssd)),
+        ("hdd", disks(Tier::Hdd)),
+        ("remote", TierStatus::default()),
+    ];
+    Status {
+        vms: vms
+            .into_iter()
+            .filter(|(uid, _)| peer.may_control(*uid))
+            .map(|(_, vm)| vm)
+            .collect(),
+        tiers: tiers
+            .into_iter()
+            .map(|(name, tier)| (name.to_owned(), tier))
+            .collect(),
+    }
+}
+
+impl Client<'_> {
+    fn send(&self, response: &Response) -> io::Result<()> {
+        let mut line = serde_json::to_vec(response)?;
+        line.push(b'\n');
+        { self.stream }.write_all(&line)
+    }
+
+    fn act(&self, name: &VmName, action: Action) -> Outcome {
+        let is_wanted = |vm: &Arc<Vm>| vm.name() == *name && self.peer.may_control(vm.record().uid);
+        let vm = self
+            .daemon
+            .vms()
+            .into_iter()
+            .find(is_wanted)
+            .ok_or_else(|| {
+                format!(
+                    "you have no VM named {}; `ebb status` lists them",
+                    quote(name.as_str())
+                )
+            })?;
+        match action {
+            Action::Set(changes) => self.set(&vm, changes),
+            Action::Reclaim(size) => self.reclaim(&vm, size.unwrap_or(Size::ALL)),
+            Action::Hold => self.set_held(&vm, true).and_then(|()| self.bring_back(&vm)),
+            Action::Release => self.set_held(&vm, false),
+            Action::Detach => self.detach(&vm),
+            Action::Trace { millis } => self.trace(&vm, Duration::from_millis(millis)),
+        }
+    }
+
+    fn set(&self, vm: &Vm, changes: Qos) -> Outcome {
+        self.peer.may_claim(&changes, &self.daemon.config)?;
+        let record = vm.record();
+        record
+            .qos
+            .updated(changes)
+            .check(record.size_bytes)
+            .map_err(|error| error.to_string())?;
+        vm.edit_record(|record| record.qos = record.qos.updated(changes))
+            .map_err(|error| error.to_string())?;
+        self.daemon.rebalance();
+        Ok(())
+    }
+
+    fn reclaim(&self, vm: &Vm, size: Size) -> Outcome {
+        let wanted_pages = size.bytes_of(vm.record().size_bytes).div_ceil(PAGE);
+        let mut books = vm.books.lock();
+        books.reclaim_pages = wanted_pages.min(books.ledger.resident_pages());
+        drop(books);
+        let outcome = self.follow(vm, |books| match books.holds.reason() {
+            Some(reason) => Err(format!("the VM is held: {reason}")),
+            None => Ok((books.reclaim_pages, books.store_trouble.clone())),
+        });
+        vm.books.lock().reclaim_pages = 0;
+        outcome
+    }
+
+    fn set_held(&self, vm: &Vm, held: bool) -> Outcome {
+        if held {
+            self.peer.may_claim(
+                &Qos {
+                    min: Some(Size::ALL),
+                    ..Qos::default()
+                },
+                &self.daemon.config,
+            )?;
+        }
+        vm.edit_record(|record| record.held = held)
+            .map_err(|error| error.to_string())?;
+        vm.books.lock().holds.operator = held;
+        self.daemon.rebalance();
+        Ok(())
+    }
+
+    fn bring_back(&self, vm: &Vm) -> Outcome {
+        self.follow(vm, |books| {
+            if !books.holds.any() {
+                return Err("the VM was released meanwhile".into());
+            }
+            let left = books
+                .ledger
+                .evicted_pages()
+                .total()
+                .max((!books.ledger.is_whole()).into());
+            Ok((left, books.load_trouble.clone()))
+        })
+    }
+
+    fn detach(&self, vm: &Vm) -> Outcome {
+        if std::mem::replace(&mut vm.books.lock().holds.detaching, true) {
+            return Err("the VM is being detached already".into());
+        }
+        if let Err(failure) = self.bring_back(vm) {
+            vm.books.lock().holds.detaching = false;
+            return Err(failure);
+        }
+        // From here on the VM stays held whatever happens, since its plug-in may have let go.
+        let session = vm.session().ok_or("its VMM is not connected")?;
+        session
+            .channel
+            .send(&Order::Detach)
+            .map_err(|error| format!("cannot reach its VMM: {error}"))?;
+        drop(session);
+        while vm.session().is_some() {
+            thread::sleep(POLL_PERIOD);
+        }
+        let is_gone = self.daemon.vms().iter().all(|other| other.id() != vm.id());
+        is_gone.then_some(()).ok_or("its VMM did not answer".into())
+    }
+
+    /// Reports progress until `look` finds no pages left. It also gives what is in the way, if anything.
+    fn follow(&self, vm: &Vm, look: impl Fn(&Books) -> Outcome<(u64, Option<String>)>) -> Outcome {
+        let (mut total, mut least, mut last_progress) = (0, u64::MAX, Instant::now());
+        loop {
+            let (left, trouble) = look(&vm.books.lock())?;
+            if left == 0 {
+                return Ok(());
+            }
+            if !vm.process.is_alive() {
+                return Err("the VM has ended".into());
+            }
+            if left < least {
+                (total, least, last_progress) = (total.max(left), left, Instant::now());
+            }
+            let absence = vm
+                .session()
+                .is_none()
+                .then(|| "its VMM is not connected".into());
+            if let Some(cause) = trouble
+                .or(absence)
+                .filter(|_| last_progress.elapsed() > PATIENCE)
+            {
+                return Err(cause);
+            }
+            let progress = Response::Progress {
+                done_bytes: (total - least) * PAGE,
+                total_bytes: total * PAGE,
+            };
+            self.send(&progress).map_err(|error| error.to_string())?;
+            vm.stir();
+            thread::sleep(POLL_PERIOD);
+        }
+    }
+
+    fn trace(&self, vm: &Vm, span: Duration) -> Outcome {
+        let mut books = vm.books.lock();
+        if books.trace.is_some() {
+            return Err("the VM is being traced already".into());
+        }
+        books.trace = Some(String::new());
+        drop(books);
+        let (start, mut sent) = (Instant::now(), Ok(()));
+        while start.elapsed() < span && sent.is_ok() && vm.process.is_alive() {
+            thread::sleep(POLL_PERIOD);
+            let lines = vm.books.lock().trace.replace(String::new());
+            sent = self.send(&Response::Trace(lines.unwrap_or_default()));
+        }
+        vm.books.lock().trace = None;
+        sent.map_err(|error| error.to_string())
+    }
+}

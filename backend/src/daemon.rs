@@ -1,0 +1,234 @@
+//! The host's VMs: taking them in, taking them over from an earlier daemon, and letting them go.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ebb_policy::budget::{Budget, Host};
+use ebb_policy::watermarks::HEADROOM_DIVISOR;
+use ebb_policy::{PAGE_BYTES, VmId};
+use ebb_protocol::plugin::Attach;
+use ebb_protocol::{VmName, quote};
+use parking_lot::Mutex;
+
+use crate::access::Peer;
+use crate::config::Config;
+use crate::error::Error;
+use crate::state::{self, DiskRecord, StateDir, VmRecord};
+use crate::sys::clock::now;
+use crate::sys::host_memory::HostMemory;
+use crate::sys::process::Process;
+use crate::tiers::Tiers;
+use crate::vm::Vm;
+use crate::vm::ledger::Unusable;
+
+pub const MAX_VMS: usize = 1024;
+
+const PAGE: u64 = PAGE_BYTES as u64;
+
+pub struct Daemon {
+    pub config: Arc<Config>,
+    pub tiers: Arc<Tiers>,
+    state: StateDir,
+    vms: Mutex<Registry>,
+    budget: Mutex<Budget>,
+}
+
+#[derive(Default)]
+struct Registry {
+    vms: BTreeMap<VmId, Arc<Vm>>,
+    /// Numbers are not reused, so that a VM that is leaving never frees a newcomer's space.
+    next_id: u32,
+}
+
+impl Daemon {
+    /// Opens the state and the tiers. If a surviving VM cannot be served, it fails and changes nothing.
+    pub fn open(config: Config) -> Result<Self, Error> {
+        let config = Arc::new(config);
+        let (state, known_disks) = StateDir::open(&config.state_dir)?;
+        let tiers = Arc::new(Tiers::open(&config, &state, &known_disks)?);
+        let (mut registry, mut dead) = (Registry::default(), Vec::new());
+        for leftover in state::leftovers(state.path())? {
+            let id = leftover.dir.id;
+            registry.next_id = registry.next_id.max(id.0 + 1);
+            let Some(survivor) = leftover.survivor else {
+                dead.push(leftover.dir);
+                continue;
+            };
+            let record = survivor.0.clone();
+            let vm = Vm::open(leftover.dir, survivor, &tiers, &config)
+                .map_err(|cause| cannot_resume(&record, &cause, &known_disks))?;
+            registry.vms.insert(id, Arc::new(vm));
+        }
+        dead.iter().try_for_each(state::VmDir::remove)?;
+        tiers.start(&state)?;
+        Ok(Self {
+            config,
+            tiers,
+            state,
+            vms: Mutex::new(registry),
+            budget: Mutex::default(),
+        })
+    }
+
+    pub fn vms(&self) -> Vec<Arc<Vm>> {
+        self.vms.lock().vms.values().cloned().collect()
+    }
+
+    /// The VM that a plug-in speaks for: the one that its process had, or a new one.
+    pub fn admit(&self, peer: Peer, attach: &Attach, size_bytes: u64) -> Result<Arc<Vm>, String> {
+        let process = Process::open(peer.pid)
+            .map_err(|error| format!("the daemon cannot see its process, which must share the daemon's PID namespace or be below it ({error})"))?;
+        self.reap();
+        let known = self
+            .vms()
+            .into_iter()
+            .find(|vm| vm.process.id == process.id);
+        match known {
+            Some(vm) if attach.resume => return Ok(vm),
+            None if attach.resume => {
+                return Err(format!(
+                    "its pages are not in {:?}; start the daemon with the --state-dir that it had before",
+                    self.state.path()
+                ));
+            }
+            Some(vm) if vm.session().is_some() => {
+                return Err("its process is attached already".into());
+            }
+            // The process has become another program.
+            Some(vm) => self.let_go(&vm),
+            None => {}
+        }
+        peer.may_claim(&attach.qos, &self.config)?;
+        attach
+            .qos
+            .check(size_bytes.max(attach.expected_bytes))
+            .map_err(|error| error.to_string())?;
+        let mut registry = self.vms.lock();
+        if registry.vms.len() >= MAX_VMS {
+            return Err(format!("the limit is {MAX_VMS} VMs"));
+        }
+        let record = VmRecord {
+            name: registry.free_name(attach, peer.pid)?,
+            process: process.id.clone(),
+            uid: peer.uid,
+            qos: attach.qos,
+            size_bytes,
+            held: false,
+            encrypted: self.config.encrypt,
+        };
+        let id = VmId(registry.next_id);
+        registry.next_id += 1;
+        let dir = self.state.make_vm(id).map_err(|error| error.to_string())?;
+        dir.save(&record).map_err(|error| error.to_string())?;
+        tracing::info!(vm = record.name.as_str(), pid = peer.pid, "attached");
+        let vm = Vm::open(dir, (record, process), &self.tiers, &self.config);
+        let vm = Arc::new(vm.map_err(|error| error.to_string())?);
+        registry.vms.insert(id, Arc::clone(&vm));
+        Ok(vm)
+    }
+
+    /// Frees all that a VM had. No thread may be at work on its pages.
+    pub fn let_go(&self, vm: &Vm) {
+        if self.vms.lock().vms.remove(&vm.id()).is_none() {
+            return;
+        }
+        tracing::info!(vm = vm.name().as_str(), "gone");
+        match vm.dir.remove() {
+            Ok(()) => self.tiers.forget(vm.id()),
+            // Its space stays taken, since the next daemon may find its page map.
+            Err(error) => tracing::error!(%error, "cannot clean up after a VM"),
+        }
+    }
+
+    /// Lets go of the VMs whose processes have ended.
+    pub fn reap(&self) {
+        for vm in self.vms().into_iter().filter(|vm| !vm.process.is_alive()) {
+            match vm.session() {
+                Some(session) => session.end(),
+                None => self.let_go(&vm),
+            }
+        }
+    }
+
+    /// Divides the host's RAM anew. Returns a sum that changes whenever any VM's memory does.
+    pub fn rebalance(&self) -> u64 {
+        let mut budget = self.budget.lock();
+        let (vms, memory) = (
+            self.vms(),
+            HostMemory::read().unwrap_or(HostMemory::UNKNOWN),
+        );
+        let host = Host {
+            // Each VM's headroom lies above its grant.
+            ram_pages: self
+                .config
+                .ram_bytes
+                .map(|ram| (ram - ram / HEADROOM_DIVISOR) / PAGE),
+            pool_pages: self.config.pool_bytes / PAGE,
+            total_pages: memory.total_bytes / PAGE,
+            available_pages: memory.available_bytes / PAGE,
+            priority: self.config.tuning.priority,
+        };
+        let reports: Vec<_> = vms.iter().map(|vm| vm.report()).collect();
+        let grants = budget.handle_tick(now(), &host, &reports);
+        let activity = vms
+            .iter()
+            .zip(&reports)
+            .zip(grants)
+            .map(|((vm, report), grant)| {
+                vm.grant(report, grant);
+                let counts = vm.books.lock().counts;
+                counts.faults + counts.evicted_pages
+            });
+        activity.sum()
+    }
+
+    /// Removes the state folder, unless a VM still needs it.
+    pub fn close(&self) {
+        self.reap();
+        let registry = self.vms.lock();
+        if registry.vms.is_empty() {
+            // The operator may keep other files there.
+            let _ = self.state.remove();
+        } else {
+            tracing::warn!(
+                vms = registry.vms.len(),
+                "stopping; guests will wait for the next daemon"
+            );
+        }
+        // No VM may come in between now and the exit.
+        std::mem::forget(registry);
+    }
+}
+
+impl Registry {
+    fn free_name(&self, attach: &Attach, pid: u32) -> Result<VmName, String> {
+        let is_free = |name: &VmName| self.vms.values().all(|vm| vm.name() != *name);
+        let stem: String = attach.name.as_str().chars().take(24).collect();
+        let numbered = VmName::lossy(&format!("{stem}-{pid}")).filter(|_| attach.name_is_guess);
+        [attach.name.clone()]
+            .into_iter()
+            .chain(numbered)
+            .find(is_free)
+            .ok_or_else(|| {
+                format!(
+                    "there is already a VM named {}; choose another --name",
+                    quote(attach.name.as_str())
+                )
+            })
+    }
+}
+
+fn cannot_resume(record: &VmRecord, cause: &Unusable, known_disks: &[DiskRecord]) -> Error {
+    let missing = known_disks
+        .iter()
+        .find(|disk| matches!(cause, Unusable::MissingDisk(id) if *id == disk.id));
+    let remedy = missing.map_or_else(
+        || "undo the change".into(),
+        |disk| format!("give {:?} again, as it was", disk.path),
+    );
+    Error::Host(format!(
+        "cannot serve the running VM {}: {cause}; {remedy}, or end process {}",
+        quote(record.name.as_str()),
+        record.process.pid
+    ))
+}

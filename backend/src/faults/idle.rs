@@ -1,0 +1,77 @@
+//! What the fault thread does with nothing to do.
+//!
+//! Waking a sleeping core costs more than the rest of a fault from the pool, so the thread stays awake
+//! for a moment after each fault, for as long as that pays.
+
+use std::io;
+use std::thread;
+use std::time::Duration;
+
+use ebb_policy::Time;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+
+use super::reads::Reads;
+use crate::sys::clock::now;
+use crate::vm::session::Session;
+
+/// Long enough for a read from flash.
+const MAX_SPIN: Duration = Duration::from_micros(250);
+
+/// After this long without work, spare buffers are freed.
+const QUIET: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Idler {
+    last_work: Time,
+    spin: Duration,
+}
+
+impl Idler {
+    pub fn note_work(&mut self) {
+        self.last_work = now();
+    }
+
+    /// Returns when there may be work, and by `alarm`.
+    pub fn rest(
+        &mut self,
+        session: &Session,
+        reads: &mut Reads,
+        alarm: Option<Time>,
+    ) -> io::Result<()> {
+        if now() - self.last_work < self.spin {
+            thread::yield_now();
+            return Ok(());
+        }
+        let is_quiet = now() - self.last_work >= QUIET;
+        if is_quiet {
+            reads.shrink();
+        }
+        let alarm = alarm.or((!is_quiet).then_some(self.last_work + QUIET));
+        let timeout = alarm.and_then(|alarm| Timespec::try_from(alarm - now()).ok());
+        let mut sources = [
+            PollFd::new(&session.memory.userfault, PollFlags::IN),
+            PollFd::new(&*reads, PollFlags::IN),
+            PollFd::new(&session.bell, PollFlags::IN),
+        ];
+        match poll(&mut sources, timeout.as_ref()) {
+            Ok(_) | Err(Errno::INTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+        if sources[0].revents().contains(PollFlags::ERR) {
+            return Err(io::Error::other(
+                "the userfaultfd was changed behind the daemon's back",
+            ));
+        }
+        let would_have_paid = now() - self.last_work < MAX_SPIN;
+        self.spin = if would_have_paid {
+            MAX_SPIN
+        } else {
+            self.spin / 2
+        };
+        if !sources[2].revents().is_empty() {
+            session.bell.silence();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,333 @@
+//! The thread that serves one VM's faults, from the userfaultfd to the copy, with no hand-off.
+
+mod chores;
+mod idle;
+mod install;
+mod reads;
+mod waits;
+
+use std::collections::VecDeque;
+use std::io;
+use std::mem;
+
+use ebb_policy::locality::Prefetch;
+use ebb_policy::replacement::Arrival;
+use ebb_policy::write_ahead::WriteAhead;
+use ebb_policy::{Class, PAGE_BYTES, Page, PageRange, Tier, Time};
+use parking_lot::MutexGuard;
+use userfaultfd::EventBuffer;
+
+use self::idle::Idler;
+use self::install::Installer;
+use self::reads::{Reads, Wanted};
+use self::waits::Waits;
+use crate::sabotage::crash_point;
+use crate::sys::clock::now;
+use crate::sys::userfault::Access;
+use crate::vm::books::Books;
+use crate::vm::ledger::PageState;
+use crate::vm::memory::Fault;
+use crate::vm::region::len_of;
+use crate::vm::session::Session;
+
+const FAULTS_AT_ONCE: usize = 64;
+const MAX_FIRST_TOUCH_PAGES: usize = 512;
+const MAX_PREFETCH_PAGES: u64 = 1024;
+/// A hard disk's seek takes longer to hide.
+const MAX_HDD_PREFETCH_PAGES: u64 = 4096;
+
+static ZEROS: [u8; MAX_FIRST_TOUCH_PAGES * PAGE_BYTES] = [0; MAX_FIRST_TOUCH_PAGES * PAGE_BYTES];
+
+type Locked<'a> = MutexGuard<'a, Books>;
+
+pub struct FaultServer<'a> {
+    session: &'a Session,
+    reads: Reads,
+    installer: Installer<'a>,
+    waits: Waits,
+    prefetch: Prefetch,
+    max_prefetch_pages: u64,
+    write_ahead: WriteAhead,
+    class: Class,
+    /// Faults that found no room, and when the last of them was served regardless.
+    paced: VecDeque<Fault>,
+    last_forced: Time,
+    /// How far bringing every page back has got.
+    restore_from: Option<Page>,
+}
+
+impl<'a> FaultServer<'a> {
+    pub fn new(session: &'a Session) -> io::Result<Self> {
+        let has_hdd = session.vm.tiers.of_tier(Tier::Hdd).next().is_some();
+        Ok(Self {
+            session,
+            reads: Reads::new(&session.vm.tiers)?,
+            installer: Installer::new(session),
+            waits: Waits::default(),
+            prefetch: Prefetch::default(),
+            max_prefetch_pages: if has_hdd {
+                MAX_HDD_PREFETCH_PAGES
+            } else {
+                MAX_PREFETCH_PAGES
+            },
+            write_ahead: WriteAhead::default(),
+            class: Class::BestEffort,
+            paced: VecDeque::new(),
+            last_forced: Time::default(),
+            restore_from: Some(Page(0)),
+        })
+    }
+
+    pub fn run(mut self) -> io::Result<()> {
+        let (mut events, mut faults) = (EventBuffer::new(FAULTS_AT_ONCE), Vec::new());
+        let mut idler = Idler::default();
+        while !self.session.has_ended() {
+            self.session.memory.read_faults(&mut events, &mut faults)?;
+            let mut is_busy = !faults.is_empty();
+            for fault in faults.drain(..) {
+                crash_point!("fault-read");
+                self.arrive(fault)?;
+            }
+            let next_paced = self.serve_paced()?;
+            is_busy |= self.advance_loads()?;
+            is_busy |= self.do_chores()?;
+            self.waits.settle(self.session, !self.paced.is_empty());
+            if is_busy {
+                idler.note_work();
+            } else {
+                let alarms = [
+                    next_paced,
+                    self.reads.next_due(),
+                    self.installer.next_due(),
+                    self.waits.next_due(),
+                ];
+                idler.rest(
+                    self.session,
+                    &mut self.reads,
+                    alarms.into_iter().flatten().min(),
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    fn arrive(&mut self, fault: Fault) -> io::Result<()> {
+        let mut books = self.session.vm.books.lock();
+        books.counts.faults += 1;
+        books.record(fault.page, fault.access != Access::Read, now());
+        self.class = books.class;
+        let needs_room = fault.access != Access::WriteProtected
+            && books.ledger.state(fault.page) == PageState::Absent;
+        if needs_room && (!self.paced.is_empty() || books.room() == 0) {
+            self.paced.push_back(fault);
+            return Ok(());
+        }
+        self.serve(fault, books)
+    }
+
+    /// Serves the faults that wait for room, as far as they may be. Returns when the next one may.
+    fn serve_paced(&mut self) -> io::Result<Option<Time>> {
+        while let Some(&fault) = self.paced.front() {
+            let (mut books, now) = (self.session.vm.books.lock(), now());
+            if books.room() == 0 {
+                let resident = books.ledger.resident_pages();
+                if !mem::replace(&mut books.wants_room, true) {
+                    self.last_forced = now;
+                    self.session.wake_evictor();
+                }
+                let due = self.last_forced + books.marks.pause(resident, now);
+                if now < due {
+                    return Ok(Some(due));
+                }
+                self.last_forced = now;
+            }
+            self.paced.pop_front();
+            books.wants_room = !self.paced.is_empty();
+            self.serve(fault, books)?;
+        }
+        Ok(None)
+    }
+
+    /// Sees to it that the faulting thread is woken, now or when its page has come.
+    fn serve(&mut self, fault: Fault, mut books: Locked<'a>) -> io::Result<()> {
+        let page = fault.page;
+        match (books.ledger.state(page), fault.access) {
+            (PageState::Punching, _) => {
+                books.punch_waiters.push(page);
+                Ok(())
+            }
+            (PageState::Loading, _) => self.load(fault, books),
+            // The page left after the write met its protection.
+            (PageState::Absent, Access::WriteProtected) => self.wake(page, books),
+            (PageState::Absent, _) if books.ledger.is_untouched(page) => {
+                self.fill_first_touch(page, books)
+            }
+            (PageState::Absent, _) => self.load(fault, books),
+            (_, Access::WriteProtected) => {
+                let Books { ledger, .. } = &*books;
+                let pages = self
+                    .write_ahead
+                    .handle_write(page, |page| ledger.state(page) == PageState::Clean);
+                self.open(pages, books)
+            }
+            // Mostly another thread's fault on the same page was served first. The lock keeps the
+            // evictor from making the hole, so if there is one, the VMM has punched it unannounced.
+            (_, _) => {
+                if self.session.memory.is_hole(page)? {
+                    books.ledger.forget(page);
+                    books.replacement.remove(page);
+                }
+                self.wake(page, books)
+            }
+        }
+    }
+
+    fn wake(&self, page: Page, books: Locked<'a>) -> io::Result<()> {
+        drop(books);
+        self.session.memory.wake(PageRange::new(page, 1))
+    }
+
+    /// Fills `page`, and as many untouched neighbours as the guest is likely to want, with zeros.
+    fn fill_first_touch(&mut self, page: Page, mut books: Locked<'a>) -> io::Result<()> {
+        let room = usize::try_from(books.room())
+            .unwrap_or(usize::MAX)
+            .clamp(1, MAX_FIRST_TOUCH_PAGES);
+        let wanted = books.locality.handle_first_touch(page, now(), room);
+        let Some(wanted) = self
+            .session
+            .memory
+            .region_of(page)
+            .and_then(|r| r.intersect(wanted))
+        else {
+            return self.wake(page, books);
+        };
+        let is_untouched = |page: &Page| books.ledger.is_untouched(*page);
+        let below = PageRange {
+            end: page,
+            ..wanted
+        }
+        .pages()
+        .rev()
+        .take_while(is_untouched);
+        let above = PageRange {
+            start: page,
+            ..wanted
+        }
+        .pages()
+        .take_while(is_untouched);
+        let pages = PageRange {
+            start: below.last().unwrap_or(page),
+            end: Page(above.last().unwrap_or(page).0 + 1),
+        };
+        for page in pages.pages() {
+            books.ledger.begin_load(page);
+        }
+        MutexGuard::unlocked(&mut books, || {
+            self.session
+                .memory
+                .install(pages, &ZEROS[..len_of(pages)], false)
+        })?;
+        let now = now();
+        for page in pages.pages() {
+            books.ledger.finish_load(page, false);
+            books
+                .replacement
+                .admit(page, Arrival::FirstTouch, false, now);
+        }
+        self.release(books);
+        Ok(())
+    }
+
+    /// Starts to bring a stored page in, and after it those that the guest is likely to want next.
+    fn load(&mut self, fault: Fault, mut books: Locked<'a>) -> io::Result<()> {
+        let (page, now) = (fault.page, now());
+        self.waits.add(fault, now);
+        let demand = (books.ledger.state(page) == PageState::Absent).then(|| {
+            books.counts.major_faults += 1;
+            page
+        });
+        let room = books
+            .room()
+            .min(self.max_prefetch_pages + 1)
+            .saturating_sub(1);
+        let Books {
+            ledger, locality, ..
+        } = &mut *books;
+        let room = usize::try_from(room).unwrap_or(0);
+        locality.handle_fault(
+            page,
+            now,
+            room,
+            |page| ledger.evicted_to(page),
+            &mut self.prefetch,
+        );
+        let mut begin = |page| {
+            ledger.evicted_to(page)?;
+            Some(Wanted {
+                page,
+                entry: ledger.begin_load(page)?,
+            })
+        };
+        let demand = demand.and_then(&mut begin);
+        let ahead: Vec<Wanted> = self
+            .prefetch
+            .pages
+            .iter()
+            .copied()
+            .filter_map(begin)
+            .collect();
+        self.release(books);
+
+        if let Some(wanted) = demand {
+            self.reads.demand(wanted);
+        }
+        self.installer.want(page, &mut self.waits)?;
+        if let Some(trigger) = self
+            .prefetch
+            .trigger
+            .filter(|page| ahead.iter().any(|w| w.page == *page))
+        {
+            self.installer.hold_back(trigger);
+        }
+        self.reads.prefetch(ahead);
+        Ok(())
+    }
+
+    /// Starts what reads may start, and installs one that has ended. Returns whether one had.
+    fn advance_loads(&mut self) -> io::Result<bool> {
+        self.installer.do_due(&mut self.waits)?;
+        let Some(mut arrived) = self.reads.advance(self.class)? else {
+            return Ok(false);
+        };
+        self.installer.install(&mut arrived, &mut self.waits)?;
+        self.reads.recycle(arrived);
+        Ok(true)
+    }
+
+    /// Lets the guest write to resident pages. That cancels their eviction and drops their copies.
+    fn open(&mut self, pages: PageRange, mut books: Locked<'a>) -> io::Result<()> {
+        let now = now();
+        for page in pages.pages() {
+            match books.ledger.state(page) {
+                PageState::Victim => books.replacement.admit(page, Arrival::Rescued, false, now),
+                _ => books.replacement.handle_write(page),
+            }
+            books.ledger.begin_open(page);
+        }
+        crash_point!("fault-opening");
+        MutexGuard::unlocked(&mut books, || self.session.memory.unprotect(pages))?;
+        pages
+            .pages()
+            .for_each(|page| books.ledger.finish_open(page));
+        Ok(())
+    }
+
+    /// Unlocks the books after pages were added.
+    fn release(&self, books: Locked<'a>) {
+        let needs_evictor = books.needs_evictor();
+        drop(books);
+        if needs_evictor {
+            self.session.wake_evictor();
+        }
+    }
+}

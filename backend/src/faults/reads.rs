@@ -1,0 +1,336 @@
+//! Fetches records: those that a guest waits for first, and neighbours on a disk in one request.
+
+use std::collections::VecDeque;
+use std::io;
+use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+use ebb_policy::log::Extent;
+use ebb_policy::{Class, PAGE_BYTES, Page, PageRange, Tier, Time};
+
+use crate::state::place::{DiskId, Entry, Place};
+use crate::sys::buffer::Buffer;
+use crate::sys::clock::now;
+use crate::sys::ring::{Completion, Ring, Source};
+use crate::tiers::Tiers;
+use crate::tiers::disk::Disk;
+use crate::tiers::swap_file::HEADER_BYTES;
+
+/// The most pages in one load. A new fault may have to wait while that many are installed.
+pub const MAX_LOAD_PAGES: usize = 64;
+
+/// Enough for one record on a device that reads whole pages.
+const SMALL_BUFFER_BYTES: usize = 2 * PAGE_BYTES;
+const LARGE_BUFFER_BYTES: usize = 256 << 10;
+
+/// Reading this much dead space between two records is cheaper than a second request.
+const MAX_GAP_BYTES: u64 = 16 << 10;
+
+const MAX_PREFETCH_BYTES_IN_FLIGHT: usize = 4 << 20;
+const SLOTS_KEPT_FOR_DEMAND: usize = 64;
+
+/// A page in the loading state, and its entry.
+#[derive(Clone, Copy, Debug)]
+pub struct Wanted {
+    pub page: Page,
+    pub entry: Entry,
+}
+
+impl Wanted {
+    fn on_disk(&self) -> Option<(DiskId, Extent)> {
+        match self.entry.place()? {
+            Place::Disk(disk, extent) => Some((disk, extent)),
+            Place::Pool(_) => None,
+        }
+    }
+}
+
+/// Pages that are fetched together.
+pub struct Load {
+    pub wanted: Vec<Wanted>,
+    /// `None` for pages that are in RAM, and need no request.
+    pub request: Option<Request>,
+    is_demand: bool,
+}
+
+/// One read from a disk.
+pub struct Request {
+    pub disk: Arc<Disk>,
+    pub range: Range<u64>,
+    started: Time,
+    /// Later than `started` only on a modelled disk.
+    not_before: Time,
+}
+
+impl Request {
+    fn len(&self) -> usize {
+        usize::try_from(self.range.end - self.range.start).unwrap_or(usize::MAX)
+    }
+}
+
+/// A load that is ready to be installed.
+pub struct Arrived {
+    pub load: Load,
+    /// The request's buffer, and how much of it was filled.
+    pub read: Option<(Buffer, io::Result<usize>)>,
+}
+
+pub struct Reads {
+    tiers: Arc<Tiers>,
+    ring: Ring<Load>,
+    demands: VecDeque<Load>,
+    from_disk: VecDeque<Load>,
+    from_ram: VecDeque<Load>,
+    ended: Vec<Completion<Load>>,
+    prefetch_bytes: usize,
+    small_buffers: Vec<Buffer>,
+    large_buffers: Vec<Buffer>,
+}
+
+impl Reads {
+    pub fn new(tiers: &Arc<Tiers>) -> io::Result<Self> {
+        Ok(Self {
+            tiers: Arc::clone(tiers),
+            ring: Ring::new()?,
+            demands: VecDeque::new(),
+            from_disk: VecDeque::new(),
+            from_ram: VecDeque::new(),
+            ended: Vec::new(),
+            prefetch_bytes: 0,
+            small_buffers: Vec::new(),
+            large_buffers: Vec::new(),
+        })
+    }
+
+    /// Queues a page that the guest is waiting for. Only its own sectors are read.
+    pub fn demand(&mut self, wanted: Wanted) {
+        self.demands.push_back(self.load_of(wanted, true));
+    }
+
+    /// Queues pages in the order in which the guest will want them.
+    pub fn prefetch(&mut self, wanted: Vec<Wanted>) {
+        let (mut on_disk, mut in_ram) = (Vec::new(), Vec::new());
+        for (rank, wanted) in wanted.into_iter().enumerate() {
+            match wanted.on_disk() {
+                Some((disk, extent)) => on_disk.push((disk, extent.offset, rank, wanted)),
+                None => in_ram.push(wanted),
+            }
+        }
+        self.from_ram
+            .extend(in_ram.chunks(MAX_LOAD_PAGES).map(|wanted| Load {
+                wanted: wanted.to_vec(),
+                request: None,
+                is_demand: false,
+            }));
+        on_disk.sort_unstable_by_key(|&(disk, offset, ..)| (disk, offset));
+        let mut loads: Vec<(usize, Load)> = Vec::new();
+        for (_, _, rank, wanted) in on_disk {
+            match loads.last_mut() {
+                Some((first, load)) if load.can_take(&wanted) => {
+                    load.take(wanted);
+                    *first = rank.min(*first);
+                }
+                _ => loads.push((rank, self.load_of(wanted, false))),
+            }
+        }
+        loads.sort_unstable_by_key(|(first, _)| *first);
+        self.from_disk
+            .extend(loads.into_iter().map(|(_, load)| load));
+    }
+
+    fn load_of(&self, wanted: Wanted, is_demand: bool) -> Load {
+        let request = wanted.on_disk().map(|(disk, extent)| {
+            let disk = Arc::clone(self.tiers.disk(disk));
+            let range = disk.file.widen(extent.bytes());
+            Request {
+                disk,
+                range,
+                started: Time::default(),
+                not_before: Time::default(),
+            }
+        });
+        Load {
+            wanted: vec![wanted],
+            request,
+            is_demand,
+        }
+    }
+
+    /// Whether prefetches wait for their turn.
+    pub fn has_backlog(&self) -> bool {
+        !self.from_disk.is_empty() || !self.from_ram.is_empty()
+    }
+
+    /// Starts the requests that may start. Returns the most urgent load that is ready.
+    pub fn advance(&mut self, class: Class) -> io::Result<Option<Arrived>> {
+        while self.ring.free_slots() > 0
+            && let Some(load) = self.demands.pop_front()
+        {
+            if load.request.is_none() {
+                return Ok(Some(Arrived { load, read: None }));
+            }
+            self.start(load, class)?;
+        }
+        while let Some(load) = self.next_prefetch(class) {
+            self.start(load, class)?;
+        }
+        let from_ram = |reads: &mut Self| {
+            reads
+                .from_ram
+                .pop_front()
+                .map(|load| Arrived { load, read: None })
+        };
+        Ok(self.next_ended(class).or_else(|| from_ram(self)))
+    }
+
+    fn next_prefetch(&mut self, class: Class) -> Option<Load> {
+        let request = self.from_disk.front()?.request.as_ref()?;
+        let allowance = request
+            .disk
+            .read_allowance(class, now())
+            .min(MAX_PREFETCH_BYTES_IN_FLIGHT);
+        let fits = self.prefetch_bytes == 0 || self.prefetch_bytes + request.len() <= allowance;
+        if !fits || self.ring.free_slots() <= SLOTS_KEPT_FOR_DEMAND {
+            return None;
+        }
+        self.prefetch_bytes += request.len();
+        self.from_disk.pop_front()
+    }
+
+    fn start(&mut self, mut load: Load, class: Class) -> io::Result<()> {
+        let request = load
+            .request
+            .as_mut()
+            .expect("only loads from a disk are started");
+        request.started = now();
+        request.not_before = request
+            .disk
+            .begin_read(request.range.clone(), request.started);
+        let (disk, len) = (Arc::clone(&request.disk), request.len());
+        let (spare, size) = self.buffers_for(len);
+        let buffer = spare.pop().unwrap_or_else(|| Buffer::new(size));
+        let source = Source {
+            file: disk.file.as_fd(),
+            offset: HEADER_BYTES + request.range.start,
+            len: u32::try_from(len).map_err(io::Error::other)?,
+            priority: io_priority(class, load.is_demand),
+        };
+        self.ring.read(&source, buffer, load)
+    }
+
+    fn next_ended(&mut self, class: Class) -> Option<Arrived> {
+        self.ended
+            .extend(std::iter::from_fn(|| self.ring.next_completion()));
+        let now = (!self.ended.is_empty()).then(now)?;
+        let due = self.ended.iter().enumerate().filter_map(|(at, ended)| {
+            let request = ended
+                .tag
+                .request
+                .as_ref()
+                .filter(|request| request.not_before <= now)?;
+            Some((!ended.tag.is_demand, request.started, at))
+        });
+        let Completion {
+            tag: load,
+            buffer,
+            len,
+        } = self.ended.swap_remove(due.min()?.2);
+        let request = load.request.as_ref()?;
+        if load.is_demand {
+            request
+                .disk
+                .handle_fault_read(now - request.started, class, now);
+        } else {
+            self.prefetch_bytes -= request.len();
+        }
+        Some(Arrived {
+            load,
+            read: Some((buffer, len)),
+        })
+    }
+
+    /// When a modelled disk's next read ends.
+    pub fn next_due(&self) -> Option<Time> {
+        self.ended
+            .iter()
+            .filter_map(|ended| Some(ended.tag.request.as_ref()?.not_before))
+            .min()
+    }
+
+    pub fn recycle(&mut self, arrived: Arrived) {
+        if let Some((buffer, _)) = arrived.read {
+            self.buffers_for(buffer.len()).0.push(buffer);
+        }
+    }
+
+    /// Gives the spare buffers back to the host.
+    pub fn shrink(&mut self) {
+        self.small_buffers.truncate(1);
+        self.large_buffers.clear();
+    }
+
+    fn buffers_for(&mut self, len: usize) -> (&mut Vec<Buffer>, usize) {
+        if len <= SMALL_BUFFER_BYTES {
+            (&mut self.small_buffers, SMALL_BUFFER_BYTES)
+        } else {
+            (&mut self.large_buffers, LARGE_BUFFER_BYTES)
+        }
+    }
+
+    /// Makes sure that nothing fetched for these pages is ever installed.
+    pub fn cancel(&mut self, pages: PageRange) {
+        let queued = self
+            .demands
+            .iter_mut()
+            .chain(&mut self.from_disk)
+            .chain(&mut self.from_ram);
+        let ended = self.ended.iter_mut().map(|ended| &mut ended.tag);
+        for load in queued.chain(self.ring.tags_mut()).chain(ended) {
+            load.wanted.retain(|wanted| !pages.contains(wanted.page));
+        }
+    }
+}
+
+impl Load {
+    /// Whether `next`, which lies further on, is worth reading in the same request.
+    fn can_take(&self, next: &Wanted) -> bool {
+        let (Some(request), Some((disk, extent))) = (&self.request, next.on_disk()) else {
+            return false;
+        };
+        let bytes = request.disk.file.widen(extent.bytes());
+        let max_gap = if request.disk.tier == Tier::Hdd {
+            LARGE_BUFFER_BYTES as u64
+        } else {
+            MAX_GAP_BYTES
+        };
+        disk == request.disk.id
+            && self.wanted.len() < MAX_LOAD_PAGES
+            && bytes.start <= request.range.end + max_gap
+            && bytes.end - request.range.start <= LARGE_BUFFER_BYTES as u64
+    }
+
+    fn take(&mut self, next: Wanted) {
+        if let (Some(request), Some((_, extent))) = (&mut self.request, next.on_disk()) {
+            request.range.end = request.disk.file.widen(extent.bytes()).end;
+            self.wanted.push(next);
+        }
+    }
+}
+
+/// Levels of the best-effort I/O class, which needs no privilege. Lower goes first.
+fn io_priority(class: Class, is_demand: bool) -> u16 {
+    const BEST_EFFORT_CLASS: u16 = 2 << 13;
+    let level = match class {
+        Class::LatencyCritical => 0,
+        Class::BestEffort => 5,
+    };
+    BEST_EFFORT_CLASS | (level + u16::from(!is_demand))
+}
+
+impl AsFd for Reads {
+    /// Readable once a request has ended.
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.ring.as_fd()
+    }
+}

@@ -1,0 +1,29 @@
+//! The daemon that serves guests' RAM.
+//!
+//! A plug-in comes in through `attach` and gets a `vm`. That VM's `faults` thread brings pages in from
+//! the `tiers`, and its `evict` thread takes them out. What a guest depends on is in `state`, which
+//! outlives the daemon. Every decision is `ebb_policy`'s.
+
+#![deny(unsafe_code)]
+
+mod access;
+mod attach;
+mod config;
+mod control;
+mod daemon;
+mod error;
+mod evict;
+mod faults;
+mod sabotage;
+mod server;
+mod state;
+#[allow(unsafe_code, reason = "the wrappers over system calls")]
+mod sys;
+mod tiers;
+mod vm;
+
+pub use config::{Config, DiskConfig, Tuning};
+pub use error::Error;
+pub use server::serve;
+pub use sys::host_memory::HostMemory;
+pub use tiers::codec::Codec;

@@ -1,0 +1,181 @@
+//! The daemon's main loop: connections, signals and the budget's tick.
+
+use std::collections::HashMap;
+use std::fs;
+use std::io;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rustix::net::RecvFlags;
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::net::UnixListener;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::access::Peer;
+use crate::config::Config;
+use crate::daemon::{Daemon, MAX_VMS};
+use crate::error::{At, Error};
+use crate::sys::ring::Ring;
+use crate::{attach, control};
+
+const BUSY_TICK: Duration = Duration::from_millis(100);
+const IDLE_TICK: Duration = Duration::from_millis(500);
+
+/// How long a client may stay silent after it has connected.
+const GREETING_TIME: Duration = Duration::from_secs(10);
+
+/// The most connections that a user other than the operator may have.
+const MAX_CONNECTIONS_A_USER: usize = MAX_VMS / 4;
+
+/// Runs the daemon until SIGTERM or SIGINT. Guests outlive it, and wait for the next one.
+pub fn serve(config: Config) -> Result<(), Error> {
+    Ring::<()>::new().map_err(|error| {
+        Error::Host(format!("cannot use io_uring: {error}; check the sysctl kernel.io_uring_disabled and any seccomp filter"))
+    })?;
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    // With the lower limit, it is only that fewer VMs fit.
+    let _ = setrlimit(Resource::Nofile, files);
+
+    let socket = config.socket.clone();
+    check_vacant(&socket)?;
+    let daemon = Arc::new(Daemon::open(config)?);
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build();
+    runtime
+        .at("start serving", &socket)?
+        .block_on(listen(&daemon, &socket))
+        .at("listen on", &socket)?;
+    fs::remove_file(&socket).ok();
+    daemon.close();
+    Ok(())
+}
+
+/// Checks that nothing is at `socket` but what a dead daemon left.
+fn check_vacant(socket: &Path) -> Result<(), Error> {
+    /// A daemon that was just killed still listens for a moment.
+    const TRIES: u32 = 100;
+    let is_listening = |_| {
+        let is_listening = UnixStream::connect(socket).is_ok();
+        thread::sleep(Duration::from_millis(if is_listening { 10 } else { 0 }));
+        is_listening
+    };
+    match fs::symlink_metadata(socket) {
+        Ok(found) if !found.file_type().is_socket() => {
+            Err(Error::refused(socket, "it exists and is not a socket"))
+        }
+        Ok(_) if (0..TRIES).all(is_listening) => {
+            Err(Error::refused(socket, "another daemon is listening there"))
+        }
+        _ => Ok(()),
+    }
+}
+
+async fn listen(daemon: &Arc<Daemon>, socket: &Path) -> io::Result<()> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    if let Some(folder) = socket.parent() {
+        fs::create_dir_all(folder)?;
+    }
+    fs::remove_file(socket).ok();
+    let listener = UnixListener::bind(socket)?;
+    // Each request is checked against its sender's credentials.
+    fs::set_permissions(socket, fs::Permissions::from_mode(0o666))?;
+    tracing::info!(?socket, vms = daemon.vms().len(), "listening");
+    tokio::select! {
+        () = accept(daemon, &listener) => {}
+        () = tick(daemon) => {}
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    Ok(())
+}
+
+async fn tick(daemon: &Daemon) {
+    let mut last_activity = 0;
+    loop {
+        daemon.reap();
+        let activity = daemon.rebalance();
+        tokio::time::sleep(if activity == last_activity {
+            IDLE_TICK
+        } else {
+            BUSY_TICK
+        })
+        .await;
+        last_activity = activity;
+    }
+}
+
+async fn accept(daemon: &Arc<Daemon>, listener: &UnixListener) {
+    let seats = Seats::default();
+    loop {
+        let accepted = listener
+            .accept()
+            .await
+            .and_then(|(stream, _)| welcome(daemon, stream, &seats));
+        if let Err(error) = accepted {
+            tracing::warn!(%error, "turned a connection away");
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+}
+
+/// Gives the connection a thread of its own, since its work may wait for a VM or a disk.
+fn welcome(daemon: &Arc<Daemon>, stream: tokio::net::UnixStream, seats: &Seats) -> io::Result<()> {
+    let credentials = stream.peer_cred()?;
+    let pid = credentials.pid().and_then(|pid| u32::try_from(pid).ok());
+    let peer = Peer {
+        uid: credentials.uid(),
+        pid: pid.unwrap_or(0),
+    };
+    let seat = seats.take(peer)?;
+    let (daemon, stream) = (Arc::clone(daemon), stream.into_std()?);
+    let converse = move || {
+        let _seat = seat;
+        match dispatch(&daemon, stream, peer) {
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                tracing::warn!(pid = peer.pid, %error, "dropped a client that made no sense");
+            }
+            _ => {}
+        }
+    };
+    thread::Builder::new()
+        .name("client".into())
+        .spawn(converse)
+        .map(drop)
+}
+
+/// A request starts with a brace, and a vhost-user message with a small number.
+fn dispatch(daemon: &Daemon, stream: UnixStream, peer: Peer) -> io::Result<()> {
+    stream.set_nonblocking(false)?;
+    stream.set_read_timeout(Some(GREETING_TIME))?;
+    let mut first = [0];
+    match rustix::net::recv(&stream, &mut first, RecvFlags::PEEK)? {
+        (0, _) => Ok(()),
+        _ if first == *b"{" => control::serve(daemon, &stream, peer),
+        _ => attach::serve(daemon, stream, peer),
+    }
+}
+
+/// Counts each user's connections: one reference for the table, and one for each connection.
+#[derive(Default)]
+struct Seats(Mutex<HashMap<u32, Arc<()>>>);
+
+impl Seats {
+    fn take(&self, peer: Peer) -> io::Result<Arc<()>> {
+        let seat = Arc::clone(self.0.lock().entry(peer.uid).or_default());
+        if Arc::strong_count(&seat) > MAX_CONNECTIONS_A_USER + 1 && !peer.is_operator() {
+            return Err(io::Error::other(format!(
+                "user {} has {MAX_CONNECTIONS_A_USER} connections",
+                peer.uid
+            )));
+        }
+        Ok(seat)
+    }
+}

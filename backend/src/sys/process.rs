@@ -1,0 +1,67 @@
+//! Tells whether a VMM is still there, also to a daemon that never met it.
+
+use std::fs;
+use std::io;
+use std::os::fd::OwnedFd;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use serde::{Deserialize, Serialize};
+
+/// What no two processes share, even across reboots.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ProcessId {
+    pub pid: u32,
+    start_ticks: u64,
+    boot: String,
+}
+
+#[derive(Debug)]
+pub struct Process {
+    pub id: ProcessId,
+    pidfd: OwnedFd,
+}
+
+impl Process {
+    pub fn open(pid: u32) -> io::Result<Self> {
+        let number = i32::try_from(pid).ok().and_then(Pid::from_raw);
+        let pidfd = pidfd_open(number.ok_or(io::ErrorKind::NotFound)?, PidfdFlags::empty())?;
+        let stat = fs::read(format!("/proc/{pid}/stat"))?;
+        // The command's name may hold anything, so fields are counted from its closing bracket.
+        let stat = String::from_utf8_lossy(&stat);
+        let fields = stat.rsplit(')').next().unwrap_or_default();
+        let start_ticks = fields
+            .split_whitespace()
+            .nth(19)
+            .and_then(|t| t.parse().ok());
+        let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
+        let id = ProcessId {
+            pid,
+            start_ticks: start_ticks.ok_or(io::ErrorKind::InvalidData)?,
+            boot: boot.trim().into(),
+        };
+        Ok(Self { id, pidfd })
+    }
+
+    /// The process, unless it has ended. An error means that this is not known.
+    pub fn find(id: &ProcessId) -> io::Result<Option<Self>> {
+        match Self::open(id.pid) {
+            Ok(process) => Ok((process.id == *id && process.is_alive()).then_some(process)),
+            // The number is free, or now names a thread.
+            Err(error)
+                if matches!(
+                    error.raw_os_error(),
+                    Some(libc::ESRCH | libc::EINVAL | libc::ENOENT)
+                ) =>
+            {
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    pub fn is_alive(&self) -> bool {
+        let mut ended = [PollFd::new(&self.pidfd, PollFlags::IN)];
+        poll(&mut ended, Some(&Timespec::default())) != Ok(1)
+    }
+}

@@ -1,0 +1,129 @@
+//! The handling side of a VMM's userfaultfd.
+
+use std::ffi::c_void;
+use std::fs;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
+
+use linux_raw_sys::general::{UFFDIO_COPY_MODE_WP, uffdio_copy};
+use linux_raw_sys::ioctl::UFFDIO_COPY;
+use userfaultfd::{Event, EventBuffer, FaultKind, ReadWrite, Uffd};
+
+/// An address in the VMM's process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct VmmAddress(pub u64);
+
+impl VmmAddress {
+    fn pointer(self) -> *mut c_void {
+        self.0 as *mut c_void
+    }
+}
+
+/// What a faulting thread was doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Reading a page that is not in the memfd.
+    Read,
+    /// Writing such a page.
+    Write,
+    /// Writing a write-protected page.
+    WriteProtected,
+}
+
+/// How a copy ended.
+#[derive(Debug)]
+pub enum Copied {
+    /// This many bytes are in place, which may be fewer than asked, or none. Waiters are awake.
+    Bytes(usize),
+    /// The first page is in the memfd already. Nobody was woken.
+    AlreadyPresent,
+}
+
+#[derive(Debug)]
+pub struct Userfault(Uffd);
+
+impl Userfault {
+    /// Takes over a peer's descriptor, if it is a userfaultfd.
+    pub fn adopt(fd: OwnedFd) -> io::Result<Self> {
+        let kind = fs::read_link(format!("/proc/self/fd/{}", fd.as_raw_fd()))?;
+        if kind.as_os_str() != "anon_inode:[userfaultfd]" {
+            return Err(io::Error::other("the descriptor is not a userfaultfd"));
+        }
+        rustix::io::ioctl_fionbio(&fd, true)?;
+        // SAFETY: the descriptor is a userfaultfd, and nothing else owns it now.
+        Ok(Self(unsafe { Uffd::from_raw_fd(fd.into_raw_fd()) }))
+    }
+
+    /// Passes each new fault to `report`, without waiting for any.
+    pub fn read_faults(
+        &self,
+        buffer: &mut EventBuffer,
+        mut report: impl FnMut(VmmAddress, Access),
+    ) -> io::Result<()> {
+        for event in self.0.read_events(buffer).map_err(os_error)? {
+            let Event::Pagefault { kind, rw, addr, .. } = event.map_err(os_error)? else {
+                return Err(io::Error::other("the userfaultfd reports more than faults"));
+            };
+            let access = match (kind, rw) {
+                (FaultKind::WriteProtected, _) => Access::WriteProtected,
+                (_, ReadWrite::Write) => Access::Write,
+                (_, ReadWrite::Read) => Access::Read,
+            };
+            report(VmmAddress(addr as u64), access);
+        }
+        Ok(())
+    }
+
+    /// Puts whole pages into holes. The crate's own `copy` cannot protect them, and misreports `EAGAIN`.
+    pub fn copy(&self, to: VmmAddress, pages: &[u8], protect: bool) -> io::Result<Copied> {
+        let mut request = uffdio_copy {
+            dst: to.0,
+            src: pages.as_ptr() as u64,
+            len: pages.len() as u64,
+            mode: if protect {
+                UFFDIO_COPY_MODE_WP.into()
+            } else {
+                0
+            },
+            copy: 0,
+        };
+        // SAFETY: the kernel only reads `pages`, and writes to registered memory of the VMM.
+        if unsafe { libc::ioctl(self.0.as_raw_fd(), UFFDIO_COPY.into(), &raw mut request) } == 0 {
+            return Ok(Copied::Bytes(pages.len()));
+        }
+        let error = io::Error::last_os_error();
+        match error.raw_os_error() {
+            Some(libc::EAGAIN) => Ok(Copied::Bytes(usize::try_from(request.copy).unwrap_or(0))),
+            Some(libc::EEXIST) => Ok(Copied::AlreadyPresent),
+            _ => Err(error),
+        }
+    }
+
+    pub fn protect(&self, start: VmmAddress, len: usize) -> io::Result<()> {
+        self.0.write_protect(start.pointer(), len).map_err(os_error)
+    }
+
+    /// Also wakes whoever waits there.
+    pub fn unprotect(&self, start: VmmAddress, len: usize) -> io::Result<()> {
+        let outcome = self.0.remove_write_protection(start.pointer(), len, true);
+        outcome.map_err(os_error)
+    }
+
+    pub fn wake(&self, start: VmmAddress, len: usize) -> io::Result<()> {
+        self.0.wake(start.pointer(), len).map_err(os_error)
+    }
+}
+
+impl AsFd for Userfault {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the crate's handle keeps its descriptor open for as long as it lives.
+        unsafe { BorrowedFd::borrow_raw(self.0.as_raw_fd()) }
+    }
+}
+
+fn os_error(error: userfaultfd::Error) -> io::Error {
+    match error {
+        userfaultfd::Error::SystemError(errno) => io::Error::from_raw_os_error(errno as i32),
+        other => io::Error::other(other),
+    }
+}

@@ -1,0 +1,210 @@
+//! One SSD or hard disk: its log, and the care that its device gets.
+
+use std::io;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::{Arc, Weak};
+use std::thread;
+use std::time::Duration;
+
+use ebb_policy::flash::{Throttle, WriteBudget};
+use ebb_policy::log::{self, Log};
+use ebb_policy::models::HardDisk;
+use ebb_policy::{Class, Tier, Time};
+use ebb_protocol::control::TierStatus;
+use parking_lot::Mutex;
+
+use super::Traffic;
+use super::swap_file::SwapFile;
+use crate::config::Config;
+use crate::error::{At, Error};
+use crate::state::place::DiskId;
+use crate::sys::clock::now;
+
+/// How long a disk that failed a write is left alone.
+const REST_AFTER_ERROR: Duration = Duration::from_secs(1);
+
+/// How often to look for space to discard.
+const DISCARD_PERIOD: Duration = Duration::from_millis(250);
+
+pub struct Disk {
+    pub id: DiskId,
+    pub tier: Tier,
+    pub file: SwapFile,
+    pub log: Mutex<Log>,
+    pub traffic: Traffic,
+    care: Mutex<Care>,
+    is_throttled: bool,
+}
+
+struct Care {
+    throttle: Throttle,
+    budget: Option<WriteBudget>,
+    /// Slows a file to a hard disk's speed, for measurements on hosts that have none.
+    model: Option<HardDisk>,
+    /// The last failed write.
+    failure: Option<(Time, String)>,
+}
+
+impl Disk {
+    pub fn new(id: DiskId, tier: Tier, file: SwapFile, config: &Config) -> Self {
+        let is_hdd = tier == Tier::Hdd;
+        let mut log = Log::new(log::Config {
+            cleaning: config.tuning.cleaning,
+            discards: config.tuning.discards,
+            ..log::Config::new(file.log_bytes(), is_hdd)
+        });
+        if file.is_fresh {
+            log.assume_discarded();
+        }
+        Self {
+            id,
+            tier,
+            file,
+            log: Mutex::new(log),
+            traffic: Traffic::default(),
+            care: Mutex::new(Care {
+                throttle: Throttle::default(),
+                budget: config
+                    .daily_write_bytes
+                    .filter(|_| !is_hdd)
+                    .map(WriteBudget::new),
+                model: (is_hdd && config.tuning.model_hdd).then(HardDisk::default),
+                failure: None,
+            }),
+            is_throttled: config.tuning.throttle,
+        }
+    }
+
+    /// Claims the file, and starts the thread that discards its free space.
+    pub fn start(self: &Arc<Self>, state_dir: &Path) -> Result<(), Error> {
+        self.file.claim(state_dir)?;
+        let disk = Arc::downgrade(self);
+        let discarder = thread::Builder::new().name("discard".into());
+        discarder
+            .spawn(move || keep_discarding(&disk))
+            .map(drop)
+            .at("start a thread for", &self.file.path)
+    }
+
+    pub fn status(&self) -> TierStatus {
+        self.traffic
+            .status(self.file.log_bytes(), self.log.lock().used_bytes())
+    }
+
+    /// Why nothing should be written to it now, if that is so.
+    pub fn objection(&self) -> Option<String> {
+        let (mut care, now, path) = (self.care.lock(), now(), &self.file.path);
+        if let Some((when, error)) = &care.failure
+            && now - *when < REST_AFTER_ERROR
+        {
+            return Some(format!("cannot write to {path:?}: {error}"));
+        }
+        let is_spent = care
+            .budget
+            .as_mut()
+            .is_some_and(|budget| !budget.allows(now));
+        is_spent.then(|| format!("{path:?} has used up its write budget"))
+    }
+
+    /// Waits for as long as background I/O should give way to faults.
+    pub fn give_way(&self) {
+        if self.is_throttled {
+            let delay = self.care.lock().throttle.delay(now());
+            thread::sleep(delay);
+        }
+    }
+
+    pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (start, len) = (now(), bytes.len() as u64);
+        let modelled = self
+            .care
+            .lock()
+            .model
+            .as_mut()
+            .map(|m| m.write(offset..offset + len, start));
+        let outcome = self.file.write(offset, bytes);
+        thread::sleep(modelled.unwrap_or(start) - now());
+        let mut care = self.care.lock();
+        if let Err(error) = &outcome {
+            self.traffic.errors.add(1);
+            if care.failure.replace((now(), error.to_string())).is_none() {
+                tracing::error!(path = ?self.file.path, %error, "a write failed; will keep trying");
+            }
+        } else {
+            self.traffic.written_bytes.add(len);
+            care.failure = None;
+            care.throttle.handle_write(len, now() - start, now());
+            if let Some(budget) = &mut care.budget {
+                budget.spend(len, now());
+            }
+        }
+        outcome
+    }
+
+    /// Reads in the background, as the cleaner does.
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let due = self.begin_read(offset..offset + buffer.len() as u64, now());
+        let outcome = self.file.read(offset, buffer);
+        thread::sleep(due - now());
+        outcome.inspect_err(|_| self.traffic.errors.add(1))
+    }
+
+    /// Counts a read. Returns the time before which its result must not be used.
+    pub fn begin_read(&self, range: Range<u64>, now: Time) -> Time {
+        self.traffic.read_bytes.add(range.end - range.start);
+        if self.tier != Tier::Hdd {
+            return now;
+        }
+        self.care
+            .lock()
+            .model
+            .as_mut()
+            .map_or(now, |model| model.read(range, now))
+    }
+
+    /// A guest waited this long for one page.
+    pub fn handle_fault_read(&self, latency: Duration, class: Class, now: Time) {
+        self.care.lock().throttle.handle_read(latency, class, now);
+    }
+
+    /// How many bytes a VM's prefetch may have in flight here.
+    pub fn read_allowance(&self, class: Class, now: Time) -> usize {
+        match class {
+            Class::BestEffort if self.is_throttled => {
+                self.care.lock().throttle.best_effort_read_bytes(now)
+            }
+            _ => usize::MAX,
+        }
+    }
+
+    pub fn read_latency(&self) -> Duration {
+        self.care.lock().throttle.read_latency()
+    }
+
+    pub fn write_cost(&self) -> f64 {
+        self.care.lock().throttle.write_cost()
+    }
+
+    /// Discards what the log says is due. Returns whether anything was.
+    fn discard_once(&self) -> bool {
+        let Some(range) = self.log.lock().poll_discard(now()) else {
+            return false;
+        };
+        self.give_way();
+        // A device that cannot discard loses nothing by it.
+        if self.file.discard(&range).is_ok() {
+            self.traffic.discarded_bytes.add(range.end - range.start);
+        }
+        self.log.lock().handle_discarded(range);
+        true
+    }
+}
+
+fn keep_discarding(disk: &Weak<Disk>) {
+    while let Some(is_busy) = disk.upgrade().map(|disk| disk.discard_once()) {
+        if !is_busy {
+            thread::sleep(DISCARD_PERIOD);
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! All that a VM's threads share, behind one lock that is never held across device I/O.
+
+use std::fmt::Write;
+
+use ebb_policy::budget::Grant;
+use ebb_policy::locality::Locality;
+use ebb_policy::replacement::Replacement;
+use ebb_policy::watermarks::Watermarks;
+use ebb_policy::{Class, Page, Time};
+use ebb_protocol::control::Counts;
+
+use super::ledger::Ledger;
+use crate::config::Tuning;
+
+/// A trace that nobody collects stops growing here.
+const MAX_TRACE_BYTES: usize = 16 << 20;
+
+/// The reasons for which a VM must stay resident.
+#[derive(Debug, Default)]
+pub struct Holds {
+    /// Something else maps its memory. This never ends.
+    pub shared: Option<String>,
+    /// A device may write to its memory unseen. This ends when a barrier passes.
+    pub pinned: Option<String>,
+    /// `ebb hold`.
+    pub operator: bool,
+    /// `ebb detach`.
+    pub detaching: bool,
+}
+
+impl Holds {
+    pub fn reason(&self) -> Option<&str> {
+        let operator = self.operator.then_some("held by `ebb hold`");
+        let detaching = self.detaching.then_some("it is being detached");
+        self.shared
+            .as_deref()
+            .or(self.pinned.as_deref())
+            .or(operator)
+            .or(detaching)
+    }
+
+    pub fn any(&self) -> bool {
+        self.reason().is_some()
+    }
+}
+
+pub struct Books {
+    pub ledger: Ledger,
+    pub replacement: Replacement,
+    pub locality: Locality,
+    pub marks: Watermarks,
+    pub holds: Holds,
+    pub counts: Counts,
+    /// The class that it is treated as.
+    pub class: Class,
+    pub grant: Grant,
+    pub min_pages: u64,
+    /// What `ebb reclaim` still wants evicted.
+    pub reclaim_pages: u64,
+    /// Pages that faulted while they were being punched. The evictor wakes them afterwards.
+    pub punch_waiters: Vec<Page>,
+    /// Whether faults wait for room, so that the evictor must ring when it has made some.
+    pub wants_room: bool,
+    /// Why victims cannot be stored.
+    pub store_trouble: Option<String>,
+    /// Why a page cannot be read.
+    pub load_trouble: Option<String>,
+    /// Events since `ebb trace` last looked.
+    pub trace: Option<String>,
+}
+
+impl Books {
+    pub fn new(ledger: Ledger, tuning: &Tuning) -> Self {
+        Self {
+            ledger,
+            replacement: Replacement::new(tuning.replacement),
+            locality: Locality::new(tuning.locality),
+            marks: Watermarks::default(),
+            holds: Holds::default(),
+            counts: Counts::default(),
+            class: Class::BestEffort,
+            grant: Grant {
+                resident_pages: 0,
+                pool_pages: 0,
+                hdd_share: 1.0,
+                stall_ratio: 0.0,
+            },
+            min_pages: 0,
+            reclaim_pages: 0,
+            punch_waiters: Vec::new(),
+            wants_room: false,
+            store_trouble: None,
+            load_trouble: None,
+            trace: None,
+        }
+    }
+
+    /// How many pages the limit and the budget want out.
+    pub fn pressure(&self) -> u64 {
+        self.marks.excess(self.ledger.resident_pages())
+    }
+
+    /// How many pages should be evicted now.
+    pub fn excess(&self) -> u64 {
+        if self.holds.any() {
+            return 0;
+        }
+        let spare = self.ledger.resident_pages().saturating_sub(self.min_pages);
+        self.pressure().max(self.reclaim_pages.min(spare))
+    }
+
+    pub fn needs_evictor(&self) -> bool {
+        self.excess() >= self.marks.batch_pages()
+    }
+
+    /// How many pages one fault may bring in.
+    pub fn room(&mut self) -> u64 {
+        let resident = self.ledger.resident_pages();
+        if self.holds.any() || self.store_trouble.is_some() {
+            self.marks.give_way(resident);
+        }
+        self.marks.room(resident)
+    }
+
+    pub fn record(&mut self, page: Page, is_write: bool, now: Time) {
+        if let Some(trace) = self
+            .trace
+            .as_mut()
+            .filter(|trace| trace.len() < MAX_TRACE_BYTES)
+        {
+            // Writing to a string cannot fail.
+            let _ = writeln!(
+                trace,
+                "{} {} {}",
+                now.0,
+                if is_write { 'w' } else { 'r' },
+                page.0
+            );
+        }
+    }
+}

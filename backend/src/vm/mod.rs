@@ -1,0 +1,142 @@
+//! One VM: what the daemon keeps of it whether or not its plug-in is connected.
+
+pub mod books;
+pub mod ledger;
+pub mod memory;
+pub mod region;
+mod report;
+pub mod session;
+
+use std::io;
+use std::sync::{Arc, Weak};
+
+use ebb_policy::replacement::{Arrival, Replacement};
+use ebb_policy::{Page, PageRange, VmId};
+use ebb_protocol::VmName;
+use parking_lot::Mutex;
+
+use self::books::Books;
+use self::ledger::{Ledger, Unusable};
+use self::session::Session;
+use crate::config::Config;
+use crate::error::Error;
+use crate::state::page_map::MAX_PAGES;
+use crate::state::{VmDir, VmRecord};
+use crate::sys::clock::now;
+use crate::sys::process::Process;
+use crate::tiers::Tiers;
+use crate::tiers::pool::Pool;
+
+pub struct Vm {
+    pub dir: VmDir,
+    pub process: Process,
+    pub books: Mutex<Books>,
+    pub pool: Pool,
+    pub tiers: Arc<Tiers>,
+    pub config: Arc<Config>,
+    record: Mutex<VmRecord>,
+    /// Alive for as long as any thread may work on the pages.
+    session: Mutex<Weak<Session>>,
+}
+
+impl Vm {
+    /// Opens a VM's folder, which may be new.
+    pub fn open(
+        dir: VmDir,
+        (record, process): (VmRecord, Process),
+        tiers: &Arc<Tiers>,
+        config: &Arc<Config>,
+    ) -> Result<Self, Unusable> {
+        let file = |name| dir.file(name).map_err(io::Error::other);
+        let (ledger, slots) = Ledger::open(
+            dir.id,
+            file("map")?,
+            config.tuning.packing,
+            Arc::clone(tiers),
+        )?;
+        let pool = Pool::new(file("pool")?, Arc::clone(tiers));
+        pool.release_all_but(slots)?;
+        let mut books = Books::new(ledger, &config.tuning);
+        books.holds.operator = record.held;
+        Ok(Self {
+            dir,
+            process,
+            books: Mutex::new(books),
+            pool,
+            tiers: Arc::clone(tiers),
+            config: Arc::clone(config),
+            record: Mutex::new(record),
+            session: Mutex::default(),
+        })
+    }
+
+    pub fn id(&self) -> VmId {
+        self.dir.id
+    }
+
+    pub fn record(&self) -> VmRecord {
+        self.record.lock().clone()
+    }
+
+    pub fn name(&self) -> VmName {
+        self.record.lock().name.clone()
+    }
+
+    /// Changes the record, unless the change cannot be saved.
+    pub fn edit_record(&self, edit: impl FnOnce(&mut VmRecord)) -> Result<(), Error> {
+        let mut record = self.record.lock();
+        let mut edited = record.clone();
+        edit(&mut edited);
+        self.dir.save(&edited)?;
+        *record = edited;
+        Ok(())
+    }
+
+    /// Notes the size of its memory, which shares in its QoS refer to.
+    pub fn resize(&self, size_bytes: u64) {
+        // The saved size matters only until the plug-in reconnects, so it is not saved for its own sake.
+        self.record.lock().size_bytes = size_bytes;
+    }
+
+    pub fn session(&self) -> Option<Arc<Session>> {
+        self.session.lock().upgrade()
+    }
+
+    /// Makes `session` the one that works on the pages, unless there is one. Returns whether it did.
+    pub fn claim(&self, session: &Arc<Session>) -> bool {
+        let mut current = self.session.lock();
+        let is_free = current.strong_count() == 0;
+        if is_free {
+            *current = Arc::downgrade(session);
+        }
+        is_free
+    }
+
+    /// Brings the books in line with the memfds, and wakes every thread that an earlier session left
+    /// waiting. The session's threads must not run yet.
+    pub fn adopt(&self, session: &Session) -> io::Result<()> {
+        let everything = PageRange::new(Page(0), MAX_PAGES);
+        let (layout, present) = (session.memory.layout(), session.memory.present(everything)?);
+        let (mut books, now) = (self.books.lock(), now());
+        books.ledger.adopt(&present, |page| {
+            layout.iter().any(|region| region.contains(page))
+        });
+        books.replacement = Replacement::new(self.config.tuning.replacement);
+        for page in present.into_iter().flat_map(PageRange::pages) {
+            books
+                .replacement
+                .admit(page, Arrival::FirstTouch, false, now);
+        }
+        books.punch_waiters.clear();
+        (books.store_trouble, books.load_trouble) = (None, None);
+        drop(books);
+        session.memory.unprotect(everything)
+    }
+
+    /// Has its threads look at the books again.
+    pub fn stir(&self) {
+        if let Some(session) = self.session() {
+            session.stir();
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! A VM while its plug-in is connected: the descriptors, and the two threads that page it.
+//!
+//! Whatever goes wrong unforeseen ends the session. The plug-in reconnects, and the next session starts
+//! over from the memfd and the page map, exactly as after a crash of the daemon.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock, mpsc};
+use std::thread::{self, Scope, Thread};
+
+use ebb_policy::PageRange;
+use ebb_protocol::plugin::{Channel, Order};
+use parking_lot::Mutex;
+
+use super::Vm;
+use super::memory::GuestMemory;
+use crate::evict::Evictor;
+use crate::faults::FaultServer;
+use crate::sys::bell::Bell;
+use crate::tiers::cipher::Cipher;
+
+/// A change to pages that only the fault thread may make.
+#[derive(Clone, Copy, Debug)]
+pub enum Chore {
+    /// Make the pages zero.
+    Discard(PageRange),
+    /// Take the region away, and leave its memfd as it is.
+    Unplug(PageRange),
+}
+
+/// The outcome of a barrier: its number, and what stood in its way.
+pub type BarrierOutcome = (u64, Option<String>);
+
+pub struct Session {
+    pub vm: Arc<Vm>,
+    pub memory: Arc<GuestMemory>,
+    pub channel: Arc<Channel>,
+    pub cipher: Option<Cipher>,
+    /// Wakes the fault thread.
+    pub bell: Bell,
+    pub chores: Mutex<Vec<(Chore, mpsc::Sender<()>)>>,
+    pub barrier: Mutex<Option<BarrierOutcome>>,
+    evictor: OnceLock<Thread>,
+    has_ended: AtomicBool,
+}
+
+impl Session {
+    pub fn new(
+        vm: Arc<Vm>,
+        memory: Arc<GuestMemory>,
+        channel: Arc<Channel>,
+        cipher: Option<Cipher>,
+    ) -> io::Result<Self> {
+        Ok(Self {
+            vm,
+            memory,
+            channel,
+            cipher,
+            bell: Bell::new()?,
+            chores: Mutex::default(),
+            barrier: Mutex::default(),
+            evictor: OnceLock::new(),
+            has_ended: AtomicBool::new(false),
+        })
+    }
+
+    /// Starts the fault thread and the evictor. They run until [`Self::end`].
+    pub fn start<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>) -> io::Result<()> {
+        let faults = FaultServer::new(self)?;
+        let evictor = Evictor::new(self);
+        let evictor = self.spawn(scope, "evict", move || evictor.run())?;
+        self.vm.tiers.set_evictor(self.vm.id(), evictor.clone());
+        self.evictor.get_or_init(|| evictor);
+        self.spawn(scope, "faults", move || faults.run()).map(drop)
+    }
+
+    fn spawn<'scope>(
+        &'scope self,
+        scope: &'scope Scope<'scope, '_>,
+        name: &str,
+        work: impl FnOnce() -> io::Result<()> + Send + 'scope,
+    ) -> io::Result<Thread> {
+        let thread = thread::Builder::new().name(format!("{name}-{}", self.vm.id().0));
+        let handle = thread.spawn_scoped(scope, move || {
+            match catch_unwind(AssertUnwindSafe(work)) {
+                // The VMM's memory goes before its process does.
+                Ok(Err(error)) if !self.has_ended() && !is_vmm_gone(&error) => {
+                    tracing::warn!(vm = self.vm.name().as_str(), %error, "starting over with this VM");
+                }
+                Ok(_) => {}
+                // The books may be half changed, and the page map never is: leave it to the next daemon.
+                Err(_) => std::process::abort(),
+            }
+            self.end();
+        })?;
+        Ok(handle.thread().clone())
+    }
+
+    pub fn end(&self) {
+        self.has_ended.store(true, Ordering::Release);
+        self.channel.close();
+        self.chores.lock().clear();
+        self.stir();
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.has_ended.load(Ordering::Acquire)
+    }
+
+    /// Has both threads look at the books again.
+    pub fn stir(&self) {
+        self.bell.ring();
+        self.wake_evictor();
+    }
+
+    pub fn wake_evictor(&self) {
+        if let Some(evictor) = self.evictor.get() {
+            evictor.unpark();
+        }
+    }
+
+    /// Returns once the fault thread has done it.
+    pub fn run_chore(&self, chore: Chore) -> io::Result<()> {
+        let (done, is_done) = mpsc::channel();
+        let mut chores = self.chores.lock();
+        if !self.has_ended() {
+            chores.push((chore, done));
+        } else {
+            drop(done);
+        }
+        drop(chores);
+        self.bell.ring();
+        is_done
+            .recv()
+            .map_err(|_| io::ErrorKind::ConnectionAborted.into())
+    }
+
+    /// Has the VMM end itself, because the guest could go on only with wrong data.
+    pub fn stop_vm(&self, cause: &str) -> io::Result<()> {
+        let name = self.vm.name();
+        tracing::error!(vm = name.as_str(), cause, "stopping this VM");
+        self.channel.send(&Order::Stop(format!(
+            "stopping VM {:?}: {cause}",
+            name.as_str()
+        )))
+    }
+}
+
+fn is_vmm_gone(error: &io::Error) -> bool {
+    use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+    error.raw_os_error() == Some(libc::ESRCH)
+        || matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof)
+}

@@ -1,0 +1,121 @@
+//! The commands and their flags. Operators' scripts depend on these names.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use ebb_protocol::{Class, Percent, Qos, Size, VmName};
+
+use crate::serve::ServeArgs;
+use crate::simulate::SimulateArgs;
+
+/// Runs VMs that need more RAM than the host has
+#[derive(Debug, Parser)]
+#[command(name = "ebb", version)]
+pub struct Cli {
+    /// The daemon's socket
+    #[arg(long, global = true, env = "EBB_SOCKET", value_name = "PATH")]
+    pub socket: Option<PathBuf>,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Run the daemon
+    Serve(Box<ServeArgs>),
+    /// Run a VMM with its guest's RAM paged
+    Run(RunArgs),
+    /// Show the VMs and the tiers
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Change a VM's QoS
+    Set {
+        /// The VM
+        name: VmName,
+        #[command(flatten)]
+        qos: QosArgs,
+    },
+    /// Evict a VM's pages now, and return when that is done
+    Reclaim {
+        /// The VM
+        name: VmName,
+        /// How much [default: all]
+        size: Option<Size>,
+    },
+    /// Bring every page of a VM back and stop evicting, and return when that is done
+    Hold {
+        /// The VM
+        name: VmName,
+    },
+    /// Undo `hold`
+    Release {
+        /// The VM
+        name: VmName,
+    },
+    /// Bring every page of a VM back and let the VM go
+    Detach {
+        /// The VM
+        name: VmName,
+    },
+    /// Print a VM's faults and sampled touches, for `simulate --trace`
+    Trace {
+        /// The VM
+        name: VmName,
+        /// For how long
+        #[arg(long, default_value_t = 10)]
+        seconds: u32,
+    },
+    /// Run the paging policy on a simulated host
+    Simulate(SimulateArgs),
+    /// Keep the private daemon of `run` alive until standard input ends
+    #[command(hide = true)]
+    Supervise { folder: PathBuf },
+}
+
+#[derive(Debug, Args)]
+pub struct RunArgs {
+    /// What to call the VM [default: QEMU's -name, or the program's name]
+    #[arg(long)]
+    pub name: Option<VmName>,
+    #[command(flatten)]
+    pub qos: QosArgs,
+    /// The VMM and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "VMM")]
+    pub vmm: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, Debug, Args)]
+#[command(next_help_heading = "QoS")]
+pub struct QosArgs {
+    /// lc (latency-critical) gives memory last and be (best-effort, the default) first
+    #[arg(long, value_name = "lc|be")]
+    class: Option<Class>,
+    /// The most to keep resident, such as 512M or 25%, or none
+    #[arg(long, value_name = "SIZE", value_parser = Qos::parse_limit)]
+    limit: Option<Size>,
+    /// What is never reclaimed
+    #[arg(long, value_name = "SIZE")]
+    min: Option<Size>,
+    /// The VM's share of memory within its class, from 1 to 10000 (100 by default)
+    #[arg(long, value_name = "N", value_parser = Qos::parse_weight)]
+    weight: Option<u32>,
+    /// The most run time to lose to faults, or none
+    #[arg(long, value_name = "PERCENT", value_parser = Qos::parse_max_stall)]
+    max_stall: Option<Percent>,
+}
+
+impl From<QosArgs> for Qos {
+    fn from(args: QosArgs) -> Self {
+        Self {
+            class: args.class,
+            limit: args.limit,
+            min: args.min,
+            weight: args.weight,
+            max_stall: args.max_stall,
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Sends an operator's requests to the daemon.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, anyhow, bail};
+use ebb_protocol::control::{Action, Request, Response, Status};
+use ebb_protocol::{VmName, quote};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::paths;
+
+/// The daemons that a command is meant for. There is at least one.
+pub struct Daemons(Vec<PathBuf>);
+
+impl Daemons {
+    /// The one at `socket`. Without that, the shared daemon and every private one of this user.
+    pub fn find(socket: Option<&Path>) -> Self {
+        if let Some(socket) = socket {
+            return Self(vec![socket.to_owned()]);
+        }
+        let private = paths::private_folders()
+            .into_iter()
+            .map(|folder| paths::private_socket(&folder));
+        let private = private.filter(|socket| paths::is_listening(socket));
+        let found: Vec<PathBuf> = paths::shared_socket().into_iter().chain(private).collect();
+        Self(if found.is_empty() {
+            vec![paths::own_socket()]
+        } else {
+            found
+        })
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        let mut all = Status::default();
+        for socket in &self.0 {
+            let status = status_of(socket)?;
+            all.vms.extend(status.vms);
+            for (name, tier) in status.tiers {
+                *all.tiers.entry(name).or_default() += tier;
+            }
+        }
+        Ok(all)
+    }
+
+    pub fn act(&self, name: VmName, action: Action) -> Result<()> {
+        let has_it = |socket: &&PathBuf| {
+            status_of(socket).is_ok_and(|s| s.vms.iter().any(|vm| vm.name == name))
+        };
+        let owners: Vec<&PathBuf> = self
+            .0
+            .iter()
+            .filter(|socket| self.0.len() > 1 && has_it(socket))
+            .collect();
+        if owners.len() > 1 {
+            bail!(
+                "several daemons have a VM named {}; choose with --socket: {owners:?}",
+                quote(name.as_str())
+            );
+        }
+        ask(
+            owners.first().copied().unwrap_or(&self.0[0]),
+            &Request::Vm { name, action },
+        )
+        .map(drop)
+    }
+}
+
+pub fn connect(socket: &Path) -> Result<UnixStream> {
+    UnixStream::connect(socket).map_err(|error| {
+        anyhow!(
+            "no daemon answers at {}: {error}; start one with `ebb serve`",
+            socket.display()
+        )
+    })
+}
+
+fn status_of(socket: &Path) -> Result<Status> {
+    match ask(socket, &Request::Status)? {
+        Response::Status(status) => Ok(status),
+        other => bail!("the daemon answered {other:?} to a request for its status"),
+    }
+}
+
+/// Returns the last response. Progress shows meanwhile, if standard error is a terminal.
+fn ask(socket: &Path, request: &Request) -> Result<Response> {
+    let lost =
+        |cause: &dyn std::fmt::Display| anyhow!("lost the daemon at {}: {cause}", socket.display());
+    let mut stream = connect(socket)?;
+    let line = serde_json::to_string(request)? + "\n";
+    stream
+        .write_all(line.as_bytes())
+        .map_err(|error| lost(&error))?;
+    let mut bar = None;
+    for line in BufReader::new(stream).lines() {
+        match serde_json::from_str(&line.map_err(|error| lost(&error))?)? {
+            Response::Progress {
+                done_bytes,
+                total_bytes,
+            } => {
+                let bar = bar.get_or_insert_with(progress_bar);
+                bar.set_length(total_bytes);
+                bar.set_position(done_bytes);
+            }
+            Response::Trace(lines) => io::stdout().write_all(lines.as_bytes())?,
+            Response::Failed(reason) => bail!(reason),
+            last => return Ok(last),
+        }
+    }
+    Err(lost(&"it ended before the work did"))
+}
+
+fn progress_bar() -> ProgressBar {
+    let style = ProgressStyle::with_template("{wide_bar} {binary_bytes} of {binary_total_bytes}");
+    ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+}

@@ -1,0 +1,65 @@
+//! The `ebb` command.
+
+#![forbid(unsafe_code)]
+
+mod args;
+mod client;
+mod paths;
+mod run;
+mod serve;
+mod simulate;
+mod status;
+
+use std::io;
+use std::process::ExitCode;
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+use ebb_protocol::Qos;
+use ebb_protocol::control::Action;
+
+use crate::args::{Cli, Command};
+use crate::client::Daemons;
+
+fn main() -> ExitCode {
+    match execute(Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever read the output has seen enough.
+        Err(error) if error.downcast_ref().is_some_and(is_broken_pipe) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("ebb: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn is_broken_pipe(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::BrokenPipe
+}
+
+fn execute(Cli { socket, command }: Cli) -> Result<()> {
+    let daemons = || Daemons::find(socket.as_deref());
+    match command {
+        Command::Serve(args) => serve::serve(socket, *args),
+        Command::Run(args) => run::run(socket, args),
+        Command::Supervise { folder } => run::private::supervise(&folder),
+        Command::Simulate(args) => simulate::simulate(&args),
+        Command::Status { json } => status::print(&daemons().status()?, json),
+        Command::Set { name, qos } => {
+            let changes = Qos::from(qos);
+            ensure!(
+                changes != Qos::default(),
+                "nothing to set; `ebb set --help` lists the flags"
+            );
+            daemons().act(name, Action::Set(changes))
+        }
+        Command::Reclaim { name, size } => daemons().act(name, Action::Reclaim(size)),
+        Command::Hold { name } => daemons().act(name, Action::Hold),
+        Command::Release { name } => daemons().act(name, Action::Release),
+        Command::Detach { name } => daemons().act(name, Action::Detach),
+        Command::Trace { name, seconds } => {
+            let millis = u64::from(seconds) * 1000;
+            daemons().act(name, Action::Trace { millis })
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! `ebb run`: becomes the VMM, with the plug-in loaded.
+//!
+//! No process stays in between, so the VMM has the caller's streams, signals, process id and exit
+//! status.
+
+pub mod private;
+mod program;
+
+use std::env;
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::Write;
+use std::os::fd::AsRawFd;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use ebb_protocol::plugin::{SETTINGS_VARIABLE, Settings};
+use ebb_protocol::userfault::Userfault;
+use rustix::fs::{MemfdFlags, memfd_create};
+
+use crate::args::RunArgs;
+use crate::{client, paths};
+
+const PLUGIN: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libebb_vmm_plugin.so"));
+
+/// Returns only if the VMM cannot be started.
+pub fn run(socket: Option<PathBuf>, args: RunArgs) -> Result<()> {
+    let (name, arguments) = args.vmm.split_first().context("name a VMM")?;
+    let path = program::find(name)?;
+    ensure!(
+        !program::is_static(&path),
+        "{path:?} is linked statically, so the plug-in cannot be loaded into it"
+    );
+    Userfault::new()?;
+    let (socket, _lifeline) = match socket.or_else(paths::shared_socket) {
+        Some(socket) => (client::connect(&socket).and(Ok(socket))?, None),
+        None => private::start().map(|(socket, lifeline)| (socket, Some(lifeline)))?,
+    };
+    let settings = Settings {
+        socket: std::path::absolute(socket)?,
+        name: args.name,
+        qos: args.qos.into(),
+    };
+    let plugin = unpack_plugin().context("cannot unpack the plug-in")?;
+    let failure = Command::new(&path)
+        .arg0(name)
+        .args(arguments)
+        .env("LD_PRELOAD", preload(&plugin))
+        .env(SETTINGS_VARIABLE, serde_json::to_string(&settings)?)
+        .exec();
+    Err(failure).with_context(|| format!("cannot run {path:?}"))
+}
+
+/// A memfd needs no folder that is both writable and executable, and the VMM inherits it.
+fn unpack_plugin() -> Result<File> {
+    let make = |flags| memfd_create("ebb-plugin", flags);
+    // Kernels before 6.3 do not know the flag, and need none.
+    let mut file = File::from(make(MemfdFlags::EXEC).or_else(|_| make(MemfdFlags::empty()))?);
+    file.write_all(PLUGIN)?;
+    Ok(file)
+}
+
+fn preload(plugin: &File) -> OsString {
+    let mut list = OsString::from(format!("/proc/self/fd/{}", plugin.as_raw_fd()));
+    if let Some(others) = env::var_os("LD_PRELOAD") {
+        list.push(":");
+        list.push(others);
+    }
+    list
+}

@@ -1,0 +1,193 @@
+//! `ebb serve`: turns flags into the daemon's configuration.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::{Args, ValueEnum};
+use ebb_backend::{Codec, Config, DiskConfig, HostMemory, Tuning};
+use ebb_policy::Tier;
+use ebb_policy::log::{Cleaning, Discards};
+use ebb_policy::packing::Packing;
+use ebb_policy::replacement::Kind;
+use ebb_protocol::{Size, format_bytes, quote};
+
+use crate::paths;
+
+const LEAST_RAM_BYTES: u64 = 8 << 20;
+
+#[derive(Debug, Args)]
+pub struct ServeArgs {
+    /// Where page maps and the pool outlive the daemon, on tmpfs [default: under /dev/shm]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    /// The budget for all guests' resident pages and the pool, such as 64G or 80%
+    #[arg(long, value_name = "SIZE")]
+    ram: Option<Size>,
+    /// The most RAM for compressed pages; 0 turns the pool off
+    #[arg(long, value_name = "SIZE", default_value = "10%")]
+    pool: Size,
+    /// A swap file or block device on flash; may be repeated
+    #[arg(long, value_name = "PATH:SIZE")]
+    ssd: Vec<SwapSpace>,
+    /// A swap file or block device on a hard disk; may be repeated
+    #[arg(long, value_name = "PATH:SIZE")]
+    hdd: Vec<SwapSpace>,
+    /// How to compress pages
+    #[arg(long, default_value = "lz4", ignore_case = true)]
+    codec: CodecName,
+    /// Encrypt each new VM's pages on disk, with a key that only its VMM and the daemon know
+    #[arg(long)]
+    encrypt: bool,
+    /// The most to write to each SSD in a day
+    #[arg(long, value_name = "SIZE", value_parser = plain_bytes)]
+    write_budget: Option<u64>,
+    /// Let only these users and the operator claim class lc, a minimum or a hold; may be repeated
+    #[arg(long, value_name = "USER", value_parser = user_id)]
+    priority_user: Vec<u32>,
+    /// Turn a technique off, to measure what it gives; may be repeated
+    #[arg(
+        long,
+        value_name = "TECHNIQUE",
+        help_heading = "Measuring",
+        value_delimiter = ','
+    )]
+    without: Vec<Technique>,
+    /// Slow --hdd files to the speed of a modelled hard disk
+    #[arg(long, help_heading = "Measuring")]
+    model_hdd: bool,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum CodecName {
+    Lz4,
+    Zstd,
+    None,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Technique {
+    Reuse,
+    CleanPreference,
+    Priority,
+    Strides,
+    Sequences,
+    Placement,
+    SizeClasses,
+    CostBenefit,
+    DiscardMerging,
+    Discards,
+    Throttle,
+}
+
+impl Technique {
+    fn turn_off(self, tuning: &mut Tuning) {
+        match self {
+            Self::Reuse => tuning.replacement = Kind::Clock,
+            Self::CleanPreference => tuning.prefer_clean = false,
+            Self::Priority => tuning.priority = false,
+            Self::Strides => tuning.locality.strides = false,
+            Self::Sequences => tuning.locality.sequences = false,
+            Self::Placement => tuning.locality.placement = false,
+            Self::SizeClasses => tuning.packing = Packing::Pairs,
+            Self::CostBenefit => tuning.cleaning = Cleaning::Greedy,
+            Self::DiscardMerging => tuning.discards = Discards::Each,
+            Self::Discards => tuning.discards = Discards::Off,
+            Self::Throttle => tuning.throttle = false,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+struct SwapSpace {
+    path: PathBuf,
+    size_bytes: u64,
+}
+
+impl FromStr for SwapSpace {
+    type Err = anyhow::Error;
+
+    /// A path may have colons of its own, so the size is what follows the last.
+    fn from_str(text: &str) -> Result<Self> {
+        let parts = text.rsplit_once(':').filter(|(path, _)| !path.is_empty());
+        let (path, size) =
+            parts.context("give a path and a size, such as /var/lib/ebb/swap:64G")?;
+        Ok(Self {
+            path: std::path::absolute(path)?,
+            size_bytes: plain_bytes(size)?,
+        })
+    }
+}
+
+fn plain_bytes(text: &str) -> Result<u64> {
+    match text.parse()? {
+        Size::Bytes(bytes) => Ok(bytes),
+        Size::Share(_) => bail!("give this size in bytes, such as 64G, and not as a share"),
+    }
+}
+
+fn user_id(text: &str) -> Result<u32> {
+    let by_name = || uzers::get_user_by_name(text).map(|user| user.uid());
+    text.parse()
+        .ok()
+        .or_else(by_name)
+        .with_context(|| format!("there is no user {}", quote(text)))
+}
+
+pub fn serve(socket: Option<PathBuf>, args: ServeArgs) -> Result<()> {
+    let config = configure(socket.unwrap_or_else(paths::own_socket), args)?;
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    Ok(ebb_backend::serve(config)?)
+}
+
+fn configure(socket: PathBuf, args: ServeArgs) -> Result<Config> {
+    let host_bytes = HostMemory::read()
+        .context("cannot read /proc/meminfo")?
+        .total_bytes;
+    let ram_bytes = args.ram.map(|ram| ram.bytes_of(host_bytes));
+    ensure!(
+        ram_bytes.is_none_or(|ram| ram >= LEAST_RAM_BYTES),
+        "--ram must be at least {}; a bare number is bytes",
+        format_bytes(LEAST_RAM_BYTES)
+    );
+    let of_tier = |spaces: Vec<SwapSpace>, tier| {
+        spaces
+            .into_iter()
+            .map(move |SwapSpace { path, size_bytes }| DiskConfig {
+                path,
+                size_bytes,
+                tier,
+            })
+    };
+    let mut tuning = Tuning {
+        model_hdd: args.model_hdd,
+        ..Tuning::default()
+    };
+    args.without
+        .iter()
+        .for_each(|technique| technique.turn_off(&mut tuning));
+    Ok(Config {
+        state_dir: args
+            .state_dir
+            .map_or_else(|| paths::state_folder(&socket), Ok)?,
+        socket,
+        ram_bytes,
+        pool_bytes: args.pool.bytes_of(host_bytes),
+        disks: of_tier(args.ssd, Tier::Ssd)
+            .chain(of_tier(args.hdd, Tier::Hdd))
+            .collect(),
+        codec: match args.codec {
+            CodecName::Lz4 => Codec::Lz4,
+            CodecName::Zstd => Codec::Zstd,
+            CodecName::None => Codec::None,
+        },
+        encrypt: args.encrypt,
+        priority_users: Some(args.priority_user).filter(|users| !users.is_empty()),
+        daily_write_bytes: args.write_budget,
+        tuning,
+    })
+}

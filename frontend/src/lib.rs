@@ -1,0 +1,188 @@
+//! A VM's side of the connection to the daemon: a vhost-user front end that outlives any daemon.
+//!
+//! One thread holds the connection, carries out the daemon's orders through a [`Vmm`], and
+//! reconnects for as long as it takes. It keeps the userfaultfd open throughout, so that the guest
+//! waits for the next daemon and never reads zeros.
+
+#![forbid(unsafe_code)]
+
+mod link;
+mod pins;
+mod region;
+mod service;
+
+use std::fs::File;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+
+use ebb_protocol::plugin::{Attach, Secret, Span, VERSION};
+use ebb_protocol::userfault::Userfault;
+use ebb_protocol::{Qos, VmName};
+use rustix::event::{EventfdFlags, eventfd};
+use rustix::rand::{GetRandomFlags, getrandom};
+
+pub use pins::Pins;
+pub use region::Region;
+pub use service::is_own_thread;
+use service::{Job, Request, Service};
+
+/// What only the VMM's process, or something with power over it, can do.
+pub trait Vmm: Send + 'static {
+    /// Drops the page-table entries of a part of a region, and keeps the data.
+    fn unmap(&self, address: u64, len: u64);
+
+    /// Answers once all I/O into guest memory that began before this call has ended.
+    fn barrier(&self, answer: BarrierAnswer);
+
+    /// Tells the operator something.
+    fn warn(&self, message: &str);
+
+    /// Ends the VMM, because the guest cannot go on.
+    fn stop(&self, message: &str);
+}
+
+/// Why the daemon does not page a VM, or a region.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// Nothing answers on the socket.
+    #[error("no daemon answers at {}: {cause}; start one with `ebb serve`", socket.display())]
+    NoDaemon {
+        /// Where the daemon should be.
+        socket: PathBuf,
+        /// What connecting said.
+        cause: io::Error,
+    },
+    /// The daemon said no.
+    #[error("the daemon refused this VM: {0}")]
+    Refused(String),
+    /// The conversation broke off.
+    #[error("lost the daemon: {0}")]
+    Io(#[from] io::Error),
+}
+
+/// The VM as the daemon should know it.
+#[derive(Clone, Debug)]
+pub struct Profile {
+    /// The daemon's socket.
+    pub socket: PathBuf,
+    /// The name that the operator chose.
+    pub name: Option<VmName>,
+    /// The name to start from if the operator chose none.
+    pub guessed_name: VmName,
+    /// The QoS to start with.
+    pub qos: Qos,
+    /// The memory that the VM will have once it has booted, or zero if that is unknown.
+    pub expected_bytes: u64,
+}
+
+/// The descriptors that belong to the VMM's address space.
+#[derive(Debug)]
+pub struct AddressSpace {
+    /// Its userfaultfd.
+    pub userfault: Userfault,
+    /// Its `/proc/PID/pagemap`.
+    pub pagemap: File,
+}
+
+/// A handle on the thread that talks to the daemon. Each method returns once a daemon has acted.
+#[derive(Clone, Debug)]
+pub struct Frontend {
+    jobs: mpsc::Sender<Job>,
+    bell: Arc<OwnedFd>,
+}
+
+impl Frontend {
+    /// Registers `regions`, which must not be empty, and has the daemon page them.
+    pub fn attach(
+        profile: Profile,
+        space: AddressSpace,
+        regions: Vec<Region>,
+        vmm: impl Vmm,
+    ) -> Result<Self, Error> {
+        let mut secret = Secret([0; 32]);
+        getrandom(&mut secret.0, GetRandomFlags::empty()).map_err(io::Error::from)?;
+        let attach = Attach {
+            protocol: VERSION,
+            resume: false,
+            name_is_guess: profile.name.is_none(),
+            name: profile.name.unwrap_or(profile.guessed_name),
+            qos: profile.qos,
+            expected_bytes: profile.expected_bytes,
+            shared: None,
+            secret,
+        };
+        let (jobs, inbox) = mpsc::channel();
+        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK);
+        let frontend = Self {
+            jobs,
+            bell: Arc::new(bell.map_err(io::Error::from)?),
+        };
+        Service {
+            socket: profile.socket,
+            attach,
+            space,
+            regions,
+            vmm,
+            frontend: frontend.clone(),
+            inbox,
+        }
+        .start()?;
+        Ok(frontend)
+    }
+
+    /// Has the daemon page one more region.
+    pub fn add(&self, region: Region) -> Result<(), Error> {
+        self.ask(Request::Add(region))
+    }
+
+    /// Has the daemon forget the region at `address`, whose contents nobody needs any more.
+    pub fn remove(&self, address: u64) -> Result<(), Error> {
+        self.ask(Request::Remove { address })
+    }
+
+    /// Has the daemon free the stored copies of whole pages and make them zero.
+    pub fn discard(&self, span: Span) -> Result<(), Error> {
+        self.ask(Request::Discard(span))
+    }
+
+    /// Has the daemon bring every page back and keep it there, so that others may map the memory.
+    pub fn share(&self, reason: String) -> Result<(), Error> {
+        self.ask(Request::Share(reason))
+    }
+
+    fn ask(&self, request: Request) -> Result<(), Error> {
+        let (reply, answer) = mpsc::channel();
+        self.post(Job::Ask(request, reply));
+        // The thread ends only once the VM is detached, and then there is nothing left to do.
+        answer.recv().unwrap_or(Ok(()))
+    }
+
+    fn post(&self, job: Job) {
+        if self.jobs.send(job).is_ok() {
+            // An eventfd's write fails only if its count is full, and then it rings already.
+            let _ = rustix::io::write(&*self.bell, &1_u64.to_ne_bytes());
+        }
+    }
+}
+
+/// Where the outcome of one barrier goes.
+#[derive(Debug)]
+pub struct BarrierAnswer {
+    id: u64,
+    /// Numbers the connection that asked. Another daemon's barrier may bear the same `id`.
+    connection: u64,
+    frontend: Frontend,
+}
+
+impl BarrierAnswer {
+    /// The barrier has passed, unless there is an `obstacle`: something that may write unseen.
+    pub fn give(self, obstacle: Option<String>) {
+        self.frontend.post(Job::Barrier {
+            id: self.id,
+            connection: self.connection,
+            obstacle,
+        });
+    }
+}

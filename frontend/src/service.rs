@@ -1,0 +1,258 @@
+//! The thread that holds the connection.
+
+use std::cell::Cell;
+use std::io;
+use std::path::PathBuf;
+use std::sync::mpsc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use ebb_protocol::plugin::{Attach, Call, Order, Span};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::retry_on_intr;
+
+use crate::link::Link;
+use crate::{AddressSpace, BarrierAnswer, Error, Frontend, Region, Vmm};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(20);
+
+/// A daemon that is back within this time is not worth a word.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+thread_local! {
+    static IS_OWN_THREAD: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether this is the thread that talks to the daemon, the one process that may have the memfds.
+pub fn is_own_thread() -> bool {
+    IS_OWN_THREAD.get()
+}
+
+/// Each of these can be repeated, because a daemon may die between acting and answering.
+#[derive(Debug)]
+pub enum Request {
+    Add(Region),
+    Remove { address: u64 },
+    Discard(Span),
+    Share(String),
+}
+
+#[derive(Debug)]
+pub enum Job {
+    Ask(Request, mpsc::Sender<Result<(), Error>>),
+    Barrier {
+        id: u64,
+        connection: u64,
+        obstacle: Option<String>,
+    },
+}
+
+pub struct Service<V> {
+    pub socket: PathBuf,
+    pub attach: Attach,
+    pub space: AddressSpace,
+    pub regions: Vec<Region>,
+    pub vmm: V,
+    pub frontend: Frontend,
+    pub inbox: mpsc::Receiver<Job>,
+}
+
+struct Connection {
+    link: Link,
+    number: u64,
+    detached: bool,
+}
+
+impl<V: Vmm> Service<V> {
+    /// Attaches, and leaves a thread behind to keep the VM attached.
+    pub fn start(mut self) -> Result<(), Error> {
+        let (report, attached) = mpsc::channel();
+        thread::Builder::new().name("ebb".into()).spawn(move || {
+            IS_OWN_THREAD.set(true);
+            match self.attach_first() {
+                Ok(connection) => {
+                    let _ = report.send(Ok(()));
+                    self.run(connection);
+                }
+                Err(error) => drop(report.send(Err(error))),
+            }
+        })?;
+        attached.recv().map_err(io::Error::other)?
+    }
+
+    fn attach_first(&mut self) -> Result<Connection, Error> {
+        for region in &self.regions {
+            self.register(region)?;
+        }
+        let connection = self.connect(0)?;
+        self.attach.resume = true;
+        Ok(connection)
+    }
+
+    fn register(&self, region: &Region) -> Result<(), Error> {
+        let registered = self
+            .space
+            .userfault
+            .register(region.address, region.span.len);
+        registered.map_err(|error| Error::Refused(format!("cannot register its memory: {error}")))
+    }
+
+    fn connect(&mut self, number: u64) -> Result<Connection, Error> {
+        let mut link = Link::connect(&self.socket, &self.space)?;
+        for region in &self.regions {
+            link.add(region)?;
+        }
+        let mut connection = Connection {
+            link,
+            number,
+            detached: false,
+        };
+        self.call(&mut connection, &Call::Attach(self.attach.clone()))?;
+        Ok(connection)
+    }
+
+    fn reconnect(&mut self, number: u64) -> Connection {
+        let lost_at = Instant::now();
+        let mut warning = String::new();
+        loop {
+            match self.connect(number) {
+                Ok(connection) => {
+                    if !warning.is_empty() {
+                        self.vmm.warn("the daemon is back");
+                    }
+                    return connection;
+                }
+                Err(error) if lost_at.elapsed() > PATIENCE && warning != error.to_string() => {
+                    warning = error.to_string();
+                    self.vmm.warn(&format!("the guest waits: {warning}"));
+                }
+                Err(_) => {}
+            }
+            thread::sleep(RETRY_PAUSE);
+        }
+    }
+
+    fn run(mut self, mut connection: Connection) {
+        let mut unfinished = None;
+        while self.serve(&mut connection, &mut unfinished).is_err() && !connection.detached {
+            let number = connection.number + 1;
+            drop(connection);
+            connection = self.reconnect(number);
+        }
+    }
+
+    /// Returns once the VM is detached, or the connection fails.
+    fn serve(&mut self, connection: &mut Connection, job: &mut Option<Job>) -> io::Result<()> {
+        while !connection.detached {
+            *job = job.take().or_else(|| self.inbox.try_recv().ok());
+            match job {
+                Some(current) => self.work(connection, current)?,
+                None => self.wait(connection)?,
+            }
+            *job = None;
+        }
+        Ok(())
+    }
+
+    fn wait(&mut self, connection: &mut Connection) -> io::Result<()> {
+        let mut sources = [
+            PollFd::new(&connection.link.channel, PollFlags::IN),
+            PollFd::new(&*self.frontend.bell, PollFlags::IN),
+        ];
+        retry_on_intr(|| poll(&mut sources, None))?;
+        if sources[0].revents().is_empty() {
+            rustix::io::read(&*self.frontend.bell, &mut [0; 8])?;
+        } else {
+            let order = connection.link.channel.receive()?;
+            self.obey(connection, order)?;
+        }
+        Ok(())
+    }
+
+    fn work(&mut self, connection: &mut Connection, job: &Job) -> io::Result<()> {
+        match job {
+            Job::Ask(request, reply) => match self.forward(connection, request) {
+                Err(Error::Io(error)) => return Err(error),
+                outcome => drop(reply.send(outcome)),
+            },
+            Job::Barrier {
+                id,
+                connection: asker,
+                obstacle,
+            } if *asker == connection.number => connection.link.channel.send(&Call::Barrier {
+                id: *id,
+                obstacle: obstacle.clone(),
+            })?,
+            Job::Barrier { .. } => {}
+        }
+        Ok(())
+    }
+
+    fn forward(&mut self, connection: &mut Connection, request: &Request) -> Result<(), Error> {
+        match request {
+            // The table changes only after the daemon has agreed. A daemon that died first has a
+            // successor that starts from the table as it stands here.
+            Request::Add(region) => {
+                self.register(region)?;
+                connection.link.add(region)?;
+                self.regions.push(region.clone());
+                Ok(())
+            }
+            Request::Remove { address } => {
+                if let Some(at) = self.regions.iter().position(|r| r.address == *address) {
+                    connection.link.remove(&self.regions.remove(at))?;
+                }
+                Ok(())
+            }
+            Request::Discard(span) => self.call(connection, &Call::Discard(*span)),
+            Request::Share(reason) => {
+                let reason = self.attach.shared.get_or_insert_with(|| reason.clone());
+                let call = Call::Share {
+                    reason: reason.clone(),
+                };
+                self.call(connection, &call)
+            }
+        }
+    }
+
+    fn call(&mut self, connection: &mut Connection, call: &Call) -> Result<(), Error> {
+        connection.link.channel.send(call)?;
+        loop {
+            match connection.link.channel.receive()? {
+                Order::Done => return Ok(()),
+                Order::Refused(reason) => return Err(Error::Refused(reason)),
+                order => self.obey(connection, order)?,
+            }
+        }
+    }
+
+    fn obey(&mut self, connection: &mut Connection, order: Order) -> io::Result<()> {
+        match order {
+            Order::Unmap(spans) => {
+                for span in spans {
+                    let parts = self.regions.iter().filter_map(|r| r.addresses_of(span));
+                    parts.for_each(|(address, len)| self.vmm.unmap(address, len));
+                }
+            }
+            Order::Barrier { id } => self.vmm.barrier(BarrierAnswer {
+                id,
+                connection: connection.number,
+                frontend: self.frontend.clone(),
+            }),
+            Order::Detach => {
+                connection.detached = true;
+                for region in self.regions.drain(..) {
+                    // Should this fail, closing the userfaultfd has the same effect.
+                    let _ = self
+                        .space
+                        .userfault
+                        .unregister(region.address, region.span.len);
+                }
+                connection.link.channel.send(&Call::Detached)?;
+            }
+            Order::Stop(message) => self.vmm.stop(&message),
+            Order::Done | Order::Refused(_) => return Err(io::ErrorKind::InvalidData.into()),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,149 @@
+//! When a VM's eviction runs, and how its faults are slowed when eviction falls behind.
+//!
+//! Faults are never simply blocked at the limit. Eviction may be waiting for the VMM's I/O barrier,
+//! and that I/O for a fault.
+
+use std::time::Duration;
+
+use crate::Time;
+
+/// Eviction aims this part of the target below the ceiling.
+pub const HEADROOM_DIVISOR: u64 = 16;
+
+const HEADROOM_PAGES: (u64, u64) = (32, 16_384);
+const MAX_BATCH_PAGES: u64 = 1024;
+
+/// The pause between faults at the ceiling. It doubles ten times over a further headroom.
+const FIRST_PAUSE: Duration = Duration::from_micros(100);
+const DOUBLINGS: u64 = 10;
+
+/// After this long without an eviction, a slow guest is worse than a large one.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+/// The sizes, in resident pages, at which one VM's eviction starts, ends and holds faults up.
+#[derive(Debug)]
+pub struct Watermarks {
+    floor: u64,
+    headroom: u64,
+    /// Follows a lowered target down only as fast as eviction does, so that faults go on meanwhile.
+    ceiling: u64,
+    full_since: Option<Time>,
+}
+
+impl Default for Watermarks {
+    /// No bound at all.
+    fn default() -> Self {
+        let floor = u64::from(u32::MAX);
+        Self {
+            floor,
+            headroom: HEADROOM_PAGES.1,
+            ceiling: floor + HEADROOM_PAGES.1,
+            full_since: None,
+        }
+    }
+}
+
+impl Watermarks {
+    /// The VM may keep `grant` pages. Its headroom lies above that, but below its `limit`.
+    pub fn aim(&mut self, grant: u64, limit: Option<u64>, min: u64, resident: u64) {
+        let limit = limit.unwrap_or(u64::MAX);
+        self.headroom =
+            (grant.min(limit) / HEADROOM_DIVISOR).clamp(HEADROOM_PAGES.0, HEADROOM_PAGES.1);
+        self.floor = grant.min(limit.saturating_sub(self.headroom)).max(min);
+        self.lower_ceiling(resident);
+    }
+
+    /// Pages have left RAM.
+    pub fn handle_eviction(&mut self, resident: u64) {
+        self.full_since = None;
+        self.lower_ceiling(resident);
+    }
+
+    /// Eviction cannot keep up however faults are slowed, so let them through.
+    pub fn give_way(&mut self, resident: u64) {
+        self.ceiling = self.ceiling.max(resident + self.headroom);
+    }
+
+    fn lower_ceiling(&mut self, resident: u64) {
+        self.ceiling = self
+            .ceiling
+            .min(resident + self.headroom)
+            .max(self.floor + self.headroom);
+    }
+
+    /// How many pages should leave.
+    pub fn excess(&self, resident: u64) -> u64 {
+        resident.saturating_sub(self.floor)
+    }
+
+    /// How many pages to evict at a time. Less excess than this is not worth waking a thread for.
+    pub fn batch_pages(&self) -> u64 {
+        (self.headroom / 4).min(MAX_BATCH_PAGES)
+    }
+
+    /// How many victims to keep ready, so that eviction goes on while a barrier is pending.
+    pub fn reserve_pages(&self) -> u64 {
+        self.headroom
+    }
+
+    /// How many pages one fault may bring in. Zero at the ceiling.
+    pub fn room(&self, resident: u64) -> u64 {
+        self.ceiling.saturating_sub(resident).min(self.headroom / 2)
+    }
+
+    /// How long after the last one a fault that finds no room may be served all the same.
+    pub fn pause(&mut self, resident: u64, now: Time) -> Duration {
+        if now - *self.full_since.get_or_insert(now) > PATIENCE {
+            self.give_way(resident);
+            return Duration::ZERO;
+        }
+        let overshoot = resident.saturating_sub(self.ceiling);
+        FIRST_PAUSE * (1 << (overshoot * DOUBLINGS / self.headroom).min(DOUBLINGS))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LIMIT: u64 = 32_768;
+
+    fn limited(resident: u64) -> Watermarks {
+        let mut marks = Watermarks::default();
+        marks.aim(LIMIT, Some(LIMIT), 0, resident);
+        marks
+    }
+
+    #[test]
+    fn eviction_starts_before_faults_have_to_wait() {
+        let marks = limited(0);
+        assert!(marks.excess(LIMIT - 1) > marks.batch_pages());
+        assert_eq!((marks.room(LIMIT - 1), marks.room(LIMIT)), (1, 0));
+    }
+
+    #[test]
+    fn a_stalled_evictor_costs_under_a_tenth_of_the_limit_until_faults_are_let_through() {
+        let (mut marks, mut resident, mut now) = (limited(0), LIMIT, Time(0));
+        while marks.room(resident) == 0 {
+            now = now + marks.pause(resident, now);
+            resident += 1;
+        }
+        assert!(now - Time(0) > PATIENCE);
+        assert!(resident < LIMIT * 11 / 10, "{resident}");
+    }
+
+    #[test]
+    fn a_lowered_limit_holds_no_fault_up_while_eviction_catches_up() {
+        let mut marks = limited(4 * LIMIT);
+        assert!(marks.room(4 * LIMIT) > 0);
+        marks.handle_eviction(2 * LIMIT);
+        assert_eq!(marks.room(3 * LIMIT), 0);
+    }
+
+    #[test]
+    fn the_minimum_is_never_excess() {
+        let mut marks = Watermarks::default();
+        marks.aim(LIMIT, Some(LIMIT), LIMIT, 0);
+        assert_eq!(marks.excess(LIMIT), 0);
+    }
+}

@@ -1,0 +1,201 @@
+//! What the command line and the daemon say to each other.
+//!
+//! A client writes one [`Request`] as a line of JSON, and reads [`Response`] lines until one is not
+//! progress.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Class, Qos, Size, VmName};
+
+/// The most bytes in a request.
+pub const MAX_REQUEST_BYTES: u64 = 16 * 1024;
+
+/// Something that an operator asks for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+pub enum Request {
+    /// Describe the VMs and the tiers.
+    Status,
+    /// Act on one VM.
+    Vm {
+        /// Which one.
+        name: VmName,
+        /// What to do.
+        action: Action,
+    },
+}
+
+/// Something to do to a VM.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Action {
+    /// Change the QoS settings that are given.
+    Set(Qos),
+    /// Evict this much now, or everything.
+    Reclaim(Option<Size>),
+    /// Bring every page back and stop evicting.
+    Hold,
+    /// Undo [`Action::Hold`].
+    Release,
+    /// Bring every page back and let the VM go.
+    Detach,
+    /// Report faults and sampled touches for this long.
+    Trace {
+        /// How long.
+        millis: u64,
+    },
+}
+
+/// An answer, or a part of one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Response {
+    /// The work goes on.
+    Progress {
+        /// Guest bytes moved so far.
+        done_bytes: u64,
+        /// Guest bytes to move in all.
+        total_bytes: u64,
+    },
+    /// Lines of a trace, in the simulator's format. More may follow.
+    Trace(String),
+    /// The work is done.
+    Done,
+    /// The answer to [`Request::Status`].
+    Status(Status),
+    /// The work failed, for this reason.
+    Failed(String),
+}
+
+/// What `ebb status --json` prints.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Status {
+    /// The VMs that the asking user may control.
+    pub vms: Vec<VmStatus>,
+    /// Each tier by name: `pool`, `ssd`, `hdd` and `remote`.
+    pub tiers: BTreeMap<String, TierStatus>,
+}
+
+/// Whether a VM's pages are being evicted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum VmState {
+    /// They are, as its QoS and the host's budget require.
+    Paging,
+    /// They are not.
+    Held,
+}
+
+/// One VM.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct VmStatus {
+    /// Its name.
+    pub name: VmName,
+    /// The VMM's process.
+    pub pid: u32,
+    /// Its class.
+    pub class: Class,
+    /// Whether it is being paged.
+    pub state: VmState,
+    /// Why it is held.
+    pub reason: Option<String>,
+    /// What keeps a paging VM from its limit, or its faults from being served.
+    pub trouble: Option<String>,
+    /// The size of its memory.
+    pub size_bytes: u64,
+    /// Its limit, or its size if it has none.
+    pub limit_bytes: u64,
+    /// What is never reclaimed.
+    pub min_bytes: u64,
+    /// Its share within its class.
+    pub weight: u32,
+    /// Its bound on `stall_ratio`, if it was given one.
+    pub max_stall_ratio: Option<f64>,
+    /// What the host's budget lets it keep resident now.
+    pub granted_bytes: u64,
+    /// What is in RAM, the pool aside.
+    pub resident_bytes: u64,
+    /// The RAM that its part of the pool takes.
+    pub pool_bytes: u64,
+    /// The share of recent time in which it waited for an evicted page.
+    pub stall_ratio: f64,
+    /// Evicted guest bytes, before compression.
+    pub stored_bytes: ByTier,
+    /// What has happened since the daemon started.
+    #[serde(flatten)]
+    pub counts: Counts,
+}
+
+/// A number for each tier.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ByTier {
+    /// Same-filled pages, which are stored as one word.
+    pub zero: u64,
+    /// Compressed RAM.
+    pub pool: u64,
+    /// Flash.
+    pub ssd: u64,
+    /// Hard disks.
+    pub hdd: u64,
+    /// Other machines' RAM.
+    pub remote: u64,
+}
+
+impl ByTier {
+    /// The sum over all tiers.
+    pub fn total(&self) -> u64 {
+        self.zero + self.pool + self.ssd + self.hdd + self.remote
+    }
+}
+
+/// Running totals for one VM.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Counts {
+    /// Faults of every kind.
+    pub faults: u64,
+    /// Faults on evicted pages that no prefetch had foreseen.
+    pub major_faults: u64,
+    /// Pages brought back, prefetched ones included.
+    pub loaded_pages: u64,
+    /// Pages that left RAM.
+    pub evicted_pages: u64,
+    /// Those of them whose stored copy was still good, so that nothing was written.
+    pub clean_evicted_pages: u64,
+    /// Pages that the guest gave up while they were resident or stored.
+    pub discarded_pages: u64,
+    /// Nanoseconds in which it waited for an evicted page.
+    pub stalled_ns: u64,
+}
+
+/// One tier, summed over its devices. The totals run from the daemon's start.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct TierStatus {
+    /// How much it can hold.
+    pub capacity_bytes: u64,
+    /// How much it holds, after compression.
+    pub used_bytes: u64,
+    /// Bytes read.
+    pub read_bytes: u64,
+    /// Bytes written.
+    pub written_bytes: u64,
+    /// Those of them that cleaning wrote.
+    pub cleaned_bytes: u64,
+    /// Bytes given back to the device.
+    pub discarded_bytes: u64,
+    /// Failed requests and failed checksums.
+    pub errors: u64,
+}
+
+impl std::ops::AddAssign for TierStatus {
+    fn add_assign(&mut self, other: Self) {
+        self.capacity_bytes += other.capacity_bytes;
+        self.used_bytes += other.used_bytes;
+        self.read_bytes += other.read_bytes;
+        self.written_bytes += other.written_bytes;
+        self.cleaned_bytes += other.cleaned_bytes;
+        self.discarded_bytes += other.discarded_bytes;
+        self.errors += other.errors;
+    }
+}

@@ -1,0 +1,186 @@
+//! What a plug-in and the daemon say to each other.
+//!
+//! The plug-in connects as a vhost-user front end. It hands over its userfaultfd, its pagemap and one
+//! end of a [`Channel`], in that order, each with `SET_DEVICE_STATE_FD`, and its memory with
+//! `ADD_MEM_REG`. Everything that vhost-user has no message for travels on the channel, starting
+//! with [`Call::Attach`].
+
+use std::fmt;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::PathBuf;
+
+use rustix::io::retry_on_intr;
+use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::{Qos, VmName};
+
+/// The version of this protocol. A daemon serves every version up to its own.
+pub const VERSION: u32 = 1;
+
+/// The most bytes in one message on the channel.
+pub const MAX_MESSAGE_BYTES: usize = 16 * 1024;
+
+/// The most spans in one [`Order::Unmap`], so that it fits a message.
+pub const MAX_SPANS: usize = 256;
+
+/// The variable through which `ebb run` gives the plug-in its [`Settings`], as JSON.
+pub const SETTINGS_VARIABLE: &str = "EBB_PLUGIN_SETTINGS";
+
+/// What `ebb run` was told about the VM.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Settings {
+    /// The daemon's socket.
+    pub socket: PathBuf,
+    /// The name given with `--name`.
+    pub name: Option<VmName>,
+    /// The QoS flags.
+    pub qos: Qos,
+}
+
+/// Bytes of a VM's memory. The plug-in lays its regions out in one space, which these offsets and
+/// the `guest_phys_addr` of `ADD_MEM_REG` refer to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Span {
+    /// The first byte's offset.
+    pub start: u64,
+    /// How many bytes.
+    pub len: u64,
+}
+
+/// The key that encrypts a VM's swap. It lives in the VMM's memory and the daemon's, and nowhere else.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Secret(pub [u8; 32]);
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}
+
+/// A VM's request to be paged.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Attach {
+    /// The plug-in's [`VERSION`].
+    pub protocol: u32,
+    /// Whether a daemon has paged this VM before. If so, only one that has its pages may accept.
+    pub resume: bool,
+    /// What to call the VM.
+    pub name: VmName,
+    /// Whether the name is only a guess, which the daemon may change to make it unique.
+    pub name_is_guess: bool,
+    /// The QoS to start with. A resumed VM keeps what it had.
+    pub qos: Qos,
+    /// How much memory the VM will have once every region is added, if the plug-in knows.
+    pub expected_bytes: u64,
+    /// Why the VM must stay resident for good, if it must.
+    pub shared: Option<String>,
+    /// The same for every attach of one VM.
+    pub secret: Secret,
+}
+
+/// A message from the plug-in.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Call {
+    /// Page this VM. Answered.
+    Attach(Attach),
+    /// Make these bytes zero and free their stored copies. Answered.
+    Discard(Span),
+    /// Bring every page back for good, because the memory is about to be shared. Answered.
+    Share {
+        /// With whom, in words for the operator.
+        reason: String,
+    },
+    /// The answer to [`Order::Barrier`].
+    Barrier {
+        /// The order's number.
+        id: u64,
+        /// What may still write to guest memory unseen. `None` means that the barrier has passed.
+        obstacle: Option<String>,
+    },
+    /// The answer to [`Order::Detach`].
+    Detached,
+}
+
+/// A message from the daemon.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Order {
+    /// The call succeeded.
+    Done,
+    /// The call failed, for this reason.
+    Refused(String),
+    /// Drop the page-table entries of these spans and keep the data, so that touches show.
+    Unmap(Vec<Span>),
+    /// Report once all I/O into guest memory that began before now has ended.
+    Barrier {
+        /// To be given back in the answer.
+        id: u64,
+    },
+    /// Every page is resident: unregister the memory and do not reconnect.
+    Detach,
+    /// A page is lost: end the VMM with this message.
+    Stop(String),
+}
+
+/// One end of a packet socket that carries one JSON message a packet.
+#[derive(Debug)]
+pub struct Channel(OwnedFd);
+
+impl Channel {
+    /// A channel, and the descriptor of its other end.
+    pub fn pair() -> io::Result<(Self, OwnedFd)> {
+        let (near, far) = net::socketpair(
+            AddressFamily::UNIX,
+            SocketType::SEQPACKET,
+            SocketFlags::CLOEXEC,
+            None,
+        )?;
+        Ok((Self(near), far))
+    }
+
+    /// Takes over a peer's descriptor, if it is a packet socket.
+    pub fn adopt(socket: OwnedFd) -> io::Result<Self> {
+        if net::sockopt::socket_type(&socket)? == SocketType::SEQPACKET {
+            Ok(Self(socket))
+        } else {
+            Err(io::Error::other("the channel is not a packet socket"))
+        }
+    }
+
+    /// Sends a message.
+    pub fn send(&self, message: &impl Serialize) -> io::Result<()> {
+        let packet = serde_json::to_vec(message)?;
+        retry_on_intr(|| net::send(&self.0, &packet, SendFlags::NOSIGNAL))?;
+        Ok(())
+    }
+
+    /// Waits for a message. The error is `InvalidData` for a bad one.
+    pub fn receive<T: DeserializeOwned>(&self) -> io::Result<T> {
+        let mut packet = [0; MAX_MESSAGE_BYTES];
+        match retry_on_intr(|| net::recv(&self.0, &mut packet[..], RecvFlags::TRUNC))? {
+            (0, _) => Err(io::ErrorKind::UnexpectedEof.into()),
+            (kept, sent) if kept < sent => Err(io::Error::new(
+                io::ErrorKind::InvalidData,
+                format!("a message of {sent} bytes is over the limit of {MAX_MESSAGE_BYTES}"),
+            )),
+            (kept, _) => serde_json::from_slice(&packet[..kept])
+                .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error)),
+        }
+    }
+
+    /// Ends every wait on either end.
+    pub fn close(&self) {
+        // It fails only if the peer is gone, which has the same effect.
+        let _ = net::shutdown(&self.0, net::Shutdown::Both);
+    }
+}
+
+impl AsFd for Channel {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}

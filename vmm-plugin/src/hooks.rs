@@ -1,0 +1,296 @@
+//! The C library's functions that this library stands in front of.
+//!
+//! Each hook passes on whatever does not concern guest RAM, and `guest_ram` decides the rest. Where
+//! the C library adds nothing to the system call, the hook makes that call itself: looking a symbol up
+//! can allocate, and allocators call these functions.
+
+use std::ffi::{CStr, CString, OsString, c_char, c_int, c_long, c_void};
+use std::os::fd::BorrowedFd;
+use std::os::unix::ffi::OsStringExt;
+use std::sync::OnceLock;
+use std::{mem, ptr, slice};
+
+use libc::{off_t, ssize_t};
+
+use crate::guest_ram::{self, GuestRam, Mapping};
+use crate::settings;
+
+type Main = unsafe extern "C" fn(c_int, *mut *mut c_char, *mut *mut c_char) -> c_int;
+type Arguments = *const *const c_char;
+
+static VMM_MAIN: OnceLock<Main> = OnceLock::new();
+
+/// The definition of a function that this library hides, as a pointer of the given type.
+macro_rules! hidden {
+    ($name:literal as $type:ty) => {{
+        static NEXT: OnceLock<$type> = OnceLock::new();
+        // SAFETY: the C library defines this symbol, with this signature.
+        *NEXT.get_or_init(|| unsafe {
+            mem::transmute::<*mut c_void, $type>(libc::dlsym(libc::RTLD_NEXT, $name.as_ptr()))
+        })
+    }};
+}
+
+/// Starts the program at [`main_with_settings`].
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __libc_start_main(
+    main: Main,
+    argc: c_int,
+    argv: *mut *mut c_char,
+    init: usize,
+    fini: usize,
+    loader_fini: usize,
+    stack_end: usize,
+) -> c_int {
+    type Start =
+        unsafe extern "C" fn(Main, c_int, *mut *mut c_char, usize, usize, usize, usize) -> c_int;
+    VMM_MAIN.get_or_init(|| main);
+    let start = hidden!(c"__libc_start_main" as Start);
+    // SAFETY: the arguments are the caller's, but for a `main` of the same type.
+    unsafe {
+        start(
+            main_with_settings,
+            argc,
+            argv,
+            init,
+            fini,
+            loader_fini,
+            stack_end,
+        )
+    }
+}
+
+unsafe extern "C" fn main_with_settings(
+    argc: c_int,
+    argv: *mut *mut c_char,
+    environment: *mut *mut c_char,
+) -> c_int {
+    // SAFETY: `argv` holds `argc` pointers.
+    let given = unsafe { slice::from_raw_parts(argv, usize::try_from(argc).unwrap_or(0)) };
+    let given = given.iter().map(|&argument| {
+        // SAFETY: each of them points to a C string.
+        OsString::from_vec(unsafe { CStr::from_ptr(argument) }.to_bytes().to_vec())
+    });
+    let rewritten = settings::settle(given.collect());
+    let main = VMM_MAIN.get().expect("the start hook has run");
+    let Some(arguments) = rewritten else {
+        // SAFETY: the arguments are the ones that `main` would have got.
+        return unsafe { main(argc, argv, environment) };
+    };
+    let argc = c_int::try_from(arguments.len()).unwrap_or(c_int::MAX);
+    let argv: Vec<*mut c_char> = arguments
+        .into_iter()
+        .filter_map(|argument| CString::new(argument.into_vec()).ok())
+        .map(CString::into_raw)
+        .chain([ptr::null_mut()])
+        .collect();
+    // SAFETY: the new arguments are C strings, end with a null pointer, and are never freed.
+    unsafe { main(argc, argv.leak().as_mut_ptr(), environment) }
+}
+
+/// Makes a system call of up to six arguments.
+unsafe fn system_call<const N: usize>(number: c_long, arguments: [usize; N]) -> c_long {
+    let at = |index: usize| arguments.get(index).copied().unwrap_or(0);
+    // SAFETY: the caller passes what this call takes.
+    unsafe { libc::syscall(number, at(0), at(1), at(2), at(3), at(4), at(5)) }
+}
+
+/// An integer argument as the kernel takes it.
+fn word(value: impl Into<i64>) -> usize {
+    usize::from_ne_bytes(value.into().to_ne_bytes())
+}
+
+fn status(result: c_long) -> c_int {
+    c_int::try_from(result).unwrap_or(-1)
+}
+
+fn fail(errno: c_int) -> c_int {
+    // SAFETY: the pointer is to this thread's own `errno`.
+    unsafe { *libc::__errno_location() = errno };
+    -1
+}
+
+/// The caller's descriptor, unless it is plainly none.
+unsafe fn borrow<'a>(fd: c_int) -> Option<BorrowedFd<'a>> {
+    // SAFETY: the caller keeps it open during its call. A closed one only makes system calls fail.
+    (fd >= 0).then(|| unsafe { BorrowedFd::borrow_raw(fd) })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn mmap64(
+    address: *mut c_void,
+    len: usize,
+    protection: c_int,
+    flags: c_int,
+    fd: c_int,
+    offset: off_t,
+) -> *mut c_void {
+    if flags & libc::MAP_FIXED != 0 && !permits(|ram| ram.before_unmap(address as u64, len as u64))
+    {
+        return libc::MAP_FAILED;
+    }
+    // SAFETY: the descriptor is the caller's.
+    let file = unsafe { borrow(fd) }.filter(|_| flags & libc::MAP_ANONYMOUS == 0);
+    let Ok(is_new_ram) = file.map_or(Ok(false), guest_ram::before_map) else {
+        fail(libc::ENOMEM);
+        return libc::MAP_FAILED;
+    };
+    let is_new_ram = is_new_ram && flags & libc::MAP_SHARED != 0;
+    // Populating would bring all of the guest's memory in at once.
+    let flags = flags & !if is_new_ram { libc::MAP_POPULATE } else { 0 };
+    let arguments = [
+        address as usize,
+        len,
+        word(protection),
+        word(flags),
+        word(fd),
+        word(offset),
+    ];
+    // SAFETY: the arguments are the caller's.
+    let mapped = word(unsafe { system_call(libc::SYS_mmap, arguments) }) as *mut c_void;
+    let Some(file) = file.filter(|_| is_new_ram && mapped != libc::MAP_FAILED) else {
+        return mapped;
+    };
+    let mapping = Mapping {
+        address: mapped as u64,
+        len: len as u64,
+        file,
+        file_offset: offset.cast_unsigned(),
+    };
+    if guest_ram::after_map(&mapping).is_ok() {
+        return mapped;
+    }
+    // SAFETY: nobody has seen the mapping yet.
+    unsafe { system_call(libc::SYS_munmap, [mapped as usize, len]) };
+    fail(libc::ENOMEM);
+    libc::MAP_FAILED
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn mmap(
+    address: *mut c_void,
+    len: usize,
+    protection: c_int,
+    flags: c_int,
+    fd: c_int,
+    offset: off_t,
+) -> *mut c_void {
+    // SAFETY: the two are one function on a 64-bit system.
+    unsafe { mmap64(address, len, protection, flags, fd, offset) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn munmap(address: *mut c_void, len: usize) -> c_int {
+    if !permits(|ram| ram.before_unmap(address as u64, len as u64)) {
+        return -1;
+    }
+    // SAFETY: the arguments are the caller's.
+    status(unsafe { system_call(libc::SYS_munmap, [address as usize, len]) })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn madvise(address: *mut c_void, len: usize, advice: c_int) -> c_int {
+    let (start, bytes) = (address as u64, len as u64);
+    match advice {
+        libc::MADV_REMOVE if !permits(|ram| ram.before_remove(start, bytes)) => return -1,
+        // A huge page would fill its neighbours' holes, and a child's mapping has no userfaultfd.
+        libc::MADV_HUGEPAGE | libc::MADV_COLLAPSE | libc::MADV_DOFORK
+            if GuestRam::get().is_some_and(|ram| ram.overlaps(start, bytes)) =>
+        {
+            return 0;
+        }
+        _ => {}
+    }
+    // SAFETY: the arguments are the caller's.
+    status(unsafe { system_call(libc::SYS_madvise, [address as usize, len, word(advice)]) })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn fallocate64(fd: c_int, mode: c_int, offset: off_t, len: off_t) -> c_int {
+    // SAFETY: the descriptor is the caller's.
+    if let Some(file) = unsafe { borrow(fd) }
+        && GuestRam::get().is_some_and(|ram| ram.owns(file))
+        && offset >= 0
+        && len > 0
+    {
+        // Allocating would put zeros where evicted pages belong.
+        if mode & libc::FALLOC_FL_PUNCH_HOLE == 0 {
+            return 0;
+        }
+        if !permits(|ram| ram.before_punch(file, offset.cast_unsigned(), len.cast_unsigned())) {
+            return -1;
+        }
+    }
+    let arguments = [word(fd), word(mode), word(offset), word(len)];
+    // SAFETY: the arguments are the caller's.
+    status(unsafe { system_call(libc::SYS_fallocate, arguments) })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn fallocate(fd: c_int, mode: c_int, offset: off_t, len: off_t) -> c_int {
+    // SAFETY: the two are one function on a 64-bit system.
+    unsafe { fallocate64(fd, mode, offset, len) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn sendmsg(socket: c_int, message: *const libc::msghdr, flags: c_int) -> ssize_t {
+    // SAFETY: the caller passes a valid header.
+    for file in unsafe { descriptors_in(message) } {
+        if !permits(|ram| ram.before_send(file)) {
+            return -1;
+        }
+    }
+    let send =
+        hidden!(c"sendmsg" as unsafe extern "C" fn(c_int, *const libc::msghdr, c_int) -> ssize_t);
+    // SAFETY: the arguments are the caller's.
+    unsafe { send(socket, message, flags) }
+}
+
+/// The descriptors that a valid `message` would pass to another process.
+unsafe fn descriptors_in<'a>(message: *const libc::msghdr) -> Vec<BorrowedFd<'a>> {
+    let mut found = Vec::new();
+    // SAFETY: the macros stay within the control buffer, and each header gives its data's length.
+    unsafe {
+        let mut next = libc::CMSG_FIRSTHDR(message);
+        while let Some(header) = next.as_ref() {
+            if (header.cmsg_level, header.cmsg_type) == (libc::SOL_SOCKET, libc::SCM_RIGHTS) {
+                let bytes = header.cmsg_len.saturating_sub(libc::CMSG_LEN(0) as usize);
+                let fds = libc::CMSG_DATA(next).cast::<c_int>();
+                let indices = 0..bytes / size_of::<c_int>();
+                found.extend(indices.filter_map(|at| borrow(fds.add(at).read_unaligned())));
+            }
+            next = libc::CMSG_NXTHDR(message, next);
+        }
+    }
+    found
+}
+
+/// Defines a hook for one spelling of `exec`, by which a live update keeps the memfd and closes the
+/// userfaultfd.
+macro_rules! exec_hook {
+    ($name:ident, $symbol:literal $(, $argument:ident)+) => {
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name(path: *const c_char $(, $argument: Arguments)+) -> c_int {
+            type Exec = unsafe extern "C" fn(path: *const c_char $(, $argument: Arguments)+) -> c_int;
+            if !permits(GuestRam::before_exec) {
+                return -1;
+            }
+            let exec = hidden!($symbol as Exec);
+            // SAFETY: the arguments are the caller's.
+            unsafe { exec(path $(, $argument)+) }
+        }
+    };
+}
+
+exec_hook!(execv, c"execv", argv);
+exec_hook!(execvp, c"execvp", argv);
+exec_hook!(execve, c"execve", argv, environment);
+
+/// Whether a call may go ahead. If not, `errno` is set and the operator has been told why.
+fn permits(prepare: impl FnOnce(&'static GuestRam) -> guest_ram::Outcome) -> bool {
+    let refused = GuestRam::get().is_some_and(|ram| prepare(ram).is_err());
+    if refused {
+        fail(libc::EIO);
+    }
+    !refused
+}
