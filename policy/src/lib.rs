@@ -10,14 +10,14 @@ pub mod flash;
 pub mod locality;
 pub mod log;
 pub mod models;
+mod overlap;
 pub mod packing;
+mod page_table;
 pub mod replacement;
+pub mod simulator;
+mod units;
 pub mod watermarks;
 pub mod write_ahead;
-pub mod simulator;
-mod overlap;
-mod page_table;
-mod units;
 
 pub use page_table::PageTable;
 pub use units::{Class, PAGE_BYTES, Page, PageRange, Tier, Time, VmId};

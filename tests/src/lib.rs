@@ -1,5 +1,20 @@
 //! What the end-to-end tests and benchmarks share.
 
+pub mod daemon;
 pub mod guest;
 pub mod needs;
 pub mod slow_disk;
+
+use std::env;
+use std::path::PathBuf;
+
+/// Bytes in a mebibyte.
+pub const MIB: u64 = 1 << 20;
+
+/// A program of this workspace, which Cargo builds beside the running test or benchmark.
+pub fn built_program(name: &str) -> PathBuf {
+    let own = env::current_exe().unwrap_or_default();
+    let mut nearby = own.ancestors().skip(1).take(2).map(|dir| dir.join(name));
+    let found = nearby.find(|path| path.is_file());
+    found.unwrap_or_else(|| panic!("`{name}` is not built; run `cargo build --workspace` first"))
+}

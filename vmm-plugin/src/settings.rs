@@ -12,6 +12,8 @@ use ebb_protocol::plugin::{SETTINGS_VARIABLE, Settings};
 
 use crate::{qemu, this_process};
 
+type Arguments = Vec<OsString>;
+
 static PROFILE: OnceLock<Profile> = OnceLock::new();
 
 /// How to attach this process's VM. `None` if `ebb run` did not start it.
@@ -20,7 +22,7 @@ pub fn profile() -> Option<&'static Profile> {
 }
 
 /// Reads the settings, or ends the process. Returns the arguments to run with, if they are others.
-pub fn settle(arguments: Vec<OsString>) -> Option<Vec<OsString>> {
+pub fn settle(arguments: Arguments) -> Option<Arguments> {
     let settings = env::var(SETTINGS_VARIABLE).ok()?;
     let (profile, arguments) =
         read(&settings, arguments).unwrap_or_else(|error| this_process::exit(&error.to_string()));
@@ -30,8 +32,8 @@ pub fn settle(arguments: Vec<OsString>) -> Option<Vec<OsString>> {
 
 fn read(
     settings: &str,
-    arguments: Vec<OsString>,
-) -> Result<(Profile, Option<Vec<OsString>>), Box<dyn Error>> {
+    arguments: Arguments,
+) -> Result<(Profile, Option<Arguments>), Box<dyn Error>> {
     let settings: Settings = serde_json::from_str(settings)?;
     let executable = env::current_exe().unwrap_or_default();
     let program = file_name(&executable);

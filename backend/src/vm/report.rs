@@ -59,7 +59,10 @@ impl Vm {
     /// Takes the budget's answer to `report`.
     pub fn grant(&self, report: &Report, grant: Grant) {
         let costs = self.tiers.disks.iter().map(|disk| disk.write_cost());
-        let write_cost = costs.reduce(f64::min).filter(|_| self.config.tuning.prefer_clean).unwrap_or(0.0);
+        let write_cost = costs
+            .reduce(f64::min)
+            .filter(|_| self.config.tuning.prefer_clean)
+            .unwrap_or(0.0);
         let mut books = self.books.lock();
         let (qos, resident) = (&report.qos, books.ledger.resident_pages());
         // A limit that the whole guest fits under needs no headroom.

@@ -1,7 +1,6 @@
 //! Drives the KVM guest.
 
 use std::collections::VecDeque;
-use std::env;
 use std::ops::Range;
 use std::path::Path;
 use std::process::{self, ExitStatus};
@@ -37,13 +36,9 @@ impl KvmGuest {
         command
     }
 
-    /// `ebb-test-vmm` running this guest. Cargo builds it beside this package's tests and programs.
+    /// `ebb-test-vmm` running this guest.
     pub fn test_vmm(memory_mib: u64, cpus: usize) -> process::Command {
-        const NAME: &str = "ebb-test-vmm";
-        let own = env::current_exe().unwrap_or_default();
-        let mut nearby = own.ancestors().skip(1).take(2).map(|dir| dir.join(NAME));
-        let program = nearby.find(|path| path.is_file());
-        let mut command = process::Command::new(program.unwrap_or(NAME.into()));
+        let mut command = process::Command::new(crate::built_program("ebb-test-vmm"));
         command.arg(format!("--memory-mib={memory_mib}"));
         command.arg(format!("--cpus={cpus}"));
         command

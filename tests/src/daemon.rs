@@ -1,0 +1,240 @@
+//! Drives `ebb` as an operator would: a daemon with a socket, state and swap files of its own.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::thread;
+
+use anyhow::{Context, Result, bail, ensure};
+use ebb_protocol::control::{Status, TierStatus, VmStatus};
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+use crate::built_program;
+use crate::guest::{wait_until, wrap};
+
+/// `ebb`, with none of the caller's settings.
+pub fn ebb() -> Command {
+    let mut command = Command::new(built_program("ebb"));
+    command.env_remove("EBB_SOCKET").stdin(Stdio::null());
+    command
+}
+
+/// A folder on a real disk, for swap files. `/tmp` may be RAM.
+pub fn disk_folder() -> Result<TempDir> {
+    Ok(tempfile::Builder::new()
+        .prefix("ebb-test-")
+        .tempdir_in("/var/tmp")?)
+}
+
+/// Runs a command that must succeed, and returns what it printed.
+pub fn succeed(command: &mut Command) -> Result<String> {
+    let output = command.output()?;
+    let said = String::from_utf8_lossy(&output.stderr);
+    ensure!(
+        output.status.success(),
+        "{command:?} ended with {}: {said}",
+        output.status
+    );
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+/// Runs a command that must fail, and returns its complaint.
+pub fn complaint(command: &mut Command) -> Result<String> {
+    let output = command.output()?;
+    ensure!(!output.status.success(), "{command:?} succeeded");
+    Ok(String::from_utf8(output.stderr)?)
+}
+
+/// `ebb serve`. Dropping it ends the daemon and removes its files; a failed test shows its log.
+pub struct Daemon {
+    /// Its flags beside the socket and the state folder, from the next start on.
+    pub flags: Vec<OsString>,
+    /// Variables for it, from the next start on.
+    pub environment: Vec<(String, String)>,
+    child: Option<Child>,
+    disk: TempDir,
+    memory: TempDir,
+}
+
+impl Daemon {
+    /// A running daemon with a 1 GiB swap file `ssd`, and `flags`.
+    pub fn with_ssd(flags: &[&str]) -> Result<Self> {
+        let mut daemon = Self::new(flags)?;
+        daemon.add_disk("--ssd", "ssd", "1G");
+        daemon.start()?;
+        Ok(daemon)
+    }
+
+    /// A daemon that is not running yet, with no swap file.
+    pub fn new(flags: &[&str]) -> Result<Self> {
+        Ok(Self {
+            flags: flags.iter().map(OsString::from).collect(),
+            environment: Vec::new(),
+            child: None,
+            disk: disk_folder()?,
+            memory: tempfile::Builder::new()
+                .prefix("ebb-test-")
+                .tempdir_in("/dev/shm")?,
+        })
+    }
+
+    /// Gives `flag` the file `name` of [`Self::path`].
+    pub fn add_disk(&mut self, flag: &str, name: &str, size: &str) {
+        let space = format!("{}:{size}", self.path(name).display());
+        self.flags.extend([flag.into(), space.into()]);
+    }
+
+    /// A path in its folder on disk.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.disk.path().join(name)
+    }
+
+    /// Its socket.
+    pub fn socket(&self) -> PathBuf {
+        self.memory.path().join("ebb.sock")
+    }
+
+    /// Its state folder.
+    pub fn state_dir(&self) -> PathBuf {
+        self.memory.path().join("state")
+    }
+
+    /// The command that [`Self::start`] runs.
+    pub fn serve(&self) -> Command {
+        let mut command = self.command(&["serve"]);
+        command
+            .arg("--state-dir")
+            .arg(self.state_dir())
+            .args(&self.flags);
+        command.envs(self.environment.iter().cloned());
+        command
+    }
+
+    /// Starts it and waits until it listens.
+    pub fn start(&mut self) -> Result<()> {
+        self.spawn()?;
+        wait_until("the daemon listens", || match self.try_wait()? {
+            Some(status) => bail!("the daemon ended with {status}:\n{}", self.log()),
+            None => Ok(is_listening(&self.socket())),
+        })
+    }
+
+    /// Starts it and does not wait.
+    pub fn spawn(&mut self) -> Result<()> {
+        ensure!(self.child.is_none(), "the daemon is running already");
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(self.path("log"))?;
+        self.child = Some(self.serve().stderr(log).spawn()?);
+        Ok(())
+    }
+
+    /// How it ended, if it just has.
+    pub fn try_wait(&mut self) -> Result<Option<ExitStatus>> {
+        let status = self
+            .child
+            .as_mut()
+            .context("the daemon is not running")?
+            .try_wait()?;
+        self.child.take_if(|_| status.is_some());
+        Ok(status)
+    }
+
+    /// Its process id.
+    pub fn pid(&self) -> Result<u32> {
+        Ok(self
+            .child
+            .as_ref()
+            .context("the daemon is not running")?
+            .id())
+    }
+
+    /// Sends it a signal.
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        let child = self.child.as_ref().context("the daemon is not running")?;
+        Ok(kill_process(Pid::from_child(child), signal)?)
+    }
+
+    /// Sends it a signal and waits for its end.
+    pub fn stop(&mut self, signal: Signal) -> Result<ExitStatus> {
+        self.signal(signal)?;
+        Ok(self
+            .child
+            .take()
+            .context("the daemon is not running")?
+            .wait()?)
+    }
+
+    /// `kill -9`, and a new start.
+    pub fn restart(&mut self) -> Result<()> {
+        self.stop(Signal::KILL)?;
+        self.start()
+    }
+
+    /// What all its runs have logged.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.path("log")).unwrap_or_default()
+    }
+
+    /// `ebb` with these words, the first being the command, aimed at this daemon.
+    pub fn command(&self, words: &[impl AsRef<OsStr>]) -> Command {
+        let mut command = ebb();
+        command
+            .args(&words[..1])
+            .arg("--socket")
+            .arg(self.socket())
+            .args(&words[1..]);
+        command
+    }
+
+    /// Runs [`Self::command`], which must succeed.
+    pub fn ebb(&self, words: &[&str]) -> Result<String> {
+        succeed(&mut self.command(words))
+    }
+
+    /// `ebb run` with `flags`, in front of `vmm`.
+    pub fn run(&self, flags: &[&str], vmm: &Command) -> Command {
+        wrap(self.command(&[&["run"], flags, &["--"]].concat()), vmm)
+    }
+
+    /// `ebb status --json`.
+    pub fn status(&self) -> Result<Status> {
+        Ok(serde_json::from_str(&self.ebb(&["status", "--json"])?)?)
+    }
+
+    /// The status of one VM.
+    pub fn vm(&self, name: &str) -> Result<VmStatus> {
+        let found = self
+            .status()?
+            .vms
+            .into_iter()
+            .find(|vm| vm.name.as_str() == name);
+        found.with_context(|| format!("there is no VM {name:?}"))
+    }
+
+    /// The status of one tier.
+    pub fn tier(&self, name: &str) -> Result<TierStatus> {
+        self.status()?
+            .tiers
+            .remove(name)
+            .with_context(|| format!("there is no tier {name:?}"))
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.stop(Signal::KILL);
+        // The test harness shows this only if the test fails.
+        if thread::current().name() != Some("main") || thread::panicking() {
+            println!("the daemon's log:\n{}", self.log());
+        }
+    }
+}
+
+fn is_listening(socket: &Path) -> bool {
+    UnixStream::connect(socket).is_ok()
+}
