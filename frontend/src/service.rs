@@ -111,10 +111,12 @@ impl<V: Vmm> Service<V> {
         Ok(connection)
     }
 
-    fn reconnect(&mut self, number: u64) -> Connection {
+    /// Every try has a number of its own, because one that fails may have ordered a barrier.
+    fn reconnect(&mut self, mut number: u64) -> Connection {
         let lost_at = Instant::now();
         let mut warning = String::new();
         loop {
+            number += 1;
             match self.connect(number) {
                 Ok(connection) => {
                     if !warning.is_empty() {
@@ -135,7 +137,7 @@ impl<V: Vmm> Service<V> {
     fn run(mut self, mut connection: Connection) {
         let mut unfinished = None;
         while self.serve(&mut connection, &mut unfinished).is_err() && !connection.detached {
-            let number = connection.number + 1;
+            let number = connection.number;
             drop(connection);
             connection = self.reconnect(number);
         }
