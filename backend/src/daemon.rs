@@ -20,6 +20,7 @@ use crate::sys::process::Process;
 use crate::tiers::Tiers;
 use crate::vm::Vm;
 use crate::vm::ledger::Unusable;
+use crate::vm::session::Session;
 
 pub const MAX_VMS: usize = 1024;
 
@@ -91,12 +92,11 @@ impl Daemon {
                     self.state.path()
                 ));
             }
-            Some(vm) if vm.session().is_some() => {
+            // With no session, the process has become another program.
+            Some(vm) if !self.let_go(&vm, None) => {
                 return Err("its process is attached already".into());
             }
-            // The process has become another program.
-            Some(vm) => self.let_go(&vm),
-            None => {}
+            _ => {}
         }
         peer.may_claim(&attach.qos, &self.config)?;
         attach
@@ -127,25 +127,31 @@ impl Daemon {
         Ok(vm)
     }
 
-    /// Frees all that a VM had. No thread may be at work on its pages.
-    pub fn let_go(&self, vm: &Vm) {
-        if self.vms.lock().vms.remove(&vm.id()).is_none() {
-            return;
+    /// Frees all that a VM had, unless it has a session other than `finished`, whose threads have
+    /// ended. Returns whether it did.
+    pub fn let_go(&self, vm: &Vm, finished: Option<&Session>) -> bool {
+        let mut registry = self.vms.lock();
+        if !vm.retire(finished) {
+            return false;
         }
+        registry.vms.remove(&vm.id());
+        drop(registry);
         tracing::info!(vm = vm.name().as_str(), "gone");
         match vm.dir.remove() {
             Ok(()) => self.tiers.forget(vm.id()),
             // Its space stays taken, since the next daemon may find its page map.
             Err(error) => tracing::error!(%error, "cannot clean up after a VM"),
         }
+        true
     }
 
     /// Lets go of the VMs whose processes have ended.
     pub fn reap(&self) {
         for vm in self.vms().into_iter().filter(|vm| !vm.process.is_alive()) {
-            match vm.session() {
-                Some(session) => session.end(),
-                None => self.let_go(&vm),
+            if !self.let_go(&vm, None)
+                && let Some(session) = vm.session()
+            {
+                session.end();
             }
         }
     }

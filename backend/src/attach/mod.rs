@@ -57,7 +57,7 @@ pub fn serve(daemon: &Daemon, stream: UnixStream, peer: Peer) -> io::Result<()> 
         outcome
     });
     if outcome.is_ok() {
-        daemon.let_go(&session.vm);
+        daemon.let_go(&session.vm, Some(&session));
     }
     outcome
 }

@@ -8,6 +8,7 @@ mod report;
 pub mod session;
 
 use std::io;
+use std::ptr;
 use std::sync::{Arc, Weak};
 
 use ebb_policy::replacement::{Arrival, Replacement};
@@ -35,8 +36,8 @@ pub struct Vm {
     pub tiers: Arc<Tiers>,
     pub config: Arc<Config>,
     record: Mutex<VmRecord>,
-    /// Alive for as long as any thread may work on the pages.
-    session: Mutex<Weak<Session>>,
+    /// Alive for as long as any thread may work on the pages. `None` once none ever may again.
+    session: Mutex<Option<Weak<Session>>>,
 }
 
 impl Vm {
@@ -66,7 +67,7 @@ impl Vm {
             tiers: Arc::clone(tiers),
             config: Arc::clone(config),
             record: Mutex::new(record),
-            session: Mutex::default(),
+            session: Mutex::new(Some(Weak::new())),
         })
     }
 
@@ -99,17 +100,25 @@ impl Vm {
     }
 
     pub fn session(&self) -> Option<Arc<Session>> {
-        self.session.lock().upgrade()
+        self.session.lock().as_ref()?.upgrade()
     }
 
     /// Makes `session` the one that works on the pages, unless there is one. Returns whether it did.
     pub fn claim(&self, session: &Arc<Session>) -> bool {
         let mut current = self.session.lock();
-        let is_free = current.strong_count() == 0;
+        let is_free = current.as_ref().is_some_and(|it| it.strong_count() == 0);
         if is_free {
-            *current = Arc::downgrade(session);
+            *current = Some(Arc::downgrade(session));
         }
         is_free
+    }
+
+    /// Bars all later sessions, unless there is one other than `finished`. Returns whether it did.
+    pub fn retire(&self, finished: Option<&Session>) -> bool {
+        let is_over = |session: &mut Weak<Session>| {
+            session.strong_count() == 0 || finished.is_some_and(|it| ptr::eq(it, session.as_ptr()))
+        };
+        self.session.lock().take_if(is_over).is_some()
     }
 
     /// Brings the books in line with the memfds, and wakes every thread that an earlier session left
