@@ -170,10 +170,12 @@ impl<'a> FaultServer<'a> {
                     .handle_write(page, |page| ledger.state(page) == PageState::Clean);
                 self.open(pages, books)
             }
-            // Mostly another thread's fault on the same page was served first. The lock keeps the
-            // evictor from making the hole, so if there is one, the VMM has punched it unannounced.
+            // Mostly another thread's fault on the same page was served first. Only this thread
+            // brings pages in, so a hole under one that is still resident is the VMM's own punch.
             (_, _) => {
-                if self.session.memory.is_hole(page)? {
+                let memory = &self.session.memory;
+                let is_hole = MutexGuard::unlocked(&mut books, || memory.is_hole(page))?;
+                if is_hole && books.ledger.can_open(page) {
                     books.ledger.forget(page);
                     books.replacement.remove(page);
                 }
