@@ -119,7 +119,7 @@ impl Daemon {
         let id = VmId(registry.next_id);
         registry.next_id += 1;
         let dir = self.state.make_vm(id).map_err(|error| error.to_string())?;
-        dir.save(&record).map_err(|error| error.to_string())?;
+        dir.furnish(&record).map_err(|error| error.to_string())?;
         tracing::info!(vm = record.name.as_str(), pid = peer.pid, "attached");
         let vm = Vm::open(dir, (record, process), &self.tiers, &self.config);
         let vm = Arc::new(vm.map_err(|error| error.to_string())?);

@@ -187,10 +187,21 @@ impl VmDir {
         write_json(&self.path.join(RECORD), record)
     }
 
-    /// Opens or makes the file `name`.
+    /// Fills a new folder. The record comes last, so that a VM with a record has all of its files.
+    pub fn furnish(&self, record: &VmRecord) -> Result<(), Error> {
+        for (name, len) in [("map", page_map::FILE_BYTES as u64), ("pool", 0)] {
+            let path = self.path.join(name);
+            let made = private().open(&path).and_then(|file| file.set_len(len));
+            made.at("make", &path)?;
+        }
+        self.save(record)
+    }
+
+    /// Opens the file `name`. It is never made anew: an empty page map would read as zeros.
     pub fn file(&self, name: &str) -> Result<File, Error> {
         let path = self.path.join(name);
-        private().read(true).open(&path).at("open", &path)
+        let opened = File::options().read(true).write(true).open(&path);
+        opened.at("open", &path)
     }
 
     /// The record goes first, so that a crash leaves no VM with half of its files.

@@ -20,7 +20,7 @@ pub const MAX_PAGES: u32 = 1 << 30;
 const BLOCK_PAGES: u32 = 1024;
 const WORDS_BYTES: usize = BLOCK_PAGES as usize * size_of::<u64>();
 const BLOCK_BYTES: usize = WORDS_BYTES + BLOCK_PAGES as usize * size_of::<u32>();
-const FILE_BYTES: usize = (MAX_PAGES / BLOCK_PAGES) as usize * BLOCK_BYTES;
+pub const FILE_BYTES: usize = (MAX_PAGES / BLOCK_PAGES) as usize * BLOCK_BYTES;
 
 pub struct PageMap {
     file: File,
@@ -30,12 +30,11 @@ pub struct PageMap {
 }
 
 impl PageMap {
-    /// Opens an empty file, or one that an earlier daemon left.
+    /// Opens a file of [`FILE_BYTES`]: a new one, or one that an earlier daemon left.
     pub fn open(file: File) -> io::Result<Self> {
-        if ![0, FILE_BYTES as u64].contains(&file.metadata()?.len()) {
+        if file.metadata()?.len() != FILE_BYTES as u64 {
             return Err(io::Error::other("the page map has the wrong length"));
         }
-        file.set_len(FILE_BYTES as u64)?;
         let whole = FileOffset::new(file.try_clone()?, 0);
         let mut map = Self {
             mapping: MmapRegion::from_file(whole, FILE_BYTES).map_err(io::Error::other)?,
