@@ -45,6 +45,8 @@ pub struct SwapFile {
     /// Whether it can read less than a page, which shows only once it holds data.
     reads_sectors: AtomicBool,
     size_bytes: u64,
+    /// Its length when it was opened. `None` if it was made then.
+    found_bytes: Option<u64>,
     is_device: bool,
     file: File,
     /// Apart from `file`, which a killed daemon's io_uring keeps open a little longer.
@@ -93,17 +95,20 @@ impl SwapFile {
             is_fresh: true,
             reads_sectors: AtomicBool::new(false),
             size_bytes,
+            found_bytes: Some(0),
             is_device,
             file: open(libc::O_DIRECT).at("open for direct I/O", path)?,
             _lock: lock,
         };
         swap.inspect(state_dir)?;
+        swap.found_bytes.take_if(|len| kind.is_none() && *len == 0);
         Ok(swap)
     }
 
     fn inspect(&mut self, state_dir: &Path) -> Result<(), Error> {
         let path = &self.path;
         let len = (&self.file).seek(SeekFrom::End(0)).at("measure", path)?;
+        self.found_bytes = Some(len);
         if self.is_device && len < self.size_bytes {
             return Err(Error::refused(
                 path,
@@ -197,6 +202,11 @@ impl SwapFile {
         self.size_bytes - HEADER_BYTES
     }
 
+    /// Whether these bytes of the log were there when it was opened.
+    pub fn had(&self, bytes: &Range<u64>) -> bool {
+        self.found_bytes >= Some(HEADER_BYTES + bytes.end)
+    }
+
     /// The least that can be read to get these bytes.
     pub fn widen(&self, bytes: Range<u64>) -> Range<u64> {
         let unit = if self.reads_sectors.load(Ordering::Relaxed) {
@@ -221,6 +231,15 @@ impl SwapFile {
             block_device::discard(&self.file, range)
         } else {
             holes::punch(&self.file, range)
+        }
+    }
+}
+
+impl Drop for SwapFile {
+    /// A daemon that does not start leaves no empty file where a missing one belongs.
+    fn drop(&mut self) {
+        if self.found_bytes.is_none() && self.file.metadata().is_ok_and(|it| it.len() == 0) {
+            let _ = fs::remove_file(&self.path);
         }
     }
 }

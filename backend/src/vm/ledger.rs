@@ -93,6 +93,9 @@ impl Ledger {
                 }
                 Some(Place::Disk(id, extent)) => {
                     let disk = ledger.tiers.find(id).ok_or(Unusable::MissingDisk(id))?;
+                    if !disk.file.had(&extent.bytes()) {
+                        return Err(Unusable::Misplaced);
+                    }
                     disk.log.lock().restore(vm, page, extent)
                 }
                 None => Ok(()),
