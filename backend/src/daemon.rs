@@ -45,10 +45,14 @@ impl Daemon {
     /// Opens the state and the tiers. If a surviving VM cannot be served, it fails and changes nothing.
     pub fn open(config: Config) -> Result<Self, Error> {
         let config = Arc::new(config);
-        let (state, known_disks) = StateDir::open(&config.state_dir)?;
+        let (state, mut known_disks) = StateDir::open(&config.state_dir)?;
+        let leftovers = state::leftovers(state.path())?;
+        if leftovers.iter().all(|vm| vm.survivor.is_none()) {
+            known_disks.clear();
+        }
         let tiers = Arc::new(Tiers::open(&config, &state, &known_disks)?);
         let (mut registry, mut dead) = (Registry::default(), Vec::new());
-        for leftover in state::leftovers(state.path())? {
+        for leftover in leftovers {
             let id = leftover.dir.id;
             registry.next_id = registry.next_id.max(id.0 + 1);
             let Some(survivor) = leftover.survivor else {

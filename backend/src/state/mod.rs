@@ -44,6 +44,8 @@ pub struct DiskRecord {
     pub id: DiskId,
     /// From its header, so that it is known under any path.
     pub serial: u64,
+    /// It stays as it is while any VM survives, since a larger segment could have two owners.
+    pub segment_bytes: u32,
     pub path: PathBuf,
 }
 

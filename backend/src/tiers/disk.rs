@@ -31,6 +31,7 @@ pub struct Disk {
     pub id: DiskId,
     pub tier: Tier,
     pub file: SwapFile,
+    pub segment_bytes: u32,
     pub log: Mutex<Log>,
     pub traffic: Traffic,
     care: Mutex<Care>,
@@ -47,12 +48,22 @@ struct Care {
 }
 
 impl Disk {
-    pub fn new(id: DiskId, tier: Tier, file: SwapFile, config: &Config) -> Self {
+    /// Without `segment_bytes`, segments get the size that suits the file's.
+    pub fn new(
+        id: DiskId,
+        tier: Tier,
+        file: SwapFile,
+        segment_bytes: Option<u32>,
+        config: &Config,
+    ) -> Self {
         let is_hdd = tier == Tier::Hdd;
+        let usual = log::Config::new(file.log_bytes(), is_hdd);
+        let segment_bytes = segment_bytes.unwrap_or(usual.segment_bytes);
         let mut log = Log::new(log::Config {
+            segment_bytes,
             cleaning: config.tuning.cleaning,
             discards: config.tuning.discards,
-            ..log::Config::new(file.log_bytes(), is_hdd)
+            ..usual
         });
         if file.is_fresh {
             log.assume_discarded();
@@ -61,6 +72,7 @@ impl Disk {
             id,
             tier,
             file,
+            segment_bytes,
             log: Mutex::new(log),
             traffic: Traffic::default(),
             care: Mutex::new(Care {

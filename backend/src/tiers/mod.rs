@@ -81,7 +81,8 @@ impl Tiers {
                 let reason = format!("it is a copy of {:?}", twin.file.path);
                 return Err(Error::refused(&wanted.path, reason));
             }
-            let id = known.iter().find(|k| k.serial == file.serial).map(|k| k.id);
+            let before = known.iter().find(|k| k.serial == file.serial);
+            let (id, segment_bytes) = before.map(|k| (k.id, k.segment_bytes)).unzip();
             let too_many = || {
                 Error::refused(
                     &wanted.path,
@@ -89,7 +90,13 @@ impl Tiers {
                 )
             };
             let id = id.or_else(|| unused.next()).ok_or_else(too_many)?;
-            disks.push(Arc::new(Disk::new(id, wanted.tier, file, config)));
+            disks.push(Arc::new(Disk::new(
+                id,
+                wanted.tier,
+                file,
+                segment_bytes,
+                config,
+            )));
         }
         Ok(Self {
             disks,
@@ -103,6 +110,7 @@ impl Tiers {
         let describe = |disk: &Arc<Disk>| DiskRecord {
             id: disk.id,
             serial: disk.file.serial,
+            segment_bytes: disk.segment_bytes,
             path: disk.file.path.clone(),
         };
         state.save_disks(self.disks.iter().map(describe).collect())?;
