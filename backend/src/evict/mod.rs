@@ -83,6 +83,7 @@ impl<'a> Evictor<'a> {
         let evicted_before = books.counts.evicted_pages;
         drop(books);
 
+        crash_point!("evict-drained");
         self.punch(clean.into_iter().map(|page| (page, None)))?;
         let filled = self.batch.encode(self.session, &dirty)?;
         self.punch(

@@ -43,6 +43,7 @@ impl Evictor<'_> {
         let next_empty = || vm.books.lock().ledger.packer.poll_release();
         while let Some(frames) = next_empty() {
             vm.pool.release(frames)?;
+            crash_point!("pool-released");
         }
         let mut slots = Vec::new();
         let books = vm.books.lock();
@@ -59,6 +60,7 @@ impl Evictor<'_> {
             return Ok(false);
         }
         self.copy_from_pool(&slots);
+        crash_point!("move-read");
         let records = self.batch.records.clone();
         let left = if must_spill {
             self.store_on_disks(records)?

@@ -48,6 +48,7 @@ impl FaultServer<'_> {
                 }
                 crash_point!("discard-forgotten");
                 memory.punch(pages)?;
+                crash_point!("discard-punched");
                 memory.wake(pages)
             }
             Chore::Unplug(pages) => {

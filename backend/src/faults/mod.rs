@@ -229,6 +229,7 @@ impl<'a> FaultServer<'a> {
                 .memory
                 .install(pages, &ZEROS[..len_of(pages)], false)
         })?;
+        crash_point!("fault-zeroed");
         let now = now();
         for page in pages.pages() {
             books.ledger.finish_load(page, false);
@@ -318,6 +319,7 @@ impl<'a> FaultServer<'a> {
         }
         crash_point!("fault-opening");
         MutexGuard::unlocked(&mut books, || self.session.memory.unprotect(pages))?;
+        crash_point!("fault-opened");
         pages
             .pages()
             .for_each(|page| books.ledger.finish_open(page));

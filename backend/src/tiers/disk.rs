@@ -18,6 +18,7 @@ use super::Traffic;
 use super::swap_file::SwapFile;
 use crate::config::Config;
 use crate::error::{At, Error};
+use crate::sabotage::crash_point;
 use crate::state::place::DiskId;
 use crate::sys::clock::now;
 
@@ -208,6 +209,7 @@ impl Disk {
         if self.file.discard(&range).is_ok() {
             self.traffic.discarded_bytes.add(range.end - range.start);
         }
+        crash_point!("clean-discarded");
         self.log.lock().handle_discarded(range);
         true
     }

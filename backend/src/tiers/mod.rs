@@ -19,6 +19,7 @@ use self::disk::Disk;
 use self::swap_file::SwapFile;
 use crate::config::Config;
 use crate::error::Error;
+use crate::sabotage::crash_point;
 use crate::state::place::DiskId;
 use crate::state::{DiskRecord, StateDir};
 
@@ -114,6 +115,7 @@ impl Tiers {
             path: disk.file.path.clone(),
         };
         state.save_disks(self.disks.iter().map(describe).collect())?;
+        crash_point!("restart-recorded");
         self.disks
             .iter()
             .try_for_each(|disk| disk.start(state.path()))

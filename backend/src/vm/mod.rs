@@ -21,6 +21,7 @@ use self::ledger::{Ledger, Unusable};
 use self::session::Session;
 use crate::config::Config;
 use crate::error::Error;
+use crate::sabotage::crash_point;
 use crate::state::page_map::MAX_PAGES;
 use crate::state::{VmDir, VmRecord};
 use crate::sys::clock::now;
@@ -139,6 +140,7 @@ impl Vm {
         books.punch_waiters.clear();
         (books.store_trouble, books.load_trouble) = (None, None);
         drop(books);
+        crash_point!("restart-adopted");
         session.memory.unprotect(everything)
     }
 
