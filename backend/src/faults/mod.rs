@@ -157,6 +157,11 @@ impl<'a> FaultServer<'a> {
                 Ok(())
             }
             (PageState::Loading, _) => self.load(fault, books),
+            // Protection outlasts a discard, and a sharer may have filled the hole since.
+            (PageState::Absent, Access::WriteProtected) if books.ledger.is_untouched(page) => {
+                drop(books);
+                self.session.memory.unprotect(PageRange::new(page, 1))
+            }
             // The page left after the write met its protection.
             (PageState::Absent, Access::WriteProtected) => self.wake(page, books),
             (PageState::Absent, _) if books.ledger.is_untouched(page) => {
