@@ -25,6 +25,9 @@ use crate::sys::clock::now;
 /// How long a disk that failed a write is left alone.
 const REST_AFTER_ERROR: Duration = Duration::from_secs(1);
 
+/// A disk with a write this old takes no more, so that it ties up no further VM's evictor.
+const STALLED_AFTER: Duration = Duration::from_secs(2);
+
 /// How often to look for space to discard.
 const DISCARD_PERIOD: Duration = Duration::from_millis(250);
 
@@ -46,6 +49,8 @@ struct Care {
     model: Option<HardDisk>,
     /// The last failed write.
     failure: Option<(Time, String)>,
+    /// When each write in flight began.
+    writes: Vec<Time>,
 }
 
 impl Disk {
@@ -84,6 +89,7 @@ impl Disk {
                     .map(WriteBudget::new),
                 model: (is_hdd && config.tuning.model_hdd).then(HardDisk::default),
                 failure: None,
+                writes: Vec::new(),
             }),
             is_throttled: config.tuning.throttle,
         }
@@ -107,6 +113,9 @@ impl Disk {
 
     /// Why nothing should be written to it now, if that is so.
     pub fn objection(&self) -> Option<String> {
+        if let Some(stall) = self.stall() {
+            return Some(stall);
+        }
         let (mut care, now, path) = (self.care.lock(), now(), &self.file.path);
         if let Some((when, error)) = &care.failure
             && now - *when < REST_AFTER_ERROR
@@ -118,6 +127,12 @@ impl Disk {
             .as_mut()
             .is_some_and(|budget| !budget.allows(now));
         is_spent.then(|| format!("{path:?} has used up its write budget"))
+    }
+
+    /// Says so if a write has been in flight for too long.
+    pub fn stall(&self) -> Option<String> {
+        let oldest = self.care.lock().writes.iter().copied().min()?;
+        (now() - oldest > STALLED_AFTER).then(|| format!("{:?} does not answer", self.file.path))
     }
 
     /// Waits for as long as background I/O should give way to faults.
@@ -136,9 +151,13 @@ impl Disk {
             .model
             .as_mut()
             .map(|m| m.write(offset..offset + len, start));
+        self.care.lock().writes.push(start);
         let outcome = self.file.write(offset, bytes);
         thread::sleep(modelled.unwrap_or(start) - now());
         let mut care = self.care.lock();
+        if let Some(at) = care.writes.iter().position(|began| *began == start) {
+            care.writes.swap_remove(at);
+        }
         if let Err(error) = &outcome {
             self.traffic.errors.add(1);
             if care.failure.replace((now(), error.to_string())).is_none() {

@@ -89,6 +89,8 @@ impl Vm {
     pub fn status(&self) -> VmStatus {
         let (record, is_connected) = (self.record(), self.session().is_some());
         let qos = record.resolved_qos();
+        // An evictor that waits for a disk cannot say so itself.
+        let stall = self.tiers.disks.iter().find_map(|disk| disk.stall());
         let books = self.books.lock();
         let absence = (!is_connected).then_some("waiting for its VMM to reconnect");
         let reason = absence.or(books.holds.reason()).map(str::to_owned);
@@ -106,7 +108,8 @@ impl Vm {
             trouble: books
                 .load_trouble
                 .clone()
-                .or_else(|| books.store_trouble.clone()),
+                .or_else(|| books.store_trouble.clone())
+                .or_else(|| stall.filter(|_| books.excess() > 0)),
             size_bytes: record.size_bytes,
             limit_bytes: qos
                 .limit_pages
