@@ -245,6 +245,14 @@ impl GuestRam {
         self.share("the VMM is replacing itself")
     }
 
+    /// The VMM is about to enable a userfaultfd of its own. Memory can have only one, and QEMU would
+    /// learn that only after the source of a postcopy migration has stopped its guest for good.
+    pub fn before_userfaultfd(&self) -> Outcome {
+        Err(refuse(
+            "incoming postcopy and background snapshots need the userfaultfd that Ebb has; use precopy",
+        ))
+    }
+
     fn discard(&self, span: Span) -> Outcome {
         self.frontend.discard(span).map_err(refuse)
     }

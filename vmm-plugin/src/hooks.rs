@@ -11,6 +11,7 @@ use std::sync::OnceLock;
 use std::{mem, ptr, slice};
 
 use libc::{off_t, ssize_t};
+use linux_raw_sys::ioctl::UFFDIO_API;
 
 use crate::guest_ram::{self, GuestRam, Mapping};
 use crate::settings;
@@ -230,6 +231,17 @@ unsafe extern "C" fn fallocate64(fd: c_int, mode: c_int, offset: off_t, len: off
 unsafe extern "C" fn fallocate(fd: c_int, mode: c_int, offset: off_t, len: off_t) -> c_int {
     // SAFETY: the two are one function on a 64-bit system.
     unsafe { fallocate64(fd, mode, offset, len) }
+}
+
+/// In C the last argument is variadic. The calling conventions of x86-64 and AArch64 Linux pass it
+/// as they do a named one.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn ioctl(fd: c_int, request: u32, argument: usize) -> c_int {
+    if request == UFFDIO_API && !permits(GuestRam::before_userfaultfd) {
+        return -1;
+    }
+    // SAFETY: the arguments are the caller's.
+    status(unsafe { system_call(libc::SYS_ioctl, [word(fd), word(request), argument]) })
 }
 
 #[unsafe(no_mangle)]
