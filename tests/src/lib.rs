@@ -1,8 +1,11 @@
 //! What the end-to-end tests and benchmarks share.
 
 pub mod daemon;
+pub mod emulated_host;
+pub mod faulty_disk;
 pub mod guest;
 pub mod needs;
+mod one_file;
 pub mod slow_disk;
 
 use std::env;

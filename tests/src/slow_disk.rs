@@ -1,60 +1,47 @@
 //! A read-only disk image whose reads take as long as a test likes.
 //!
 //! It is a FUSE file. For an `O_DIRECT` read the kernel pins the reader's pages when the read begins
-//! and fills them when the answer comes, as it does for a real disk. The mount is detached at once
-//! and reached through `/proc`, so even a test that is killed leaves nothing behind.
+//! and fills them when the answer comes, as it does for a real disk.
 
-use std::ffi::{CString, OsStr};
-use std::fs::File;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::ffi::OsStr;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex};
-use std::time::{Duration, Instant, UNIX_EPOCH};
-use std::{io, process, thread};
+use std::time::{Duration, Instant};
+use std::{io, thread};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use fuser::{
-    Config, Errno, FileAttr, FileHandle, FileType, Filesystem, Generation, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyEntry, Request, Session,
-    SessionACL,
+    FileHandle, Filesystem, INodeNo, KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData,
+    ReplyEntry, Request,
 };
-use rustix::fs::{Mode, OFlags};
-use rustix::mount::{MountFlags, UnmountFlags};
+use rustix::mount::MountFlags;
+
+use crate::one_file::{self, Mount};
 
 /// QEMU's ways of doing disk I/O.
 pub const AIO_MODES: [&str; 3] = ["threads", "native", "io_uring"];
 
-const NAME: &str = "disk";
-const DISK: INodeNo = INodeNo(2);
-const ATTRIBUTES_LAST: Duration = Duration::from_secs(3600);
-
 /// The disk. Making one needs root.
 pub struct SlowDisk {
     platter: Arc<Platter>,
-    mount: OwnedFd,
+    mount: Mount,
 }
 
 impl SlowDisk {
     /// A disk that holds `content`, a whole number of sectors. It is fast until it is given a delay.
     pub fn new(content: Vec<u8>) -> Result<Self> {
-        let device = File::options().read(true).write(true).open("/dev/fuse")?;
-        let mount = mount_detached(&device).context("cannot mount the slow disk")?;
         let platter = Arc::new(Platter {
             content,
             ..Platter::default()
         });
-        let server = Server(platter.clone());
-        let session = Session::from_fd(server, device.into(), SessionACL::All, Config::default())?;
-        // It ends when the mount's last user is gone.
-        thread::spawn(move || session.run());
+        let mount = Mount::new(Server(platter.clone()), MountFlags::RDONLY)?;
         Ok(Self { platter, mount })
     }
 
     /// Where any process of this user can open the image.
     pub fn path(&self) -> PathBuf {
-        let (pid, fd) = (process::id(), self.mount.as_raw_fd());
-        format!("/proc/{pid}/fd/{fd}/{NAME}").into()
+        self.mount.file()
     }
 
     /// The arguments that attach it as a `cache=none` virtio disk, in one of the [`AIO_MODES`].
@@ -80,18 +67,6 @@ impl Drop for SlowDisk {
     fn drop(&mut self) {
         self.set_delay(Duration::ZERO);
     }
-}
-
-/// Returns the only handle on a new mount. Closing an `O_PATH` handle never waits for the server.
-fn mount_detached(device: &File) -> Result<OwnedFd> {
-    let dir = tempfile::tempdir()?;
-    let fd = device.as_raw_fd();
-    let options = CString::new(format!("fd={fd},rootmode=40000,user_id=0,group_id=0"))?;
-    let flags = MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV;
-    rustix::mount::mount("ebb-slow-disk", dir.path(), "fuse", flags, &*options)?;
-    let handle = rustix::fs::open(dir.path(), OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
-    rustix::mount::unmount(dir.path(), UnmountFlags::DETACH)?;
-    Ok(handle?)
 }
 
 #[derive(Default)]
@@ -122,48 +97,22 @@ impl Platter {
 struct Server(Arc<Platter>);
 
 impl Server {
-    fn attributes(&self, ino: INodeNo) -> FileAttr {
-        let (kind, size) = match ino {
-            DISK => (FileType::RegularFile, self.0.content.len() as u64),
-            _ => (FileType::Directory, 0),
-        };
-        FileAttr {
-            ino,
-            kind,
-            size,
-            blocks: size / 512,
-            atime: UNIX_EPOCH,
-            mtime: UNIX_EPOCH,
-            ctime: UNIX_EPOCH,
-            crtime: UNIX_EPOCH,
-            perm: 0o555,
-            nlink: 1,
-            uid: 0,
-            gid: 0,
-            rdev: 0,
-            flags: 0,
-            blksize: 4096,
-        }
+    fn size(&self) -> u64 {
+        self.0.content.len() as u64
     }
 }
 
 impl Filesystem for Server {
-    /// Without this capability `io_submit` would block until the read ends.
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let added = config.add_capabilities(InitFlags::FUSE_ASYNC_DIO);
-        added.map_err(|_| io::Error::other("FUSE has no asynchronous direct I/O"))
+        one_file::allow_async_io(config)
     }
 
     fn lookup(&self, _: &Request, _: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        if name == NAME {
-            reply.entry(&ATTRIBUTES_LAST, &self.attributes(DISK), Generation(0));
-        } else {
-            reply.error(Errno::ENOENT);
-        }
+        one_file::look_up(name, self.size(), reply);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply.attr(&ATTRIBUTES_LAST, &self.attributes(ino));
+        one_file::describe(ino, self.size(), reply);
     }
 
     fn read(

@@ -13,6 +13,7 @@ use ebb_protocol::format_bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{At, Error};
+use crate::sabotage::is_taken_out;
 use crate::state::{self, place::SECTOR_BYTES};
 use crate::sys::buffer::Buffer;
 use crate::sys::{block_device, holes, lock, random};
@@ -128,7 +129,7 @@ impl SwapFile {
                 }
                 (self.serial, self.is_fresh) = (header.serial, false);
             }
-            None if self.is_blank(len).at("read", path)? => {}
+            None if is_taken_out!("inspection") || self.is_blank(len).at("read", path)? => {}
             None => {
                 let reason =
                     "it holds data that is not Ebb's; name a new file, or erase this one first";

@@ -36,6 +36,10 @@ pub enum Action {
     Read(Span),
     /// Send the memfd to another process, which maps it, checksums the span and ends.
     Share(Span),
+    /// Become another program that keeps the memfd, as in a live update. It checksums the span and ends.
+    Exec(Span),
+    /// Ask for huge pages with `MADV_HUGEPAGE`, as QEMU does.
+    HugePages(Span),
     /// Checksum through a second mapping, and unmap that.
     MapAgain(Span),
     /// Open a file with `O_DIRECT`, creating it if need be, and keep it open.
@@ -46,6 +50,8 @@ pub enum Action {
     Mlock(Span),
     /// Pin as an io_uring buffer, for good.
     RegisterBuffers(Span),
+    /// Read zeros into a span through the buffer that was registered last, as a device would.
+    ZeroRegistered(Span),
     /// Have threads touch the same pages at once. Every other thread writes back what it reads.
     Storm {
         /// The pages.

@@ -61,6 +61,15 @@ impl KvmGuest {
         })
     }
 
+    /// Starts `command`, a VMM that this guest is about to migrate to.
+    pub fn destination(&self, command: process::Command) -> Result<Self> {
+        Ok(Self {
+            console: Console::spawn(command)?,
+            early_replies: VecDeque::new(),
+            ..*self
+        })
+    }
+
     /// The size of the arena: all RAM but about 6 MiB and 0.1%.
     pub fn pages(&self) -> u64 {
         self.pages

@@ -8,10 +8,10 @@ use std::sync::Barrier;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{hint, thread};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use ebb_tests::guest::action::Answer;
 use ebb_tests::guest::{Action, Span};
-use io_uring::IoUring;
+use io_uring::{IoUring, opcode, types};
 
 use crate::memory::{Mapping, Memory, PAGE_BYTES, checked};
 use crate::sharing;
@@ -44,6 +44,7 @@ impl Actor {
         match action {
             Action::Read(span) => return Ok(mapping.checksum(&offsets(span)?)),
             Action::Share(span) => return sharing::checksum_in_peer(file, &offsets(span)?),
+            Action::Exec(span) => return sharing::become_heir(file, &offsets(span)?),
             Action::MapAgain(span) => return Ok(Mapping::new(file)?.checksum(&offsets(span)?)),
             Action::Storm {
                 span,
@@ -53,10 +54,12 @@ impl Actor {
             Action::Discard(span) => self.punch(span)?,
             Action::Remove(span) => self.advise(span, libc::MADV_REMOVE)?,
             Action::Dontneed(span) => self.advise(span, libc::MADV_DONTNEED)?,
+            Action::HugePages(span) => self.advise(span, libc::MADV_HUGEPAGE)?,
             Action::OpenDirect(path) => self.direct_files.push(open_direct(&path)?),
             Action::CloseDirect => self.direct_files.clear(),
             Action::Mlock(span) => self.lock(span)?,
             Action::RegisterBuffers(span) => self.register(span)?,
+            Action::ZeroRegistered(span) => self.zero_registered(span)?,
         }
         Ok(0)
     }
@@ -89,6 +92,22 @@ impl Actor {
         // SAFETY: guest RAM stays mapped for ever, so it outlives the ring.
         unsafe { ring.submitter().register_buffers(&[self.buffer(span)?]) }?;
         self.rings.push(ring);
+        Ok(())
+    }
+
+    fn zero_registered(&mut self, span: Span) -> Result<()> {
+        let (zeros, buffer) = (File::open("/dev/zero")?, self.buffer(span)?);
+        let (source, len) = (types::Fd(zeros.as_raw_fd()), buffer.iov_len.try_into()?);
+        let read = opcode::ReadFixed::new(source, buffer.iov_base.cast(), len, 0).build();
+        let ring = self.rings.last_mut().context("no buffer is registered")?;
+        // SAFETY: the buffer is guest RAM, and the file stays open until the read has ended.
+        unsafe { ring.submission().push(&read) }?;
+        ring.submit_and_wait(1)?;
+        let result = ring.completion().next().map(|ended| ended.result());
+        ensure!(
+            result == Some(len.cast_signed()),
+            "the read gave {result:?}"
+        );
         Ok(())
     }
 

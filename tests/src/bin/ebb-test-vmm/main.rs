@@ -37,12 +37,18 @@ struct Args {
     /// Be the other process of a `share` action.
     #[arg(long, hide = true)]
     peer: bool,
+    /// Be the program that an `exec` action runs, and checksum these offsets.
+    #[arg(long, hide = true)]
+    heir: Option<String>,
 }
 
 fn main() -> Result<()> {
     let args = Args::parse();
     if args.peer {
         return sharing::serve();
+    }
+    if let Some(offsets) = args.heir {
+        return sharing::inherit(&offsets);
     }
     let memory = Memory::new((args.memory_mib as usize) << 20)?;
     // Never unmapped: vCPUs run until the process ends.

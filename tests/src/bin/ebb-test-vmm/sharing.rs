@@ -1,13 +1,15 @@
-//! Hands guest RAM to another process, as a VMM does to a vhost-user device.
+//! Hands guest RAM to another process, as a VMM does to a vhost-user device or in a live update.
 
 use std::fs::File;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::{env, io};
 
 use anyhow::{Context, Result, ensure};
+use ebb_tests::guest::action::{Answer, MARK};
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 use crate::memory::Mapping;
@@ -36,5 +38,21 @@ pub fn serve() -> Result<()> {
     let mapping = Mapping::new(&memfd.context("no memfd came")?)?;
     let offsets = serde_json::from_slice(&request[..len])?;
     println!("{}", mapping.checksum(&offsets));
+    Ok(())
+}
+
+/// Replaces this program with one that has `memfd` as its stdin. Returns only if that fails.
+pub fn become_heir(memfd: &File, offsets: &Range<usize>) -> Result<u64> {
+    let mut heir = Command::new(env::current_exe()?);
+    heir.arg("--heir").arg(serde_json::to_string(offsets)?);
+    heir.env_remove("LD_PRELOAD").stdin(memfd.try_clone()?);
+    Err(heir.exec()).context("cannot run the heir")
+}
+
+/// The heir: it answers the action that started it.
+pub fn inherit(offsets: &str) -> Result<()> {
+    let mapping = Mapping::new(&io::stdin().as_fd().try_clone_to_owned()?.into())?;
+    let answer: Answer = Ok(mapping.checksum(&serde_json::from_str(offsets)?));
+    println!("{MARK}{}", serde_json::to_string(&answer)?);
     Ok(())
 }
