@@ -1,0 +1,127 @@
+//! A tier that fails for a while, stalls or fills up costs time and RAM, and never a guest.
+
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Result;
+use ebb_images::kvm::{Content, Job};
+use ebb_tests::MIB;
+use ebb_tests::daemon::{Daemon, complaint};
+use ebb_tests::faulty_disk::Health;
+use ebb_tests::guest::wait_until;
+use ebb_tests::needs::Need;
+use ebb_tests::require;
+
+use crate::rig::{FaultyRig, SWEEP, evict, evicted, filled};
+
+const LIMITED: [&str; 4] = ["--name", "vm", "--limit", "8M"];
+
+fn wait_for_trouble(daemon: &Daemon, name: &str, cause: &str) -> Result<()> {
+    wait_until(&format!("the status says {cause:?}"), || {
+        let trouble = daemon.vm(name)?.trouble;
+        Ok(trouble.is_some_and(|trouble| trouble.contains(cause)))
+    })
+}
+
+fn with_spare_hdd() -> Result<FaultyRig> {
+    let mut rig = FaultyRig::new()?;
+    rig.daemon.add_disk("--hdd", "hdd", "256M");
+    rig.daemon.start()?;
+    Ok(rig)
+}
+
+#[test]
+fn failed_reads_are_retried_until_the_disk_recovers() -> Result<()> {
+    require!(Need::Kvm, Need::SlowDisk);
+    let rig = FaultyRig::started()?;
+    let mut guest = evicted(&rig.daemon, "vm")?;
+    rig.disk.set(Health::Failing);
+    guest.start(SWEEP)?;
+    wait_for_trouble(&rig.daemon, "vm", "cannot read")?;
+    wait_until("it has tried many times", || {
+        Ok(rig.daemon.tier("ssd")?.errors >= 10)
+    })?;
+    filled(&rig.daemon, &["--name", "other"])?.run(SWEEP)?;
+
+    rig.disk.set(Health::Good);
+    guest.finish()?;
+    assert_eq!(rig.daemon.vm("vm")?.trouble, None);
+    Ok(())
+}
+
+#[test]
+fn pages_that_cannot_be_written_stay_resident_until_they_can() -> Result<()> {
+    require!(Need::Kvm, Need::SlowDisk);
+    for (health, cause) in [
+        (Health::Failing, "Input/output"),
+        (Health::Full, "No space"),
+    ] {
+        let rig = FaultyRig::started()?;
+        rig.disk.set(health);
+        let mut guest = filled(&rig.daemon, &LIMITED)?;
+        wait_for_trouble(&rig.daemon, "vm", cause)?;
+        guest.run(SWEEP)?;
+        let ram = guest.ram()?;
+        assert!(ram.allocated_bytes()? > 24 * MIB);
+
+        rig.disk.set(Health::Good);
+        wait_until("it is back under its limit", || {
+            Ok(ram.allocated_bytes()? <= 8 * MIB && rig.daemon.vm("vm")?.trouble.is_none())
+        })?;
+        guest.run(SWEEP)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn another_tier_takes_what_a_failing_one_cannot() -> Result<()> {
+    require!(Need::Kvm, Need::SlowDisk);
+    let rig = with_spare_hdd()?;
+    rig.disk.set(Health::Failing);
+    let mut guest = evicted(&rig.daemon, "vm")?;
+    assert_eq!(rig.daemon.vm("vm")?.stored_bytes.ssd, 0);
+    guest.run(SWEEP)?;
+    Ok(())
+}
+
+#[test]
+fn a_stall_of_30_seconds_holds_up_only_the_faults_that_need_that_disk() -> Result<()> {
+    require!(Need::Kvm, Need::SlowDisk);
+    let rig = with_spare_hdd()?;
+    let mut reader = evicted(&rig.daemon, "reader")?;
+    rig.disk.set(Health::Stalled);
+    let stall = thread::spawn(|| thread::sleep(Duration::from_secs(30)));
+    reader.start(SWEEP)?;
+
+    let mut writer = filled(&rig.daemon, &LIMITED)?;
+    wait_for_trouble(&rig.daemon, "vm", "does not answer")?;
+    writer.run(SWEEP)?;
+
+    let mut latecomer = evicted(&rig.daemon, "latecomer")?;
+    latecomer.run(SWEEP)?;
+
+    stall.join().expect("sleeping does not panic");
+    rig.disk.set(Health::Good);
+    reader.finish()?;
+    evict(&rig.daemon, "vm", &writer)?;
+    writer.run(SWEEP)?;
+    Ok(())
+}
+
+#[test]
+fn a_full_tier_leaves_the_rest_resident_and_says_so() -> Result<()> {
+    require!(Need::Kvm);
+    let mut daemon = Daemon::new(&["--pool", "0"])?;
+    daemon.add_disk("--ssd", "ssd", "8M");
+    daemon.start()?;
+    let mut guest = filled(&daemon, &LIMITED)?;
+    assert!(complaint(&mut daemon.command(&["reclaim", "vm"]))?.contains("full"));
+    assert!(daemon.vm("vm")?.stored_bytes.ssd > 4 * MIB);
+    guest.run(SWEEP.write_percent(50))?;
+    guest.run(SWEEP)?;
+
+    guest.run(Job::fill(Content::Same))?;
+    evict(&daemon, "vm", &guest)?;
+    guest.run(SWEEP)?;
+    Ok(())
+}

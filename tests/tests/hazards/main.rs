@@ -1,0 +1,9 @@
+//! Ways in which pagers have lost guests, each with the right result.
+
+mod bad_tiers;
+mod damage;
+mod discards;
+mod pins;
+mod rig;
+mod sharing;
+mod swap_files;
