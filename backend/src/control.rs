@@ -53,7 +53,7 @@ pub fn serve(daemon: &Daemon, stream: &UnixStream, peer: Peer) -> io::Result<()>
 
 pub fn status(daemon: &Daemon, peer: Peer) -> Status {
     let vms: Vec<_> = daemon
-        .vms()
+        .running_vms()
         .iter()
         .map(|vm| (vm.record().uid, vm.status()))
         .collect();
@@ -102,7 +102,7 @@ impl Client<'_> {
         let is_wanted = |vm: &Arc<Vm>| vm.name() == *name && self.peer.may_control(vm.record().uid);
         let vm = self
             .daemon
-            .vms()
+            .running_vms()
             .into_iter()
             .find(is_wanted)
             .ok_or_else(|| {

@@ -79,6 +79,13 @@ impl Daemon {
         self.vms.lock().vms.values().cloned().collect()
     }
 
+    /// Those that an operator can name. A VM stays among [`Self::vms`] a little past its process.
+    pub fn running_vms(&self) -> Vec<Arc<Vm>> {
+        let mut vms = self.vms();
+        vms.retain(|vm| vm.process.is_alive());
+        vms
+    }
+
     /// The VM that a plug-in speaks for: the one that its process had, or a new one.
     pub fn admit(&self, peer: Peer, attach: &Attach, size_bytes: u64) -> Result<Arc<Vm>, String> {
         let process = Process::open(peer.pid)
@@ -212,7 +219,10 @@ impl Daemon {
 
 impl Registry {
     fn free_name(&self, attach: &Attach, pid: u32) -> Result<VmName, String> {
-        let is_free = |name: &VmName| self.vms.values().all(|vm| vm.name() != *name);
+        let is_free = |name: &VmName| {
+            let mut vms = self.vms.values();
+            !vms.any(|vm| vm.name() == *name && vm.process.is_alive())
+        };
         let stem: String = attach.name.as_str().chars().take(24).collect();
         let numbered = VmName::lossy(&format!("{stem}-{pid}")).filter(|_| attach.name_is_guess);
         [attach.name.clone()]
