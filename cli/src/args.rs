@@ -22,6 +22,8 @@ pub struct Cli {
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
+    /// Boot a real guest under a limit and show it paging
+    Demo,
     /// Run the daemon
     Serve(Box<ServeArgs>),
     /// Run a VMM with its guest's RAM paged

@@ -4,6 +4,7 @@
 
 mod args;
 mod client;
+mod demo;
 mod paths;
 mod run;
 mod serve;
@@ -40,6 +41,7 @@ fn is_broken_pipe(error: &io::Error) -> bool {
 fn execute(Cli { socket, command }: Cli) -> Result<()> {
     let daemons = || Daemons::find(socket.as_deref());
     match command {
+        Command::Demo => demo::demo(),
         Command::Serve(args) => serve::serve(socket, *args),
         Command::Run(args) => run::run(socket, args),
         Command::Supervise { folder } => run::private::supervise(&folder),

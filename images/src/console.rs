@@ -129,6 +129,12 @@ impl Console {
         }
     }
 
+    /// Ends the process that was started, and gives it no time to clean up.
+    pub fn kill(mut self) {
+        // It may have ended already.
+        let _ = self.child.kill().and_then(|()| self.child.wait());
+    }
+
     fn ended(&mut self) -> Error {
         let deadline = Instant::now() + GRACE;
         // The reason is usually the last thing on stderr.

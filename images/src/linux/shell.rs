@@ -1,8 +1,8 @@
 //! Runs shell commands in the guest, through its console. `init.sh` is the other end.
 
-use std::mem;
 use std::process::{Command, ExitStatus};
 use std::time::Instant;
+use std::{iter, mem};
 
 use crate::console::{Console, Error};
 
@@ -32,6 +32,15 @@ impl Shell {
         Ok(Self {
             console,
             lines: Vec::new(),
+        })
+    }
+
+    /// Whether the guest comes up in time. Either way its VMM is killed, which makes no noise.
+    pub fn boots_by(command: Command, deadline: Instant) -> bool {
+        Console::spawn(command).is_ok_and(|mut console| {
+            let is_up = iter::from_fn(|| console.read_line(deadline).ok()).any(|l| l == READY);
+            console.kill();
+            is_up
         })
     }
 
