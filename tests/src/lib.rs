@@ -6,6 +6,7 @@ pub mod faulty_disk;
 pub mod guest;
 pub mod needs;
 mod one_file;
+pub mod paged;
 pub mod slow_disk;
 
 use std::env;

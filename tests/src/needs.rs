@@ -9,6 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::{env, fs, io, thread};
 
 use ebb_images::{QEMU, find_program};
+use rustix::thread::{CapabilitySet, capabilities};
 
 /// Something that a machine may lack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +22,10 @@ pub enum Need {
     Root,
     /// Root, and a usable `/dev/fuse`.
     SlowDisk,
+    /// The right to mount file systems.
+    Mounts,
+    /// Loop devices.
+    Loop,
     /// QEMU.
     Qemu,
     /// What it takes to build the Linux guest.
@@ -65,6 +70,8 @@ impl Need {
         match self {
             Self::Kvm => device("/dev/kvm"),
             Self::SlowDisk => Self::Root.lack().or_else(|| device("/dev/fuse")),
+            Self::Mounts => Self::Root.lack().or_else(mounting),
+            Self::Loop => Self::Mounts.lack().or_else(|| device("/dev/loop-control")),
             Self::CloudHypervisor => {
                 let missing = find_program("cloud-hypervisor").is_none();
                 missing.then(|| "cloud-hypervisor on the PATH".to_owned())
@@ -80,6 +87,11 @@ impl Need {
             Self::Program(program, name) => package(program, name),
         }
     }
+}
+
+fn mounting() -> Option<String> {
+    let may = capabilities(None).is_ok_and(|own| own.effective.contains(CapabilitySet::SYS_ADMIN));
+    (!may).then(|| "CAP_SYS_ADMIN".to_owned())
 }
 
 fn device(path: &str) -> Option<String> {

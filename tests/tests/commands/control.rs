@@ -1,0 +1,141 @@
+//! `ebb set`, `reclaim`, `hold`, `release`, `detach` and `trace`.
+
+use std::fs::{self, File};
+
+use anyhow::Result;
+use ebb_images::kvm::{Content, Job, Workload};
+use ebb_protocol::Class;
+use ebb_protocol::control::VmState;
+use ebb_tests::daemon::{Daemon, complaint, ebb, succeed};
+use ebb_tests::guest::wait_until;
+use ebb_tests::needs::Need;
+use ebb_tests::paged::PagedVm;
+use ebb_tests::{MIB, require};
+use rustix::process::Signal;
+
+const ARENA_BYTES: u64 = 26 * MIB;
+
+fn filled<'a>(daemon: &'a Daemon, qos: &[&str]) -> Result<PagedVm<'a>> {
+    let mut vm = PagedVm::boot(daemon, "vm", 32, qos)?;
+    vm.fill(Content::Mix)?;
+    Ok(vm)
+}
+
+fn wait_until_within(vm: &PagedVm, limit_bytes: u64) -> Result<()> {
+    wait_until("the VM is within its limit", || {
+        Ok(vm.allocated_bytes()? <= limit_bytes)
+    })
+}
+
+#[test]
+fn set_changes_what_it_is_given_and_the_limit_takes_effect() -> Result<()> {
+    require!(Need::Kvm);
+    let daemon = Daemon::with_ssd(&[])?;
+    let mut vm = filled(&daemon, &["--weight", "7"])?;
+    vm.ebb("set", &["--limit=25%", "--class=lc", "--min=5MiB"])?;
+    vm.ebb("set", &["--max-stall", "50%"])?;
+    wait_until_within(&vm, 8 * MIB)?;
+
+    let said = complaint(&mut daemon.command(&["set", "vm", "--min=9M", "--weight=1"]))?;
+    assert!(said.contains("limit"), "{said}");
+    let status = vm.status()?;
+    assert_eq!((status.limit_bytes, status.min_bytes), (8 * MIB, 5 * MIB));
+    assert_eq!((status.class, status.weight), (Class::Lc, 7));
+    assert_eq!(status.max_stall_ratio, Some(0.5));
+
+    vm.ebb("set", &["--limit", "none"])?;
+    vm.check()?;
+    assert!(vm.allocated_bytes()? >= ARENA_BYTES);
+    Ok(())
+}
+
+#[test]
+fn reclaim_has_evicted_that_much_when_it_returns() -> Result<()> {
+    require!(Need::Kvm);
+    let daemon = Daemon::with_ssd(&[])?;
+    let mut vm = filled(&daemon, &["--limit=95%"])?;
+    let before = vm.allocated_bytes()?;
+    vm.ebb("reclaim", &["8M"])?;
+    assert_eq!((before - vm.allocated_bytes()? + MIB / 2) / MIB, 8);
+    vm.ebb("reclaim", &[])?;
+    assert!(vm.allocated_bytes()? < MIB);
+    vm.check()
+}
+
+#[test]
+fn hold_keeps_every_page_in_ram_until_release() -> Result<()> {
+    require!(Need::Kvm);
+    let daemon = Daemon::with_ssd(&[])?;
+    let mut vm = filled(&daemon, &["--limit", "8M"])?;
+    vm.ebb("hold", &[])?;
+    let held = vm.status()?;
+    assert_eq!((held.state, held.stored_bytes.total()), (VmState::Held, 0));
+    assert!(held.reason.is_some() && vm.allocated_bytes()? >= ARENA_BYTES);
+    vm.guest.run(Job::new(Workload::Sweep).write_percent(50))?;
+    assert_eq!(vm.status()?.counts.evicted_pages, held.counts.evicted_pages);
+
+    vm.ebb("release", &[])?;
+    assert_eq!(vm.status()?.state, VmState::Paging);
+    wait_until_within(&vm, 8 * MIB)?;
+    vm.check()
+}
+
+#[test]
+fn a_detached_vm_is_whole_and_needs_no_daemon() -> Result<()> {
+    require!(Need::Kvm);
+    let mut daemon = Daemon::with_ssd(&[])?;
+    let mut vm = filled(&daemon, &["--limit", "8M"])?;
+    vm.guest
+        .start(Job::new(Workload::Sweep).write_percent(50))?;
+    vm.ebb("detach", &[])?;
+    vm.guest.finish()?;
+    assert!(daemon.status()?.vms.is_empty());
+    assert_eq!(daemon.tier("ssd")?.used_bytes, 0);
+
+    let mut guest = vm.guest;
+    daemon.stop(Signal::KILL)?;
+    guest.run(Job::new(Workload::Sweep).write_percent(100))?;
+    assert!(guest.exit()?.success());
+    Ok(())
+}
+
+#[test]
+fn a_trace_of_a_guest_replays_in_the_simulator() -> Result<()> {
+    require!(Need::Kvm);
+    let daemon = Daemon::with_ssd(&[])?;
+    let mut vm = filled(&daemon, &["--limit", "8M", "--class", "lc"])?;
+    let path = daemon.path("trace");
+    let mut trace = daemon.command(&["trace", "vm", "--seconds", "1"]);
+    let mut trace = trace.stdout(File::create(&path)?).spawn()?;
+    while trace.try_wait()?.is_none() {
+        let job = Job::new(Workload::Uniform).ops(1000).write_percent(50);
+        vm.guest.run(job)?;
+    }
+    assert!(trace.wait()?.success());
+    let events = fs::read_to_string(&path)?;
+    assert!(events.contains(" r ") && events.contains(" w "));
+
+    let report = succeed(ebb().args(["simulate", "--trace"]).arg(&path))?;
+    assert!(
+        report.contains("Simulated") && report.contains("LRU"),
+        "{report}"
+    );
+    Ok(())
+}
+
+#[test]
+fn each_command_names_a_vm_that_it_cannot_find() -> Result<()> {
+    let daemon = Daemon::with_ssd(&[])?;
+    let mut commands = vec![daemon.command(&["set", "ghost", "--weight=1"])];
+    for command in ["reclaim", "hold", "release", "detach", "trace"] {
+        commands.push(daemon.command(&[command, "ghost"]));
+    }
+    for mut command in commands {
+        let said = complaint(&mut command)?;
+        assert!(
+            said.contains("no VM named") && said.contains("ghost"),
+            "{said}"
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,7 @@
+//! The live daemon decides as the policy says: who loses memory, and where it goes.
+//!
+//! These tests count bytes, and measure no time.
+
+mod budget;
+mod flash;
+mod placement;
