@@ -125,6 +125,7 @@ impl Daemon {
             qos: attach.qos,
             size_bytes,
             held: false,
+            helpers: Vec::new(),
             encrypted: self.config.encrypt,
         };
         let id = VmId(registry.next_id);
@@ -156,8 +157,12 @@ impl Daemon {
         true
     }
 
-    /// Lets go of the VMs whose processes have ended.
+    /// Lets go of the VMs and helpers whose processes have ended.
     pub fn reap(&self) {
+        self.vms()
+            .iter()
+            .filter_map(|vm| vm.session())
+            .for_each(|session| session.check_helpers());
         for vm in self.vms().into_iter().filter(|vm| !vm.process.is_alive()) {
             if !self.let_go(&vm, None)
                 && let Some(session) = vm.session()

@@ -151,7 +151,7 @@ fn welcome(daemon: &Arc<Daemon>, stream: tokio::net::UnixStream, seats: &Seats) 
         .map(drop)
 }
 
-/// A request starts with a brace, and a vhost-user message with a small number.
+/// A request starts with a brace, a helper's table with its greeting, and a vhost-user message with a small number.
 fn dispatch(daemon: &Daemon, stream: UnixStream, peer: Peer) -> io::Result<()> {
     stream.set_nonblocking(false)?;
     stream.set_read_timeout(Some(GREETING_TIME))?;
@@ -159,6 +159,9 @@ fn dispatch(daemon: &Daemon, stream: UnixStream, peer: Peer) -> io::Result<()> {
     match rustix::net::recv(&stream, &mut first, RecvFlags::PEEK)? {
         (0, _) => Ok(()),
         _ if first == *b"{" => control::serve(daemon, &stream, peer),
+        _ if first == [ebb_protocol::helper::GREETING] => {
+            attach::helper::serve(daemon, &stream, peer)
+        }
         _ => attach::serve(daemon, stream, peer),
     }
 }

@@ -76,6 +76,9 @@ pub enum Command {
     /// Keep the private daemon of `run` alive until standard input ends
     #[command(hide = true)]
     Supervise { folder: PathBuf },
+    /// Speak to the daemon for the vhost-user helper on standard input
+    #[command(hide = true)]
+    Assist,
 }
 
 #[derive(Debug, Args)]
@@ -85,6 +88,9 @@ pub struct RunArgs {
     pub name: Option<VmName>,
     #[command(flatten)]
     pub qos: QosArgs,
+    /// The program is no VMM but a vhost-user helper, as virtiofsd is known to be
+    #[arg(long, conflicts_with_all = ["name", "QosArgs"])]
+    pub helper: bool,
     /// The VMM and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "VMM")]
     pub vmm: Vec<OsString>,

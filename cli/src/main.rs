@@ -45,6 +45,7 @@ fn execute(Cli { socket, command }: Cli) -> Result<()> {
         Command::Serve(args) => serve::serve(socket, *args),
         Command::Run(args) => run::run(socket, args),
         Command::Supervise { folder } => run::private::supervise(&folder),
+        Command::Assist => run::helper::assist(&socket.unwrap_or_else(paths::own_socket)),
         Command::Simulate(args) => simulate::simulate(&args),
         Command::Status { json } => status::print(&daemons().status()?, json),
         Command::Set { name, qos } => {

@@ -6,6 +6,7 @@
 
 #![forbid(unsafe_code)]
 
+mod assistant;
 mod link;
 mod pins;
 mod region;
@@ -23,6 +24,7 @@ use ebb_protocol::{Qos, VmName};
 use rustix::event::{EventfdFlags, eventfd};
 use rustix::rand::{GetRandomFlags, getrandom};
 
+pub use assistant::Assistant;
 pub use pins::Pins;
 pub use region::Region;
 pub use service::is_own_thread;
@@ -150,6 +152,11 @@ impl Frontend {
     /// Has the daemon bring every page back and keep it there, so that others may map the memory.
     pub fn share(&self, reason: String) -> Result<(), Error> {
         self.ask(Request::Share(reason))
+    }
+
+    /// Whether the process `pid` is a helper that may map the memory while it is paged.
+    pub fn is_helper(&self, pid: u32) -> bool {
+        self.ask(Request::IsHelper { pid }).is_ok()
     }
 
     fn ask(&self, request: Request) -> Result<(), Error> {

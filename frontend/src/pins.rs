@@ -52,7 +52,7 @@ impl Pins {
         let ring = self.has_ring.then(|| "it uses io_uring".to_owned());
         let unbounded = self.direct_io.or(ring);
         self.lasting
-            .or(unbounded.map(|cause| format!("{cause}, and this VMM offers no I/O barrier")))
+            .or(unbounded.map(|cause| format!("{cause}, and it offers no I/O barrier")))
     }
 
     fn read(process: &Path) -> io::Result<Self> {

@@ -14,7 +14,7 @@ use rustix::io::retry_on_intr;
 use crate::link::Link;
 use crate::{AddressSpace, BarrierAnswer, Error, Frontend, Region, Vmm};
 
-const RETRY_PAUSE: Duration = Duration::from_millis(20);
+pub const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 /// A daemon that is back within this time is not worth a word.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -35,6 +35,7 @@ pub enum Request {
     Remove { address: u64 },
     Discard(Span),
     Share(String),
+    IsHelper { pid: u32 },
 }
 
 #[derive(Debug)]
@@ -207,6 +208,7 @@ impl<V: Vmm> Service<V> {
                 Ok(())
             }
             Request::Discard(span) => self.call(connection, &Call::Discard(*span)),
+            Request::IsHelper { pid } => self.call(connection, &Call::IsHelper { pid: *pid }),
             Request::Share(reason) => {
                 let reason = self.attach.shared.get_or_insert_with(|| reason.clone());
                 let call = Call::Share {

@@ -1,7 +1,9 @@
 //! What the plug-in, the daemon and the command line say to each other.
 
 pub mod control;
+pub mod helper;
 mod name;
+pub mod parcel;
 pub mod plugin;
 mod qos;
 mod size;

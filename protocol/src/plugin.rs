@@ -10,11 +10,11 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::PathBuf;
 
-use rustix::io::retry_on_intr;
-use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};
+use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::parcel::{self, Enclosures};
 use crate::{Qos, VmName};
 
 /// The version of this protocol. A daemon serves every version up to its own.
@@ -38,6 +38,8 @@ pub struct Settings {
     pub name: Option<VmName>,
     /// The QoS flags.
     pub qos: Qos,
+    /// In a vhost-user helper, the descriptor that leads to its assistant.
+    pub assistant: Option<i32>,
 }
 
 /// Bytes of a VM's memory. The plug-in lays its regions out in one space, which these offsets and
@@ -93,6 +95,11 @@ pub enum Call {
     Share {
         /// With whom, in words for the operator.
         reason: String,
+    },
+    /// Is this process a helper that reports to this daemon, and so may be given the memory? Answered.
+    IsHelper {
+        /// As the VMM sees it.
+        pid: u32,
     },
     /// The answer to [`Order::Barrier`].
     Barrier {
@@ -153,23 +160,30 @@ impl Channel {
 
     /// Sends a message.
     pub fn send(&self, message: &impl Serialize) -> io::Result<()> {
-        let packet = serde_json::to_vec(message)?;
-        retry_on_intr(|| net::send(&self.0, &packet, SendFlags::NOSIGNAL))?;
-        Ok(())
+        self.send_with(message, &[])
+    }
+
+    /// Sends a message and descriptors.
+    pub fn send_with(
+        &self,
+        message: &impl Serialize,
+        descriptors: &[BorrowedFd<'_>],
+    ) -> io::Result<()> {
+        parcel::send(self, &serde_json::to_vec(message)?, descriptors)
     }
 
     /// Waits for a message. The error is `InvalidData` for a bad one.
     pub fn receive<T: DeserializeOwned>(&self) -> io::Result<T> {
+        self.receive_with().map(|(message, _)| message)
+    }
+
+    /// Waits for a message, and keeps what came with it.
+    pub fn receive_with<T: DeserializeOwned>(&self) -> io::Result<(T, Enclosures)> {
         let mut packet = [0; MAX_MESSAGE_BYTES];
-        match retry_on_intr(|| net::recv(&self.0, &mut packet[..], RecvFlags::TRUNC))? {
-            (0, _) => Err(io::ErrorKind::UnexpectedEof.into()),
-            (kept, sent) if kept < sent => Err(io::Error::new(
-                io::ErrorKind::InvalidData,
-                format!("a message of {sent} bytes is over the limit of {MAX_MESSAGE_BYTES}"),
-            )),
-            (kept, _) => serde_json::from_slice(&packet[..kept])
-                .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error)),
-        }
+        let (len, enclosures) = parcel::receive(self, &mut packet)?;
+        let message = serde_json::from_slice(&packet[..len])
+            .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))?;
+        Ok((message, enclosures))
     }
 
     /// Ends every wait on either end.

@@ -103,6 +103,13 @@ impl Userfault {
     }
 }
 
+impl From<OwnedFd> for Userfault {
+    /// One that another process has made and enabled.
+    fn from(fd: OwnedFd) -> Self {
+        Self(fd)
+    }
+}
+
 impl AsFd for Userfault {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()

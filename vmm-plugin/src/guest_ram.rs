@@ -122,11 +122,11 @@ fn prepare(mapping: &Mapping<'_>, table: &Table) -> io::Result<(FileId, Region)>
 }
 
 /// A length as the kernel reads it in calls on mappings.
-fn whole_pages(len: u64) -> u64 {
+pub fn whole_pages(len: u64) -> u64 {
     len.checked_next_multiple_of(PAGE_BYTES).unwrap_or(0)
 }
 
-fn refuse(cause: impl ToString) -> Refused {
+pub fn refuse(cause: impl ToString) -> Refused {
     this_process::warn(&cause.to_string());
     Refused
 }
@@ -232,9 +232,11 @@ impl GuestRam {
             .try_for_each(|span| self.discard(span))
     }
 
-    /// `file` is about to be passed to another process.
-    pub fn before_send(&self, file: BorrowedFd<'_>) -> Outcome {
-        if self.owns(file) && !ebb_frontend::is_own_thread() {
+    /// `file` is about to be passed to the process at the other end of `socket`.
+    pub fn before_send(&self, socket: BorrowedFd<'_>, file: BorrowedFd<'_>) -> Outcome {
+        let goes_to_helper =
+            || this_process::peer_of(socket).is_some_and(|pid| self.frontend.is_helper(pid));
+        if self.owns(file) && !ebb_frontend::is_own_thread() && !goes_to_helper() {
             self.share("its memory is shared with another process, such as a vhost-user device")?;
         }
         Ok(())

@@ -14,6 +14,7 @@ use libc::{off_t, ssize_t};
 use linux_raw_sys::ioctl::UFFDIO_API;
 
 use crate::guest_ram::{self, GuestRam, Mapping};
+use crate::helper::Helper;
 use crate::settings;
 
 type Main = unsafe extern "C" fn(c_int, *mut *mut c_char, *mut *mut c_char) -> c_int;
@@ -126,13 +127,12 @@ unsafe extern "C" fn mmap64(
     fd: c_int,
     offset: off_t,
 ) -> *mut c_void {
-    if flags & libc::MAP_FIXED != 0 && !permits(|ram| ram.before_unmap(address as u64, len as u64))
-    {
+    if flags & libc::MAP_FIXED != 0 && !may_unmap(address, len) {
         return libc::MAP_FAILED;
     }
     // SAFETY: the descriptor is the caller's.
     let file = unsafe { borrow(fd) }.filter(|_| flags & libc::MAP_ANONYMOUS == 0);
-    let Ok(is_new_ram) = file.map_or(Ok(false), guest_ram::before_map) else {
+    let Ok(is_new_ram) = file.map_or(Ok(false), before_map) else {
         fail(libc::ENOMEM);
         return libc::MAP_FAILED;
     };
@@ -158,7 +158,11 @@ unsafe extern "C" fn mmap64(
         file,
         file_offset: offset.cast_unsigned(),
     };
-    if guest_ram::after_map(&mapping).is_ok() {
+    let reported = Helper::get().map_or_else(
+        || guest_ram::after_map(&mapping),
+        |helper| helper.after_map(&mapping),
+    );
+    if reported.is_ok() {
         return mapped;
     }
     // SAFETY: nobody has seen the mapping yet.
@@ -182,7 +186,7 @@ unsafe extern "C" fn mmap(
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn munmap(address: *mut c_void, len: usize) -> c_int {
-    if !permits(|ram| ram.before_unmap(address as u64, len as u64)) {
+    if !may_unmap(address, len) {
         return -1;
     }
     // SAFETY: the arguments are the caller's.
@@ -248,7 +252,10 @@ unsafe extern "C" fn ioctl(fd: c_int, request: u32, argument: usize) -> c_int {
 unsafe extern "C" fn sendmsg(socket: c_int, message: *const libc::msghdr, flags: c_int) -> ssize_t {
     // SAFETY: the caller passes a valid header.
     for file in unsafe { descriptors_in(message) } {
-        if !permits(|ram| ram.before_send(file)) {
+        // SAFETY: the descriptor is the caller's.
+        if let Some(socket) = unsafe { borrow(socket) }
+            && !permits(|ram| ram.before_send(socket, file))
+        {
             return -1;
         }
     }
@@ -297,6 +304,22 @@ macro_rules! exec_hook {
 exec_hook!(execv, c"execv", argv);
 exec_hook!(execvp, c"execvp", argv);
 exec_hook!(execve, c"execve", argv, environment);
+
+/// Whether a shared mapping of `file` would have to be reported.
+fn before_map(file: BorrowedFd<'_>) -> guest_ram::Outcome<bool> {
+    match Helper::get() {
+        Some(_) => Ok(Helper::is_memfd(file)),
+        None => guest_ram::before_map(file),
+    }
+}
+
+fn may_unmap(address: *mut c_void, len: usize) -> bool {
+    let (address, len) = (address as u64, len as u64);
+    match Helper::get() {
+        Some(helper) => helper.before_unmap(address, len).is_ok(),
+        None => permits(|ram| ram.before_unmap(address, len)),
+    }
+}
 
 /// Whether a call may go ahead. If not, `errno` is set and the operator has been told why.
 fn permits(prepare: impl FnOnce(&'static GuestRam) -> guest_ram::Outcome) -> bool {

@@ -7,6 +7,7 @@
 #![cfg_attr(test, allow(dead_code, reason = "the hooks are left out"))]
 
 mod guest_ram;
+mod helper;
 #[cfg(not(test))]
 mod hooks;
 mod qemu;

@@ -10,6 +10,7 @@ use ebb_frontend::Profile;
 use ebb_protocol::VmName;
 use ebb_protocol::plugin::{SETTINGS_VARIABLE, Settings};
 
+use crate::helper::Helper;
 use crate::{qemu, this_process};
 
 type Arguments = Vec<OsString>;
@@ -24,17 +25,24 @@ pub fn profile() -> Option<&'static Profile> {
 /// Reads the settings, or ends the process. Returns the arguments to run with, if they are others.
 pub fn settle(arguments: Arguments) -> Option<Arguments> {
     let settings = env::var(SETTINGS_VARIABLE).ok()?;
-    let (profile, arguments) =
-        read(&settings, arguments).unwrap_or_else(|error| this_process::exit(&error.to_string()));
+    apply(&settings, arguments).unwrap_or_else(|error| this_process::exit(&error.to_string()))
+}
+
+fn apply(settings: &str, arguments: Arguments) -> Result<Option<Arguments>, Box<dyn Error>> {
+    let settings: Settings = serde_json::from_str(settings)?;
+    if let Some(assistant) = settings.assistant {
+        Helper::start(assistant, &settings.socket)?;
+        return Ok(None);
+    }
+    let (profile, arguments) = read(settings, arguments)?;
     PROFILE.get_or_init(|| profile);
-    arguments
+    Ok(arguments)
 }
 
 fn read(
-    settings: &str,
+    settings: Settings,
     arguments: Arguments,
 ) -> Result<(Profile, Option<Arguments>), Box<dyn Error>> {
-    let settings: Settings = serde_json::from_str(settings)?;
     let executable = env::current_exe().unwrap_or_default();
     let program = file_name(&executable);
     let mut profile = Profile {

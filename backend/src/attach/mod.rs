@@ -1,6 +1,7 @@
 //! One plug-in's connection, from its first message to its last. Nothing that it says is trusted.
 
 mod handshake;
+pub mod helper;
 
 use std::io;
 use std::os::unix::net::UnixStream;
@@ -148,6 +149,7 @@ impl Connection {
         loop {
             let answer = match self.next_call(None)?.1 {
                 Call::Barrier { id, obstacle } => {
+                    let obstacle = obstacle.or_else(|| helper::obstacle(session));
                     *session.barrier.lock() = Some((id, obstacle));
                     session.wake_evictor();
                     continue;
@@ -161,6 +163,8 @@ impl Connection {
                 Call::Share { reason } => {
                     hold_for_sharing(session, reason).map(|()| Order::Done)?
                 }
+                Call::IsHelper { pid } if helper::is_helper(session, pid) => Order::Done,
+                Call::IsHelper { .. } => Order::Refused("it is no helper of this daemon".into()),
                 Call::Detached => return Ok(()),
                 Call::Attach(_) => Order::Refused("it is attached already".into()),
             };

@@ -49,16 +49,25 @@ impl Idler {
         }
         let alarm = alarm.or((!is_quiet).then_some(self.last_work + QUIET));
         let timeout = alarm.and_then(|alarm| Timespec::try_from(alarm - now()).ok());
-        let mut sources = [
+        let mirrors = session.memory.mirrors();
+        let mut sources = vec![
             PollFd::new(&session.memory.userfault, PollFlags::IN),
             PollFd::new(&*reads, PollFlags::IN),
             PollFd::new(&session.bell, PollFlags::IN),
         ];
+        sources.extend(
+            mirrors
+                .iter()
+                .map(|mirror| PollFd::new(&mirror.userfault, PollFlags::IN)),
+        );
         match poll(&mut sources, timeout.as_ref()) {
             Ok(_) | Err(Errno::INTR) => {}
             Err(error) => return Err(error.into()),
         }
-        if sources[0].revents().contains(PollFlags::ERR) {
+        if sources
+            .iter()
+            .any(|source| source.revents().contains(PollFlags::ERR))
+        {
             return Err(io::Error::other(
                 "the userfaultfd was changed behind the daemon's back",
             ));

@@ -61,6 +61,9 @@ pub struct VmRecord {
     /// Whether the operator holds it.
     pub held: bool,
     pub encrypted: bool,
+    /// The helpers that map its memory. It is held until each has reconnected or ended.
+    #[serde(default)]
+    pub helpers: Vec<ProcessId>,
 }
 
 /// A VM's folder, as an earlier daemon left it.

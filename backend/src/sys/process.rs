@@ -16,6 +16,13 @@ pub struct ProcessId {
     boot: String,
 }
 
+impl ProcessId {
+    /// False only if the process is known to have ended.
+    pub fn may_be_alive(&self) -> bool {
+        !matches!(Process::find(self), Ok(None))
+    }
+}
+
 #[derive(Debug)]
 pub struct Process {
     pub id: ProcessId,

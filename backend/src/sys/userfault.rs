@@ -3,8 +3,10 @@
 use std::ffi::c_void;
 use std::fs;
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 
+use ebb_policy::PAGE_BYTES;
 use linux_raw_sys::general::{UFFDIO_COPY_MODE_WP, uffdio_copy};
 use linux_raw_sys::ioctl::UFFDIO_COPY;
 use userfaultfd::{Event, EventBuffer, FaultKind, ReadWrite, Uffd};
@@ -38,6 +40,9 @@ pub enum Copied {
     /// The first page is in the memfd already. Nobody was woken.
     AlreadyPresent,
 }
+
+/// One of the requests that take a range and nothing else.
+pub type Request = fn(&Userfault, VmmAddress, usize) -> io::Result<()>;
 
 #[derive(Debug)]
 pub struct Userfault(Uffd);
@@ -119,6 +124,27 @@ impl AsFd for Userfault {
         // SAFETY: the crate's handle keeps its descriptor open for as long as it lives.
         unsafe { BorrowedFd::borrow_raw(self.0.as_raw_fd()) }
     }
+}
+
+/// Repeats a userfaultfd request, which says how many bytes it did, until `len` are done. A request
+/// must stay within one of the VMM's mappings, which `mprotect` and others split, so it is halved
+/// until it does.
+pub fn in_pieces(
+    start: VmmAddress,
+    len: usize,
+    mut request: impl FnMut(VmmAddress, Range<usize>) -> io::Result<usize>,
+) -> io::Result<()> {
+    let (mut done, mut end) = (0, len);
+    while done < len {
+        match request(VmmAddress(start.0 + done as u64), done..end) {
+            Ok(count) => (done, end) = (done + count, len),
+            Err(error) if error.raw_os_error() == Some(libc::ENOENT) && end - done > PAGE_BYTES => {
+                end = done + ((end - done) / 2).next_multiple_of(PAGE_BYTES);
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
 }
 
 fn os_error(error: userfaultfd::Error) -> io::Error {

@@ -22,6 +22,8 @@ pub struct Holds {
     pub shared: Option<String>,
     /// A device may write to its memory unseen. This ends when a barrier passes.
     pub pinned: Option<String>,
+    /// A helper maps its memory, and has not reconnected.
+    pub absent_helper: bool,
     /// `ebb hold`.
     pub operator: bool,
     /// `ebb detach`.
@@ -30,11 +32,15 @@ pub struct Holds {
 
 impl Holds {
     pub fn reason(&self) -> Option<&str> {
+        let helper = self
+            .absent_helper
+            .then_some("waiting for its helper to reconnect");
         let operator = self.operator.then_some("held by `ebb hold`");
         let detaching = self.detaching.then_some("it is being detached");
         self.shared
             .as_deref()
             .or(self.pinned.as_deref())
+            .or(helper)
             .or(operator)
             .or(detaching)
     }

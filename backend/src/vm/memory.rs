@@ -7,14 +7,17 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
 use ebb_policy::{PAGE_BYTES, Page, PageRange};
+use ebb_protocol::helper::Mapping;
 use parking_lot::RwLock;
 use userfaultfd::EventBuffer;
 
-use super::region::{Region, len_of};
+use super::mirror::Mirror;
+use super::region::{Region, Window, len_of};
 use crate::sys::holes;
-use crate::sys::userfault::{Access, Copied, Userfault, VmmAddress};
+use crate::sys::userfault::{Access, Copied, Request, Userfault, VmmAddress, in_pieces};
 
 const MAX_REGIONS: usize = 256;
 
@@ -31,6 +34,7 @@ pub struct GuestMemory {
     pub userfault: Userfault,
     pagemap: File,
     regions: RwLock<Vec<Region>>,
+    mirrors: RwLock<Vec<Arc<Mirror>>>,
 }
 
 impl GuestMemory {
@@ -42,6 +46,7 @@ impl GuestMemory {
             userfault,
             pagemap,
             regions: RwLock::default(),
+            mirrors: RwLock::default(),
         })
     }
 
@@ -62,7 +67,9 @@ impl GuestMemory {
     /// Returns whether there was such a region.
     pub fn remove(&self, pages: PageRange) -> bool {
         let mut regions = self.regions.write();
-        let found = regions.iter().position(|region| region.pages == pages);
+        let found = regions
+            .iter()
+            .position(|region| region.window.pages == pages);
         found.map(|at| regions.remove(at)).is_some()
     }
 
@@ -71,7 +78,7 @@ impl GuestMemory {
         self.regions
             .read()
             .iter()
-            .map(|region| region.pages)
+            .map(|region| region.window.pages)
             .collect()
     }
 
@@ -84,30 +91,89 @@ impl GuestMemory {
         self.regions
             .read()
             .iter()
-            .map(|region| region.pages)
+            .map(|region| region.window.pages)
             .find(|pages| pages.contains(page))
     }
 
-    /// Appends the new faults. One outside all regions is woken: it belongs to one that has just gone.
+    /// Where a helper's mapping of `file` shows this memory, if it does.
+    pub fn window(&self, file: &File, mapping: &Mapping) -> io::Result<Option<Window>> {
+        self.regions
+            .read()
+            .iter()
+            .find_map(|region| region.window(file, mapping).transpose())
+            .transpose()
+    }
+
+    pub fn mirrors(&self) -> Vec<Arc<Mirror>> {
+        self.mirrors.read().clone()
+    }
+
+    /// Adds or replaces a helper's mirror. Its new windows are protected throughout, since any page
+    /// may be clean or a victim.
+    pub fn set_mirror(&self, mirror: Mirror) -> io::Result<()> {
+        let mut mirrors = self.mirrors.write();
+        let is_same = |other: &Arc<Mirror>| other.process.id == mirror.process.id;
+        let old = mirrors.iter().find(|other| is_same(other));
+        for window in mirror
+            .windows
+            .iter()
+            .filter(|new| old.is_none_or(|old| !old.windows.contains(new)))
+        {
+            mirror.apply(window.pages, Userfault::protect)?;
+            mirror.apply(window.pages, Userfault::wake)?;
+        }
+        mirrors.retain(|other| !is_same(other));
+        mirrors.extend((!mirror.windows.is_empty()).then(|| Arc::new(mirror)));
+        Ok(())
+    }
+
+    pub fn drop_ended_mirrors(&self) {
+        if self
+            .mirrors()
+            .iter()
+            .any(|mirror| !mirror.process.is_alive())
+        {
+            self.mirrors
+                .write()
+                .retain(|mirror| mirror.process.is_alive());
+        }
+    }
+
+    /// Appends the new faults. One on no known page is woken: its mapping is just coming or going.
     pub fn read_faults(&self, buffer: &mut EventBuffer, faults: &mut Vec<Fault>) -> io::Result<()> {
-        self.userfault.read_faults(buffer, |address, access| {
-            match self
-                .regions
+        let mut read = |userfault: &Userfault, page_at: &dyn Fn(VmmAddress) -> Option<Page>| {
+            userfault.read_faults(buffer, |address, access| match page_at(address) {
+                Some(page) => faults.push(Fault { page, access }),
+                None => drop(userfault.wake(address, PAGE_BYTES)),
+            })
+        };
+        read(&self.userfault, &|address| {
+            self.regions
                 .read()
                 .iter()
-                .find_map(|region| region.page_at(address))
-            {
-                Some(page) => faults.push(Fault { page, access }),
-                None => drop(self.userfault.wake(address, PAGE_BYTES)),
-            }
-        })
+                .find_map(|region| region.window.page_at(address))
+        })?;
+        self.mirrors
+            .read()
+            .iter()
+            .try_for_each(|mirror| read(&mirror.userfault, &|address| mirror.page_at(address)))
     }
 
     /// Fills holes and wakes their waiters. Returns how many of the pages were no holes.
     pub fn install(&self, pages: PageRange, content: &[u8], protect: bool) -> io::Result<usize> {
+        // Held throughout, so that a new mirror sees the pages either absent or present.
+        let mirrors = self.mirrors.read();
+        let in_mirrors = |request| {
+            mirrors
+                .iter()
+                .try_for_each(|mirror| mirror.apply(pages, request))
+        };
+        if protect {
+            in_mirrors(Userfault::protect)?;
+        }
         let mut present = 0;
         self.each_part(pages, |region, part, bytes| {
-            let (start, content) = (region.address_of(part.start), &content[bytes]);
+            let (start, content) = (region.window.address_of(part.start), &content[bytes]);
             in_pieces(start, content.len(), |to, piece| {
                 match self.userfault.copy(to, &content[piece], protect)? {
                     Copied::Bytes(len) => Ok(len),
@@ -117,6 +183,11 @@ impl GuestMemory {
                     }
                 }
             })
+        })?;
+        in_mirrors(if protect {
+            Userfault::wake
+        } else {
+            Userfault::unprotect
         })?;
         Ok(present)
     }
@@ -179,7 +250,7 @@ impl GuestMemory {
         let mut entries = vec![0_u64; pages.count() as usize];
         self.each_part(pages, |region, part, bytes| {
             let entries = &mut entries[bytes.start / PAGE_BYTES..bytes.end / PAGE_BYTES];
-            let index = region.address_of(part.start).0 / PAGE_BYTES as u64;
+            let index = region.window.address_of(part.start).0 / PAGE_BYTES as u64;
             self.pagemap.read_exact_at(
                 bytemuck::cast_slice_mut(entries),
                 index * size_of::<u64>() as u64,
@@ -191,17 +262,14 @@ impl GuestMemory {
             .collect())
     }
 
-    fn each_mapping(
-        &self,
-        pages: PageRange,
-        apply: fn(&Userfault, VmmAddress, usize) -> io::Result<()>,
-    ) -> io::Result<()> {
-        self.each_part(pages, |region, part, bytes| {
-            in_pieces(
-                region.address_of(part.start),
-                bytes.len(),
-                |start, piece| apply(&self.userfault, start, piece.len()).map(|()| piece.len()),
-            )
+    /// Makes a request in the VMM and in each helper.
+    fn each_mapping(&self, pages: PageRange, request: Request) -> io::Result<()> {
+        self.mirrors
+            .read()
+            .iter()
+            .try_for_each(|mirror| mirror.apply(pages, request))?;
+        self.each_part(pages, |region, part, _| {
+            region.window.apply(part, &self.userfault, request)
         })
     }
 
@@ -212,7 +280,7 @@ impl GuestMemory {
         mut apply: impl FnMut(&Region, PageRange, Range<usize>) -> io::Result<()>,
     ) -> io::Result<()> {
         for region in self.regions.read().iter() {
-            if let Some(part) = region.pages.intersect(pages) {
+            if let Some(part) = region.window.pages.intersect(pages) {
                 let skipped = len_of(PageRange {
                     start: pages.start,
                     end: part.start,
@@ -222,25 +290,4 @@ impl GuestMemory {
         }
         Ok(())
     }
-}
-
-/// Repeats a userfaultfd request, which says how many bytes it did, until `len` are done. A request
-/// must stay within one of the VMM's mappings, which `mprotect` and others split, so it is halved
-/// until it does.
-fn in_pieces(
-    start: VmmAddress,
-    len: usize,
-    mut request: impl FnMut(VmmAddress, Range<usize>) -> io::Result<usize>,
-) -> io::Result<()> {
-    let (mut done, mut end) = (0, len);
-    while done < len {
-        match request(VmmAddress(start.0 + done as u64), done..end) {
-            Ok(count) => (done, end) = (done + count, len),
-            Err(error) if error.raw_os_error() == Some(libc::ENOENT) && end - done > PAGE_BYTES => {
-                end = done + ((end - done) / 2).next_multiple_of(PAGE_BYTES);
-            }
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(())
 }

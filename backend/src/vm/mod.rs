@@ -3,6 +3,7 @@
 pub mod books;
 pub mod ledger;
 pub mod memory;
+pub mod mirror;
 pub mod region;
 mod report;
 pub mod session;
@@ -25,7 +26,7 @@ use crate::sabotage::crash_point;
 use crate::state::page_map::MAX_PAGES;
 use crate::state::{VmDir, VmRecord};
 use crate::sys::clock::now;
-use crate::sys::process::Process;
+use crate::sys::process::{Process, ProcessId};
 use crate::tiers::Tiers;
 use crate::tiers::pool::Pool;
 
@@ -100,6 +101,12 @@ impl Vm {
         self.record.lock().size_bytes = size_bytes;
     }
 
+    pub fn living_helpers(&self) -> Vec<ProcessId> {
+        let mut helpers = self.record.lock().helpers.clone();
+        helpers.retain(ProcessId::may_be_alive);
+        helpers
+    }
+
     pub fn session(&self) -> Option<Arc<Session>> {
         self.session.lock().as_ref()?.upgrade()
     }
@@ -141,6 +148,7 @@ impl Vm {
         (books.store_trouble, books.load_trouble) = (None, None);
         drop(books);
         crash_point!("restart-adopted");
+        session.check_helpers();
         session.memory.unprotect(everything)
     }
 

@@ -3,12 +3,14 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 
 use ebb_policy::{PAGE_BYTES, Page, PageRange};
+use ebb_protocol::helper::Mapping;
 use ebb_protocol::plugin::Span;
 
 use crate::state::page_map::MAX_PAGES;
-use crate::sys::userfault::VmmAddress;
+use crate::sys::userfault::{Request, Userfault, VmmAddress, in_pieces};
 
 const PAGE: u64 = PAGE_BYTES as u64;
 
@@ -36,11 +38,47 @@ pub fn len_of(pages: PageRange) -> usize {
     pages.count() as usize * PAGE_BYTES
 }
 
+/// Pages, and where one process has them mapped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Window {
+    pub pages: PageRange,
+    address: VmmAddress,
+}
+
+impl Window {
+    pub fn page_at(&self, address: VmmAddress) -> Option<Page> {
+        let index = u32::try_from(address.0.checked_sub(self.address.0)? / PAGE).ok()?;
+        (index < self.pages.count()).then(|| Page(self.pages.start.0 + index))
+    }
+
+    pub fn address_of(&self, page: Page) -> VmmAddress {
+        VmmAddress(self.address.0 + self.distance_to(page))
+    }
+
+    /// Makes a request for the part of `pages` that it shows.
+    pub fn apply(
+        &self,
+        pages: PageRange,
+        userfault: &Userfault,
+        request: Request,
+    ) -> io::Result<()> {
+        let Some(part) = self.pages.intersect(pages) else {
+            return Ok(());
+        };
+        in_pieces(self.address_of(part.start), len_of(part), |start, piece| {
+            request(userfault, start, piece.len()).map(|()| piece.len())
+        })
+    }
+
+    fn distance_to(&self, page: Page) -> u64 {
+        page.offset_bytes() - self.pages.start.offset_bytes()
+    }
+}
+
 #[derive(Debug)]
 pub struct Region {
-    pub pages: PageRange,
+    pub window: Window,
     pub file: File,
-    address: VmmAddress,
     file_offset: u64,
 }
 
@@ -67,44 +105,58 @@ impl Region {
             return refuse("a region is larger than its memfd");
         }
         Ok(Self {
-            pages,
+            window: Window {
+                pages,
+                address: VmmAddress(address),
+            },
             file,
-            address: VmmAddress(address),
             file_offset,
         })
     }
 
     /// Whether the two claim the same pages, or the same addresses.
     pub fn clashes_with(&self, other: &Self) -> bool {
-        self.pages.intersect(other.pages).is_some()
-            || self.page_at(other.address).is_some()
-            || other.page_at(self.address).is_some()
+        self.window.pages.intersect(other.window.pages).is_some()
+            || self.window.page_at(other.window.address).is_some()
+            || other.window.page_at(self.window.address).is_some()
     }
 
-    pub fn page_at(&self, address: VmmAddress) -> Option<Page> {
-        let index = u32::try_from(address.0.checked_sub(self.address.0)? / PAGE).ok()?;
-        (index < self.pages.count()).then(|| Page(self.pages.start.0 + index))
-    }
-
-    pub fn address_of(&self, page: Page) -> VmmAddress {
-        VmmAddress(self.address.0 + self.distance_to(page))
+    /// Where a helper's mapping shows this region, if it is a mapping of the same memfd.
+    pub fn window(&self, file: &File, mapping: &Mapping) -> io::Result<Option<Window>> {
+        let (own, other) = (self.file.metadata()?, file.metadata()?);
+        if (own.dev(), own.ino()) != (other.dev(), other.ino()) {
+            return Ok(None);
+        }
+        let bytes = self.file_range(self.window.pages);
+        let end = mapping
+            .file_offset
+            .saturating_add(mapping.len)
+            .min(bytes.end);
+        let is_sound = (bytes.start..end).contains(&mapping.file_offset)
+            && mapping.address.is_multiple_of(PAGE)
+            && mapping.address.checked_add(mapping.len).is_some();
+        let pages = is_sound
+            .then(|| self.pages_in_file(&(mapping.file_offset..end)))
+            .flatten();
+        let pages =
+            pages.ok_or_else(|| io::Error::other("a mapping lies outside the VM's memory"))?;
+        Ok(Some(Window {
+            pages,
+            address: VmmAddress(mapping.address),
+        }))
     }
 
     pub fn file_range(&self, pages: PageRange) -> Range<u64> {
-        let start = self.file_offset + self.distance_to(pages.start);
+        let start = self.file_offset + self.window.distance_to(pages.start);
         start..start + pages.bytes()
     }
 
     /// The pages that hold these bytes of the file, which lie within the region.
     pub fn pages_in_file(&self, bytes: &Range<u64>) -> Option<PageRange> {
-        let start = self.pages.start.offset_bytes() + (bytes.start - self.file_offset);
+        let start = self.window.pages.start.offset_bytes() + (bytes.start - self.file_offset);
         pages_of(Span {
             start,
             len: (bytes.end - bytes.start).next_multiple_of(PAGE),
         })
-    }
-
-    fn distance_to(&self, page: Page) -> u64 {
-        page.offset_bytes() - self.pages.start.offset_bytes()
     }
 }

@@ -108,6 +108,22 @@ impl Session {
         self.has_ended.load(Ordering::Acquire)
     }
 
+    /// Whether it has taken the VM over, and not ended.
+    pub fn is_running(&self) -> bool {
+        self.evictor.get().is_some() && !self.has_ended()
+    }
+
+    /// Drops the mirrors of helpers that have ended, and holds the VM while a living one has none.
+    pub fn check_helpers(&self) {
+        self.memory.drop_ended_mirrors();
+        // A helper gets its mirror before it is put on record.
+        let (helpers, mirrors) = (self.vm.living_helpers(), self.memory.mirrors());
+        let is_absent = helpers
+            .iter()
+            .any(|helper| mirrors.iter().all(|mirror| mirror.process.id != *helper));
+        self.vm.books.lock().holds.absent_helper = is_absent;
+    }
+
     /// Has both threads look at the books again.
     pub fn stir(&self) {
         self.bell.ring();

@@ -3,6 +3,7 @@
 //! No process stays in between, so the VMM has the caller's streams, signals, process id and exit
 //! status.
 
+pub mod helper;
 pub mod private;
 mod program;
 
@@ -34,12 +35,22 @@ pub fn run(socket: Option<PathBuf>, args: RunArgs) -> Result<()> {
         "{path:?} is linked statically, so the plug-in cannot be loaded into it"
     );
     Userfault::new()?;
-    let (socket, _lifeline) = match socket.or_else(paths::shared_socket) {
+    let is_helper = args.helper || helper::is_known_helper(&path);
+    // A helper is of use only with the daemon that its VMM will use.
+    let socket = socket
+        .or_else(paths::shared_socket)
+        .or_else(|| is_helper.then(paths::own_socket));
+    let (socket, _lifeline) = match socket {
         Some(socket) => (client::connect(&socket).and(Ok(socket))?, None),
         None => private::start().map(|(socket, lifeline)| (socket, Some(lifeline)))?,
     };
+    let socket = std::path::absolute(socket)?;
+    let assistant = is_helper
+        .then(|| helper::start_assistant(&socket))
+        .transpose()?;
     let settings = Settings {
-        socket: std::path::absolute(socket)?,
+        assistant: assistant.as_ref().map(AsRawFd::as_raw_fd),
+        socket,
         name: args.name,
         qos: args.qos.into(),
     };

@@ -1,0 +1,68 @@
+//! Bytes that travel with descriptors over a Unix socket.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use rustix::io::retry_on_intr;
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
+};
+
+const MAX_DESCRIPTORS: usize = crate::helper::MAX_MAPPINGS + 1;
+const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(MAX_DESCRIPTORS), ScmCredentials(1));
+
+/// What came beside the bytes.
+#[derive(Debug, Default)]
+pub struct Enclosures {
+    /// The descriptors, in the order in which they were sent.
+    pub descriptors: Vec<OwnedFd>,
+    /// The sender's process, on a socket with `SO_PASSCRED`.
+    pub sender: Option<u32>,
+}
+
+/// Sends one message.
+pub fn send(socket: impl AsFd, bytes: &[u8], descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
+    let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    if !descriptors.is_empty() && !control.push(SendAncillaryMessage::ScmRights(descriptors)) {
+        return Err(io::Error::other("too many descriptors for one message"));
+    }
+    let bytes = [IoSlice::new(bytes)];
+    retry_on_intr(|| sendmsg(&socket, &bytes, &mut control, SendFlags::NOSIGNAL))?;
+    Ok(())
+}
+
+/// Waits for one message, and returns its length. The error is `InvalidData` for one that does not fit.
+pub fn receive(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, Enclosures)> {
+    let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
+    let mut control = RecvAncillaryBuffer::new(&mut space);
+    let limit = buffer.len();
+    let mut buffer = [IoSliceMut::new(buffer)];
+    let got =
+        retry_on_intr(|| recvmsg(&socket, &mut buffer, &mut control, RecvFlags::CMSG_CLOEXEC))?;
+    let mut enclosures = Enclosures::default();
+    for message in control.drain() {
+        match message {
+            RecvAncillaryMessage::ScmRights(fds) => enclosures.descriptors.extend(fds),
+            RecvAncillaryMessage::ScmCredentials(from) => {
+                enclosures.sender = from.pid.as_raw_nonzero().get().try_into().ok();
+            }
+            _ => {}
+        }
+    }
+    if got
+        .flags
+        .intersects(ReturnFlags::TRUNC | ReturnFlags::CTRUNC)
+    {
+        let cause = format!(
+            "a message is over the limit of {limit} bytes and {MAX_DESCRIPTORS} descriptors"
+        );
+        return Err(io::Error::new(io::ErrorKind::InvalidData, cause));
+    }
+    if got.bytes == 0 {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    Ok((got.bytes, enclosures))
+}

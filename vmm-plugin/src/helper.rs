@@ -1,0 +1,142 @@
+//! The plug-in's part in a vhost-user helper: it reports each mapping of a memfd to its assistant.
+//!
+//! Helpers forbid themselves most system calls before they see guest memory. So the userfaultfd is
+//! made when the process starts or forks, and later only calls that any helper needs are made.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::path::Path;
+use std::process;
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError, RwLock};
+
+use ebb_protocol::helper::{self, Change, Verdict};
+use ebb_protocol::plugin::Channel;
+use ebb_protocol::userfault::{self, Userfault};
+use rustix::fs::{MemfdFlags, fcntl_get_seals, memfd_create};
+
+use crate::guest_ram::{Mapping, Outcome, refuse, whole_pages};
+use crate::this_process;
+
+static HELPER: OnceLock<Helper> = OnceLock::new();
+
+pub struct Helper {
+    assistant: Channel,
+    _badge: File,
+    /// This process's userfaultfd and its id, which tells if a fork went unseen. The lock also keeps
+    /// to one question to the assistant at a time.
+    userfault: Mutex<(u32, Result<Userfault, userfault::Error>)>,
+    /// Where paged memory is mapped. It never grows, since allocators come through the hooks.
+    paged: RwLock<Vec<helper::Mapping>>,
+}
+
+impl Helper {
+    pub fn get() -> Option<&'static Self> {
+        HELPER.get()
+    }
+
+    /// Makes this process a helper that reports to the assistant on `channel`.
+    pub fn start(channel: RawFd, socket: &Path) -> io::Result<()> {
+        // SAFETY: `ebb run` left this descriptor open for the plug-in alone.
+        let channel = unsafe { OwnedFd::from_raw_fd(channel) };
+        let helper = Self {
+            assistant: Channel::adopt(channel)?,
+            _badge: memfd_create(helper::badge(socket), MemfdFlags::CLOEXEC)?.into(),
+            userfault: Mutex::new((process::id(), Userfault::new())),
+            paged: RwLock::new(Vec::with_capacity(helper::MAX_MAPPINGS)),
+        };
+        HELPER.get_or_init(|| helper);
+        // SAFETY: the handler waits for no lock.
+        unsafe { libc::pthread_atfork(None, None, Some(after_fork)) };
+        Ok(())
+    }
+
+    /// Whether a shared mapping of `file` may be guest memory. A sandbox hides its name.
+    pub fn is_memfd(file: BorrowedFd<'_>) -> bool {
+        fcntl_get_seals(file).is_ok()
+    }
+
+    pub fn after_map(&self, new: &Mapping<'_>) -> Outcome {
+        let mapping = helper::Mapping {
+            address: new.address,
+            len: whole_pages(new.len),
+            file_offset: new.file_offset,
+        };
+        let own = self.own_userfault();
+        let userfault = match &*own {
+            (pid, Ok(userfault)) if *pid == process::id() => userfault,
+            (_, Ok(_)) => {
+                return Err(refuse(
+                    "this helper forked unseen, so it cannot share paged memory",
+                ));
+            }
+            (_, Err(error)) => return Err(refuse(error)),
+        };
+        if self.ask(Change::Mapped(mapping), &[userfault.as_fd(), new.file])? {
+            this_process::keep_small_and_private(mapping.address, mapping.len).map_err(refuse)?;
+            self.paged
+                .write()
+                .unwrap_or_else(PoisonError::into_inner)
+                .push(mapping);
+        }
+        Ok(())
+    }
+
+    /// These addresses are about to be unmapped. A mapping that goes only in part stays known.
+    pub fn before_unmap(&self, address: u64, len: u64) -> Outcome {
+        let end = address.saturating_add(whole_pages(len));
+        let goes = |mapping: &helper::Mapping| {
+            address <= mapping.address && mapping.address + mapping.len <= end
+        };
+        let next = || {
+            self.paged
+                .read()
+                .unwrap_or_else(PoisonError::into_inner)
+                .iter()
+                .copied()
+                .find(goes)
+        };
+        while let Some(mapping) = next() {
+            let _one_at_a_time = self.own_userfault();
+            self.ask(
+                Change::Unmapping {
+                    address: mapping.address,
+                },
+                &[],
+            )?;
+            self.paged
+                .write()
+                .unwrap_or_else(PoisonError::into_inner)
+                .retain(|other| *other != mapping);
+        }
+        Ok(())
+    }
+
+    fn own_userfault(&self) -> MutexGuard<'_, (u32, Result<Userfault, userfault::Error>)> {
+        self.userfault
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn ask(&self, change: Change, descriptors: &[BorrowedFd<'_>]) -> Outcome<bool> {
+        let sent = self.assistant.send_with(&change, descriptors);
+        match sent.and_then(|()| self.assistant.receive()) {
+            Ok(Verdict::Served(served)) => Ok(served == [true]),
+            Ok(Verdict::Refused(reason)) => Err(refuse(reason)),
+            Ok(Verdict::NotYet) | Err(_) => {
+                Err(refuse("this helper's `ebb assist` process has gone"))
+            }
+        }
+    }
+}
+
+/// A userfaultfd belongs to one address space, and paged memory is not inherited.
+extern "C" fn after_fork() {
+    let Some(helper) = Helper::get() else { return };
+    if let (Ok(mut userfault), Ok(mut paged)) =
+        (helper.userfault.try_lock(), helper.paged.try_write())
+    {
+        *userfault = (process::id(), Userfault::new());
+        paged.clear();
+    }
+}
