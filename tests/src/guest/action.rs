@@ -32,6 +32,8 @@ pub enum Action {
     Remove(Span),
     /// Unmap with `MADV_DONTNEED`, which keeps the data.
     Dontneed(Span),
+    /// Have the kernel swap out with `MADV_PAGEOUT`.
+    PageOut(Span),
     /// Checksum through the VMM's own mapping.
     Read(Span),
     /// Send the memfd to another process, which maps it, checksums the span and ends.

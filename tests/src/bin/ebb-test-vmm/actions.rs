@@ -39,13 +39,13 @@ impl Actor {
     }
 
     fn perform(&mut self, action: Action) -> Result<u64> {
-        let Memory { file, mapping } = self.memory;
+        let (file, mapping) = (self.memory.file(), &self.memory.mapping);
         let offsets = |span| self.memory.offsets(span);
         match action {
             Action::Read(span) => return Ok(mapping.checksum(&offsets(span)?)),
-            Action::Share(span) => return sharing::checksum_in_peer(file, &offsets(span)?),
-            Action::Exec(span) => return sharing::become_heir(file, &offsets(span)?),
-            Action::MapAgain(span) => return Ok(Mapping::new(file)?.checksum(&offsets(span)?)),
+            Action::Share(span) => return sharing::checksum_in_peer(file?, &offsets(span)?),
+            Action::Exec(span) => return sharing::become_heir(file?, &offsets(span)?),
+            Action::MapAgain(span) => return Ok(Mapping::new(file?)?.checksum(&offsets(span)?)),
             Action::Storm {
                 span,
                 threads,
@@ -55,6 +55,7 @@ impl Actor {
             Action::Remove(span) => self.advise(span, libc::MADV_REMOVE)?,
             Action::Dontneed(span) => self.advise(span, libc::MADV_DONTNEED)?,
             Action::HugePages(span) => self.advise(span, libc::MADV_HUGEPAGE)?,
+            Action::PageOut(span) => self.advise(span, libc::MADV_PAGEOUT)?,
             Action::OpenDirect(path) => self.direct_files.push(open_direct(&path)?),
             Action::CloseDirect => self.direct_files.clear(),
             Action::Mlock(span) => self.lock(span)?,
@@ -69,7 +70,7 @@ impl Actor {
         let (start, len) = (offsets.start.try_into()?, offsets.len().try_into()?);
         let mode = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
         // SAFETY: guest RAM is only seen as atomics, which may change at any time.
-        checked(unsafe { libc::fallocate(self.memory.file.as_raw_fd(), mode, start, len) })?;
+        checked(unsafe { libc::fallocate(self.memory.file()?.as_raw_fd(), mode, start, len) })?;
         Ok(())
     }
 

@@ -34,6 +34,9 @@ struct Args {
     /// Commands for the guest to run at boot, separated by semicolons.
     #[arg(long, default_value = "")]
     script: String,
+    /// Put the RAM in private anonymous memory, on huge pages, and not in a memfd.
+    #[arg(long)]
+    private: bool,
     /// Be the other process of a `share` action.
     #[arg(long, hide = true)]
     peer: bool,
@@ -50,7 +53,12 @@ fn main() -> Result<()> {
     if let Some(offsets) = args.heir {
         return sharing::inherit(&offsets);
     }
-    let memory = Memory::new((args.memory_mib as usize) << 20)?;
+    let bytes = (args.memory_mib as usize) << 20;
+    let memory = if args.private {
+        Memory::private(bytes)?
+    } else {
+        Memory::new(bytes)?
+    };
     // Never unmapped: vCPUs run until the process ends.
     let memory: &'static Memory = Box::leak(Box::new(memory));
     let entry = boot::load(memory, &args.script)?;

@@ -10,6 +10,7 @@ use anyhow::{Context, Result, ensure};
 use ebb_tests::guest::Span;
 
 pub const PAGE_BYTES: usize = 4096;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// The interrupt controllers live below 4 GiB, so RAM skips these addresses.
 const HOLE: Range<usize> = 3 << 30..4 << 30;
 
@@ -21,7 +22,7 @@ pub fn checked(status: libc::c_int) -> io::Result<libc::c_int> {
     }
 }
 
-/// A shared, writable mapping of a whole file.
+/// A writable mapping: shared, of a whole file, or else private.
 pub struct Mapping {
     address: usize,
     bytes: usize,
@@ -37,6 +38,22 @@ impl Mapping {
             return Err(io::Error::last_os_error()).context("cannot map guest RAM");
         }
         let address = start.expose_provenance();
+        Ok(Self { address, bytes })
+    }
+
+    /// Anonymous memory as QEMU makes it by default: aligned for huge pages, and asking for them.
+    fn private(bytes: usize) -> Result<Self> {
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+        let padded_bytes = bytes + HUGE_PAGE_BYTES;
+        // SAFETY: the kernel picks an unused address.
+        let start = unsafe { libc::mmap(ptr::null_mut(), padded_bytes, access, flags, -1, 0) };
+        if start == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error()).context("cannot map guest RAM");
+        }
+        // SAFETY: the advice changes no content. A kernel with no huge pages refuses it harmlessly.
+        unsafe { libc::madvise(start, padded_bytes, libc::MADV_HUGEPAGE) };
+        let address = start.expose_provenance().next_multiple_of(HUGE_PAGE_BYTES);
         Ok(Self { address, bytes })
     }
 
@@ -74,9 +91,9 @@ pub struct Region {
     pub offsets: Range<usize>,
 }
 
-/// One memfd, mapped once.
+/// One memfd, mapped once, or private memory.
 pub struct Memory {
-    pub file: File,
+    file: Option<File>,
     pub mapping: Mapping,
 }
 
@@ -88,7 +105,19 @@ impl Memory {
         let file = unsafe { File::from_raw_fd(fd) };
         file.set_len(bytes as u64)?;
         let mapping = Mapping::new(&file)?;
+        let file = Some(file);
         Ok(Self { file, mapping })
+    }
+
+    pub fn private(bytes: usize) -> Result<Self> {
+        Ok(Self {
+            file: None,
+            mapping: Mapping::private(bytes)?,
+        })
+    }
+
+    pub fn file(&self) -> Result<&File> {
+        self.file.as_ref().context("private RAM has no memfd")
     }
 
     pub fn regions(&self) -> impl Iterator<Item = Region> {

@@ -1,0 +1,80 @@
+//! Measures Ebb beside its baselines, and writes a table and plots.
+
+mod bare_disk;
+mod bench;
+mod kernel_swap;
+mod machine;
+mod measures;
+mod plot;
+mod procfs;
+mod report;
+mod rig;
+mod row;
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+
+use bench::Bench;
+use measures::{MEASURES, Measure};
+use report::Report;
+
+/// Measures Ebb beside its baselines. Those against the kernel's swap need root: they turn on a swap
+/// file of their own for a few seconds at a time.
+#[derive(Parser)]
+struct Args {
+    /// The groups or single measures to run [default: all]
+    names: Vec<String>,
+    /// List the groups and their measures
+    #[arg(long)]
+    list: bool,
+    /// How often to run each side of each measure
+    #[arg(long, short, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..))]
+    repetitions: u64,
+    /// Use small guests and short runs, to check that the measures work
+    #[arg(long)]
+    quick: bool,
+    /// The folder for the table and the plots
+    #[arg(long, value_name = "DIR", default_value = "target/bench")]
+    out: PathBuf,
+}
+
+fn main() -> Result<()> {
+    let args = Args::parse();
+    let chosen = choose(&args.names)?;
+    if args.list {
+        for measure in chosen {
+            println!("{:<12}{}", measure.group, measure.name);
+        }
+        return Ok(());
+    }
+    let bench = Bench::new(args.repetitions, args.quick)?;
+    let mut report = Report::new(&args.out, machine::describe(&bench)?)?;
+    for measure in chosen {
+        let start = Instant::now();
+        let outcome = (measure.run)(&bench);
+        bench.check_interrupt()?;
+        let seconds = start.elapsed().as_secs_f64();
+        eprintln!("{} took {seconds:.1} s", measure.name);
+        report.add(measure.name, outcome)?;
+    }
+    print!("{report}");
+    eprintln!("The table and the plots are in {}", args.out.display());
+    ensure!(report.is_whole(), "not every measure could be taken");
+    Ok(())
+}
+
+fn choose(names: &[String]) -> Result<Vec<&'static Measure>> {
+    for name in names {
+        let is_known = MEASURES.iter().any(|measure| measure.answers_to(name));
+        ensure!(
+            is_known,
+            "there is no group or measure {name:?}; see --list"
+        );
+    }
+    let is_chosen =
+        |measure: &&Measure| names.is_empty() || names.iter().any(|name| measure.answers_to(name));
+    Ok(MEASURES.iter().filter(is_chosen).collect())
+}
