@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use ebb_images::kvm::Report;
 use vmm_sys_util::signal::register_signal_handler;
 
 static IS_INTERRUPTED: AtomicBool = AtomicBool::new(false);
@@ -33,6 +34,14 @@ impl Bench {
     pub fn check_interrupt(&self) -> Result<()> {
         ensure!(!IS_INTERRUPTED.load(Relaxed), "interrupted");
         Ok(())
+    }
+
+    /// For a measure that is too long to repeat.
+    pub fn once(&self) -> Self {
+        Self {
+            repetitions: 1,
+            ..*self
+        }
     }
 
     /// The size for a real run, or that for a quick one.
@@ -69,6 +78,10 @@ pub fn time<T>(work: impl FnOnce() -> Result<T>) -> Result<Duration> {
 
 pub fn micros(time: Duration) -> f64 {
     time.as_secs_f64() * 1e6
+}
+
+pub fn micros_a_visit(report: &Report) -> f64 {
+    micros(report.elapsed) / report.ops as f64
 }
 
 #[cfg(test)]

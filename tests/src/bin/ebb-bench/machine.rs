@@ -35,7 +35,7 @@ pub fn describe(bench: &Bench) -> Result<String> {
          - Machine: {processor}, {cores} cores, {ram_gib:.1} GiB; {kind}. Load at the start: {load}.\n\
          - Kernel: Linux {kernel}, huge pages `{huge_pages}`, `vm.page-cluster` {page_cluster}.\n\
          - Disk: {disk}. All swap files are on it, and bypass the page cache.\n\
-         - Each side ran {repetitions} times, in turn with the others, each time with a new guest and daemon. \
+         - Repetitions: {repetitions}. The sides take turns, each time with a new guest and daemon. \
          Cells give the **median** and the range, and results compare medians.\n\
          - Unless a method says otherwise, Ebb has its default settings, and the guest is the KVM test guest \
          under `ebb-test-vmm`. Its content is synthetic, and it checks what it reads."

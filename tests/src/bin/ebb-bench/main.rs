@@ -5,11 +5,14 @@ mod bench;
 mod kernel_swap;
 mod machine;
 mod measures;
+mod paged;
 mod plot;
 mod procfs;
 mod report;
 mod rig;
 mod row;
+mod usage;
+mod variant;
 
 use std::path::PathBuf;
 use std::time::Instant;

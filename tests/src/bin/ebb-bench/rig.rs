@@ -22,7 +22,7 @@ pub struct Shape {
 }
 
 impl Shape {
-    pub fn of_mib(mib: u64) -> Self {
+    pub const fn of_mib(mib: u64) -> Self {
         Self { mib, cpus: 1 }
     }
 

@@ -16,6 +16,10 @@ impl Series {
         Self { label, sorted }
     }
 
+    pub fn plain(label: impl Into<String>, samples: &[f64]) -> Self {
+        Self::of(label, samples, |sample| *sample)
+    }
+
     pub fn median(&self) -> f64 {
         let count = self.sorted.len();
         self.sorted[(count - 1) / 2].midpoint(self.sorted[count / 2])
@@ -33,7 +37,11 @@ impl Series {
 impl fmt::Display for Series {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let [median, least, most] = [self.median(), self.least(), self.most()].map(Rounded);
-        write!(f, "{}: **{median}** ({least}–{most})", self.label)
+        write!(f, "{}: **{median}**", self.label)?;
+        if self.sorted.len() > 1 {
+            write!(f, " ({least}–{most})")?;
+        }
+        Ok(())
     }
 }
 
@@ -157,7 +165,7 @@ mod tests {
     use super::*;
 
     fn series(samples: &[f64]) -> Series {
-        Series::of("side", samples, |sample| *sample)
+        Series::plain("side", samples)
     }
 
     #[test]

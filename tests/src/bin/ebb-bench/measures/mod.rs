@@ -1,6 +1,11 @@
 //! Every measure, by group.
 
+mod neighbours;
+mod overhead;
+mod placement;
+mod scaling;
 mod swapping;
+mod techniques;
 
 use anyhow::Result;
 
@@ -39,4 +44,30 @@ pub const MEASURES: &[Measure] = &[
     measure("core", "random-ssd", swapping::random_ssd),
     measure("core", "random-ssd-8", swapping::random_ssd_in_parallel),
     measure("core", "recurring", swapping::recurring),
+    measure("overhead", "steady", overhead::steady),
+    measure("overhead", "huge-pages", overhead::huge_pages),
+    measure("overhead", "first-touch", overhead::first_touch),
+    measure("overhead", "linux-boot", overhead::linux_boot),
+    measure("scale", "touched", scaling::touched),
+    measure("scale", "sparse", scaling::sparse),
+    measure("scale", "many-vms", scaling::many_vms),
+    measure("scale", "idle", scaling::idle),
+    measure("scale", "restart", scaling::restart),
+    measure("qos", "priority", neighbours::priority),
+    measure("qos", "throttle", neighbours::throttle),
+    measure("qos", "max-stall", neighbours::max_stall),
+    measure("placement", "sweep", placement::sweep),
+    measure("placement", "scattered", placement::scattered),
+    measure("placement", "linux-sweep", placement::linux_sweep),
+    measure("techniques", "reuse", techniques::reuse),
+    measure(
+        "techniques",
+        "clean-preference",
+        techniques::clean_preference,
+    ),
+    measure("techniques", "strides", techniques::strides),
+    measure("techniques", "sequences", techniques::sequences),
+    measure("techniques", "size-classes", techniques::size_classes),
+    measure("techniques", "cleaning", techniques::cleaning),
+    measure("techniques", "discards", techniques::discards),
 ];

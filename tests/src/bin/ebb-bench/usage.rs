@@ -1,0 +1,48 @@
+//! What processes use of the machine.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::time::Duration;
+use std::{fs, mem};
+
+use anyhow::{Result, ensure};
+use ebb_tests::MIB;
+use ebb_tests::daemon::Daemon;
+
+use crate::procfs;
+
+/// The CPU time of all of a process's threads, finer than the ticks of `/proc`.
+pub fn cpu_time(pid: u32) -> Result<Duration> {
+    let mut clock = 0;
+    // SAFETY: a `timespec` is only integers.
+    let mut time: libc::timespec = unsafe { mem::zeroed() };
+    // SAFETY: each call writes only to the variable that it is lent.
+    let is_read = unsafe {
+        libc::clock_getcpuclockid(pid.cast_signed(), &mut clock) == 0
+            && libc::clock_gettime(clock, &mut time) == 0
+    };
+    ensure!(is_read, "cannot read the CPU time of process {pid}");
+    Ok(Duration::new(
+        time.tv_sec.try_into()?,
+        time.tv_nsec.try_into()?,
+    ))
+}
+
+/// The daemon's memory, pool aside. Its shared memory is counted by file, mapped or not.
+pub fn daemon_mib(daemon: &Daemon) -> Result<f64> {
+    let status = format!("/proc/{}/status", daemon.pid()?);
+    let own = ["RssAnon", "RssFile", "VmPTE"].map(|key| procfs::bytes(&status, key));
+    let own_bytes: u64 = own.into_iter().sum::<Result<_>>()?;
+    Ok((own_bytes + state_bytes(&daemon.state_dir())?) as f64 / MIB as f64)
+}
+
+fn state_bytes(path: &Path) -> Result<u64> {
+    if path.is_dir() {
+        let entries = fs::read_dir(path)?;
+        entries.map(|entry| state_bytes(&entry?.path())).sum()
+    } else if path.ends_with("pool") {
+        Ok(0)
+    } else {
+        Ok(path.metadata()?.blocks() * 512)
+    }
+}

@@ -1,0 +1,47 @@
+//! The benchmark command works. Nothing here turns swap on, or judges a time.
+
+use std::fs;
+use std::process::Command;
+
+use anyhow::Result;
+use ebb_tests::daemon::{complaint, succeed};
+use ebb_tests::needs::Need;
+use ebb_tests::require;
+
+fn bench() -> Command {
+    Command::new(env!("CARGO_BIN_EXE_ebb-bench"))
+}
+
+#[test]
+fn the_chosen_measures_give_a_table_and_plots() -> Result<()> {
+    require!(Need::Kvm, Need::Root);
+    let folder = tempfile::tempdir()?;
+    let words = [
+        "--quick",
+        "--repetitions=2",
+        "first-touch",
+        "restart",
+        "--out",
+    ];
+    let printed = succeed(bench().args(words).arg(folder.path()))?;
+
+    assert_eq!(
+        printed,
+        fs::read_to_string(folder.path().join("results.md"))?
+    );
+    let rows: Vec<_> = printed
+        .lines()
+        .filter(|line| line.contains("| Ebb: "))
+        .collect();
+    assert_eq!(rows.len(), 3, "{printed}");
+    assert!(rows.iter().all(|row| row.contains("| ≤ 1")), "{printed}");
+    let plot = fs::read_to_string(folder.path().join("first-touch.svg"))?;
+    assert!(plot.contains("plain memfd") && plot.ends_with("</svg>\n"));
+    Ok(())
+}
+
+#[test]
+fn an_unknown_measure_is_refused_by_name() -> Result<()> {
+    assert!(complaint(bench().arg("cor"))?.contains("no group or measure \"cor\""));
+    Ok(())
+}
