@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use ebb_protocol::plugin::{Attach, Call, Channel, Order, VERSION};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
+use rustix::net::{RecvFlags, recv};
 use vhost::vhost_user::{BackendReqHandler, Error as VhostError};
 
 use self::handshake::Handshake;
@@ -24,6 +25,8 @@ use crate::vm::session::{Chore, Session};
 
 /// How long a client may take to say which VM it is.
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+
+const VHOST_HEADER_BYTES: usize = 12;
 
 const HOLD_POLL_PERIOD: Duration = Duration::from_millis(5);
 
@@ -110,12 +113,25 @@ impl Connection {
             {
                 return Ok((Arc::clone(channel), channel.receive()?));
             }
+            self.await_header()?;
             match self.vhost.handle_request() {
                 // The plug-in has been told, and may go on without that region.
                 Ok(()) | Err(VhostError::ReqHandlerError(_)) => {}
                 Err(VhostError::Disconnected) => return Err(io::ErrorKind::UnexpectedEof.into()),
                 Err(error) => return Err(io::Error::new(io::ErrorKind::InvalidData, error)),
             }
+        }
+    }
+
+    /// The vhost crate ignores the stream's time-out while it waits for the rest of a header.
+    fn await_header(&self) -> io::Result<()> {
+        let (mut header, flags) = (
+            [0; VHOST_HEADER_BYTES],
+            RecvFlags::PEEK | RecvFlags::WAITALL,
+        );
+        match retry_on_intr(|| recv(&self.stream, &mut header, flags))? {
+            (VHOST_HEADER_BYTES, _) => Ok(()),
+            _ => Err(io::ErrorKind::UnexpectedEof.into()),
         }
     }
 
