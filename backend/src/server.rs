@@ -11,6 +11,7 @@ use std::thread;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::io::retry_on_intr;
 use rustix::net::RecvFlags;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::net::UnixListener;
@@ -156,7 +157,7 @@ fn dispatch(daemon: &Daemon, stream: UnixStream, peer: Peer) -> io::Result<()> {
     stream.set_nonblocking(false)?;
     stream.set_read_timeout(Some(GREETING_TIME))?;
     let mut first = [0];
-    match rustix::net::recv(&stream, &mut first, RecvFlags::PEEK)? {
+    match retry_on_intr(|| rustix::net::recv(&stream, &mut first, RecvFlags::PEEK))? {
         (0, _) => Ok(()),
         _ if first == *b"{" => control::serve(daemon, &stream, peer),
         _ if first == [ebb_protocol::helper::GREETING] => {
