@@ -1,0 +1,134 @@
+//! Does to the daemon and its VMs, at random, what operators and bad luck do.
+
+use std::process::{Child, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use ebb_tests::daemon::Daemon;
+use fastrand::Rng;
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::PATIENCE;
+use crate::guests::Vm;
+use crate::tally::Tally;
+
+pub struct Operator<'a> {
+    pub daemon: &'a mut Daemon,
+    pub vms: Vec<Vm>,
+    dice: Rng,
+    /// Leaves out what the present daemon has counted.
+    tally: Tally,
+    /// Commands that are under way, so that kills meet them too, and when each began.
+    commands: Vec<(Child, Instant)>,
+    held: Option<&'static str>,
+}
+
+impl<'a> Operator<'a> {
+    pub fn new(daemon: &'a mut Daemon, vms: Vec<Vm>, dice: Rng) -> Self {
+        Self {
+            daemon,
+            vms,
+            dice,
+            tally: Tally::default(),
+            commands: Vec::new(),
+            held: None,
+        }
+    }
+
+    /// Waits a little, and then does one thing.
+    pub fn act(&mut self, may_kill: bool) -> Result<()> {
+        self.pause(500);
+        self.check_up()?;
+        if self.dice.bool() {
+            self.release()?;
+        }
+        let vm = self.vms[self.dice.usize(..self.vms.len())];
+        match self.dice.u8(..16) {
+            0..4 if may_kill => self.kill(),
+            4 => self.stall(self.daemon.pid()?),
+            5 => self.stall(vm.pid),
+            6 => {
+                self.release()?;
+                self.held = Some(vm.name);
+                self.begin(&["hold", vm.name])
+            }
+            7 | 8 => self.begin(&["reclaim", vm.name]),
+            _ => {
+                let limit = format!("{}M", self.dice.u64(vm.least_mib..=vm.least_mib * 4));
+                self.tally.commands += 1;
+                self.daemon
+                    .ebb(&["set", vm.name, "--limit", &limit])
+                    .map(drop)
+            }
+        }
+    }
+
+    pub fn tally(&self) -> Result<Tally> {
+        Ok(self.tally.with(&self.daemon.status()?))
+    }
+
+    /// Waits for the commands that are under way.
+    pub fn finish(&mut self) -> Result<Tally> {
+        while !self.commands.is_empty() {
+            self.pause(20);
+            self.check_up()?;
+        }
+        self.tally()
+    }
+
+    fn pause(&mut self, most_ms: u64) {
+        thread::sleep(Duration::from_micros(self.dice.u64(..most_ms * 1000)));
+    }
+
+    /// A command may fail, as when the tiers are full, but it must end.
+    fn check_up(&mut self) -> Result<()> {
+        if let Some(status) = self.daemon.try_wait()? {
+            bail!("the daemon ended by itself, with {status}");
+        }
+        self.commands
+            .retain_mut(|(command, _)| matches!(command.try_wait(), Ok(None)));
+        let has_hung = self
+            .commands
+            .iter()
+            .any(|(_, began)| began.elapsed() > PATIENCE);
+        ensure!(!has_hung, "a command hangs: {:#?}", self.daemon.status()?);
+        Ok(())
+    }
+
+    /// Some successors are killed too, while they take the VMs over.
+    fn kill(&mut self) -> Result<()> {
+        self.tally = self.tally()?;
+        self.pause(5);
+        loop {
+            self.daemon.stop(Signal::KILL)?;
+            self.tally.kills += 1;
+            if self.dice.u8(..4) > 0 {
+                return self.daemon.start();
+            }
+            self.daemon.spawn()?;
+            self.pause(60);
+            self.check_up()?;
+        }
+    }
+
+    fn stall(&mut self, pid: u32) -> Result<()> {
+        let pid = Pid::from_raw(pid.cast_signed()).context("no process has that id")?;
+        kill_process(pid, Signal::STOP)?;
+        self.pause(300);
+        self.tally.stalls += 1;
+        Ok(kill_process(pid, Signal::CONT)?)
+    }
+
+    fn begin(&mut self, words: &[&str]) -> Result<()> {
+        let command = self.daemon.command(words).stderr(Stdio::null()).spawn()?;
+        self.commands.push((command, Instant::now()));
+        self.tally.commands += 1;
+        Ok(())
+    }
+
+    fn release(&mut self) -> Result<()> {
+        let held = self.held.take();
+        held.map_or(Ok(()), |name| self.daemon.ebb(&["release", name]).map(drop))
+    }
+}
