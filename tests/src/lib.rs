@@ -7,6 +7,7 @@ pub mod guest;
 pub mod needs;
 mod one_file;
 pub mod paged;
+pub mod raw_client;
 pub mod slow_disk;
 
 use std::env;
