@@ -14,6 +14,8 @@ mod daemon;
 mod error;
 mod evict;
 mod faults;
+#[cfg(test)]
+mod models;
 mod sabotage;
 mod server;
 mod state;

@@ -132,6 +132,17 @@ mod tests {
     }
 
     #[test]
+    fn fuzz_status_and_fdinfo() {
+        let seeds = [
+            "VmLck:\t  4096 kB\nVmPin:\t  0 kB\n",
+            "pos:\t0\nflags:\t0140002\n",
+        ];
+        ebb_fuzz::bytes(&seeds, |text| {
+            pinned_memory(text).is_some() | field(text, "flags:", 8).is_some()
+        });
+    }
+
+    #[test]
     fn a_buffered_disk_pins_nothing() {
         let status = "VmLck:\t  64 kB\nVmPin:\t  0 kB\n";
         assert_eq!(pins(status, "/disk.img", libc::O_RDWR), Pins::default());

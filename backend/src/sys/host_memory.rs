@@ -21,7 +21,10 @@ impl HostMemory {
 
     /// Asks the kernel.
     pub fn read() -> io::Result<Self> {
-        let text = fs::read_to_string("/proc/meminfo")?;
+        Self::parse(&fs::read_to_string("/proc/meminfo")?)
+    }
+
+    fn parse(text: &str) -> io::Result<Self> {
         let bytes = |key: &str| {
             let kib = text
                 .lines()
@@ -33,5 +36,14 @@ impl HostMemory {
             total_bytes: bytes("MemTotal:")?,
             available_bytes: bytes("MemAvailable:")?,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn fuzz_meminfo() {
+        let meminfo = "MemTotal:  2048 kB\nMemFree:  1 kB\nMemAvailable:  1024 kB\n";
+        ebb_fuzz::text(&[meminfo], |text| super::HostMemory::parse(text).is_ok());
     }
 }

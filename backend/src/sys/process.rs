@@ -34,17 +34,10 @@ impl Process {
         let number = i32::try_from(pid).ok().and_then(Pid::from_raw);
         let pidfd = pidfd_open(number.ok_or(io::ErrorKind::NotFound)?, PidfdFlags::empty())?;
         let stat = fs::read(format!("/proc/{pid}/stat"))?;
-        // The command's name may hold anything, so fields are counted from its closing bracket.
-        let stat = String::from_utf8_lossy(&stat);
-        let fields = stat.rsplit(')').next().unwrap_or_default();
-        let start_ticks = fields
-            .split_whitespace()
-            .nth(19)
-            .and_then(|t| t.parse().ok());
         let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
         let id = ProcessId {
             pid,
-            start_ticks: start_ticks.ok_or(io::ErrorKind::InvalidData)?,
+            start_ticks: start_ticks(&stat).ok_or(io::ErrorKind::InvalidData)?,
             boot: boot.trim().into(),
         };
         Ok(Self { id, pidfd })
@@ -70,5 +63,31 @@ impl Process {
     pub fn is_alive(&self) -> bool {
         let mut ended = [PollFd::new(&self.pidfd, PollFlags::IN)];
         poll(&mut ended, Some(&Timespec::default())) != Ok(1)
+    }
+}
+
+/// The command's name may hold anything, so fields are counted from its closing bracket.
+fn start_ticks(stat: &[u8]) -> Option<u64> {
+    let stat = String::from_utf8_lossy(stat);
+    stat.rsplit(')')
+        .next()?
+        .split_whitespace()
+        .nth(19)?
+        .parse()
+        .ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::start_ticks;
+
+    #[test]
+    fn fuzz_process_stat() {
+        let fields = b") S 1 2 3 0 -1 4 5 0 0 0 6 7 0 0 20 0 1 0 4242 8 9\n";
+        ebb_fuzz::bytes(&[[b"7 (qemu", &fields[..]].concat()], |input| {
+            let with_that_name = [b"7 (", input, fields].concat();
+            assert_eq!(start_ticks(&with_that_name), Some(4242));
+            start_ticks(input).is_some()
+        });
     }
 }

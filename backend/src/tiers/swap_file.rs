@@ -275,3 +275,14 @@ fn has_survivors(state_dir: &Path) -> Result<bool, Error> {
             .iter()
             .any(|vm| vm.survivor.is_some()))
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn fuzz_swap_header() {
+        let header = b"EBBSWAP\n\x01\0\0\0{\"serial\":77,\"owner\":\"/state\"}\0\0";
+        ebb_fuzz::bytes(&[header], |first| {
+            matches!(super::parse_header(first), Ok(Some(_)))
+        });
+    }
+}

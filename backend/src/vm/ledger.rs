@@ -19,7 +19,7 @@ use crate::sys::clock::now;
 use crate::tiers::Tiers;
 
 /// A page's life.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum PageState {
     /// A hole in the memfd. It is stored if it has an entry, and zero otherwise.
     #[default]

@@ -155,7 +155,7 @@ fn garbled_and_oversized_messages_end_that_connection() -> Result<()> {
         assert_eq!(client.answer()?, "", "{packet:?}");
     }
     for (right, wrong) in [
-        (r#""raw""#, r#""../x""#),
+        (r#""raw""#, r#""""#),
         (r#""weight":null"#, r#""weight":0"#),
         ("[0, ", "["),
     ] {

@@ -1,0 +1,69 @@
+//! Tests of the real ledger and tiers against plain models.
+
+mod races;
+mod storage;
+mod world;
+
+use std::sync::Arc;
+
+use ebb_policy::Tier;
+use ebb_protocol::Qos;
+use ebb_protocol::plugin::{Attach, Secret, VERSION};
+use tempfile::TempDir;
+
+use crate::access::Peer;
+use crate::daemon::Daemon;
+use crate::vm::Vm;
+use crate::{Codec, Config, DiskConfig, Tuning};
+
+/// A daemon's files, on a disk because direct I/O needs one.
+struct Host {
+    config: Config,
+    _folder: TempDir,
+}
+
+impl Host {
+    fn new() -> Self {
+        let folder = tempfile::tempdir_in("/var/tmp").unwrap();
+        let disk = |name, tier| DiskConfig {
+            path: folder.path().join(name),
+            size_bytes: 4 << 20,
+            tier,
+        };
+        let config = Config {
+            socket: folder.path().join("socket"),
+            state_dir: folder.path().join("state"),
+            ram_bytes: None,
+            pool_bytes: 1 << 30,
+            disks: vec![disk("ssd", Tier::Ssd), disk("hdd", Tier::Hdd)],
+            codec: Codec::Lz4,
+            encrypt: false,
+            priority_users: None,
+            daily_write_bytes: None,
+            tuning: Tuning::default(),
+        };
+        Self {
+            config,
+            _folder: folder,
+        }
+    }
+
+    fn open(&self) -> Daemon {
+        Daemon::open(self.config.clone()).unwrap()
+    }
+}
+
+/// A new VM, with no memory and no threads, that lasts as long as process `pid`.
+fn admit(daemon: &Daemon, pid: u32) -> Arc<Vm> {
+    let attach = Attach {
+        protocol: VERSION,
+        resume: false,
+        name: format!("vm-{pid}").parse().unwrap(),
+        name_is_guess: false,
+        qos: Qos::default(),
+        expected_bytes: 0,
+        shared: None,
+        secret: Secret([0; 32]),
+    };
+    daemon.admit(Peer { uid: 0, pid }, &attach, 0).unwrap()
+}
