@@ -18,6 +18,11 @@ use crate::vm::session::Session;
 /// Long enough for a read from flash.
 const MAX_SPIN: Duration = Duration::from_micros(250);
 
+/// A yield that lasts this long went to another thread's whole turn, and a fault would have waited
+/// for all of it. A sleeping thread is woken sooner, so there is no spinning for [`CROWDED_FOR`].
+const LOST_TURN: Duration = Duration::from_millis(2);
+const CROWDED_FOR: Duration = Duration::from_millis(250);
+
 /// After this long without work, spare buffers are freed.
 const QUIET: Duration = Duration::from_secs(1);
 
@@ -25,6 +30,7 @@ const QUIET: Duration = Duration::from_secs(1);
 pub struct Idler {
     last_work: Time,
     spin: Duration,
+    crowded_until: Time,
 }
 
 impl Idler {
@@ -39,8 +45,12 @@ impl Idler {
         reads: &mut Reads,
         alarm: Option<Time>,
     ) -> io::Result<()> {
-        if now() - self.last_work < self.spin {
+        let start = now();
+        if start - self.last_work < self.spin && start >= self.crowded_until {
             thread::yield_now();
+            if now() - start > LOST_TURN {
+                self.crowded_until = now() + CROWDED_FOR;
+            }
             return Ok(());
         }
         let is_quiet = now() - self.last_work >= QUIET;
