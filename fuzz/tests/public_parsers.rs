@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use ebb_policy::simulator::Scenario;
 use ebb_protocol::control::{Request, Response};
+use ebb_protocol::helper::{Change, Table, Verdict};
 use ebb_protocol::plugin::{Call, Order, Settings};
 use ebb_protocol::{Percent, Qos, Size, VmName, quote};
 use serde::Serialize;
@@ -83,6 +84,18 @@ fn fuzz_plugin_messages() {
     ];
     ebb_fuzz::bytes(&seeds, |bytes| {
         is_message::<Call>(bytes) | is_message::<Order>(bytes) | is_message::<Settings>(bytes)
+    });
+}
+
+#[test]
+fn fuzz_helper_messages() {
+    let seeds = [
+        r#"{"protocol":1,"pid":7,"mappings":[{"address":4096,"len":8192,"file_offset":0}]}"#,
+        r#"{"unmapping":{"address":4096}}"#,
+        r#"{"served":[true,false]}"#,
+    ];
+    ebb_fuzz::bytes(&seeds, |bytes| {
+        is_message::<Table>(bytes) | is_message::<Change>(bytes) | is_message::<Verdict>(bytes)
     });
 }
 
