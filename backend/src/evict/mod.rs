@@ -92,12 +92,16 @@ impl<'a> Evictor<'a> {
                 .map(|(page, word)| (page, Some(Entry::Filled(word)))),
         )?;
         let trouble = self.store_victims()?;
+        let mut disks = self.session.vm.tiers.disks.iter();
+        let awaits_cleaning =
+            trouble.is_some() && disks.any(|disk| disk.owner_to_clean().is_some());
 
         let mut books = self.session.vm.books.lock();
         dirty.retain(|page| books.ledger.state(*page) == PageState::Victim);
         spare(&mut books, dirty);
         let is_stuck = trouble.is_some() && books.counts.evicted_pages == evicted_before;
-        self.report(&mut books, trouble);
+        // Trouble lifts the VM's limit, and a log that only needs cleaning is no reason for that.
+        self.report(&mut books, trouble.filter(|_| is_stuck || !awaits_cleaning));
         drop(books);
         if is_stuck {
             thread::sleep(TROUBLE_PAUSE);

@@ -22,20 +22,38 @@ const POOL_MOVE_RECORDS: usize = 256;
 /// The pool spills when it is within this part of its quota, so that new victims still fit.
 const POOL_SLACK_DIVISOR: u64 = 16;
 
+/// How many segments are cleaned before victims get their next turn.
+const MAX_CLEANED_SEGMENTS: usize = 64;
+
 impl Evictor<'_> {
     /// Takes one step of each kind that is due. Returns whether any got somewhere.
     pub(super) fn keep_up(&mut self) -> io::Result<bool> {
         let mut has_moved = self.tidy_pool()?;
         let vm = &self.session.vm;
         for disk in &vm.tiers.disks {
-            let owner = disk.log.lock().poll_clean(now());
-            match owner.filter(|_| disk.objection().is_none()) {
-                Some(owner) if owner == vm.id() => has_moved |= self.clean(disk)?,
-                Some(owner) => vm.tiers.summon(owner),
-                None => {}
-            }
+            has_moved |= self.make_room(disk)?;
         }
         Ok(has_moved)
+    }
+
+    /// Cleans for as long as the log asks. One batch of victims fills many segments, and cleaning one
+    /// frees only a part of one.
+    fn make_room(&mut self, disk: &Disk) -> io::Result<bool> {
+        let vm = &self.session.vm;
+        let mut cleaned = 0;
+        while cleaned < MAX_CLEANED_SEGMENTS
+            && let Some(owner) = disk.owner_to_clean()
+        {
+            if owner != vm.id() {
+                vm.tiers.summon(owner);
+                break;
+            }
+            if !self.clean(disk)? {
+                break;
+            }
+            cleaned += 1;
+        }
+        Ok(cleaned > 0)
     }
 
     fn tidy_pool(&mut self) -> io::Result<bool> {

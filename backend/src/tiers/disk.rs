@@ -10,7 +10,7 @@ use std::time::Duration;
 use ebb_policy::flash::{Throttle, WriteBudget};
 use ebb_policy::log::{self, Log};
 use ebb_policy::models::HardDisk;
-use ebb_policy::{Class, Tier, Time};
+use ebb_policy::{Class, Tier, Time, VmId};
 use ebb_protocol::control::TierStatus;
 use parking_lot::Mutex;
 
@@ -133,6 +133,12 @@ impl Disk {
     pub fn stall(&self) -> Option<String> {
         let oldest = self.care.lock().writes.iter().copied().min()?;
         (now() - oldest > STALLED_AFTER).then(|| format!("{:?} does not answer", self.file.path))
+    }
+
+    /// The VM that should clean a segment now, if space is short and that would gain some.
+    pub fn owner_to_clean(&self) -> Option<VmId> {
+        let owner = self.log.lock().poll_clean(now());
+        owner.filter(|_| self.objection().is_none())
     }
 
     /// Waits for as long as background I/O should give way to faults.

@@ -66,6 +66,7 @@ fn the_cleaner_lets_a_small_ssd_be_written_over_and_over() -> Result<()> {
     assert!(ssd.written_bytes > 2 * ssd.capacity_bytes, "{ssd:?}");
     assert!(ssd.cleaned_bytes > 0 && ssd.errors == 0, "{ssd:?}");
     assert!(vm.allocated_bytes()? < 6 * MIB);
+    assert!(!daemon.log().contains("every tier is full"));
     Ok(())
 }
 
