@@ -1,0 +1,98 @@
+//! Memory that is added through the monitor.
+
+use anyhow::Result;
+use ebb_tests::daemon::complaint;
+use ebb_tests::guest::{Qmp, wait_until};
+use ebb_tests::needs::Need;
+use ebb_tests::{MIB, require};
+use serde_json::{Value, json};
+
+use crate::rig::{Host, ONLINE_AS_MOVABLE, SWEEP, ask, check_file, write_file};
+
+const BASE_BYTES: u64 = 224 * MIB;
+const DIMM_BYTES: u64 = 128 * MIB;
+
+fn add_backend(qmp: &mut Qmp, id: &str, mut options: Value) -> Result<Value> {
+    (options["id"], options["size"]) = (id.into(), DIMM_BYTES.into());
+    qmp.execute("object-add", options)
+}
+
+#[test]
+fn a_hot_plugged_dimm_is_paged_and_its_copies_go_with_it() -> Result<()> {
+    require!(Need::Qemu, Need::Linux);
+    let host = Host::new()?;
+    let (mut guest, mut qmp) = host.linux("virtio_pci", &["-m", "224,slots=2,maxmem=1G"])?;
+    guest.run(ONLINE_AS_MOVABLE)?;
+    let memfd = json!({"qom-type": "memory-backend-memfd", "share": true});
+    add_backend(&mut qmp, "more", memfd)?;
+    let dimm = json!({"driver": "pc-dimm", "id": "dimm", "memdev": "more"});
+    qmp.execute("device_add", dimm)?;
+    assert_eq!(host.daemon.vm("linux")?.size_bytes, BASE_BYTES + DIMM_BYTES);
+    guest.run(
+        "until [ $(awk '/MemTotal/ { print $2 }' /proc/meminfo) -gt 230000 ]; do sleep 0.1; done
+         mount -o remount,size=1G /tmp",
+    )?;
+
+    write_file(&mut guest, "kept", 4)?;
+    write_file(&mut guest, "junk", 64)?;
+    host.daemon.ebb(&["reclaim", "linux"])?;
+    assert!(guest.ram()?.allocated_bytes()? < 32 * MIB);
+    let before = host.daemon.tier("ssd")?.used_bytes;
+
+    guest.run("rm /tmp/junk")?;
+    qmp.execute("device_del", json!({"id": "dimm"}))?;
+    wait_until("the guest lets the DIMM go", || {
+        Ok(ask(&mut qmp, "query-memory-devices")? == json!([]))
+    })?;
+    qmp.execute("object-del", json!({"id": "more"}))?;
+    wait_until("its copies are freed", || {
+        Ok(host.daemon.vm("linux")?.size_bytes == BASE_BYTES
+            && host.daemon.tier("ssd")?.used_bytes < before - 48 * MIB)
+    })?;
+    guest.run(&check_file("kept", 4))?;
+    Ok(())
+}
+
+#[test]
+fn other_backends_that_are_added_later_are_left_unpaged() -> Result<()> {
+    require!(Need::Qemu);
+    let host = Host::new()?;
+    let (mut guest, mut qmp) = host.evicted_guest("vm", &[])?;
+    let size_bytes = host.daemon.vm("vm")?.size_bytes;
+    let path = host.daemon.path("backing");
+    let backends = [
+        json!({"qom-type": "memory-backend-ram"}),
+        json!({"qom-type": "memory-backend-memfd", "share": false}),
+        json!({"qom-type": "memory-backend-file", "mem-path": path, "share": true}),
+    ];
+    for (index, options) in backends.into_iter().enumerate() {
+        add_backend(&mut qmp, &format!("more{index}"), options)?;
+    }
+    assert!(add_backend(&mut qmp, "ebb", json!({"qom-type": "memory-backend-ebb"})).is_err());
+    assert_eq!(host.daemon.vm("vm")?.size_bytes, size_bytes);
+    guest.run(SWEEP)?;
+    host.check_evicted("vm", &guest.ram()?)
+}
+
+#[test]
+fn huge_pages_and_locked_memory_are_refused_with_the_cause() -> Result<()> {
+    require!(Need::Qemu);
+    let host = Host::new()?;
+    let huge =
+        "-object memory-backend-memfd,id=ram,size=48M,hugetlb=on -machine memory-backend=ram";
+    for (args, cause) in [(huge, "hugetlb"), ("-overcommit mem-lock=on", "mem-lock")] {
+        let args: Vec<_> = args.split(' ').collect();
+        let said = complaint(&mut host.limited_qemu("refused", &args))?;
+        assert!(said.starts_with("ebb: ") && said.contains(cause), "{said}");
+    }
+
+    let (mut guest, mut qmp) = host.evicted_guest("vm", &[])?;
+    // With nothing reserved, the mapping would succeed on a host that has no huge pages.
+    let huge = json!({"qom-type": "memory-backend-memfd", "hugetlb": true, "reserve": false});
+    assert!(add_backend(&mut qmp, "huge", huge).is_err());
+    wait_until("the plug-in says why", || {
+        Ok(guest.console().tail().contains("huge pages"))
+    })?;
+    guest.run(SWEEP)?;
+    Ok(())
+}

@@ -1,0 +1,111 @@
+//! A daemon, and QEMUs with monitors. They are emulated, since not every KVM can save a vCPU's state.
+
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use ebb_images::Accel;
+use ebb_images::kvm::{Content, Job, Workload};
+use ebb_tests::MIB;
+use ebb_tests::daemon::Daemon;
+use ebb_tests::guest::{KvmGuest, LinuxGuest, Qmp, Ram, wait_until};
+use serde_json::{Value, json};
+
+pub const SWEEP: Job = Job::new(Workload::Sweep);
+
+/// The KVM guest's limit, which leaves over 80% of it evicted.
+const LIMIT_BYTES: u64 = 8 * MIB;
+const GUEST_MIB: u64 = 48;
+
+const LINUX_LIMIT: &str = "64M";
+
+pub struct Host {
+    pub daemon: Daemon,
+}
+
+impl Host {
+    pub fn new() -> Result<Self> {
+        let daemon = Daemon::with_ssd(&["--pool", "0"])?;
+        Ok(Self { daemon })
+    }
+
+    /// QEMU with the KVM guest and a monitor, without Ebb.
+    pub fn plain_qemu(&self, name: &str, args: &[&str]) -> Command {
+        let mut qemu = KvmGuest::qemu(Accel::Tcg, 1);
+        qemu.args(["-m", &GUEST_MIB.to_string()]).args(args);
+        qemu.args(Qmp::args(&self.daemon.path(name)));
+        qemu
+    }
+
+    /// The same under a limit.
+    pub fn limited_qemu(&self, name: &str, args: &[&str]) -> Command {
+        let flags = ["--name", name, "--limit", &LIMIT_BYTES.to_string()];
+        self.daemon.run(&flags, &self.plain_qemu(name, args))
+    }
+
+    /// Boots that, and fills it.
+    pub fn evicted_guest(&self, name: &str, args: &[&str]) -> Result<(KvmGuest, Qmp)> {
+        let mut guest = KvmGuest::boot(self.limited_qemu(name, args))?;
+        guest.run(Job::fill(Content::Mix))?;
+        self.check_evicted(name, &guest.ram()?)?;
+        Ok((guest, self.monitor(name)?))
+    }
+
+    /// Checks that the KVM guest settles under its limit, with the rest of it stored.
+    pub fn check_evicted(&self, name: &str, ram: &Ram) -> Result<()> {
+        wait_until("the VM is under its limit", || {
+            Ok(ram.allocated_bytes()? <= LIMIT_BYTES)
+        })?;
+        let vm = self.daemon.vm(name)?;
+        ensure!(vm.stored_bytes.total() > 32 * MIB, "{vm:?}");
+        Ok(())
+    }
+
+    /// Linux as the VM `linux`, under a limit, with one virtio driver.
+    pub fn linux(&self, driver: &str, args: &[&str]) -> Result<(LinuxGuest, Qmp)> {
+        let image = LinuxGuest::initramfs()?.virtio(driver)?.build()?;
+        let mut qemu = LinuxGuest::qemu(&image, 1);
+        qemu.args(args).args(Qmp::args(&self.daemon.path("linux")));
+        let flags = ["--name", "linux", "--limit", LINUX_LIMIT];
+        let guest = LinuxGuest::boot(self.daemon.run(&flags, &qemu))?;
+        Ok((guest, self.monitor("linux")?))
+    }
+
+    pub fn monitor(&self, name: &str) -> Result<Qmp> {
+        let mut qmp = None;
+        wait_until("QEMU listens", || {
+            qmp = Qmp::connect(&self.daemon.path(name)).ok();
+            Ok(qmp.is_some())
+        })?;
+        Ok(qmp.expect("it was waited for"))
+    }
+}
+
+/// Runs a command that takes no arguments.
+pub fn ask(qmp: &mut Qmp, command: &str) -> Result<Value> {
+    qmp.execute(command, json!({}))
+}
+
+/// Runs a command of the human monitor, which prints something only if it fails.
+pub fn tell(qmp: &mut Qmp, line: &str) -> Result<()> {
+    let said = qmp.execute("human-monitor-command", json!({"command-line": line}))?;
+    ensure!(said == "", "`{line}` said {said}");
+    Ok(())
+}
+
+/// Fills a file in the Linux guest's RAM with one random mebibyte, over and over.
+pub fn write_file(guest: &mut LinuxGuest, name: &str, mib: u64) -> Result<()> {
+    guest.run(&format!(
+        "cd /tmp; [ -e seed ] || head -c 1048576 /dev/urandom > seed
+         cat $(yes seed | head -n {mib}) > {name}"
+    ))?;
+    Ok(())
+}
+
+/// The script that checks such a file.
+pub fn check_file(name: &str, mib: u64) -> String {
+    format!("cd /tmp; [ \"$(cat $(yes seed | head -n {mib}) | md5sum)\" = \"$(md5sum < {name})\" ]")
+}
+
+/// Has the Linux guest put files first in memory that is added, and be able to give it up again.
+pub const ONLINE_AS_MOVABLE: &str =
+    "echo online_movable > /sys/devices/system/memory/auto_online_blocks";
