@@ -18,7 +18,11 @@ stty -echo -icanon
 set +e
 
 printf '\n@ebb ready\n'
-while read -r escaped; do
-    sh -c "$(printf %b "$escaped")" </dev/null
-    printf '\n@ebb status %d\n' $?
-done
+# In a subshell, because the end of an orphan interrupts init, whose `read` then drops what it has.
+(
+    while read -r escaped; do
+        sh -c "$(printf %b "$escaped")" </dev/null
+        printf '\n@ebb status %d\n' $?
+    done
+)
+exit
