@@ -45,7 +45,8 @@ pub struct EmulatedHost {
 }
 
 impl EmulatedHost {
-    /// The host's files, to add more to. They take about 50 MiB of its RAM.
+    /// The host's files, to add more to. They take about 50 MiB of its RAM. For zswap, take
+    /// [`Series::V6_1Full`].
     pub fn files(series: Series) -> Result<Initramfs> {
         let mut files = Initramfs::new(&Kernel::fetch(series)?)?;
         for program in ["ebb", "ebb-test-vmm"] {
@@ -99,7 +100,7 @@ impl EmulatedHost {
     pub fn confine(&mut self, memory_max: &str) -> Result<String> {
         let group = format!("{CGROUPS}/confined");
         self.run(&format!(
-            "mkdir -p {group} && echo {memory_max} > {group}/memory.max && echo 1 > {group}/cgroup.procs"
+            "mkdir -p {group} && echo {memory_max} > {group}/memory.max && echo $PPID > {group}/cgroup.procs"
         ))?;
         Ok(group)
     }

@@ -9,7 +9,7 @@ use rustix::fs::{FlockOperation, flock};
 
 use super::{Error, apt, at, capture};
 
-/// Which of Debian 12's cloud kernels to take.
+/// Which of Debian 12's kernels to take.
 ///
 /// A release that lacks it gives its own kernel for virtual machines: see [`Kernel::release`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -19,6 +19,8 @@ pub enum Series {
     V6_1,
     /// Linux 6.12.
     V6_12,
+    /// Linux 6.1 as built for real machines. It is larger, and unlike the others it has zswap.
+    V6_1Full,
 }
 
 impl Series {
@@ -31,6 +33,7 @@ impl Series {
         match self {
             Self::V6_1 => &BEST_FIRST[1..],
             Self::V6_12 => &BEST_FIRST,
+            Self::V6_1Full => &["linux-image-amd64", "linux-image-virtual"],
         }
     }
 
@@ -38,6 +41,7 @@ impl Series {
         match self {
             Self::V6_1 => "linux-6.1",
             Self::V6_12 => "linux-6.12",
+            Self::V6_1Full => "linux-6.1-full",
         }
     }
 }

@@ -3,6 +3,7 @@
 mod bad_tiers;
 mod damage;
 mod discards;
+mod hosts;
 mod pins;
 mod rig;
 mod sharing;

@@ -1,0 +1,180 @@
+//! Hosts unlike this one, emulated: huge pages for shared memory, too little RAM, and Linux 6.1.
+
+use anyhow::{Result, bail};
+use ebb_images::kvm::{Command, Content, Job, PAGE_BYTES, Reply, Workload};
+use ebb_images::linux::Series;
+use ebb_tests::MIB;
+use ebb_tests::emulated_host::{DISK, EmulatedHost, GUEST_ELF};
+use ebb_tests::guest::{Action, Span, wait_until};
+use ebb_tests::needs::Need;
+use ebb_tests::require;
+
+use crate::rig::{SWEEP, ZEROS};
+
+const HUGE_PAGES: &str = "/sys/kernel/mm/transparent_hugepage";
+const FILL: Job = Job::fill(Content::Random);
+
+fn boot(memory_mib: u64) -> Result<EmulatedHost> {
+    EmulatedHost::boot(EmulatedHost::files(Series::V6_1)?, memory_mib)
+}
+
+/// Starts a 16 MiB guest whose VMM asks for huge pages, and fills it.
+fn fill_wanting_huge_pages(host: &mut EmulatedHost, prefix: &str) -> Result<()> {
+    host.start_guest(&format!("{prefix} ebb-test-vmm --memory-mib 16"))?;
+    let (address, bytes) = (0, 16 * MIB);
+    host.act(&Action::HugePages(Span { address, bytes }))?;
+    host.run_job(FILL)
+}
+
+#[test]
+fn guest_ram_stays_off_huge_pages_whatever_the_host_prefers() -> Result<()> {
+    require!(Need::Qemu, Need::Linux);
+    // On a host of under 512 MiB, the kernel turns huge pages off.
+    let mut host = boot(640)?;
+    host.serve("--pool 0")?;
+    host.run(&format!(
+        "echo 10 > {HUGE_PAGES}/khugepaged/scan_sleep_millisecs"
+    ))?;
+    for setting in ["always", "advise"] {
+        host.run(&format!("echo {setting} > {HUGE_PAGES}/shmem_enabled"))?;
+        fill_wanting_huge_pages(&mut host, "")?;
+        let huge_kib = host.count("/proc/meminfo", "ShmemHugePages:")?;
+        assert!(huge_kib > 8192, "{setting} has no effect");
+        host.end_guest()?;
+
+        fill_wanting_huge_pages(&mut host, &format!("ebb run --name {setting} --"))?;
+        host.run(&format!("ebb reclaim {setting}"))?;
+        // One page in each huge page's worth is what tempts the kernel to fill in the rest.
+        host.run_job(
+            Job::new(Workload::Stride)
+                .stride(512)
+                .ops(5)
+                .write_percent(100),
+        )?;
+        assert!(host.vm()?.stored_bytes.ssd > 8 * MIB);
+        host.run("sleep 0.5")?;
+        assert_eq!(host.allocated_bytes()?, host.vm()?.resident_bytes);
+        host.run_job(SWEEP)?;
+        host.end_guest()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn incompressible_pages_are_evicted_when_there_is_no_memory_to_spare() -> Result<()> {
+    require!(Need::Qemu, Need::Linux);
+    let mut host = boot(256)?;
+    let events = format!("{}/memory.events", host.confine("40M")?);
+    host.serve("--ram 24M")?;
+    host.start_guest("ebb run -- ebb-test-vmm --memory-mib 64")?;
+    host.run_job(FILL)?;
+    host.run_job(SWEEP.write_percent(50))?;
+    assert!(host.vm()?.stored_bytes.ssd > 32 * MIB);
+    assert_eq!(host.count(&events, "oom")?, 0);
+    host.end_guest()?;
+
+    host.kill_daemon()?;
+    host.start_guest("ebb-test-vmm --memory-mib 64")?;
+    assert!(host.run_job(FILL).is_err(), "the guest fits without Ebb");
+    assert!(host.count(&events, "oom")? > 0);
+    Ok(())
+}
+
+#[test]
+#[ignore = "takes minutes under emulation"]
+fn a_guest_larger_than_the_host_runs_with_no_limit_given() -> Result<()> {
+    require!(Need::Qemu, Need::Linux);
+    let mut host = boot(256)?;
+    host.serve("")?;
+    host.start_guest("ebb run -- ebb-test-vmm --memory-mib 288")?;
+    host.run_job(FILL)?;
+    host.run_job(SWEEP)?;
+    assert_eq!(host.count("/proc/vmstat", "oom_kill")?, 0);
+    Ok(())
+}
+
+/// Pages the running guest through pool and disk, and kills the daemon while it works.
+fn page_and_crash(host: &mut EmulatedHost, flags: &str) -> Result<()> {
+    host.run_job(Job::fill(Content::Mix))?;
+    let vm = host.vm()?;
+    let stored = vm.stored_bytes;
+    assert!(
+        stored.zero > 0 && stored.pool > 0 && stored.ssd > 0,
+        "{vm:?}"
+    );
+    assert!(host.allocated_bytes()? <= vm.limit_bytes * 11 / 10);
+    for seed in 1..=5 {
+        host.start(
+            Job::new(Workload::Uniform)
+                .ops(3000)
+                .write_percent(50)
+                .seed(seed),
+        )?;
+        host.run("sleep 0.3")?;
+        host.kill_daemon()?;
+        host.serve(flags)?;
+        host.finish()?;
+    }
+    host.run_job(SWEEP)
+}
+
+fn discard(host: &mut EmulatedHost) -> Result<()> {
+    let pages = 1000..7000;
+    host.start(Command::Locate { page: pages.start })?;
+    let Reply::Located(extent) = host.reply()? else {
+        bail!("the guest did not locate the page");
+    };
+    host.run_job(FILL)?;
+    host.run("ebb reclaim vm")?;
+    let sectors = "awk '{ print $14 }' /sys/block/vda/stat";
+    let before: u64 = host.run(sectors)?.parse()?;
+    host.act(&Action::Discard(Span {
+        address: extent.address,
+        bytes: (pages.end - pages.start) * PAGE_BYTES,
+    }))?;
+    wait_until("the disk gets discards", || {
+        Ok(host.run(sectors)?.parse::<u64>()? > before)
+    })?;
+    host.run_job(ZEROS.pages(pages))?;
+    host.run_job(SWEEP)
+}
+
+#[test]
+#[ignore = "takes minutes under emulation"]
+fn paging_crashes_and_discards_work_on_linux_6_1() -> Result<()> {
+    require!(Need::Qemu, Need::Linux);
+    let files = EmulatedHost::with_qemu(EmulatedHost::files(Series::V6_1)?)?;
+    let mut host = EmulatedHost::boot(files, 640)?;
+    println!("the host runs Linux {}", host.run("uname -r")?);
+    let (flags, run) = ("--pool 4M", "ebb run --class lc --limit 12M");
+    host.serve(flags)?;
+
+    host.start_guest(&format!("{run} --name vm -- ebb-test-vmm --memory-mib 48"))?;
+    page_and_crash(&mut host, flags)?;
+    discard(&mut host)?;
+    host.end_guest()?;
+
+    host.start_guest(&format!(
+        "{run} -- qemu-system-x86_64 -accel kvm -cpu host -m 48 -nodefaults -no-reboot -display none \
+         -serial stdio -L /usr/share/qemu -bios qboot.rom -kernel {GUEST_ELF}"
+    ))?;
+    page_and_crash(&mut host, flags)?;
+    host.end_guest()
+}
+
+#[test]
+#[ignore = "downloads a large kernel"]
+fn the_host_counts_the_kernels_own_swapping_for_comparisons() -> Result<()> {
+    require!(Need::Qemu, Need::Linux);
+    let mut host = EmulatedHost::boot(EmulatedHost::files(Series::V6_1Full)?, 320)?;
+    host.run(&format!(
+        "echo 1 > /sys/module/zswap/parameters/enabled && mkswap {DISK} && swapon {DISK}"
+    ))?;
+    let stat = format!("{}/memory.stat", host.confine("24M")?);
+    host.start_guest("ebb-test-vmm --memory-mib 48")?;
+    host.run_job(Job::fill(Content::Mix))?;
+    host.run_job(SWEEP)?;
+    assert!(host.count(&stat, "zswapped")? > 0);
+    assert!(host.count("/proc/vmstat", "zswpin")? > 0);
+    Ok(())
+}
