@@ -179,6 +179,7 @@ impl Daemon {
             self.vms(),
             HostMemory::read().unwrap_or(HostMemory::UNKNOWN),
         );
+        let headroom_pages = vms.iter().map(|vm| vm.books.lock().headroom_pages()).sum();
         let host = Host {
             // Each VM's headroom lies above its grant.
             ram_pages: self
@@ -187,7 +188,7 @@ impl Daemon {
                 .map(|ram| (ram - ram / HEADROOM_DIVISOR) / PAGE),
             pool_pages: self.config.pool_bytes / PAGE,
             total_pages: memory.total_bytes / PAGE,
-            available_pages: memory.available_bytes / PAGE,
+            available_pages: (memory.available_bytes / PAGE).saturating_sub(headroom_pages),
             priority: self.config.tuning.priority,
         };
         let reports: Vec<_> = vms.iter().map(|vm| vm.report()).collect();

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use ebb_policy::budget::Grant;
 use ebb_policy::locality::Locality;
 use ebb_policy::replacement::Replacement;
-use ebb_policy::watermarks::Watermarks;
+use ebb_policy::watermarks::{HEADROOM_DIVISOR, Watermarks};
 use ebb_policy::{Class, Page, Time};
 use ebb_protocol::control::Counts;
 
@@ -113,6 +113,11 @@ impl Books {
         }
         let spare = self.ledger.resident_pages().saturating_sub(self.min_pages);
         self.pressure().max(self.reclaim_pages.min(spare))
+    }
+
+    /// How far it could grow beyond a grant of its present size before its faults wait.
+    pub fn headroom_pages(&self) -> u64 {
+        (self.ledger.resident_pages() / HEADROOM_DIVISOR).min(self.marks.reserve_pages())
     }
 
     pub fn needs_evictor(&self) -> bool {
