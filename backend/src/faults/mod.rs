@@ -4,6 +4,7 @@ mod chores;
 mod idle;
 mod install;
 mod reads;
+mod spares;
 mod waits;
 
 use std::collections::VecDeque;

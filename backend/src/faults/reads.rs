@@ -7,8 +7,9 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use ebb_policy::log::Extent;
-use ebb_policy::{Class, PAGE_BYTES, Page, PageRange, Tier, Time};
+use ebb_policy::{Class, Page, PageRange, Tier, Time};
 
+use super::spares::Spares;
 use crate::state::place::{DiskId, Entry, Place};
 use crate::sys::buffer::Buffer;
 use crate::sys::clock::now;
@@ -20,9 +21,7 @@ use crate::tiers::swap_file::HEADER_BYTES;
 /// The most pages in one load. A new fault may have to wait while that many are installed.
 pub const MAX_LOAD_PAGES: usize = 64;
 
-/// Enough for one record on a device that reads whole pages.
-const SMALL_BUFFER_BYTES: usize = 2 * PAGE_BYTES;
-const LARGE_BUFFER_BYTES: usize = 256 << 10;
+const MAX_REQUEST_BYTES: usize = 256 << 10;
 
 /// Reading this much dead space between two records is cheaper than a second request.
 const MAX_GAP_BYTES: u64 = 16 << 10;
@@ -84,8 +83,7 @@ pub struct Reads {
     from_ram: VecDeque<Load>,
     ended: Vec<Completion<Load>>,
     prefetch_bytes: usize,
-    small_buffers: Vec<Buffer>,
-    large_buffers: Vec<Buffer>,
+    spares: Spares,
 }
 
 impl Reads {
@@ -98,8 +96,7 @@ impl Reads {
             from_ram: VecDeque::new(),
             ended: Vec::new(),
             prefetch_bytes: 0,
-            small_buffers: Vec::new(),
-            large_buffers: Vec::new(),
+            spares: Spares::default(),
         })
     }
 
@@ -208,8 +205,7 @@ impl Reads {
             .disk
             .begin_read(request.range.clone(), request.started);
         let (disk, len) = (Arc::clone(&request.disk), request.len());
-        let (spare, size) = self.buffers_for(len);
-        let buffer = spare.pop().unwrap_or_else(|| Buffer::new(size));
+        let buffer = self.spares.take(len);
         let source = Source {
             file: disk.file.as_fd(),
             offset: HEADER_BYTES + request.range.start,
@@ -260,22 +256,13 @@ impl Reads {
 
     pub fn recycle(&mut self, arrived: Arrived) {
         if let Some((buffer, _)) = arrived.read {
-            self.buffers_for(buffer.len()).0.push(buffer);
+            self.spares.keep(buffer);
         }
     }
 
     /// Gives the spare buffers back to the host.
     pub fn shrink(&mut self) {
-        self.small_buffers.truncate(1);
-        self.large_buffers.clear();
-    }
-
-    fn buffers_for(&mut self, len: usize) -> (&mut Vec<Buffer>, usize) {
-        if len <= SMALL_BUFFER_BYTES {
-            (&mut self.small_buffers, SMALL_BUFFER_BYTES)
-        } else {
-            (&mut self.large_buffers, LARGE_BUFFER_BYTES)
-        }
+        self.spares = Spares::default();
     }
 
     /// Makes sure that nothing fetched for these pages is ever installed.
@@ -300,14 +287,14 @@ impl Load {
         };
         let bytes = request.disk.file.widen(extent.bytes());
         let max_gap = if request.disk.tier == Tier::Hdd {
-            LARGE_BUFFER_BYTES as u64
+            MAX_REQUEST_BYTES as u64
         } else {
             MAX_GAP_BYTES
         };
         disk == request.disk.id
             && self.wanted.len() < MAX_LOAD_PAGES
             && bytes.start <= request.range.end + max_gap
-            && bytes.end - request.range.start <= LARGE_BUFFER_BYTES as u64
+            && bytes.end - request.range.start <= MAX_REQUEST_BYTES as u64
     }
 
     fn take(&mut self, next: Wanted) {
