@@ -5,10 +5,12 @@ use std::path::PathBuf;
 use ebb_policy::Tier;
 use ebb_policy::locality::Techniques;
 use ebb_policy::log::{Cleaning, Discards};
+use ebb_policy::migration::TierPrefetch;
 use ebb_policy::packing::Packing;
 use ebb_policy::replacement::Kind;
 
 use crate::tiers::codec::Codec;
+use crate::tiers::remote::RemoteUrl;
 
 /// How to run the daemon.
 #[derive(Clone, Debug)]
@@ -23,6 +25,12 @@ pub struct Config {
     pub pool_bytes: u64,
     /// The swap files and devices.
     pub disks: Vec<DiskConfig>,
+    /// Remote RAM.
+    pub remotes: Vec<RemoteUrl>,
+    /// Whether remote RAM may have a page's only copy.
+    pub remote_only: bool,
+    /// How pages in remote RAM are brought to flash.
+    pub tier_prefetch: TierPrefetch,
     /// How pages are compressed.
     pub codec: Codec,
     /// Whether new VMs' pages are encrypted on disk.

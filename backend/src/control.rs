@@ -7,11 +7,14 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use ebb_policy::{PAGE_BYTES, Tier};
-use ebb_protocol::control::{Action, MAX_REQUEST_BYTES, Request, Response, Status, TierStatus};
+use ebb_protocol::control::{
+    Action, MAX_REQUEST_BYTES, Request, Response, Status, TierAction, TierStatus,
+};
 use ebb_protocol::plugin::Order;
 use ebb_protocol::{Qos, Size, VmName, quote};
 
 use crate::access::Peer;
+use crate::control_tiers;
 use crate::daemon::Daemon;
 use crate::vm::Vm;
 use crate::vm::books::Books;
@@ -44,6 +47,7 @@ pub fn serve(daemon: &Daemon, stream: &UnixStream, peer: Peer) -> io::Result<()>
     let response = match serde_json::from_slice(&line) {
         Ok(Request::Status) => Ok(Response::Status(status(daemon, peer))),
         Ok(Request::Vm { name, action }) => client.act(&name, action).map(|()| Response::Done),
+        Ok(Request::Tier { action }) => client.change_tiers(action).map(|()| Response::Done),
         Err(error) => Err(format!(
             "the daemon does not understand the request: {error}"
         )),
@@ -66,6 +70,20 @@ pub fn status(daemon: &Daemon, peer: Peer) -> Status {
             .for_each(|disk| sum += disk.status());
         sum
     };
+    let used_bytes = daemon
+        .vms()
+        .iter()
+        .map(|vm| vm.books.lock().ledger.remote_bytes())
+        .sum();
+    let mut remote = TierStatus {
+        used_bytes,
+        ..TierStatus::default()
+    };
+    daemon
+        .tiers
+        .remotes()
+        .iter()
+        .for_each(|one| remote += one.traffic.status(0, 0));
     let tiers = [
         (
             "pool",
@@ -76,7 +94,7 @@ pub fn status(daemon: &Daemon, peer: Peer) -> Status {
         ),
         ("ssd", disks(Tier::Ssd)),
         ("hdd", disks(Tier::Hdd)),
-        ("remote", TierStatus::default()),
+        ("remote", remote),
     ];
     Status {
         vms: vms
@@ -96,6 +114,19 @@ impl Client<'_> {
         let mut line = serde_json::to_vec(response)?;
         line.push(b'\n');
         { self.stream }.write_all(&line)
+    }
+
+    fn change_tiers(&self, action: TierAction) -> Outcome {
+        if !self.peer.is_operator() {
+            return Err("only root and the daemon's own user may change the tiers".into());
+        }
+        control_tiers::act(self.daemon, action, &|done_bytes, total_bytes| {
+            self.send(&Response::Progress {
+                done_bytes,
+                total_bytes,
+            })
+            .map_err(|error| error.to_string())
+        })
     }
 
     fn act(&self, name: &VmName, action: Action) -> Outcome {

@@ -13,11 +13,14 @@ use parking_lot::Mutex;
 use crate::access::Peer;
 use crate::config::Config;
 use crate::error::Error;
-use crate::state::{self, DiskRecord, StateDir, VmRecord};
+use crate::state::{self, Roster, StateDir, VmRecord};
 use crate::sys::clock::now;
 use crate::sys::host_memory::HostMemory;
 use crate::sys::process::Process;
+use crate::sys::random;
 use crate::tiers::Tiers;
+use crate::tiers::remote::Remote;
+use crate::tiers::remote::vault::Role;
 use crate::vm::Vm;
 use crate::vm::ledger::Unusable;
 use crate::vm::session::Session;
@@ -29,7 +32,7 @@ const PAGE: u64 = PAGE_BYTES as u64;
 pub struct Daemon {
     pub config: Arc<Config>,
     pub tiers: Arc<Tiers>,
-    state: StateDir,
+    pub state: StateDir,
     vms: Mutex<Registry>,
     budget: Mutex<Budget>,
 }
@@ -45,27 +48,39 @@ impl Daemon {
     /// Opens the state and the tiers. If a surviving VM cannot be served, it fails and changes nothing.
     pub fn open(config: Config) -> Result<Self, Error> {
         let config = Arc::new(config);
-        let (state, mut known_disks) = StateDir::open(&config.state_dir)?;
+        let (state, mut known) = StateDir::open(&config.state_dir)?;
         let leftovers = state::leftovers(state.path())?;
         if leftovers.iter().all(|vm| vm.survivor.is_none()) {
-            known_disks.clear();
+            known = Roster::default();
+            check_remotes(&config)?;
         }
-        let tiers = Arc::new(Tiers::open(&config, &state, &known_disks)?);
+        let tiers = Arc::new(Tiers::open(&config, &state, &known)?);
         let (mut registry, mut dead) = (Registry::default(), Vec::new());
+        let mut stale = Vec::new();
         for leftover in leftovers {
             let id = leftover.dir.id;
             registry.next_id = registry.next_id.max(id.0 + 1);
+            // No daemon knows of another's copies, and a dead VM needs nothing.
+            let roles: &[Role] = if leftover.survivor.is_some() {
+                &[Role::Copy]
+            } else {
+                &[Role::Copy, Role::Only]
+            };
+            stale.extend(leftover.serial.map(|serial| (serial, roles)));
             let Some(survivor) = leftover.survivor else {
                 dead.push(leftover.dir);
                 continue;
             };
             let record = survivor.0.clone();
             let vm = Vm::open(leftover.dir, survivor, &tiers, &config)
-                .map_err(|cause| cannot_resume(&record, &cause, &known_disks))?;
+                .map_err(|cause| cannot_resume(&record, &cause, &known))?;
             registry.vms.insert(id, Arc::new(vm));
         }
         dead.iter().try_for_each(state::VmDir::remove)?;
-        tiers.start(&state)?;
+        tiers.start(&config, &state)?;
+        for (serial, roles) in stale {
+            tiers.purge(serial, roles);
+        }
         Ok(Self {
             config,
             tiers,
@@ -126,6 +141,7 @@ impl Daemon {
             size_bytes,
             held: false,
             helpers: Vec::new(),
+            serial: u64::from_ne_bytes(random().map_err(|error| error.to_string())?),
             encrypted: self.config.encrypt,
         };
         let id = VmId(registry.next_id);
@@ -149,6 +165,8 @@ impl Daemon {
         registry.vms.remove(&vm.id());
         drop(registry);
         tracing::info!(vm = vm.name().as_str(), "gone");
+        self.tiers
+            .purge(vm.record().serial, &[Role::Copy, Role::Only]);
         match vm.dir.remove() {
             Ok(()) => self.tiers.forget(vm.id()),
             // Its space stays taken, since the next daemon may find its page map.
@@ -208,6 +226,10 @@ impl Daemon {
     /// Removes the state folder, unless a VM still needs it.
     pub fn close(&self) {
         self.reap();
+        self.tiers
+            .remotes()
+            .iter()
+            .for_each(|remote| remote.remove_dead_keys());
         let registry = self.vms.lock();
         if registry.vms.is_empty() {
             // The operator may keep other files there.
@@ -244,14 +266,35 @@ impl Registry {
     }
 }
 
-fn cannot_resume(record: &VmRecord, cause: &Unusable, known_disks: &[DiskRecord]) -> Error {
-    let missing = known_disks
+/// A remote that is down may come back, but a wrong password stays wrong. With guests waiting, the
+/// daemon starts without this check.
+fn check_remotes(config: &Config) -> Result<(), Error> {
+    config
+        .remotes
         .iter()
-        .find(|disk| matches!(cause, Unusable::MissingDisk(id) if *id == disk.id));
-    let remedy = missing.map_or_else(
-        || "undo the change".into(),
-        |disk| format!("give {:?} again, as it was", disk.path),
-    );
+        .try_for_each(|url| match Remote::check(url) {
+            Err((cause, false)) => Err(Error::Host(cause)),
+            _ => Ok(()),
+        })
+}
+
+fn cannot_resume(record: &VmRecord, cause: &Unusable, known: &Roster) -> Error {
+    let missing = match cause {
+        Unusable::MissingDisk(id) => known
+            .disks
+            .iter()
+            .find(|disk| disk.id == *id)
+            .map(|disk| format!("{:?}", disk.path)),
+        Unusable::MissingRemote(id) => known
+            .remotes
+            .iter()
+            .find(|remote| remote.id == *id)
+            .map(|remote| remote.address.clone()),
+        _ => None,
+    };
+    let remedy = missing.map_or("undo the change".into(), |tier| {
+        format!("give {tier} again, as it was")
+    });
     Error::Host(format!(
         "cannot serve the running VM {}: {cause}; {remedy}, or end process {}",
         quote(record.name.as_str()),

@@ -8,6 +8,7 @@ use ebb_protocol::{Class, Percent, Qos, Size, VmName};
 
 use crate::serve::ServeArgs;
 use crate::simulate::SimulateArgs;
+use crate::tier::TierCommand;
 
 /// Runs VMs that need more RAM than the host has
 #[derive(Debug, Parser)]
@@ -63,6 +64,9 @@ pub enum Command {
         /// The VM
         name: VmName,
     },
+    /// Add and drain tiers while guests run
+    #[command(subcommand)]
+    Tier(TierCommand),
     /// Print a VM's faults and sampled touches, for `simulate --trace`
     Trace {
         /// The VM

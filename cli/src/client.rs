@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, bail};
-use ebb_protocol::control::{Action, Request, Response, Status};
+use ebb_protocol::control::{Action, Request, Response, Status, TierAction};
 use ebb_protocol::{VmName, quote};
 use indicatif::{ProgressBar, ProgressStyle};
 
@@ -42,6 +42,11 @@ impl Daemons {
             }
         }
         Ok(all)
+    }
+
+    /// The shared daemon comes first.
+    pub fn change_tiers(&self, action: TierAction) -> Result<()> {
+        ask(&self.0[0], &Request::Tier { action }).map(drop)
     }
 
     pub fn act(&self, name: VmName, action: Action) -> Result<()> {

@@ -10,6 +10,7 @@ mod run;
 mod serve;
 mod simulate;
 mod status;
+mod tier;
 
 use std::io;
 use std::process::ExitCode;
@@ -60,6 +61,7 @@ fn execute(Cli { socket, command }: Cli) -> Result<()> {
         Command::Hold { name } => daemons().act(name, Action::Hold),
         Command::Release { name } => daemons().act(name, Action::Release),
         Command::Detach { name } => daemons().act(name, Action::Detach),
+        Command::Tier(command) => daemons().change_tiers(command.action()?),
         Command::Trace { name, seconds } => {
             let millis = u64::from(seconds) * 1000;
             daemons().act(name, Action::Trace { millis })

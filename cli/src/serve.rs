@@ -5,9 +5,10 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum};
-use ebb_backend::{Codec, Config, DiskConfig, HostMemory, Tuning};
+use ebb_backend::{Codec, Config, DiskConfig, HostMemory, RemoteUrl, Tuning};
 use ebb_policy::Tier;
 use ebb_policy::log::{Cleaning, Discards};
+use ebb_policy::migration::TierPrefetch;
 use ebb_policy::packing::Packing;
 use ebb_policy::replacement::Kind;
 use ebb_protocol::{Size, format_bytes, quote};
@@ -33,6 +34,15 @@ pub struct ServeArgs {
     /// A swap file or block device on a hard disk; may be repeated
     #[arg(long, value_name = "PATH:SIZE")]
     hdd: Vec<SwapSpace>,
+    /// Remote RAM: redis://[USER:PASSWORD@]HOST[:PORT], or rediss:// for TLS; may be repeated
+    #[arg(long, value_name = "URL")]
+    remote: Vec<RemoteUrl>,
+    /// Keep no second copy on a disk, so that losing a remote loses its VMs
+    #[arg(long)]
+    remote_only: bool,
+    /// How pages in remote RAM are brought to flash, such as when=idle,amount=10%,of=stored,which=lrs
+    #[arg(long, value_name = "POLICY")]
+    tier_prefetch: Option<TierPrefetch>,
     /// How to compress pages
     #[arg(long, default_value = "lz4", ignore_case = true)]
     codec: CodecName,
@@ -99,9 +109,9 @@ impl Technique {
 }
 
 #[derive(Clone, Debug)]
-struct SwapSpace {
-    path: PathBuf,
-    size_bytes: u64,
+pub struct SwapSpace {
+    pub path: PathBuf,
+    pub size_bytes: u64,
 }
 
 impl FromStr for SwapSpace {
@@ -154,6 +164,10 @@ fn configure(socket: PathBuf, args: ServeArgs) -> Result<Config> {
         "--ram must be at least {}; a bare number is bytes",
         format_bytes(LEAST_RAM_BYTES)
     );
+    ensure!(
+        args.remote.is_empty() || args.remote_only || !(args.ssd.is_empty() && args.hdd.is_empty()),
+        "--remote needs --hdd or --ssd for each page's second copy; --remote-only does without, and loses VMs with the remote"
+    );
     let of_tier = |spaces: Vec<SwapSpace>, tier| {
         spaces
             .into_iter()
@@ -180,6 +194,9 @@ fn configure(socket: PathBuf, args: ServeArgs) -> Result<Config> {
         disks: of_tier(args.ssd, Tier::Ssd)
             .chain(of_tier(args.hdd, Tier::Hdd))
             .collect(),
+        remotes: args.remote,
+        remote_only: args.remote_only,
+        tier_prefetch: args.tier_prefetch.unwrap_or_default(),
         codec: match args.codec {
             CodecName::Lz4 => Codec::Lz4,
             CodecName::Zstd => Codec::Zstd,

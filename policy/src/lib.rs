@@ -9,6 +9,7 @@ pub mod budget;
 pub mod flash;
 pub mod locality;
 pub mod log;
+pub mod migration;
 pub mod models;
 mod overlap;
 pub mod packing;

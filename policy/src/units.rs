@@ -119,6 +119,8 @@ pub enum Tier {
     Pool,
     /// Flash.
     Ssd,
+    /// Another machine's RAM.
+    Remote,
     /// A hard disk.
     Hdd,
 }

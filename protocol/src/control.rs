@@ -4,6 +4,7 @@
 //! progress.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +19,11 @@ pub const MAX_REQUEST_BYTES: u64 = 16 * 1024;
 pub enum Request {
     /// Describe the VMs and the tiers.
     Status,
+    /// Change the tiers.
+    Tier {
+        /// What to do.
+        action: TierAction,
+    },
     /// Act on one VM.
     Vm {
         /// Which one.
@@ -25,6 +31,29 @@ pub enum Request {
         /// What to do.
         action: Action,
     },
+}
+
+/// A change to the tiers, which only the operator may make.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TierAction {
+    /// Start using a swap file.
+    AddDisk {
+        /// Where it is.
+        path: PathBuf,
+        /// How much of it to use.
+        size_bytes: u64,
+        /// Whether it is on a hard disk.
+        is_hdd: bool,
+    },
+    /// Start using the remote with this URL.
+    AddRemote(String),
+    /// Move every page off a swap file, and stop using it.
+    DrainDisk(PathBuf),
+    /// The same for the remote with this URL.
+    DrainRemote(String),
+    /// Change how pages in remote RAM are brought to flash.
+    Prefetch(String),
 }
 
 /// Something to do to a VM.

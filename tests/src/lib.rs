@@ -8,6 +8,7 @@ pub mod needs;
 mod one_file;
 pub mod paged;
 pub mod raw_client;
+pub mod redis;
 pub mod slow_disk;
 
 use std::env;

@@ -19,7 +19,6 @@ use self::handshake::Handshake;
 use crate::access::Peer;
 use crate::daemon::Daemon;
 use crate::sabotage::is_taken_out;
-use crate::tiers::cipher::Cipher;
 use crate::vm::region::pages_of;
 use crate::vm::session::{Chore, Session};
 
@@ -144,8 +143,7 @@ impl Connection {
     ) -> Result<Arc<Session>, String> {
         let memory = self.handshake().memory.clone().ok_or("it sent no memory")?;
         let vm = daemon.admit(peer, &attach, memory.size_bytes())?;
-        let cipher = vm.record().encrypted.then(|| Cipher::new(&attach.secret));
-        let session = Session::new(Arc::clone(&vm), memory, Arc::clone(channel), cipher);
+        let session = Session::new(Arc::clone(&vm), memory, Arc::clone(channel), &attach.secret);
         let session = Arc::new(session.map_err(|error| error.to_string())?);
         if !vm.claim(&session) {
             return Err("it is still attached".into());

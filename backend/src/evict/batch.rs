@@ -4,9 +4,10 @@ use std::io;
 
 use ebb_policy::{PAGE_BYTES, Page, PageRange};
 
-use crate::state::place::{Entry, Place};
+use crate::state::place::{Entry, Place, Version};
 use crate::sys::buffer::Buffer;
 use crate::tiers::codec::{self, Codec, Coder};
+use crate::tiers::remote::vault::{Role, ValueId};
 use crate::vm::region::len_of;
 use crate::vm::session::Session;
 
@@ -23,11 +24,21 @@ pub struct Record {
     pub codec: Codec,
     /// The entry that it was copied from. `None` for a victim's.
     pub origin: Option<Entry>,
+    /// The version of its copy in remote RAM, once it has one.
+    pub replica: Option<Version>,
     checksum: u32,
     at: usize,
 }
 
 impl Record {
+    pub fn replica_id(&self) -> Option<ValueId> {
+        self.replica.map(|version| ValueId {
+            version,
+            role: Role::Copy,
+            page: self.page,
+        })
+    }
+
     pub fn entry_at(&self, place: Place) -> Entry {
         Entry::Record {
             place,
@@ -88,6 +99,7 @@ impl Batch {
                     len,
                     codec,
                     origin: None,
+                    replica: None,
                     checksum,
                     at,
                 });
@@ -112,6 +124,7 @@ impl Batch {
                 len,
                 codec,
                 origin: Some(origin),
+                replica: None,
                 checksum,
                 at,
             });

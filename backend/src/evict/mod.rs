@@ -1,6 +1,8 @@
 //! The thread that takes one VM's pages out of RAM, and looks after their records.
 
 mod batch;
+mod migrate;
+mod remote;
 mod sample;
 mod store;
 mod upkeep;
@@ -14,11 +16,13 @@ use ebb_policy::replacement::Arrival;
 use ebb_policy::{Page, PageRange, Time};
 
 use self::batch::Batch;
+use self::migrate::Migration;
 use self::victims::Victims;
 use crate::sabotage::crash_point;
 use crate::state::place::Entry;
 use crate::sys::buffer::Buffer;
 use crate::sys::clock::now;
+use crate::tiers::remote::vault::ValueId;
 use crate::vm::books::Books;
 use crate::vm::ledger::PageState;
 use crate::vm::session::Session;
@@ -40,16 +44,23 @@ pub struct Evictor<'a> {
     /// because memory is short.
     batch: Batch,
     segment: Buffer,
+    migration: Migration,
+    /// Starts anywhere, so that no session repeats an earlier one's versions.
+    last_version: u64,
+    remote_turn: usize,
 }
 
 impl<'a> Evictor<'a> {
-    pub fn new(session: &'a Session) -> Self {
-        Self {
+    pub fn new(session: &'a Session) -> io::Result<Self> {
+        Ok(Self {
             session,
             victims: Victims::default(),
             batch: Batch::new(),
             segment: Buffer::new(store::SEGMENT_BYTES),
-        }
+            migration: Migration::default(),
+            last_version: u64::from_ne_bytes(crate::sys::random()?) >> 1,
+            remote_turn: 0,
+        })
     }
 
     pub fn run(mut self) -> io::Result<()> {
@@ -57,7 +68,7 @@ impl<'a> Evictor<'a> {
         while !self.session.has_ended() {
             sample::sample(self.session)?;
             self.victims.replenish(self.session)?;
-            if self.evict_batch()? | self.keep_up()? {
+            if self.evict_batch()? | self.keep_up()? | self.migrate()? {
                 last_work = now();
             } else {
                 let is_alert = now() - last_work < IDLE_PERIOD;
@@ -84,15 +95,15 @@ impl<'a> Evictor<'a> {
         drop(books);
 
         crash_point!("evict-drained");
-        self.punch(clean.into_iter().map(|page| (page, None)))?;
+        self.punch(clean.into_iter().map(|page| (page, None, None)))?;
         let filled = self.batch.encode(self.session, &dirty)?;
         self.punch(
             filled
                 .into_iter()
-                .map(|(page, word)| (page, Some(Entry::Filled(word)))),
+                .map(|(page, word)| (page, Some(Entry::Filled(word)), None)),
         )?;
         let trouble = self.store_victims()?;
-        let mut disks = self.session.vm.tiers.disks.iter();
+        let mut disks = self.session.vm.tiers.disks().into_iter();
         let awaits_cleaning =
             trouble.is_some() && disks.any(|disk| disk.owner_to_clean().is_some());
 
@@ -127,18 +138,26 @@ impl<'a> Evictor<'a> {
         books.store_trouble = trouble;
     }
 
-    /// Publishes each victim's new entry, or keeps its old one, and punches it out. A page that was
+    /// Publishes each victim's new entry and remote copy, or keeps its old one, and punches it out. A page that was
     /// written or discarded since it was chosen is no victim any more, and its new entry is freed.
-    fn punch(&self, victims: impl Iterator<Item = (Page, Option<Entry>)>) -> io::Result<()> {
+    fn punch(
+        &self,
+        victims: impl Iterator<Item = (Page, Option<Entry>, Option<ValueId>)>,
+    ) -> io::Result<()> {
         let mut books = self.session.vm.books.lock();
         let mut pages = Vec::new();
-        for (page, new) in victims {
+        for (page, new, replica) in victims {
             let is_victim = books.ledger.state(page) == PageState::Victim;
             if is_victim && !books.holds.any() && books.ledger.begin_punch(page, new).is_ok() {
                 books.counts.clean_evicted_pages += u64::from(new.is_none());
+                if let Some(replica) = replica {
+                    books.ledger.set_replica(page, Some(replica.version));
+                }
                 pages.push(page);
             } else {
-                new.into_iter().for_each(|entry| books.ledger.free(entry));
+                new.into_iter()
+                    .for_each(|entry| books.ledger.free(page, entry));
+                books.ledger.replicas.condemn(replica);
                 spare(&mut books, is_victim.then_some(page));
             }
         }

@@ -34,7 +34,7 @@ impl Evictor<'_> {
     /// What placement needs to know, if there is a choice between SSD and hard disk.
     pub(super) fn disks(&self, books: &Books) -> Option<Disks> {
         let tiers = &self.session.vm.tiers;
-        tiers.of_tier(Tier::Ssd).next()?;
+        tiers.has(Tier::Ssd).then_some(())?;
         let hdd_latency = tiers
             .of_tier(Tier::Hdd)
             .map(|disk| disk.read_latency())
@@ -51,15 +51,12 @@ impl Evictor<'_> {
         if self.session.vm.books.lock().class == Class::LatencyCritical {
             left = self.store_in_pool(left)?;
         }
-        left = self.store_on_disks(left)?;
+        left = self.store_outside_pool(left)?;
         left = self.store_in_pool(left)?;
+        let tiers = &self.session.vm.tiers;
         let objection = || {
-            self.session
-                .vm
-                .tiers
-                .disks
-                .iter()
-                .find_map(|disk| disk.objection())
+            let of_disks = tiers.disks().iter().find_map(|disk| disk.objection());
+            of_disks.or_else(|| tiers.remotes().iter().find_map(|remote| remote.failure()))
         };
         Ok((!left.is_empty()).then(|| objection().unwrap_or("every tier is full".into())))
     }
@@ -104,8 +101,31 @@ impl Evictor<'_> {
         Ok(left)
     }
 
+    /// Returns the records that neither a disk nor remote RAM took.
+    pub(super) fn store_outside_pool(
+        &mut self,
+        mut records: Vec<Record>,
+    ) -> io::Result<Vec<Record>> {
+        if self.session.vm.config.remote_only {
+            records = self.store_remotely(records)?;
+        } else if !self.candidates(Tier::Hdd).is_empty() {
+            records = self.replicate(records);
+        }
+        let mut left = self.store_on_disks(records)?;
+        let orphans: Vec<_> = left.iter().filter_map(Record::replica_id).collect();
+        self.session
+            .vm
+            .books
+            .lock()
+            .ledger
+            .replicas
+            .condemn(orphans);
+        left.iter_mut().for_each(|record| record.replica = None);
+        Ok(left)
+    }
+
     /// Lays the records out over SSD and hard disk. Returns those that no disk took.
-    pub(super) fn store_on_disks(&mut self, records: Vec<Record>) -> io::Result<Vec<Record>> {
+    fn store_on_disks(&mut self, records: Vec<Record>) -> io::Result<Vec<Record>> {
         if records.is_empty() {
             return Ok(records);
         }
@@ -115,6 +135,10 @@ impl Evictor<'_> {
         let disks = self.disks(&books);
         books.locality.arrange(&pages, now(), disks, &mut layout);
         drop(books);
+        if records[0].replica.is_some() {
+            // The disk is only the second copy, and flash is too dear for that.
+            layout.hdd.append(&mut layout.ssd);
+        }
         let mut by_page: HashMap<Page, Record> = pages.into_iter().zip(records).collect();
         let mut left = Vec::new();
         for (pages, tier) in [(layout.ssd, Tier::Ssd), (layout.hdd, Tier::Hdd)] {
@@ -132,8 +156,8 @@ impl Evictor<'_> {
     }
 
     /// The disks that take writes: those of `tier` first, and among those the emptiest.
-    fn candidates(&self, tier: Tier) -> Vec<Arc<Disk>> {
-        let mut disks = self.session.vm.tiers.disks.clone();
+    pub(super) fn candidates(&self, tier: Tier) -> Vec<Arc<Disk>> {
+        let mut disks = self.session.vm.tiers.disks();
         disks.retain(|disk| disk.objection().is_none());
         disks.sort_by_cached_key(|disk| {
             (
@@ -171,11 +195,7 @@ impl Evictor<'_> {
             .map(|record| (record.page, record.len))
             .collect();
         let mut extents: Vec<Extent> = Vec::new();
-        let Some(range) = disk
-            .log
-            .lock()
-            .append(vm.id(), stream, &sizes, now(), &mut extents)
-        else {
+        let Some(range) = disk.append(vm.id(), stream, &sizes, &mut extents) else {
             return Ok(0);
         };
         let within = |offset: u64| usize::try_from(offset - range.start).map_err(io::Error::other);
@@ -209,7 +229,7 @@ impl Evictor<'_> {
 
     /// Makes written records the pages' copies: victims are punched, and moved records leave their
     /// old places.
-    fn publish(&self, placed: &[(Record, Place)]) -> io::Result<()> {
+    pub(super) fn publish(&self, placed: &[(Record, Place)]) -> io::Result<()> {
         let entries = placed
             .iter()
             .map(|(record, place)| (record, record.entry_at(*place)));
@@ -222,7 +242,10 @@ impl Evictor<'_> {
                 .origin
                 .is_some_and(|old| books.ledger.relocate(record.page, old, new))
             {
-                books.ledger.free(new);
+                books.ledger.free(record.page, new);
+                books.ledger.replicas.condemn(record.replica_id());
+            } else if record.replica.is_some() {
+                books.ledger.set_replica(record.page, record.replica);
             }
         }
         if !victims.is_empty() {
@@ -231,7 +254,7 @@ impl Evictor<'_> {
         self.punch(
             victims
                 .into_iter()
-                .map(|(record, entry)| (record.page, Some(entry))),
+                .map(|(record, entry)| (record.page, Some(entry), record.replica_id())),
         )
     }
 
@@ -239,7 +262,7 @@ impl Evictor<'_> {
     fn give_back(&self, placed: &[(Record, Place)]) {
         let mut books = self.session.vm.books.lock();
         for (record, place) in placed {
-            books.ledger.free(record.entry_at(*place));
+            books.ledger.free(record.page, record.entry_at(*place));
         }
     }
 }

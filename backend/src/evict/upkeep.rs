@@ -6,7 +6,7 @@
 
 use std::io;
 
-use ebb_policy::log::Stream;
+use ebb_policy::log::{Extent, Stream};
 use ebb_policy::packing::Slot;
 use ebb_policy::{PAGE_BYTES, Page};
 
@@ -28,9 +28,10 @@ const MAX_CLEANED_SEGMENTS: usize = 64;
 impl Evictor<'_> {
     /// Takes one step of each kind that is due. Returns whether any got somewhere.
     pub(super) fn keep_up(&mut self) -> io::Result<bool> {
+        self.delete_dead_values();
         let mut has_moved = self.tidy_pool()?;
         let vm = &self.session.vm;
-        for disk in &vm.tiers.disks {
+        for disk in &vm.tiers.disks() {
             has_moved |= self.make_room(disk)?;
         }
         Ok(has_moved)
@@ -69,7 +70,13 @@ impl Evictor<'_> {
         packer.sparsest(POOL_MOVE_RECORDS, &mut slots);
         let must_spill =
             slots.is_empty() && packer.used_frames() > quota - quota / POOL_SLACK_DIVISOR;
-        if must_spill && vm.tiers.disks.iter().any(|disk| !disk.log.lock().is_full()) {
+        let disk_has_room = || {
+            vm.tiers
+                .disks()
+                .iter()
+                .any(|disk| !disk.log.lock().is_full())
+        };
+        if must_spill && (vm.config.remote_only || disk_has_room()) {
             packer.oldest(POOL_MOVE_RECORDS, &mut slots);
         }
         let is_held = books.holds.any();
@@ -81,7 +88,7 @@ impl Evictor<'_> {
         crash_point!("move-read");
         let records = self.batch.records.clone();
         let left = if must_spill {
-            self.store_on_disks(records)?
+            self.store_outside_pool(records)?
         } else {
             self.store_in_pool(records)?
         };
@@ -108,8 +115,20 @@ impl Evictor<'_> {
         disk.log
             .lock()
             .pick_cleaning(self.session.vm.id(), now(), &mut live);
+        self.batch.records.clear();
+        self.copy_from_disk(disk, &live)?;
+        let records = self.batch.records.clone();
+        Ok(self.append_all(disk, Stream::Survivor, &records)?.len() < records.len())
+    }
+
+    /// Adds records to the batch. They lie within one segment, in the order given.
+    pub(super) fn copy_from_disk(
+        &mut self,
+        disk: &Disk,
+        live: &[(Page, Extent)],
+    ) -> io::Result<()> {
         let (Some((_, first)), Some((_, last))) = (live.first(), live.last()) else {
-            return Ok(false);
+            return Ok(());
         };
         let range = disk.file.widen(first.offset..last.bytes().end);
         let within = |offset: u64| usize::try_from(offset - range.start).map_err(io::Error::other);
@@ -118,11 +137,10 @@ impl Evictor<'_> {
             .read(range.start, &mut self.segment[..within(range.end)?])
             .is_err()
         {
-            return Ok(false);
+            return Ok(());
         }
         crash_point!("clean-read");
-        self.batch.records.clear();
-        for &(page, extent) in &live {
+        for &(page, extent) in live {
             let is_there = |place| matches!(place, Place::Disk(id, found) if id == disk.id && found.offset == extent.offset);
             if let Some((entry, _)) = self.movable(page, is_there) {
                 let sectors =
@@ -133,8 +151,7 @@ impl Evictor<'_> {
                 self.batch.push_copy(page, entry, sectors);
             }
         }
-        let records = self.batch.records.clone();
-        Ok(self.append_all(disk, Stream::Survivor, &records)?.len() < records.len())
+        Ok(())
     }
 
     /// The page's entry and place, if that still `is_there` and is not being read.

@@ -100,12 +100,7 @@ impl FaultServer<'_> {
         let (mut wanted, mut protected) = (Vec::new(), Vec::new());
         for &page in &pages {
             match books.ledger.state(page) {
-                PageState::Absent => wanted.extend(
-                    books
-                        .ledger
-                        .begin_load(page)
-                        .map(|entry| Wanted { page, entry }),
-                ),
+                PageState::Absent => wanted.extend(Wanted::begin(&mut books.ledger, page)),
                 PageState::Clean | PageState::Victim => protected.push(page),
                 _ => {}
             }

@@ -64,6 +64,7 @@ impl Idler {
             PollFd::new(&session.memory.userfault, PollFlags::IN),
             PollFd::new(&*reads, PollFlags::IN),
             PollFd::new(&session.bell, PollFlags::IN),
+            PollFd::new(&*reads.fetches.bell, PollFlags::IN),
         ];
         sources.extend(
             mirrors
@@ -90,6 +91,9 @@ impl Idler {
         };
         if !sources[2].revents().is_empty() {
             session.bell.silence();
+        }
+        if !sources[3].revents().is_empty() {
+            reads.fetches.bell.silence();
         }
         Ok(())
     }

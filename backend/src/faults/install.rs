@@ -7,7 +7,7 @@ use std::time::Duration;
 use ebb_policy::replacement::Arrival;
 use ebb_policy::{PAGE_BYTES, Page, PageRange, Tier, Time};
 
-use super::reads::{Arrived, MAX_LOAD_PAGES, Request, Wanted};
+use super::reads::{Arrived, Data, MAX_LOAD_PAGES, Request, Wanted};
 use super::waits::Waits;
 use crate::sabotage::{crash_point, is_taken_out};
 use crate::state::place::{Entry, Place};
@@ -69,10 +69,10 @@ impl<'a> Installer<'a> {
 
     pub fn install(&mut self, arrived: &mut Arrived, waits: &mut Waits) -> io::Result<()> {
         crash_point!("fault-fetched");
-        let Arrived { load, read } = arrived;
+        let Arrived { load, data, .. } = arrived;
         load.wanted.sort_unstable_by_key(|wanted| wanted.page);
         for &wanted in &load.wanted {
-            match self.decode(wanted, load.request.as_ref().zip(read.as_mut())) {
+            match self.decode(wanted, load.request.as_ref(), data) {
                 Ok(()) => self.stage(wanted.page),
                 Err(failure) => self.fail(wanted.page, failure, waits)?,
             }
@@ -83,8 +83,9 @@ impl<'a> Installer<'a> {
     /// Puts the page's content, verified, in the next free part of the staging buffer.
     fn decode(
         &mut self,
-        Wanted { page, entry }: Wanted,
-        read: Option<(&Request, &mut (Buffer, io::Result<usize>))>,
+        Wanted { page, entry, .. }: Wanted,
+        request: Option<&Request>,
+        data: &mut Data,
     ) -> Result<(), Failure> {
         let content = &mut self.staging[self.staged.len() * PAGE_BYTES..][..PAGE_BYTES];
         let (place, codec, checksum) = match entry {
@@ -99,15 +100,21 @@ impl<'a> Installer<'a> {
             } => (place, codec, checksum),
         };
         let mut from_pool;
-        let (record, path) = match (place, read) {
-            (Place::Pool(slot), _) => {
+        let (record, path) = match (place, request, data) {
+            (_, _, Data::Remote(answer)) => {
+                let found = answer
+                    .as_mut()
+                    .map_err(|cause| Failure::Unreadable(cause.clone()))?;
+                (found.get_mut(&page).map(|record| &mut record[..]), None)
+            }
+            (Place::Pool(slot), ..) => {
                 from_pool = [0; PAGE_BYTES];
                 (
                     self.session.vm.pool.read(slot, &mut from_pool).ok(),
-                    &self.session.vm.dir.path,
+                    Some(&self.session.vm.dir.path),
                 )
             }
-            (Place::Disk(_, extent), Some((request, (buffer, len)))) => {
+            (Place::Disk(_, extent), Some(request), Data::Disk(buffer, len)) => {
                 let path = &request.disk.file.path;
                 let len = *len
                     .as_ref()
@@ -120,17 +127,20 @@ impl<'a> Installer<'a> {
                 }
                 (
                     sectors.map(|sectors| &mut sectors[..extent.len.into()]),
-                    path,
+                    Some(path),
                 )
             }
-            (Place::Disk(..), None) => unreachable!("a load from a disk has a request"),
+            _ => unreachable!("a load brings the data of its own places"),
         };
         let is_whole = record.is_some_and(|record| self.coder.decode(codec, record, content));
         if is_whole && (codec::checksum(page, content) == checksum || is_taken_out!("checksum")) {
             Ok(())
         } else {
+            let tier = path.map_or("remote RAM is gone or".into(), |path| {
+                format!("{path:?} is")
+            });
             Err(Failure::Damaged(format!(
-                "page {} is lost: its copy in {path:?} is damaged",
+                "page {} is lost: its copy in {tier} damaged",
                 page.0
             )))
         }
@@ -160,7 +170,7 @@ impl<'a> Installer<'a> {
             _ if books.holds.any() || waits.access(page).is_some_and(|a| a != Access::Read) => {
                 false
             }
-            Some(Tier::Ssd) => true,
+            Some(Tier::Ssd | Tier::Remote) => true,
             Some(Tier::Hdd) => !books.locality.belongs_on_ssd(page),
             _ => false,
         };
@@ -211,6 +221,7 @@ impl<'a> Installer<'a> {
         let mut books = vm.books.lock();
         match books.ledger.entry(page).and_then(Entry::place) {
             Some(Place::Disk(disk, _)) => vm.tiers.disk(disk).traffic.errors.add(1),
+            Some(Place::Remote(..)) => {}
             _ => vm.tiers.pool_traffic.errors.add(1),
         }
         books.ledger.abandon_load(page);

@@ -4,6 +4,7 @@ mod chores;
 mod idle;
 mod install;
 mod reads;
+mod remote;
 mod spares;
 mod waits;
 
@@ -14,7 +15,7 @@ use std::mem;
 use ebb_policy::locality::Prefetch;
 use ebb_policy::replacement::Arrival;
 use ebb_policy::write_ahead::WriteAhead;
-use ebb_policy::{Class, PAGE_BYTES, Page, PageRange, Tier, Time};
+use ebb_policy::{Class, PAGE_BYTES, Page, PageRange, Time};
 use parking_lot::MutexGuard;
 use userfaultfd::EventBuffer;
 
@@ -47,7 +48,6 @@ pub struct FaultServer<'a> {
     installer: Installer<'a>,
     waits: Waits,
     prefetch: Prefetch,
-    max_prefetch_pages: u64,
     write_ahead: WriteAhead,
     class: Class,
     /// Faults that found no room, and when the last of them was served regardless.
@@ -59,18 +59,12 @@ pub struct FaultServer<'a> {
 
 impl<'a> FaultServer<'a> {
     pub fn new(session: &'a Session) -> io::Result<Self> {
-        let has_hdd = session.vm.tiers.of_tier(Tier::Hdd).next().is_some();
         Ok(Self {
             session,
-            reads: Reads::new(&session.vm.tiers)?,
+            reads: Reads::new(&session.vm.tiers, &session.vault)?,
             installer: Installer::new(session),
             waits: Waits::default(),
             prefetch: Prefetch::default(),
-            max_prefetch_pages: if has_hdd {
-                MAX_HDD_PREFETCH_PAGES
-            } else {
-                MAX_PREFETCH_PAGES
-            },
             write_ahead: WriteAhead::default(),
             class: Class::BestEffort,
             paced: VecDeque::new(),
@@ -255,10 +249,12 @@ impl<'a> FaultServer<'a> {
             books.counts.major_faults += 1;
             page
         });
-        let room = books
-            .room()
-            .min(self.max_prefetch_pages + 1)
-            .saturating_sub(1);
+        let most = if books.ledger.evicted_pages().hdd > 0 {
+            MAX_HDD_PREFETCH_PAGES
+        } else {
+            MAX_PREFETCH_PAGES
+        };
+        let room = books.room().min(most + 1).saturating_sub(1);
         let Books {
             ledger, locality, ..
         } = &mut *books;
@@ -272,10 +268,7 @@ impl<'a> FaultServer<'a> {
         );
         let mut begin = |page| {
             ledger.evicted_to(page)?;
-            Some(Wanted {
-                page,
-                entry: ledger.begin_load(page)?,
-            })
+            Wanted::begin(ledger, page)
         };
         let demand = demand.and_then(&mut begin);
         let ahead: Vec<Wanted> = self
@@ -308,6 +301,12 @@ impl<'a> FaultServer<'a> {
         let Some(mut arrived) = self.reads.advance(self.class)? else {
             return Ok(false);
         };
+        for missed in mem::take(&mut arrived.missed) {
+            let mut books = self.session.vm.books.lock();
+            if books.ledger.replicas.get(missed.page) == Some(missed) {
+                books.ledger.set_replica(missed.page, None);
+            }
+        }
         self.installer.install(&mut arrived, &mut self.waits)?;
         self.reads.recycle(arrived);
         Ok(true)

@@ -7,8 +7,9 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use ebb_policy::log::Extent;
-use ebb_policy::{Class, Page, PageRange, Tier, Time};
+use ebb_policy::{Class, Page, PageRange, Tier, Time, migration};
 
+use super::remote::{Answer, Fetches};
 use super::spares::Spares;
 use crate::state::place::{DiskId, Entry, Place};
 use crate::sys::buffer::Buffer;
@@ -16,7 +17,9 @@ use crate::sys::clock::now;
 use crate::sys::ring::{Completion, Ring, Source};
 use crate::tiers::Tiers;
 use crate::tiers::disk::Disk;
+use crate::tiers::remote::vault::{ValueId, Vault};
 use crate::tiers::swap_file::HEADER_BYTES;
+use crate::vm::ledger::Ledger;
 
 /// The most pages in one load. A new fault may have to wait while that many are installed.
 pub const MAX_LOAD_PAGES: usize = 64;
@@ -27,6 +30,7 @@ const MAX_REQUEST_BYTES: usize = 256 << 10;
 const MAX_GAP_BYTES: u64 = 16 << 10;
 
 const MAX_PREFETCH_BYTES_IN_FLIGHT: usize = 4 << 20;
+const MAX_FETCHES_FOR_A_HOLD: usize = 16;
 const SLOTS_KEPT_FOR_DEMAND: usize = 64;
 
 /// A page in the loading state, and its entry.
@@ -34,13 +38,24 @@ const SLOTS_KEPT_FOR_DEMAND: usize = 64;
 pub struct Wanted {
     pub page: Page,
     pub entry: Entry,
+    /// Its value in remote RAM, for as long as that is to be tried.
+    pub remote: Option<ValueId>,
 }
 
 impl Wanted {
+    /// Takes an absent page that has an entry into the loading state.
+    pub fn begin(ledger: &mut Ledger, page: Page) -> Option<Self> {
+        Some(Self {
+            page,
+            entry: ledger.begin_load(page)?,
+            remote: ledger.remote_value(page),
+        })
+    }
+
     fn on_disk(&self) -> Option<(DiskId, Extent)> {
         match self.entry.place()? {
             Place::Disk(disk, extent) => Some((disk, extent)),
-            Place::Pool(_) => None,
+            Place::Pool(_) | Place::Remote(..) => None,
         }
     }
 }
@@ -48,9 +63,9 @@ impl Wanted {
 /// Pages that are fetched together.
 pub struct Load {
     pub wanted: Vec<Wanted>,
-    /// `None` for pages that are in RAM, and need no request.
+    /// `None` for pages that are in RAM, here or elsewhere.
     pub request: Option<Request>,
-    is_demand: bool,
+    pub is_demand: bool,
 }
 
 /// One read from a disk.
@@ -71,13 +86,33 @@ impl Request {
 /// A load that is ready to be installed.
 pub struct Arrived {
     pub load: Load,
+    pub data: Data,
+    /// Remote copies that have turned out to be gone. Their pages are now being read from disk.
+    pub missed: Vec<ValueId>,
+}
+
+pub enum Data {
+    /// The pages are same-filled, or in the pool.
+    Local,
     /// The request's buffer, and how much of it was filled.
-    pub read: Option<(Buffer, io::Result<usize>)>,
+    Disk(Buffer, io::Result<usize>),
+    Remote(Answer),
+}
+
+impl Arrived {
+    fn new(load: Load, data: Data) -> Self {
+        Self {
+            load,
+            data,
+            missed: Vec::new(),
+        }
+    }
 }
 
 pub struct Reads {
     tiers: Arc<Tiers>,
     ring: Ring<Load>,
+    pub fetches: Fetches,
     demands: VecDeque<Load>,
     from_disk: VecDeque<Load>,
     from_ram: VecDeque<Load>,
@@ -87,10 +122,11 @@ pub struct Reads {
 }
 
 impl Reads {
-    pub fn new(tiers: &Arc<Tiers>) -> io::Result<Self> {
+    pub fn new(tiers: &Arc<Tiers>, vault: &Arc<Vault>) -> io::Result<Self> {
         Ok(Self {
             tiers: Arc::clone(tiers),
             ring: Ring::new()?,
+            fetches: Fetches::new(Arc::clone(vault))?,
             demands: VecDeque::new(),
             from_disk: VecDeque::new(),
             from_ram: VecDeque::new(),
@@ -102,13 +138,81 @@ impl Reads {
 
     /// Queues a page that the guest is waiting for. Only its own sectors are read.
     pub fn demand(&mut self, wanted: Wanted) {
-        self.demands.push_back(self.load_of(wanted, true));
+        if !self.ask_remote(&[wanted], true) {
+            self.demands.push_back(self.load_of(wanted, true));
+        }
+    }
+
+    /// Asks for pages that are all in one remote, unless they are in none or a disk would be sooner.
+    /// Returns whether it did.
+    fn ask_remote(&mut self, wanted: &[Wanted], is_demand: bool) -> bool {
+        let Some(remote) = wanted[0]
+            .remote
+            .and_then(|id| self.tiers.remote(id.version.remote()))
+        else {
+            return false;
+        };
+        let source = |latency, in_flight: usize| migration::Source {
+            latency,
+            in_flight: in_flight.try_into().unwrap_or(0),
+        };
+        if let Some((disk, _)) = wanted[0].on_disk() {
+            let local = source(
+                self.tiers.disk(disk).read_latency(),
+                self.ring.in_flight() + self.from_disk.len(),
+            );
+            let far = remote
+                .read_latency()
+                .map(|latency| source(latency, self.fetches.in_flight()));
+            // Only a guest's own reads are timed, so one of them tries a disk that is not yet known.
+            let is_known = is_demand || !local.latency.is_zero();
+            if far.is_none_or(|far| is_known && local.is_sooner_than(far)) {
+                return false;
+            }
+        }
+        self.fetches.start(
+            &remote,
+            Load {
+                wanted: wanted.to_vec(),
+                request: None,
+                is_demand,
+            },
+        );
+        true
+    }
+
+    /// The next answer from a remote. What it lacks is read from disk, where a disk has it.
+    fn next_answer(&mut self) -> Option<Arrived> {
+        let (mut load, answer) = self.fetches.next_answer()?;
+        let is_lacking = |wanted: &mut Wanted| {
+            wanted.on_disk().is_some()
+                && !answer
+                    .as_ref()
+                    .is_ok_and(|found| found.contains_key(&wanted.page))
+        };
+        let mut lacking: Vec<Wanted> = load.wanted.extract_if(.., is_lacking).collect();
+        let values = lacking.iter_mut().filter_map(|wanted| wanted.remote.take());
+        let missed = values.filter(|_| answer.is_ok()).collect();
+        match lacking[..] {
+            [wanted] if load.is_demand => self.demand(wanted),
+            _ => self.prefetch(lacking),
+        }
+        Some(Arrived {
+            load,
+            data: Data::Remote(answer),
+            missed,
+        })
     }
 
     /// Queues pages in the order in which the guest will want them.
     pub fn prefetch(&mut self, wanted: Vec<Wanted>) {
+        let remote_of = |wanted: &Wanted| wanted.remote.map(|id| (id.version.remote(), id.role));
+        let alike = wanted
+            .chunk_by(|a, b| remote_of(a) == remote_of(b))
+            .flat_map(|run| run.chunks(MAX_LOAD_PAGES));
+        let local = alike.filter(|run| !self.ask_remote(run, false)).flatten();
         let (mut on_disk, mut in_ram) = (Vec::new(), Vec::new());
-        for (rank, wanted) in wanted.into_iter().enumerate() {
+        for (rank, wanted) in local.copied().enumerate() {
             match wanted.on_disk() {
                 Some((disk, extent)) => on_disk.push((disk, extent.offset, rank, wanted)),
                 None => in_ram.push(wanted),
@@ -138,7 +242,7 @@ impl Reads {
 
     fn load_of(&self, wanted: Wanted, is_demand: bool) -> Load {
         let request = wanted.on_disk().map(|(disk, extent)| {
-            let disk = Arc::clone(self.tiers.disk(disk));
+            let disk = self.tiers.disk(disk);
             let range = disk.file.widen(extent.bytes());
             Request {
                 disk,
@@ -156,7 +260,9 @@ impl Reads {
 
     /// Whether prefetches wait for their turn.
     pub fn has_backlog(&self) -> bool {
-        !self.from_disk.is_empty() || !self.from_ram.is_empty()
+        !self.from_disk.is_empty()
+            || !self.from_ram.is_empty()
+            || self.fetches.in_flight() > MAX_FETCHES_FOR_A_HOLD
     }
 
     /// Starts the requests that may start. Returns the most urgent load that is ready.
@@ -165,7 +271,7 @@ impl Reads {
             && let Some(load) = self.demands.pop_front()
         {
             if load.request.is_none() {
-                return Ok(Some(Arrived { load, read: None }));
+                return Ok(Some(Arrived::new(load, Data::Local)));
             }
             self.start(load, class)?;
         }
@@ -176,9 +282,12 @@ impl Reads {
             reads
                 .from_ram
                 .pop_front()
-                .map(|load| Arrived { load, read: None })
+                .map(|load| Arrived::new(load, Data::Local))
         };
-        Ok(self.next_ended(class).or_else(|| from_ram(self)))
+        Ok(self
+            .next_ended(class)
+            .or_else(|| self.next_answer())
+            .or_else(|| from_ram(self)))
     }
 
     fn next_prefetch(&mut self, class: Class) -> Option<Load> {
@@ -240,10 +349,7 @@ impl Reads {
         } else {
             self.prefetch_bytes -= request.len();
         }
-        Some(Arrived {
-            load,
-            read: Some((buffer, len)),
-        })
+        Some(Arrived::new(load, Data::Disk(buffer, len)))
     }
 
     /// When a modelled disk's next read ends.
@@ -255,7 +361,7 @@ impl Reads {
     }
 
     pub fn recycle(&mut self, arrived: Arrived) {
-        if let Some((buffer, _)) = arrived.read {
+        if let Data::Disk(buffer, _) = arrived.data {
             self.spares.keep(buffer);
         }
     }
@@ -273,7 +379,11 @@ impl Reads {
             .chain(&mut self.from_disk)
             .chain(&mut self.from_ram);
         let ended = self.ended.iter_mut().map(|ended| &mut ended.tag);
-        for load in queued.chain(self.ring.tags_mut()).chain(ended) {
+        for load in queued
+            .chain(self.ring.tags_mut())
+            .chain(ended)
+            .chain(self.fetches.loads_mut())
+        {
             load.wanted.retain(|wanted| !pages.contains(wanted.page));
         }
     }

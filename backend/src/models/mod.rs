@@ -7,6 +7,7 @@ mod world;
 use std::sync::Arc;
 
 use ebb_policy::Tier;
+use ebb_policy::migration::TierPrefetch;
 use ebb_protocol::Qos;
 use ebb_protocol::plugin::{Attach, Secret, VERSION};
 use tempfile::TempDir;
@@ -36,6 +37,9 @@ impl Host {
             ram_bytes: None,
             pool_bytes: 1 << 30,
             disks: vec![disk("ssd", Tier::Ssd), disk("hdd", Tier::Hdd)],
+            remotes: Vec::new(),
+            remote_only: false,
+            tier_prefetch: TierPrefetch::default(),
             codec: Codec::Lz4,
             encrypt: false,
             priority_users: None,

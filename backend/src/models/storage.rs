@@ -189,7 +189,7 @@ impl Subject {
                 ledger.finish_punch(page);
                 self.model.resident.remove(&page);
             } else if has_failed || !old.is_some_and(|old| ledger.relocate(page, old, new)) {
-                ledger.free(new);
+                ledger.free(page, new);
                 is_victim.then(|| ledger.spare(page));
             }
         }
@@ -204,7 +204,7 @@ impl Subject {
         let place = match target {
             Target::Pool => Place::Pool(self.vm.books.lock().ledger.packer.allocate(page, len)),
             Target::Disk(index) => {
-                let (disk, mut extents) = (&self.vm.tiers.disks[index], Vec::new());
+                let (disk, mut extents) = (&self.vm.tiers.disks()[index], Vec::new());
                 disk.log.lock().append(
                     self.vm.id(),
                     Stream::Fresh,
@@ -222,6 +222,7 @@ impl Subject {
     /// Each append here is of one record, which therefore has a block to itself.
     fn overwrite(&self, place: Place, record: &[u8]) {
         match place {
+            Place::Remote(..) => unreachable!("the model has no remote"),
             Place::Pool(slot) => self.vm.pool.write(slot, record).unwrap(),
             Place::Disk(disk, extent) => {
                 let mut block = Buffer::new(PAGE_BYTES);
@@ -238,6 +239,7 @@ impl Subject {
     fn get(&self, place: Place) -> Vec<u8> {
         let mut block = Buffer::new(PAGE_BYTES);
         match place {
+            Place::Remote(..) => unreachable!("the model has no remote"),
             Place::Pool(slot) => drop(self.vm.pool.read(slot, &mut block).unwrap()),
             Place::Disk(disk, extent) => self
                 .vm
@@ -317,8 +319,8 @@ fn subjects(daemon: &Daemon, models: Vec<Model>) -> Vec<Subject> {
 fn check(daemon: &Daemon, subjects: &mut [Subject]) {
     let used_bytes = daemon
         .tiers
-        .disks
-        .iter()
+        .disks()
+        .into_iter()
         .map(|disk| disk.log.lock().used_bytes());
     assert_eq!(
         subjects.iter_mut().map(Subject::check).sum::<u64>(),

@@ -1,7 +1,7 @@
 //! The folder, on tmpfs, in which everything that a guest depends on outlives the daemon.
 //!
 //! ```text
-//! state.json     the format's version, and the swap files that page maps refer to by number
+//! state.json     the format's version, and the tiers that page maps refer to by number
 //! vm-N/vm.json   who the VM is, and its QoS
 //! vm-N/map       its page map
 //! vm-N/pool      its compressed pages
@@ -20,7 +20,7 @@ use ebb_protocol::{Qos, VmName};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use self::place::DiskId;
+use self::place::{DiskId, RemoteId};
 use crate::error::{At, Error};
 use crate::sys::lock;
 use crate::sys::process::{Process, ProcessId};
@@ -35,7 +35,31 @@ const DRAFT: &str = "draft";
 #[derive(Serialize, Deserialize)]
 struct Manifest {
     format: u32,
-    disks: Vec<DiskRecord>,
+    #[serde(flatten)]
+    roster: Roster,
+}
+
+/// The tiers that page maps refer to by number.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Roster {
+    pub disks: Vec<DiskRecord>,
+    #[serde(default)]
+    pub remotes: Vec<RemoteRecord>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RemoteRecord {
+    pub id: RemoteId,
+    pub address: String,
+    /// Its whole URL, if `ebb tier add` gave it, so that the next daemon needs no flag for it.
+    pub added: Option<String>,
+}
+
+/// What the next daemon needs to open a swap file that `ebb tier add` gave.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct AddedDisk {
+    pub size_bytes: u64,
+    pub is_hdd: bool,
 }
 
 /// A swap file that page maps may refer to.
@@ -47,6 +71,7 @@ pub struct DiskRecord {
     /// It stays as it is while any VM survives, since a larger segment could have two owners.
     pub segment_bytes: u32,
     pub path: PathBuf,
+    pub added: Option<AddedDisk>,
 }
 
 /// What must be remembered of a VM, its pages aside.
@@ -61,6 +86,9 @@ pub struct VmRecord {
     /// Whether the operator holds it.
     pub held: bool,
     pub encrypted: bool,
+    /// A random number, which names its keys in remote RAM.
+    #[serde(default)]
+    pub serial: u64,
     /// The helpers that map its memory. It is held until each has reconnected or ended.
     #[serde(default)]
     pub helpers: Vec<ProcessId>,
@@ -69,6 +97,8 @@ pub struct VmRecord {
 /// A VM's folder, as an earlier daemon left it.
 pub struct Leftover {
     pub dir: VmDir,
+    /// `None` if the folder has no record.
+    pub serial: Option<u64>,
     /// `None` if the VM has ended.
     pub survivor: Option<(VmRecord, Process)>,
 }
@@ -79,8 +109,8 @@ pub struct StateDir {
 }
 
 impl StateDir {
-    /// Opens or makes the folder, for this daemon alone. Also returns its table of swap files.
-    pub fn open(path: &Path) -> Result<(Self, Vec<DiskRecord>), Error> {
+    /// Opens or makes the folder, for this daemon alone. Also returns its table of tiers.
+    pub fn open(path: &Path) -> Result<(Self, Roster), Error> {
         let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
         made.at("make the state folder", path)?;
         let path = path.canonicalize().at("open the state folder", path)?;
@@ -98,18 +128,18 @@ impl StateDir {
                 "the state folder is not on tmpfs, so the pool will reach a disk"
             );
         }
-        let disks = read_manifest(&path)?;
-        Ok((Self { path, _lock: lock }, disks))
+        let roster = read_manifest(&path)?;
+        Ok((Self { path, _lock: lock }, roster))
     }
 
     pub fn path(&self) -> &Path {
         &self.path
     }
 
-    pub fn save_disks(&self, disks: Vec<DiskRecord>) -> Result<(), Error> {
+    pub fn save_roster(&self, roster: Roster) -> Result<(), Error> {
         let manifest = Manifest {
             format: FORMAT,
-            disks,
+            roster,
         };
         write_json(&self.path.join(MANIFEST), &manifest)
     }
@@ -130,23 +160,23 @@ impl StateDir {
     }
 }
 
-fn read_manifest(folder: &Path) -> Result<Vec<DiskRecord>, Error> {
+fn read_manifest(folder: &Path) -> Result<Roster, Error> {
     #[derive(Deserialize)]
     struct Version {
         format: u32,
     }
     let path = folder.join(MANIFEST);
     match read_json::<Version>(&path)? {
-        Some(Version { format: FORMAT }) => {
-            Ok(read_json::<Manifest>(&path)?.map_or_else(Vec::new, |manifest| manifest.disks))
-        }
+        Some(Version { format: FORMAT }) => Ok(read_json::<Manifest>(&path)?
+            .map(|manifest| manifest.roster)
+            .unwrap_or_default()),
         Some(Version { format }) => Err(Error::refused(
             folder,
             format!(
                 "its state has format {format} and this Ebb reads format {FORMAT}; use a newer Ebb"
             ),
         )),
-        None if vm_dirs(folder)?.is_empty() => Ok(Vec::new()),
+        None if vm_dirs(folder)?.is_empty() => Ok(Roster::default()),
         None => Err(Error::refused(
             folder,
             format!("it has vm-N folders but no {MANIFEST}, so they may not be Ebb's"),
@@ -169,13 +199,19 @@ fn vm_dirs(folder: &Path) -> Result<Vec<VmDir>, Error> {
 /// The VMs in a state folder. It changes nothing, so the folder may be another daemon's.
 pub fn leftovers(folder: &Path) -> Result<Vec<Leftover>, Error> {
     let inspect = |dir: VmDir| {
-        let survivor = match read_json::<VmRecord>(&dir.path.join(RECORD))? {
+        let record = read_json::<VmRecord>(&dir.path.join(RECORD))?;
+        let serial = record.as_ref().map(|record| record.serial);
+        let survivor = match record {
             Some(record) => Process::find(&record.process)
                 .at("find the process of", &dir.path)?
                 .map(|process| (record, process)),
             None => None,
         };
-        Ok(Leftover { dir, survivor })
+        Ok(Leftover {
+            dir,
+            serial,
+            survivor,
+        })
     };
     vm_dirs(folder)?.into_iter().map(inspect).collect()
 }

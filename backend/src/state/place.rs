@@ -1,5 +1,7 @@
 //! Where a stored page is, and how the page map writes that down.
 
+use std::num::NonZeroU64;
+
 use ebb_policy::log::Extent;
 use ebb_policy::packing::Slot;
 use ebb_policy::{PAGE_BYTES, Tier};
@@ -17,10 +19,45 @@ impl DiskId {
     pub const COUNT: u8 = 1 << DISK.bits;
 }
 
+/// A remote's number in the state folder's table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RemoteId(pub u8);
+
+impl RemoteId {
+    pub const COUNT: u8 = DiskId::COUNT;
+}
+
+/// One write to one remote, which tells its values from all that the same pages had before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version(NonZeroU64);
+
+impl Version {
+    /// Only the low 40 bits of `number` count.
+    pub fn new(remote: RemoteId, number: u64) -> Self {
+        let word = DISK.put(remote.0) | OFFSET.get(number);
+        Self(NonZeroU64::new(1 << KIND.shift).unwrap_or(NonZeroU64::MIN) | word)
+    }
+
+    pub fn remote(self) -> RemoteId {
+        RemoteId(u8::try_from(DISK.get(self.0.get())).unwrap_or(0))
+    }
+
+    pub fn number(self) -> u64 {
+        OFFSET.get(self.0.get())
+    }
+
+    /// How many writes there have been since, if the last had the number `latest`.
+    pub fn age(self, latest: u64) -> u64 {
+        OFFSET.get(latest.wrapping_sub(self.number()))
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Place {
     Pool(Slot),
     Disk(DiskId, Extent),
+    /// With the record's length.
+    Remote(Version, u16),
 }
 
 impl Place {
@@ -29,6 +66,7 @@ impl Place {
         match self {
             Self::Pool(slot) => slot.len,
             Self::Disk(_, extent) => extent.len,
+            Self::Remote(_, len) => len,
         }
     }
 }
@@ -59,12 +97,13 @@ const LEN: Field = Field {
     shift: 40,
     bits: 13,
 };
-/// In bytes for the pool, in sectors for a disk. A filled page has its word's low half here.
+/// In bytes for the pool, in sectors for a disk, a version for a remote. A filled page has its word's low half here.
 const OFFSET: Field = Field { shift: 0, bits: 40 };
 
 const FILLED: u64 = 1;
 const IN_POOL: u64 = 2;
 const ON_DISK: u64 = 3;
+const REMOTE: u64 = 4;
 
 impl Field {
     fn put(&self, value: impl Into<u64>) -> u64 {
@@ -92,6 +131,7 @@ impl Entry {
             None => Tier::Filled,
             Some(Place::Pool(_)) => Tier::Pool,
             Some(Place::Disk(disk, _)) => of_disk(disk),
+            Some(Place::Remote(..)) => Tier::Remote,
         }
     }
 
@@ -109,6 +149,11 @@ impl Entry {
             } => {
                 let location = match place {
                     Place::Pool(slot) => KIND.put(IN_POOL) | OFFSET.put(slot.offset),
+                    Place::Remote(version, _) => {
+                        KIND.put(REMOTE)
+                            | DISK.put(version.remote().0)
+                            | OFFSET.put(version.number())
+                    }
                     Place::Disk(disk, extent) => {
                         let sector = extent.offset / SECTOR_BYTES as u64;
                         KIND.put(ON_DISK) | DISK.put(disk.0) | OFFSET.put(sector)
@@ -134,6 +179,10 @@ impl Entry {
                 ])));
             }
             IN_POOL => Place::Pool(Slot { offset, len }),
+            REMOTE => Place::Remote(
+                Version::new(RemoteId(u8::try_from(DISK.get(word)).ok()?), offset),
+                len,
+            ),
             ON_DISK => {
                 let offset = offset * SECTOR_BYTES as u64;
                 Place::Disk(

@@ -47,8 +47,8 @@ impl<T> Ring<T> {
         self.free.len()
     }
 
-    pub fn is_idle(&self) -> bool {
-        self.free.len() == self.slots.len()
+    pub fn in_flight(&self) -> usize {
+        self.slots.len() - self.free.len()
     }
 
     /// Starts a read. There must be a free slot.
@@ -101,7 +101,7 @@ impl<T> AsFd for Ring<T> {
 
 impl<T> Drop for Ring<T> {
     fn drop(&mut self) {
-        while !self.is_idle() {
+        while self.in_flight() > 0 {
             if self.ring.submit_and_wait(1).is_err_and(|e| !is_passing(&e)) {
                 // The kernel may still write to them.
                 mem::forget(mem::take(&mut self.slots));

@@ -3,14 +3,15 @@
 use std::io;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
 
 use ebb_policy::flash::{Throttle, WriteBudget};
-use ebb_policy::log::{self, Log};
+use ebb_policy::log::{self, Extent, Log, Stream};
 use ebb_policy::models::HardDisk;
-use ebb_policy::{Class, Tier, Time, VmId};
+use ebb_policy::{Class, Page, Tier, Time, VmId};
 use ebb_protocol::control::TierStatus;
 use parking_lot::Mutex;
 
@@ -38,6 +39,8 @@ pub struct Disk {
     pub segment_bytes: u32,
     pub log: Mutex<Log>,
     pub traffic: Traffic,
+    /// Once this is set, no append begins.
+    pub is_draining: AtomicBool,
     care: Mutex<Care>,
     is_throttled: bool,
 }
@@ -81,6 +84,7 @@ impl Disk {
             segment_bytes,
             log: Mutex::new(log),
             traffic: Traffic::default(),
+            is_draining: AtomicBool::new(false),
             care: Mutex::new(Care {
                 throttle: Throttle::default(),
                 budget: config
@@ -113,6 +117,9 @@ impl Disk {
 
     /// Why nothing should be written to it now, if that is so.
     pub fn objection(&self) -> Option<String> {
+        if self.is_draining.load(Ordering::SeqCst) {
+            return Some(format!("{:?} is being drained", self.file.path));
+        }
         if let Some(stall) = self.stall() {
             return Some(stall);
         }
@@ -127,6 +134,22 @@ impl Disk {
             .as_mut()
             .is_some_and(|budget| !budget.allows(now));
         is_spent.then(|| format!("{path:?} has used up its write budget"))
+    }
+
+    /// Takes space for a prefix of `records`, and returns the bytes to write. `None` if there is none.
+    pub fn append(
+        &self,
+        owner: VmId,
+        stream: Stream,
+        records: &[(Page, u16)],
+        out: &mut Vec<Extent>,
+    ) -> Option<Range<u64>> {
+        // Looked at under the lock, so that an empty log that is being drained stays empty.
+        let mut log = self.log.lock();
+        if self.is_draining.load(Ordering::SeqCst) {
+            return None;
+        }
+        log.append(owner, stream, records, now(), out)
     }
 
     /// Says so if a write has been in flight for too long.

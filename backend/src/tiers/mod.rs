@@ -1,27 +1,27 @@
-//! Where evicted pages go: the pool, and the log-structured store on SSDs and hard disks.
+//! Where evicted pages go: the pool, the log-structured store on SSDs and hard disks, and remote RAM.
 
 pub mod cipher;
 pub mod codec;
 pub mod disk;
 pub mod pool;
+pub mod remote;
+mod roster;
 pub mod swap_file;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::Thread;
 
+use ebb_policy::migration::TierPrefetch;
 use ebb_policy::{Tier, VmId};
 use ebb_protocol::control::TierStatus;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use self::disk::Disk;
-use self::swap_file::SwapFile;
-use crate::config::Config;
-use crate::error::Error;
-use crate::sabotage::crash_point;
-use crate::state::place::DiskId;
-use crate::state::{DiskRecord, StateDir};
+use self::remote::Remote;
+use self::remote::vault::Role;
+use crate::state::place::{DiskId, Place, RemoteId};
 
 /// A total that any thread may add to.
 #[derive(Debug, Default)]
@@ -63,76 +63,114 @@ impl Traffic {
 
 /// The storage that all VMs share.
 pub struct Tiers {
-    pub disks: Vec<Arc<Disk>>,
+    disks: RwLock<Vec<Arc<Disk>>>,
+    remotes: RwLock<Vec<Arc<Remote>>>,
+    /// By disk number, so that a page's tier is known without a lock.
+    is_hdd: [AtomicBool; DiskId::COUNT as usize],
+    /// One change of the two lists at a time.
+    changing: Mutex<()>,
+    prefetch: Mutex<TierPrefetch>,
     pub pool_traffic: Traffic,
     /// Each VM's evictor, which alone may clean that VM's segments.
     evictors: Mutex<HashMap<VmId, Thread>>,
 }
 
 impl Tiers {
-    /// Opens the swap files, and numbers them as `known` does. Nothing is written to them yet.
-    pub fn open(config: &Config, state: &StateDir, known: &[DiskRecord]) -> Result<Self, Error> {
-        let mut unused = (0..DiskId::COUNT)
-            .map(DiskId)
-            .filter(|id| known.iter().all(|k| k.id != *id));
-        let mut disks: Vec<Arc<Disk>> = Vec::new();
-        for wanted in &config.disks {
-            let file = SwapFile::open(&wanted.path, wanted.size_bytes, state.path())?;
-            if let Some(twin) = disks.iter().find(|disk| disk.file.serial == file.serial) {
-                let reason = format!("it is a copy of {:?}", twin.file.path);
-                return Err(Error::refused(&wanted.path, reason));
-            }
-            let before = known.iter().find(|k| k.serial == file.serial);
-            let (id, segment_bytes) = before.map(|k| (k.id, k.segment_bytes)).unzip();
-            let too_many = || {
-                Error::refused(
-                    &wanted.path,
-                    format!("the limit is {} swap files", DiskId::COUNT),
-                )
-            };
-            let id = id.or_else(|| unused.next()).ok_or_else(too_many)?;
-            disks.push(Arc::new(Disk::new(
-                id,
-                wanted.tier,
-                file,
-                segment_bytes,
-                config,
-            )));
-        }
-        Ok(Self {
-            disks,
+    fn new(prefetch: TierPrefetch) -> Self {
+        Self {
+            disks: RwLock::default(),
+            remotes: RwLock::default(),
+            is_hdd: std::array::from_fn(|_| AtomicBool::new(false)),
+            changing: Mutex::default(),
+            prefetch: Mutex::new(prefetch),
             pool_traffic: Traffic::default(),
             evictors: Mutex::default(),
-        })
+        }
     }
 
-    /// Takes the swap files over. Every surviving page must have been restored to its log.
-    pub fn start(&self, state: &StateDir) -> Result<(), Error> {
-        let describe = |disk: &Arc<Disk>| DiskRecord {
-            id: disk.id,
-            serial: disk.file.serial,
-            segment_bytes: disk.segment_bytes,
-            path: disk.file.path.clone(),
-        };
-        state.save_disks(self.disks.iter().map(describe).collect())?;
-        crash_point!("restart-recorded");
-        self.disks
-            .iter()
-            .try_for_each(|disk| disk.start(state.path()))
+    pub fn disks(&self) -> Vec<Arc<Disk>> {
+        self.disks.read().clone()
     }
 
-    pub fn find(&self, id: DiskId) -> Option<&Arc<Disk>> {
-        self.disks.iter().find(|disk| disk.id == id)
+    pub fn find(&self, id: DiskId) -> Option<Arc<Disk>> {
+        self.disks.read().iter().find(|disk| disk.id == id).cloned()
     }
 
     /// The disk that a live entry names.
-    pub fn disk(&self, id: DiskId) -> &Arc<Disk> {
+    pub fn disk(&self, id: DiskId) -> Arc<Disk> {
         self.find(id)
-            .expect("page maps are checked against the disks when they are opened")
+            .expect("a disk is listed for as long as its log has a live record")
     }
 
-    pub fn of_tier(&self, tier: Tier) -> impl Iterator<Item = &Arc<Disk>> {
-        self.disks.iter().filter(move |disk| disk.tier == tier)
+    pub fn tier_of(&self, id: DiskId) -> Tier {
+        if self.is_hdd[usize::from(id.0)].load(Ordering::Relaxed) {
+            Tier::Hdd
+        } else {
+            Tier::Ssd
+        }
+    }
+
+    pub fn has(&self, tier: Tier) -> bool {
+        self.disks.read().iter().any(|disk| disk.tier == tier)
+    }
+
+    pub fn of_tier(&self, tier: Tier) -> impl Iterator<Item = Arc<Disk>> {
+        self.disks()
+            .into_iter()
+            .filter(move |disk| disk.tier == tier)
+    }
+
+    pub fn remotes(&self) -> Vec<Arc<Remote>> {
+        self.remotes.read().clone()
+    }
+
+    pub fn remote(&self, id: RemoteId) -> Option<Arc<Remote>> {
+        self.remotes
+            .read()
+            .iter()
+            .find(|remote| remote.id == id)
+            .cloned()
+    }
+
+    /// Whether any tier is being drained.
+    pub fn is_draining(&self) -> bool {
+        self.disks
+            .read()
+            .iter()
+            .any(|disk| disk.is_draining.load(Ordering::SeqCst))
+            || self
+                .remotes
+                .read()
+                .iter()
+                .any(|remote| remote.is_draining.load(Ordering::SeqCst))
+    }
+
+    /// Whether the place's tier is being drained, or has been.
+    pub fn is_leaving(&self, place: Place) -> bool {
+        match place {
+            Place::Pool(_) => false,
+            Place::Disk(id, _) => self
+                .find(id)
+                .is_none_or(|disk| disk.is_draining.load(Ordering::SeqCst)),
+            Place::Remote(version, _) => self
+                .remote(version.remote())
+                .is_none_or(|remote| remote.is_draining.load(Ordering::SeqCst)),
+        }
+    }
+
+    pub fn prefetch(&self) -> TierPrefetch {
+        *self.prefetch.lock()
+    }
+
+    pub fn set_prefetch(&self, policy: TierPrefetch) {
+        *self.prefetch.lock() = policy;
+    }
+
+    /// Has every remote remove the values of the VM with this serial number, in these roles.
+    pub fn purge(&self, serial: u64, roles: &[Role]) {
+        for remote in self.remotes() {
+            roles.iter().for_each(|role| remote.purge(serial, *role));
+        }
     }
 
     pub fn set_evictor(&self, vm: VmId, evictor: Thread) {
@@ -149,7 +187,7 @@ impl Tiers {
     /// Frees all of a VM's space.
     pub fn forget(&self, vm: VmId) {
         self.evictors.lock().remove(&vm);
-        for disk in &self.disks {
+        for disk in self.disks() {
             disk.log.lock().remove_owner(vm, crate::sys::clock::now());
         }
     }

@@ -45,7 +45,7 @@ pub struct SwapFile {
     pub is_fresh: bool,
     /// Whether it can read less than a page, which shows only once it holds data.
     reads_sectors: AtomicBool,
-    size_bytes: u64,
+    pub size_bytes: u64,
     /// Its length when it was opened. `None` if it was made then.
     found_bytes: Option<u64>,
     is_device: bool,

@@ -12,11 +12,13 @@ use ebb_policy::packing::{Packer, Packing, Slot};
 use ebb_policy::{Page, PageRange, PageTable, Tier, VmId};
 use ebb_protocol::control::ByTier;
 
+use super::replicas::Replicas;
 use crate::sabotage::crash_point;
 use crate::state::page_map::PageMap;
-use crate::state::place::{DiskId, Entry, Place};
+use crate::state::place::{DiskId, Entry, Place, RemoteId, Version};
 use crate::sys::clock::now;
 use crate::tiers::Tiers;
+use crate::tiers::remote::vault::{Role, ValueId};
 
 /// A page's life.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -45,6 +47,8 @@ pub enum Unusable {
     Io(#[from] io::Error),
     #[error("it has pages in a swap file that is not there")]
     MissingDisk(DiskId),
+    #[error("it has pages in a remote that is not given")]
+    MissingRemote(RemoteId),
     #[error(
         "it has pages beyond the end of a swap file, or in one place twice; was a size lowered?"
     )]
@@ -58,6 +62,9 @@ struct Tally {
     entries: u64,
     /// Absent pages with entries.
     evicted: ByTier,
+    /// Values in each remote, by its number, and their bytes in all.
+    remote_pages: Vec<u64>,
+    remote_bytes: u64,
 }
 
 pub struct Ledger {
@@ -65,6 +72,7 @@ pub struct Ledger {
     map: PageMap,
     tally: Tally,
     pub packer: Packer,
+    pub replicas: Replicas,
     tiers: Arc<Tiers>,
 }
 
@@ -80,7 +88,11 @@ impl Ledger {
         let mut ledger = Self {
             states: PageTable::default(),
             map: PageMap::open(map)?,
-            tally: Tally::default(),
+            tally: Tally {
+                remote_pages: vec![0; RemoteId::COUNT.into()],
+                ..Tally::default()
+            },
+            replicas: Replicas::default(),
             packer: Packer::new(packing),
             tiers,
         };
@@ -98,7 +110,12 @@ impl Ledger {
                     }
                     disk.log.lock().restore(vm, page, extent)
                 }
-                None => Ok(()),
+                Some(Place::Remote(version, _))
+                    if ledger.tiers.remote(version.remote()).is_none() =>
+                {
+                    return Err(Unusable::MissingRemote(version.remote()));
+                }
+                Some(Place::Remote(..)) | None => Ok(()),
             }
             .map_err(|_| Unusable::Misplaced)?;
             ledger.count(page, 1);
@@ -115,8 +132,40 @@ impl Ledger {
     }
 
     /// The tier of the page's entry, whatever its state.
+    pub fn own_tier(&self, page: Page) -> Option<Tier> {
+        Some(self.entry(page)?.tier(|disk| self.tiers.tier_of(disk)))
+    }
+
+    /// The tier that serves the page: remote RAM if that has a copy.
     pub fn tier(&self, page: Page) -> Option<Tier> {
-        Some(self.entry(page)?.tier(|disk| self.tiers.disk(disk).tier))
+        let own = self.own_tier(page)?;
+        Some(self.replicas.get(page).map_or(own, |_| Tier::Remote))
+    }
+
+    /// The page's value in remote RAM, in either role.
+    pub fn remote_value(&self, page: Page) -> Option<ValueId> {
+        match self.entry(page)?.place()? {
+            Place::Remote(version, _) => Some(ValueId {
+                version,
+                role: Role::Only,
+                page,
+            }),
+            _ => self.replicas.get(page),
+        }
+    }
+
+    /// Notes that the page's record also is, or no longer is, in remote RAM.
+    pub fn set_replica(&mut self, page: Page, version: Option<Version>) {
+        let version = version.filter(|version| !self.tiers.is_leaving(Place::Remote(*version, 0)));
+        self.edit(page, |ledger| ledger.replicas.set(page, version));
+    }
+
+    pub fn pages_in(&self, remote: RemoteId) -> u64 {
+        self.tally.remote_pages[usize::from(remote.0)]
+    }
+
+    pub fn remote_bytes(&self) -> u64 {
+        self.tally.remote_bytes
     }
 
     /// The tier that a fault on the page would read.
@@ -218,6 +267,9 @@ impl Ledger {
     /// Victim to punching, with a `new` entry or the one that it has.
     pub fn begin_punch(&mut self, page: Page, new: Option<Entry>) -> io::Result<()> {
         if let Some(entry) = new {
+            if self.is_too_late_for(entry) {
+                return Err(io::Error::other("its remote is being drained"));
+            }
             self.map.reserve(page)?;
             self.drop_entry(page);
             self.edit(page, |ledger| ledger.map.set(page, entry));
@@ -235,12 +287,15 @@ impl Ledger {
     /// Points a page's entry at a copy of its record. Returns false, and changes nothing, if the entry
     /// is no longer `old` or is being read.
     pub fn relocate(&mut self, page: Page, old: Entry, new: Entry) -> bool {
-        if self.entry(page) != Some(old) || self.is_loading(page) {
+        if self.entry(page) != Some(old) || self.is_loading(page) || self.is_too_late_for(new) {
             return false;
+        }
+        if matches!(new.place(), Some(Place::Remote(..))) {
+            self.set_replica(page, None);
         }
         self.edit(page, |ledger| ledger.map.set(page, new));
         crash_point!("move-published");
-        self.free(old);
+        self.free(page, old);
         true
     }
 
@@ -283,18 +338,34 @@ impl Ledger {
     }
 
     /// Gives back the space of an entry that is not, or is no longer, in the map.
-    pub fn free(&mut self, entry: Entry) {
+    pub fn free(&mut self, page: Page, entry: Entry) {
         match entry.place() {
             Some(Place::Pool(slot)) => self.packer.free(slot),
             Some(Place::Disk(disk, extent)) => self.tiers.disk(disk).log.lock().free(extent, now()),
+            Some(Place::Remote(version, _)) => self.replicas.condemn([ValueId {
+                version,
+                role: Role::Only,
+                page,
+            }]),
             None => {}
         }
     }
 
+    /// A disk's log counts a record from before it is written. A remote's drain counts only entries,
+    /// so none may be added behind its back.
+    fn is_too_late_for(&self, entry: Entry) -> bool {
+        entry
+            .place()
+            .is_some_and(|place| matches!(place, Place::Remote(..)) && self.tiers.is_leaving(place))
+    }
+
     fn drop_entry(&mut self, page: Page) {
         if let Some(entry) = self.entry(page) {
-            self.edit(page, |ledger| ledger.map.clear(page));
-            self.free(entry);
+            self.edit(page, |ledger| {
+                ledger.map.clear(page);
+                ledger.replicas.set(page, None);
+            });
+            self.free(page, entry);
         }
     }
 
@@ -320,11 +391,26 @@ impl Ledger {
         add(&mut self.tally.resident, state != PageState::Absent);
         add(&mut self.tally.punching, state == PageState::Punching);
         add(&mut self.tally.entries, tier.is_some());
+        if tier == Some(Tier::Remote)
+            && let Some((value, place)) = self
+                .remote_value(page)
+                .zip(self.entry(page).and_then(Entry::place))
+        {
+            add(
+                &mut self.tally.remote_pages[usize::from(value.version.remote().0)],
+                true,
+            );
+            self.tally.remote_bytes = self
+                .tally
+                .remote_bytes
+                .wrapping_add_signed(by * i64::from(place.len()));
+        }
         let evicted = match tier {
             None => return,
             Some(Tier::Filled) => &mut self.tally.evicted.zero,
             Some(Tier::Pool) => &mut self.tally.evicted.pool,
             Some(Tier::Ssd) => &mut self.tally.evicted.ssd,
+            Some(Tier::Remote) => &mut self.tally.evicted.remote,
             Some(Tier::Hdd) => &mut self.tally.evicted.hdd,
         };
         add(evicted, state == PageState::Absent);

@@ -5,6 +5,7 @@ pub mod ledger;
 pub mod memory;
 pub mod mirror;
 pub mod region;
+pub mod replicas;
 mod report;
 pub mod session;
 

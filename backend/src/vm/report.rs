@@ -58,7 +58,7 @@ impl Vm {
 
     /// Takes the budget's answer to `report`.
     pub fn grant(&self, report: &Report, grant: Grant) {
-        let costs = self.tiers.disks.iter().map(|disk| disk.write_cost());
+        let costs = self.tiers.disks().into_iter().map(|disk| disk.write_cost());
         let write_cost = costs
             .reduce(f64::min)
             .filter(|_| self.config.tuning.prefer_clean)
@@ -90,7 +90,7 @@ impl Vm {
         let (record, is_connected) = (self.record(), self.session().is_some());
         let qos = record.resolved_qos();
         // An evictor that waits for a disk cannot say so itself.
-        let stall = self.tiers.disks.iter().find_map(|disk| disk.stall());
+        let stall = self.tiers.disks().into_iter().find_map(|disk| disk.stall());
         let books = self.books.lock();
         let absence = (!is_connected).then_some("waiting for its VMM to reconnect");
         let reason = absence.or(books.holds.reason()).map(str::to_owned);

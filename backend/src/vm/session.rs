@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock, mpsc};
 use std::thread::{self, Scope, Thread};
 
 use ebb_policy::PageRange;
-use ebb_protocol::plugin::{Channel, Order};
+use ebb_protocol::plugin::{Channel, Order, Secret};
 use parking_lot::Mutex;
 
 use super::Vm;
@@ -19,6 +19,7 @@ use crate::evict::Evictor;
 use crate::faults::FaultServer;
 use crate::sys::bell::Bell;
 use crate::tiers::cipher::Cipher;
+use crate::tiers::remote::vault::Vault;
 
 /// A change to pages that only the fault thread may make.
 #[derive(Clone, Copy, Debug)]
@@ -36,7 +37,9 @@ pub struct Session {
     pub vm: Arc<Vm>,
     pub memory: Arc<GuestMemory>,
     pub channel: Arc<Channel>,
+    /// For records on disk, if those are encrypted.
     pub cipher: Option<Cipher>,
+    pub vault: Arc<Vault>,
     /// Wakes the fault thread.
     pub bell: Bell,
     pub chores: Mutex<Vec<(Chore, mpsc::Sender<()>)>>,
@@ -50,13 +53,15 @@ impl Session {
         vm: Arc<Vm>,
         memory: Arc<GuestMemory>,
         channel: Arc<Channel>,
-        cipher: Option<Cipher>,
+        secret: &Secret,
     ) -> io::Result<Self> {
+        let record = vm.record();
         Ok(Self {
             vm,
             memory,
             channel,
-            cipher,
+            cipher: record.encrypted.then(|| Cipher::new(secret)),
+            vault: Arc::new(Vault::new(record.serial, secret)?),
             bell: Bell::new()?,
             chores: Mutex::default(),
             barrier: Mutex::default(),
@@ -68,7 +73,7 @@ impl Session {
     /// Starts the fault thread and the evictor. They run until [`Self::end`].
     pub fn start<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>) -> io::Result<()> {
         let faults = FaultServer::new(self)?;
-        let evictor = Evictor::new(self);
+        let evictor = Evictor::new(self)?;
         let evictor = self.spawn(scope, "evict", move || evictor.run())?;
         self.vm.tiers.set_evictor(self.vm.id(), evictor.clone());
         self.evictor.get_or_init(|| evictor);

@@ -15,7 +15,8 @@ use anyhow::{Context, Result, ensure};
 use ebb_images::kvm::{Content, Job, Workload};
 use ebb_tests::daemon::Daemon;
 use ebb_tests::guest::{Action, KvmGuest, wait_until};
-use ebb_tests::needs::Need;
+use ebb_tests::needs::{Need, REDIS};
+use ebb_tests::redis::Redis;
 use ebb_tests::require;
 use rustix::process::Signal;
 
@@ -40,12 +41,13 @@ const DISCARD: &[&str] = &["discard-forgotten", "discard-punched"];
 const POOL: &[&str] = &["move-read", "pool-released"];
 const MOVE: &[&str] = &["move-written", "move-published"];
 const CLEAN: &[&str] = &["clean-read"];
+const REMOTE: &[&str] = &["remote-written"];
 const TRIM: &[&str] = &["clean-discarded"];
 /// Each of these is passed once in a daemon's life.
 const RESTART: &[&str] = &["restart-recorded", "restart-adopted"];
 
 const ALL: &[&[&str]] = &[
-    EVICT, FAULT, OPEN, DISCARD, POOL, MOVE, CLEAN, TRIM, RESTART,
+    EVICT, FAULT, OPEN, DISCARD, POOL, MOVE, CLEAN, REMOTE, TRIM, RESTART,
 ];
 
 #[test]
@@ -89,6 +91,14 @@ fn a_crash_at_any_step_of_a_spill_loses_nothing() -> Result<()> {
     daemon.add_disk("--ssd", "ssd", "64M");
     daemon.add_disk("--hdd", "hdd", "64M");
     crash_at_each(daemon, "lc", &[POOL, MOVE])
+}
+
+#[test]
+fn a_crash_at_any_step_loses_nothing_in_remote_ram() -> Result<()> {
+    require!(Need::Kvm, REDIS);
+    let redis = Redis::start(&[])?;
+    let daemon = Daemon::new(&["--pool", "0", "--remote", &redis.url(), "--remote-only"])?;
+    crash_at_each(daemon, "be", &[REMOTE, EVICT, FAULT])
 }
 
 fn crash_at_each(mut daemon: Daemon, class: &str, points: &[&[&str]]) -> Result<()> {
