@@ -6,6 +6,7 @@
 
 use std::fs::{self, File};
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use ebb_images::QEMU;
@@ -24,6 +25,9 @@ pub const DISK: &str = "/dev/vda";
 
 /// Where its cgroup v2 tree is, with the memory controller on.
 pub const CGROUPS: &str = "/sys/fs/cgroup";
+
+/// Shorter than the wait for the host, so that a guest that hangs can be looked at.
+const GUEST_PATIENCE: Duration = Duration::from_secs(160);
 
 const DISK_BYTES: u64 = 1 << 30;
 const SOCKET: &str = "/dev/shm/ebb.sock";
@@ -201,6 +205,10 @@ impl EmulatedHost {
     }
 
     fn read_line(&mut self) -> Result<String> {
-        self.run("read -r line < /tmp/out; echo \"$line\"")
+        let patience = GUEST_PATIENCE.as_secs();
+        self.run(&format!(
+            "line=$(timeout {patience} sh -c 'read -r line < /tmp/out; echo \"$line\"') && echo \"$line\" && exit
+             tail /tmp/log; ebb status --json | tr -d ' \\n'; grep . /proc/[0-9][0-9]*/task/*/wchan | tail -n 25; exit 1"
+        ))
     }
 }
