@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod assistant;
+mod guest_ram;
 mod link;
 mod pins;
 mod region;
@@ -25,6 +26,7 @@ use rustix::event::{EventfdFlags, eventfd};
 use rustix::rand::{GetRandomFlags, getrandom};
 
 pub use assistant::Assistant;
+pub use guest_ram::{GuestRam, Mapping, is_guest_ram, is_guest_ram_path, whole_pages};
 pub use pins::Pins;
 pub use region::Region;
 pub use service::is_own_thread;
@@ -59,6 +61,9 @@ pub enum Error {
     /// The daemon said no.
     #[error("the daemon refused this VM: {0}")]
     Refused(String),
+    /// The memory is of a kind that cannot be paged.
+    #[error("{0}")]
+    Unfit(String),
     /// The conversation broke off.
     #[error("lost the daemon: {0}")]
     Io(#[from] io::Error),

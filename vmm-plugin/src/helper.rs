@@ -10,12 +10,13 @@ use std::path::Path;
 use std::process;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError, RwLock};
 
+use ebb_frontend::{Mapping, whole_pages};
 use ebb_protocol::helper::{self, Change, Verdict};
 use ebb_protocol::plugin::Channel;
 use ebb_protocol::userfault::{self, Userfault};
 use rustix::fs::{MemfdFlags, fcntl_get_seals, memfd_create};
 
-use crate::guest_ram::{Mapping, Outcome, refuse, whole_pages};
+use crate::guest_ram::{Outcome, refuse};
 use crate::this_process;
 
 static HELPER: OnceLock<Helper> = OnceLock::new();

@@ -10,10 +10,11 @@ use std::os::unix::ffi::OsStringExt;
 use std::sync::OnceLock;
 use std::{mem, ptr, slice};
 
+use ebb_frontend::{Error, GuestRam, Mapping};
 use libc::{off_t, ssize_t};
 use linux_raw_sys::ioctl::UFFDIO_API;
 
-use crate::guest_ram::{self, GuestRam, Mapping};
+use crate::guest_ram;
 use crate::helper::Helper;
 use crate::settings;
 
@@ -200,7 +201,7 @@ unsafe extern "C" fn madvise(address: *mut c_void, len: usize, advice: c_int) ->
         libc::MADV_REMOVE if !permits(|ram| ram.before_remove(start, bytes)) => return -1,
         // A huge page would fill its neighbours' holes, and a child's mapping has no userfaultfd.
         libc::MADV_HUGEPAGE | libc::MADV_COLLAPSE | libc::MADV_DOFORK
-            if GuestRam::get().is_some_and(|ram| ram.overlaps(start, bytes)) =>
+            if guest_ram::get().is_some_and(|ram| ram.overlaps(start, bytes)) =>
         {
             return 0;
         }
@@ -214,7 +215,7 @@ unsafe extern "C" fn madvise(address: *mut c_void, len: usize, advice: c_int) ->
 unsafe extern "C" fn fallocate64(fd: c_int, mode: c_int, offset: off_t, len: off_t) -> c_int {
     // SAFETY: the descriptor is the caller's.
     if let Some(file) = unsafe { borrow(fd) }
-        && GuestRam::get().is_some_and(|ram| ram.owns(file))
+        && guest_ram::get().is_some_and(|ram| ram.owns(file))
         && offset >= 0
         && len > 0
     {
@@ -322,8 +323,9 @@ fn may_unmap(address: *mut c_void, len: usize) -> bool {
 }
 
 /// Whether a call may go ahead. If not, `errno` is set and the operator has been told why.
-fn permits(prepare: impl FnOnce(&'static GuestRam) -> guest_ram::Outcome) -> bool {
-    let refused = GuestRam::get().is_some_and(|ram| prepare(ram).is_err());
+fn permits(prepare: impl FnOnce(&'static GuestRam) -> Result<(), Error>) -> bool {
+    let refused =
+        guest_ram::get().is_some_and(|ram| prepare(ram).map_err(guest_ram::refuse).is_err());
     if refused {
         fail(libc::EIO);
     }

@@ -3,7 +3,6 @@
 use std::ffi::{CStr, c_void};
 use std::io::{self, Write};
 use std::mem::{self, MaybeUninit};
-use std::os::fd::{AsRawFd, BorrowedFd};
 use std::path::Path;
 use std::ptr;
 
@@ -110,27 +109,6 @@ fn advise(address: u64, len: u64, advice: Advice) -> io::Result<()> {
     let len = usize::try_from(len).map_err(io::Error::other)?;
     // SAFETY: callers name guest RAM only. That is a shared mapping, so its data outlives any advice.
     Ok(unsafe { madvise(address as *mut c_void, len, advice) }?)
-}
-
-/// The process that made the other end of a Unix socket, if this one can see it.
-pub fn peer_of(socket: BorrowedFd<'_>) -> Option<u32> {
-    let mut peer = libc::ucred {
-        pid: 0,
-        uid: 0,
-        gid: 0,
-    };
-    let mut len = libc::socklen_t::try_from(size_of_val(&peer)).ok()?;
-    // SAFETY: the option's value has this type and length.
-    unsafe {
-        libc::getsockopt(
-            socket.as_raw_fd(),
-            libc::SOL_SOCKET,
-            libc::SO_PEERCRED,
-            (&raw mut peer).cast(),
-            &raw mut len,
-        )
-    };
-    u32::try_from(peer.pid).ok().filter(|pid| *pid != 0)
 }
 
 /// Runs `start` with all signals blocked, so that the threads it starts take none of the VMM's.

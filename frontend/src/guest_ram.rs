@@ -1,0 +1,260 @@
+//! Keeps track of a VMM's guest RAM, and tells the daemon before the VMM does anything to it.
+//!
+//! The plug-in learns of the VMM's calls by standing in front of the C library, and the agent from
+//! a seccomp filter. What each call means for paging is decided here, for both.
+
+use std::fs;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
+
+use ebb_protocol::parcel::peer_of;
+use ebb_protocol::plugin::Span;
+
+use crate::{Error, Frontend, Region, is_own_thread};
+
+const PAGE_BYTES: u64 = 4096;
+
+/// What QEMU, cloud-hypervisor and any other VMM that wants to be paged name their guest RAM.
+const MEMFD_NAMES: [&str; 3] = ["memory-backend-memfd", "ch_ram", "guest-ram"];
+
+/// A shared mapping of guest RAM.
+pub struct Mapping<'a> {
+    /// Where the VMM has it.
+    pub address: u64,
+    /// Its length.
+    pub len: u64,
+    /// The memfd.
+    pub file: BorrowedFd<'a>,
+    /// Where it starts in the memfd.
+    pub file_offset: u64,
+}
+
+impl Mapping<'_> {
+    /// The region that this becomes, in a VM that has `others`.
+    pub fn beside(&self, others: &[Region]) -> Result<Region, Error> {
+        let unfit = |error: io::Error| Error::Unfit(error.to_string());
+        let system = rustix::fs::fstatfs(self.file).map_err(|errno| unfit(errno.into()))?;
+        if system.f_type != libc::TMPFS_MAGIC {
+            return Err(Error::Unfit(
+                "guest memory on huge pages (hugetlbfs) cannot be paged; use normal pages".into(),
+            ));
+        }
+        let taken = others.iter().map(|region| region.span);
+        Ok(Region {
+            span: Region::free_span(taken, whole_pages(self.len)),
+            address: self.address,
+            file: Arc::new(self.file.try_clone_to_owned().map_err(unfit)?.into()),
+            file_offset: self.file_offset,
+        })
+    }
+}
+
+/// Whether this is what `/proc` calls a memfd of guest RAM.
+pub fn is_guest_ram_path(path: &Path) -> bool {
+    let name = path.to_str().and_then(|path| path.strip_prefix("/memfd:"));
+    name.and_then(|name| name.strip_suffix(" (deleted)"))
+        .is_some_and(|name| MEMFD_NAMES.contains(&name))
+}
+
+/// Whether `file` is a memfd of guest RAM, by its name.
+pub fn is_guest_ram(file: BorrowedFd<'_>) -> bool {
+    let link = fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd()));
+    link.is_ok_and(|path| is_guest_ram_path(&path))
+}
+
+/// A length as the kernel reads it in calls on mappings.
+pub fn whole_pages(len: u64) -> u64 {
+    len.checked_next_multiple_of(PAGE_BYTES).unwrap_or(0)
+}
+
+/// A file's device and inode.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct FileId(u64, u64);
+
+impl FileId {
+    fn of(file: impl AsFd) -> Option<Self> {
+        let stat = rustix::fs::fstat(file).ok()?;
+        Some(Self(stat.st_dev, stat.st_ino))
+    }
+}
+
+#[derive(Clone, Default)]
+struct Table {
+    regions: Vec<(Option<FileId>, Region)>,
+    /// Memfds that were unmapped while they had holes, and whose evicted pages are gone.
+    abandoned: Vec<Option<FileId>>,
+    shared: bool,
+}
+
+/// The regions that a daemon pages.
+pub struct GuestRam {
+    frontend: Frontend,
+    /// Never held during a call to the daemon or the allocator, since both come through the
+    /// plug-in's hooks.
+    table: RwLock<Arc<Table>>,
+    changing: Mutex<()>,
+}
+
+impl GuestRam {
+    /// `frontend` was attached with `regions`.
+    pub fn new(frontend: Frontend, regions: Vec<Region>) -> Self {
+        let regions = regions.into_iter();
+        let table = Table {
+            regions: regions.map(|r| (FileId::of(&r.file), r)).collect(),
+            ..Table::default()
+        };
+        Self {
+            frontend,
+            table: RwLock::new(Arc::new(table)),
+            changing: Mutex::default(),
+        }
+    }
+
+    /// The regions as they are now.
+    pub fn regions(&self) -> Vec<Region> {
+        let table = self.table();
+        table.regions.iter().map(|(_, r)| r.clone()).collect()
+    }
+
+    /// Prepares for a mapping of a memfd of guest RAM. Returns whether the daemon has yet to see it.
+    pub fn before_map(&self, file: BorrowedFd<'_>) -> Result<bool, Error> {
+        if self.owns(file) {
+            self.share("the VMM mapped its memory a second time")?;
+            return Ok(false);
+        }
+        if self.table().abandoned.contains(&FileId::of(file)) {
+            return Err(Error::Unfit(
+                "guest memory that was unmapped cannot be mapped again".into(),
+            ));
+        }
+        Ok(true)
+    }
+
+    /// Has the daemon page a new mapping.
+    pub fn after_map(&self, mapping: &Mapping<'_>) -> Result<(), Error> {
+        let _changing = self.lock();
+        let region = mapping.beside(&self.regions())?;
+        self.frontend.add(region.clone())?;
+        self.change(|table| table.regions.push((FileId::of(mapping.file), region)));
+        Ok(())
+    }
+
+    /// One change of the table at a time.
+    fn lock(&self) -> MutexGuard<'_, ()> {
+        self.changing.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn table(&self) -> Arc<Table> {
+        let table = self.table.read().unwrap_or_else(PoisonError::into_inner);
+        Arc::clone(&table)
+    }
+
+    /// Replaces the table with an edited copy. The caller holds [`Self::lock`].
+    fn change(&self, edit: impl FnOnce(&mut Table)) {
+        let mut edited = Table::clone(&self.table());
+        edit(&mut edited);
+        let mut edited = Arc::new(edited);
+        let mut table = self.table.write().unwrap_or_else(PoisonError::into_inner);
+        std::mem::swap(&mut *table, &mut edited);
+    }
+
+    /// Whether `file` is one of the memfds.
+    pub fn owns(&self, file: BorrowedFd<'_>) -> bool {
+        let id = FileId::of(file);
+        self.table().regions.iter().any(|(own, _)| *own == id)
+    }
+
+    /// Whether any of these addresses is guest RAM.
+    pub fn overlaps(&self, address: u64, len: u64) -> bool {
+        let table = self.table();
+        let mut regions = table.regions.iter();
+        regions.any(|(_, region)| region.span_at_address(address, len).is_some())
+    }
+
+    /// These addresses are about to be unmapped, or mapped over.
+    pub fn before_unmap(&self, address: u64, len: u64) -> Result<(), Error> {
+        let len = whole_pages(len);
+        for (id, region) in &self.table().regions {
+            let Some(part) = region.span_at_address(address, len) else {
+                continue;
+            };
+            if part != region.span {
+                self.share("the VMM unmapped a part of its memory")?;
+                continue;
+            }
+            let _changing = self.lock();
+            self.frontend.remove(region.address)?;
+            self.change(|table| {
+                table.regions.retain(|(other, _)| other != id);
+                table.abandoned.extend((!table.shared).then_some(*id));
+            });
+        }
+        Ok(())
+    }
+
+    /// The data at these addresses is about to be dropped.
+    pub fn before_remove(&self, address: u64, len: u64) -> Result<(), Error> {
+        if !address.is_multiple_of(PAGE_BYTES) {
+            // The kernel will refuse the call.
+            return Ok(());
+        }
+        let len = whole_pages(len);
+        let table = self.table();
+        let regions = table.regions.iter();
+        regions
+            .filter_map(|(_, region)| region.span_at_address(address, len))
+            .try_for_each(|span| self.discard(span))
+    }
+
+    /// A hole is about to be punched in one of the memfds.
+    pub fn before_punch(&self, file: BorrowedFd<'_>, offset: u64, len: u64) -> Result<(), Error> {
+        if !(offset | len).is_multiple_of(PAGE_BYTES) {
+            // The kernel zeroes a part of a page without a fault.
+            self.share("the VMM punched a part of a page out of its memory")?;
+            return Ok(());
+        }
+        let (id, table) = (FileId::of(file), self.table());
+        let regions = table.regions.iter().filter(|(own, _)| *own == id);
+        regions
+            .filter_map(|(_, region)| region.span_at_file_offset(offset, len))
+            .try_for_each(|span| self.discard(span))
+    }
+
+    /// `file` is about to be passed to the process at the other end of `socket`.
+    pub fn before_send(&self, socket: BorrowedFd<'_>, file: BorrowedFd<'_>) -> Result<(), Error> {
+        let goes_to_helper = || peer_of(socket).is_some_and(|pid| self.frontend.is_helper(pid));
+        if self.owns(file) && !is_own_thread() && !goes_to_helper() {
+            self.share("its memory is shared with another process, such as a vhost-user device")?;
+        }
+        Ok(())
+    }
+
+    /// The process is about to run another program, which may inherit the memfds.
+    pub fn before_exec(&self) -> Result<(), Error> {
+        self.share("the VMM is replacing itself")
+    }
+
+    /// The VMM is about to enable a userfaultfd of its own. Memory can have only one, and QEMU would
+    /// learn that only after the source of a postcopy migration has stopped its guest for good.
+    pub fn before_userfaultfd(&self) -> Result<(), Error> {
+        Err(Error::Unfit(
+            "incoming postcopy and background snapshots need the userfaultfd that Ebb has; use precopy".into(),
+        ))
+    }
+
+    fn discard(&self, span: Span) -> Result<(), Error> {
+        self.frontend.discard(span)
+    }
+
+    /// Brings every page back for good.
+    pub fn share(&self, reason: &str) -> Result<(), Error> {
+        let _changing = self.lock();
+        if !self.table().shared {
+            self.frontend.share(reason.into())?;
+            self.change(|table| table.shared = true);
+        }
+        Ok(())
+    }
+}
