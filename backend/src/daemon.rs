@@ -103,8 +103,12 @@ impl Daemon {
 
     /// The VM that a plug-in speaks for: the one that its process had, or a new one.
     pub fn admit(&self, peer: Peer, attach: &Attach, size_bytes: u64) -> Result<Arc<Vm>, String> {
-        let process = Process::open(peer.pid)
+        let pid = attach.pid.unwrap_or(peer.pid);
+        let process = Process::open(pid)
             .map_err(|error| format!("the daemon cannot see its process, which must share the daemon's PID namespace or be below it ({error})"))?;
+        if pid != peer.pid && !process.owner_uid().is_ok_and(|uid| peer.may_control(uid)) {
+            return Err(format!("process {pid} belongs to another user"));
+        }
         self.reap();
         let known = self
             .vms()
@@ -134,7 +138,7 @@ impl Daemon {
             return Err(format!("the limit is {MAX_VMS} VMs"));
         }
         let record = VmRecord {
-            name: registry.free_name(attach, peer.pid)?,
+            name: registry.free_name(attach, pid)?,
             process: process.id.clone(),
             uid: peer.uid,
             qos: attach.qos,
@@ -148,7 +152,7 @@ impl Daemon {
         registry.next_id += 1;
         let dir = self.state.make_vm(id).map_err(|error| error.to_string())?;
         dir.furnish(&record).map_err(|error| error.to_string())?;
-        tracing::info!(vm = record.name.as_str(), pid = peer.pid, "attached");
+        tracing::info!(vm = record.name.as_str(), pid, "attached");
         let vm = Vm::open(dir, (record, process), &self.tiers, &self.config);
         let vm = Arc::new(vm.map_err(|error| error.to_string())?);
         registry.vms.insert(id, Arc::clone(&vm));

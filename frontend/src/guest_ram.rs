@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 use ebb_protocol::parcel::peer_of;
 use ebb_protocol::plugin::Span;
 
-use crate::{Error, Frontend, Region, is_own_thread};
+use crate::{Error, Frontend, Region, Standing, is_own_thread};
 
 const PAGE_BYTES: u64 = 4096;
 
@@ -85,7 +85,7 @@ struct Table {
     regions: Vec<(Option<FileId>, Region)>,
     /// Memfds that were unmapped while they had holes, and whose evicted pages are gone.
     abandoned: Vec<Option<FileId>>,
-    shared: bool,
+    shared: Option<String>,
 }
 
 /// The regions that a daemon pages.
@@ -109,6 +109,14 @@ impl GuestRam {
             frontend,
             table: RwLock::new(Arc::new(table)),
             changing: Mutex::default(),
+        }
+    }
+
+    /// What a successor needs for [`Frontend::resume`].
+    pub fn standing(&self) -> Standing {
+        Standing {
+            secret: self.frontend.secret,
+            shared: self.table().shared.clone(),
         }
     }
 
@@ -188,7 +196,9 @@ impl GuestRam {
             self.frontend.remove(region.address)?;
             self.change(|table| {
                 table.regions.retain(|(other, _)| other != id);
-                table.abandoned.extend((!table.shared).then_some(*id));
+                table
+                    .abandoned
+                    .extend(table.shared.is_none().then_some(*id));
             });
         }
         Ok(())
@@ -251,9 +261,9 @@ impl GuestRam {
     /// Brings every page back for good.
     pub fn share(&self, reason: &str) -> Result<(), Error> {
         let _changing = self.lock();
-        if !self.table().shared {
+        if self.table().shared.is_none() {
             self.frontend.share(reason.into())?;
-            self.change(|table| table.shared = true);
+            self.change(|table| table.shared = Some(reason.into()));
         }
         Ok(())
     }

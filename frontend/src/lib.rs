@@ -45,6 +45,14 @@ pub trait Vmm: Send + 'static {
 
     /// Ends the VMM, because the guest cannot go on.
     fn stop(&self, message: &str);
+
+    /// The VMM's process, if it is not this one.
+    fn pid(&self) -> Option<u32> {
+        None
+    }
+
+    /// Every page is resident, and the daemon is about to let the VM go.
+    fn detached(&self) {}
 }
 
 /// Why the daemon does not page a VM, or a region.
@@ -93,11 +101,21 @@ pub struct AddressSpace {
     pub pagemap: File,
 }
 
+/// What a front end must know, beside the regions, to take the place of another.
+#[derive(Clone, Debug)]
+pub struct Standing {
+    /// The key to the VM's swap.
+    pub secret: Secret,
+    /// Why the VM must stay resident for good, if it must.
+    pub shared: Option<String>,
+}
+
 /// A handle on the thread that talks to the daemon. Each method returns once a daemon has acted.
 #[derive(Clone, Debug)]
 pub struct Frontend {
     jobs: mpsc::Sender<Job>,
     bell: Arc<OwnedFd>,
+    secret: Secret,
 }
 
 impl Frontend {
@@ -110,14 +128,44 @@ impl Frontend {
     ) -> Result<Self, Error> {
         let mut secret = Secret([0; 32]);
         getrandom(&mut secret.0, GetRandomFlags::empty()).map_err(io::Error::from)?;
+        Self::start(profile, space, regions, vmm, secret, None)
+    }
+
+    /// Takes the place of a front end that has died, and waits for a daemon that has the VM's pages.
+    pub fn resume(
+        profile: Profile,
+        space: AddressSpace,
+        regions: Vec<Region>,
+        vmm: impl Vmm,
+        standing: Standing,
+    ) -> Result<Self, Error> {
+        Self::start(
+            profile,
+            space,
+            regions,
+            vmm,
+            standing.secret,
+            Some(standing),
+        )
+    }
+
+    fn start(
+        profile: Profile,
+        space: AddressSpace,
+        regions: Vec<Region>,
+        vmm: impl Vmm,
+        secret: Secret,
+        standing: Option<Standing>,
+    ) -> Result<Self, Error> {
         let attach = Attach {
             protocol: VERSION,
-            resume: false,
+            resume: standing.is_some(),
+            pid: vmm.pid(),
             name_is_guess: profile.name.is_none(),
             name: profile.name.unwrap_or(profile.guessed_name),
             qos: profile.qos,
             expected_bytes: profile.expected_bytes,
-            shared: None,
+            shared: standing.and_then(|standing| standing.shared),
             secret,
         };
         let (jobs, inbox) = mpsc::channel();
@@ -125,6 +173,7 @@ impl Frontend {
         let frontend = Self {
             jobs,
             bell: Arc::new(bell.map_err(io::Error::from)?),
+            secret,
         };
         Service {
             socket: profile.socket,

@@ -85,6 +85,9 @@ impl<V: Vmm> Service<V> {
         for region in &self.regions {
             self.register(region)?;
         }
+        if self.attach.resume {
+            return Ok(self.reconnect(0));
+        }
         let connection = self.connect(0)?;
         self.attach.resume = true;
         Ok(connection)
@@ -96,6 +99,14 @@ impl<V: Vmm> Service<V> {
             .userfault
             .register(region.address, region.span.len);
         registered.map_err(|error| Error::Refused(format!("cannot register its memory: {error}")))
+    }
+
+    fn unregister(&self, region: &Region) {
+        // It fails only if the mapping has gone.
+        let _ = self
+            .space
+            .userfault
+            .unregister(region.address, region.span.len);
     }
 
     fn connect(&mut self, number: u64) -> Result<Connection, Error> {
@@ -197,7 +208,11 @@ impl<V: Vmm> Service<V> {
             // successor that starts from the table as it stands here.
             Request::Add(region) => {
                 self.register(region)?;
-                connection.link.add(region)?;
+                let added = connection.link.add(region);
+                if let Err(Error::Refused(_)) = added {
+                    self.unregister(region);
+                }
+                added?;
                 self.regions.push(region.clone());
                 Ok(())
             }
@@ -245,12 +260,9 @@ impl<V: Vmm> Service<V> {
             }),
             Order::Detach => {
                 connection.detached = true;
-                for region in self.regions.drain(..) {
-                    // Should this fail, closing the userfaultfd has the same effect.
-                    let _ = self
-                        .space
-                        .userfault
-                        .unregister(region.address, region.span.len);
+                self.vmm.detached();
+                for region in std::mem::take(&mut self.regions) {
+                    self.unregister(&region);
                 }
                 connection.link.channel.send(&Call::Detached)?;
             }

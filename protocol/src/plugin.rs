@@ -69,6 +69,9 @@ pub struct Attach {
     pub protocol: u32,
     /// Whether a daemon has paged this VM before. If so, only one that has its pages may accept.
     pub resume: bool,
+    /// The VMM's process, if an agent speaks for it. Otherwise it is the one that connected.
+    #[serde(default)]
+    pub pid: Option<u32>,
     /// What to call the VM.
     pub name: VmName,
     /// Whether the name is only a guess, which the daemon may change to make it unique.

@@ -3,6 +3,7 @@
 use std::fs;
 use std::io;
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::MetadataExt;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
@@ -58,6 +59,15 @@ impl Process {
             }
             Err(error) => Err(error),
         }
+    }
+
+    /// The user who may trace it, which is root for a process that has changed its rights.
+    pub fn owner_uid(&self) -> io::Result<u32> {
+        let uid = fs::metadata(format!("/proc/{}/mem", self.id.pid))?.uid();
+        // Otherwise the number may have named another process.
+        self.is_alive()
+            .then_some(uid)
+            .ok_or(io::ErrorKind::NotFound.into())
     }
 
     pub fn is_alive(&self) -> bool {
