@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use ebb_protocol::{Class, Percent, Qos, Size, VmName};
 
+use crate::attach::AttachArgs;
 use crate::serve::ServeArgs;
 use crate::simulate::SimulateArgs;
 use crate::tier::TierCommand;
@@ -29,6 +30,8 @@ pub enum Command {
     Serve(Box<ServeArgs>),
     /// Run a VMM with its guest's RAM paged
     Run(RunArgs),
+    /// Page a VM that is already running
+    Attach(AttachArgs),
     /// Show the VMs and the tiers
     Status {
         /// Print JSON
@@ -83,6 +86,9 @@ pub enum Command {
     /// Speak to the daemon for the vhost-user helper on standard input
     #[command(hide = true)]
     Assist,
+    /// Page a VMM from outside
+    #[command(hide = true, name = ebb_agent::COMMAND)]
+    Agent { job: String },
 }
 
 #[derive(Debug, Args)]
@@ -95,6 +101,9 @@ pub struct RunArgs {
     /// The program is no VMM but a vhost-user helper, as virtiofsd is known to be
     #[arg(long, conflicts_with_all = ["name", "QosArgs"])]
     pub helper: bool,
+    /// Page the VMM from outside, with no plug-in, as is done for cloud-hypervisor
+    #[arg(long, conflicts_with = "helper")]
+    pub outside: bool,
     /// The VMM and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "VMM")]
     pub vmm: Vec<OsString>,

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod args;
+mod attach;
 mod client;
 mod demo;
 mod paths;
@@ -45,6 +46,8 @@ fn execute(Cli { socket, command }: Cli) -> Result<()> {
         Command::Demo => demo::demo(),
         Command::Serve(args) => serve::serve(socket, *args),
         Command::Run(args) => run::run(socket, args),
+        Command::Attach(args) => attach::attach(socket, args),
+        Command::Agent { job } => ebb_agent::main(&job),
         Command::Supervise { folder } => run::private::supervise(&folder),
         Command::Assist => run::helper::assist(&socket.unwrap_or_else(paths::own_socket)),
         Command::Simulate(args) => simulate::simulate(&args),

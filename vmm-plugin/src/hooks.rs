@@ -238,6 +238,27 @@ unsafe extern "C" fn fallocate(fd: c_int, mode: c_int, offset: off_t, len: off_t
     unsafe { fallocate64(fd, mode, offset, len) }
 }
 
+/// An evicted page would pass for an empty one. A VMM that is told that the file cannot show its
+/// holes copies through its mapping instead.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn lseek64(fd: c_int, offset: off_t, whence: c_int) -> off_t {
+    if [libc::SEEK_DATA, libc::SEEK_HOLE].contains(&whence)
+        // SAFETY: the descriptor is the caller's.
+        && let Some(file) = unsafe { borrow(fd) }
+        && guest_ram::get().is_some_and(|ram| ram.owns(file))
+    {
+        return fail(libc::EINVAL).into();
+    }
+    // SAFETY: the arguments are the caller's.
+    unsafe { system_call(libc::SYS_lseek, [word(fd), word(offset), word(whence)]) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn lseek(fd: c_int, offset: off_t, whence: c_int) -> off_t {
+    // SAFETY: the two are one function on a 64-bit system.
+    unsafe { lseek64(fd, offset, whence) }
+}
+
 /// In C the last argument is variadic. The calling conventions of x86-64 and AArch64 Linux pass it
 /// as they do a named one.
 #[unsafe(no_mangle)]

@@ -1,8 +1,9 @@
-//! `ebb run`: becomes the VMM, with the plug-in loaded.
+//! `ebb run`: becomes the VMM, with the plug-in loaded or an agent beside it.
 //!
 //! No process stays in between, so the VMM has the caller's streams, signals, process id and exit
 //! status.
 
+mod cloud_hypervisor;
 pub mod helper;
 pub mod private;
 mod program;
@@ -17,6 +18,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use ebb_agent::Wishes;
 use ebb_protocol::plugin::{SETTINGS_VARIABLE, Settings};
 use ebb_protocol::userfault::Userfault;
 use rustix::fs::{MemfdFlags, memfd_create};
@@ -30,12 +32,19 @@ const PLUGIN: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libebb_vmm_plugi
 pub fn run(socket: Option<PathBuf>, args: RunArgs) -> Result<()> {
     let (name, arguments) = args.vmm.split_first().context("name a VMM")?;
     let path = program::find(name)?;
-    ensure!(
-        !program::is_static(&path),
-        "{path:?} is linked statically, so the plug-in cannot be loaded into it"
-    );
-    Userfault::new()?;
     let is_helper = args.helper || helper::is_known_helper(&path);
+    let is_cloud_hypervisor = cloud_hypervisor::is_at(&path);
+    let is_outside = args.outside || is_cloud_hypervisor;
+    ensure!(
+        is_outside || !program::is_static(&path),
+        "{path:?} is linked statically, so the plug-in cannot be loaded into it; if it is a VMM \
+         whose guest's RAM is a shared memfd, use --outside"
+    );
+    let (arguments, expected_bytes) = match is_cloud_hypervisor {
+        true => cloud_hypervisor::rewrite(arguments)?,
+        false => (arguments.to_vec(), 0),
+    };
+    Userfault::new()?;
     // A helper is of use only with the daemon that its VMM will use.
     let socket = socket
         .or_else(paths::shared_socket)
@@ -45,6 +54,19 @@ pub fn run(socket: Option<PathBuf>, args: RunArgs) -> Result<()> {
         None => private::start().map(|(socket, lifeline)| (socket, Some(lifeline)))?,
     };
     let socket = std::path::absolute(socket)?;
+    let mut vmm = Command::new(&path);
+    vmm.arg0(name).args(arguments);
+    let become_vmm =
+        |vmm: &mut Command| Err(vmm.exec()).with_context(|| format!("cannot run {path:?}"));
+    if is_outside {
+        let _inherited = ebb_agent::accompany(Wishes {
+            socket,
+            name: args.name,
+            qos: args.qos.into(),
+            expected_bytes,
+        })?;
+        return become_vmm(&mut vmm);
+    }
     let assistant = is_helper
         .then(|| helper::start_assistant(&socket))
         .transpose()?;
@@ -55,13 +77,8 @@ pub fn run(socket: Option<PathBuf>, args: RunArgs) -> Result<()> {
         qos: args.qos.into(),
     };
     let plugin = unpack_plugin().context("cannot unpack the plug-in")?;
-    let failure = Command::new(&path)
-        .arg0(name)
-        .args(arguments)
-        .env("LD_PRELOAD", preload(&plugin))
-        .env(SETTINGS_VARIABLE, serde_json::to_string(&settings)?)
-        .exec();
-    Err(failure).with_context(|| format!("cannot run {path:?}"))
+    vmm.env("LD_PRELOAD", preload(&plugin));
+    become_vmm(vmm.env(SETTINGS_VARIABLE, serde_json::to_string(&settings)?))
 }
 
 /// A memfd needs no folder that is both writable and executable, and the VMM inherits it.

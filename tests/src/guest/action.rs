@@ -44,6 +44,11 @@ pub enum Action {
     HugePages(Span),
     /// Checksum through a second mapping, and unmap that.
     MapAgain(Span),
+    /// Checksum as cloud-hypervisor saves a snapshot: from the memfd if that can show its holes,
+    /// and otherwise through the mapping.
+    Snapshot(Span),
+    /// Checksum what `pread` finds in the memfd.
+    ReadFile(Span),
     /// Open a file with `O_DIRECT`, creating it if need be, and keep it open.
     OpenDirect(PathBuf),
     /// Close all such files.

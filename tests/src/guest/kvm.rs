@@ -53,12 +53,17 @@ impl KvmGuest {
                 break pages;
             }
         };
-        Ok(Self {
+        Ok(Self::on(console, pages))
+    }
+
+    /// Drives a guest that has booted elsewhere, with an arena of `pages`, and was moved here.
+    pub fn on(console: Console, pages: u64) -> Self {
+        Self {
             console,
             pages,
             patience: PATIENCE,
             early_replies: VecDeque::new(),
-        })
+        }
     }
 
     /// Starts `command`, a VMM that this guest is about to migrate to.

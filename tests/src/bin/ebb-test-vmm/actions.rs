@@ -46,6 +46,17 @@ impl Actor {
             Action::Share(span) => return sharing::checksum_in_peer(file?, &offsets(span)?),
             Action::Exec(span) => return sharing::become_heir(file?, &offsets(span)?),
             Action::MapAgain(span) => return Ok(Mapping::new(file?)?.checksum(&offsets(span)?)),
+            Action::Snapshot(span) => {
+                // SAFETY: the call takes no pointer.
+                let shows_holes =
+                    unsafe { libc::lseek(file?.as_raw_fd(), 0, libc::SEEK_HOLE) } >= 0;
+                return self.perform(if shows_holes {
+                    Action::ReadFile(span)
+                } else {
+                    Action::Read(span)
+                });
+            }
+            Action::ReadFile(span) => return self.memory.checksum_file(&offsets(span)?),
             Action::Storm {
                 span,
                 threads,

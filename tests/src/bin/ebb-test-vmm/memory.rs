@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{io, ptr, slice};
 
@@ -69,13 +70,18 @@ impl Mapping {
         unsafe { slice::from_raw_parts(self.start_of(offsets).cast(), offsets.len() / 8) }
     }
 
-    /// Each step is one to one, so no change to a single word goes unseen.
     pub fn checksum(&self, offsets: &Range<usize>) -> u64 {
-        self.words(offsets).iter().fold(0, |sum, word| {
-            let mixed = (sum ^ word.load(Relaxed)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-            mixed.rotate_left(29)
-        })
+        checksum(self.words(offsets).iter().map(|word| word.load(Relaxed)))
     }
+}
+
+/// Each step is one to one, so no change to a single word goes unseen.
+fn checksum(words: impl Iterator<Item = u64>) -> u64 {
+    words.fold(0, |sum, word| {
+        (sum ^ word)
+            .wrapping_mul(0x9e37_79b9_7f4a_7c15)
+            .rotate_left(29)
+    })
 }
 
 impl Drop for Mapping {
@@ -141,6 +147,16 @@ impl Memory {
             (end <= region.offsets.end).then_some(start..end)
         });
         found.context("the span is not all RAM")
+    }
+
+    /// The checksum of these offsets, read from the memfd and not through the mapping.
+    pub fn checksum_file(&self, offsets: &Range<usize>) -> Result<u64> {
+        let mut bytes = vec![0; offsets.len()];
+        self.file()?
+            .read_exact_at(&mut bytes, offsets.start as u64)?;
+        Ok(checksum(
+            bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes),
+        ))
     }
 
     /// Stores `bytes`, padded to whole words, at an aligned address below the hole.

@@ -1,0 +1,135 @@
+//! Puts a running VMM under the daemon.
+//!
+//! Its threads stand still from the last look at it until the filter is on, so nothing slips in
+//! between. A filter can never be taken off, so it comes after all that can be refused.
+
+use std::fs;
+use std::io;
+use std::os::fd::RawFd;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use ebb_frontend::{GuestRam, Region};
+
+use crate::implant::Implanter;
+use crate::inspect::{Findings, inspect};
+use crate::paging::{Attached, Ward};
+use crate::record::{Phase, Record};
+use crate::target::Target;
+use crate::tracee::{self, Tracee};
+use crate::{Wishes, filter};
+
+/// `record` is the VMM's, if it has been detached before. A refusal leaves the VMM as it was.
+pub fn adopt(
+    target: &Arc<Target>,
+    record: Option<Arc<Record>>,
+    wishes: &Wishes,
+) -> Result<(Ward, GuestRam)> {
+    ensure!(
+        rustix::process::geteuid().is_root(),
+        "only root can see all that shares a running VM's memory; use sudo, or `ebb run`"
+    );
+    inspect(target)?;
+    let threads = tracee::stop_all(target).context("cannot trace it; is a debugger attached?")?;
+    let findings = inspect(target)?;
+    let has_filter = record.as_ref().is_some_and(|old| old.notes().has_filter);
+    check_filters(target, &threads, has_filter)?;
+
+    let implanter = Implanter::new(target, &threads[0])?;
+    let (record, new_record_fd) = match record {
+        Some(record) => (record, None),
+        None => {
+            let fd = implanter.record()?;
+            let record = Record::format(target.copy(fd)?)?;
+            (Arc::new(record), Some(fd))
+        }
+    };
+    let ward = Ward {
+        target: Arc::clone(target),
+        record,
+        wishes: wishes.clone(),
+    };
+    let attached = attach(&ward, &implanter, &findings.regions)
+        .inspect_err(|_| undo(&ward, &implanter, new_record_fd))?;
+    ward.record.seize()?;
+    match guard(&implanter, &threads, &findings, has_filter) {
+        Ok(()) => ward.record.edit(|notes| notes.has_filter = true)?,
+        // Some threads may have the filter, so the agent stays.
+        Err(error) => attached
+            .ram
+            .share(&format!("its calls cannot be watched: {error}"))?,
+    }
+    ward.record.edit(|notes| notes.phase = Phase::Starting)?;
+    let ram = ward.begin(attached)?;
+    Ok((ward, ram))
+}
+
+/// A filter of the VMM's own may kill it for a call that the agent has it make.
+fn check_filters(target: &Target, threads: &[Tracee], has_filter: bool) -> Result<()> {
+    let harmless = filter_count(Path::new("/proc/self/status"))? + u32::from(has_filter);
+    for thread in threads {
+        let count = filter_count(&target.path(&format!("task/{}/status", thread.tid)))?;
+        ensure!(
+            count <= harmless || thread.can_suspend_filters(),
+            "it has seccomp filters, and working beside them takes CAP_SYS_ADMIN, a kernel with \
+             CONFIG_CHECKPOINT_RESTORE, and no filter on `ebb` itself"
+        );
+    }
+    Ok(())
+}
+
+fn filter_count(status: &Path) -> Result<u32> {
+    let status = fs::read(status)?;
+    let status = String::from_utf8_lossy(&status);
+    let count = status
+        .lines()
+        .find_map(|l| l.strip_prefix("Seccomp_filters:"));
+    Ok(count
+        .context("this kernel has no seccomp")?
+        .trim()
+        .parse()?)
+}
+
+fn attach(ward: &Ward, implanter: &Implanter<'_>, regions: &[Region]) -> Result<Attached> {
+    ward.provide_userfault(implanter)?;
+    ward.attach(regions.to_vec())
+}
+
+fn undo(ward: &Ward, implanter: &Implanter<'_>, new_record_fd: Option<RawFd>) {
+    // It fails only if the VMM has ended.
+    let _ = ward.unregister();
+    if let Some(record_fd) = new_record_fd {
+        let made = ward
+            .record
+            .notes()
+            .userfault_fd
+            .into_iter()
+            .chain([record_fd]);
+        made.for_each(|fd| implanter.close(fd));
+    }
+}
+
+/// Makes sure that from now on nothing happens to guest RAM unseen.
+fn guard<'a>(
+    implanter: &Implanter<'a>,
+    threads: &'a [Tracee],
+    findings: &Findings,
+    has_filter: bool,
+) -> io::Result<()> {
+    for region in &findings.regions {
+        implanter.keep_small_and_private(region.address, region.span.len)?;
+    }
+    if has_filter {
+        return Ok(());
+    }
+    let program = filter::program(&findings.memfds);
+    let on_all = libc::SECCOMP_FILTER_FLAG_TSYNC | libc::SECCOMP_FILTER_FLAG_TSYNC_ESRCH;
+    match implanter.filter(&program, on_all) {
+        // Threads with different filters of their own, as cloud-hypervisor's are, cannot share one.
+        Err(error) if error.raw_os_error() == Some(libc::ESRCH) => threads
+            .iter()
+            .try_for_each(|thread| implanter.through(thread).filter(&program, 0)),
+        outcome => outcome,
+    }
+}

@@ -1,0 +1,221 @@
+//! The agent's front end: carries out the daemon's orders, and keeps the record up to date.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, RawFd};
+use std::os::unix::fs::MetadataExt;
+use std::sync::{Arc, mpsc};
+use std::thread;
+
+use anyhow::{Context, Result};
+use ebb_frontend::{
+    AddressSpace, BarrierAnswer, Frontend, GuestRam, Mapping, Profile, Region, Standing, Vmm,
+    is_guest_ram_path,
+};
+use ebb_protocol::VmName;
+use ebb_protocol::plugin::Span;
+use ebb_protocol::userfault::Userfault;
+
+use crate::implant::Implanter;
+use crate::maps::{self, Area};
+use crate::record::{Phase, Record};
+use crate::target::Target;
+use crate::{Wishes, sys};
+
+/// The VMM that an agent looks after.
+#[derive(Clone)]
+pub struct Ward {
+    pub target: Arc<Target>,
+    pub record: Arc<Record>,
+    pub wishes: Wishes,
+}
+
+/// A VM that the daemon has, but of which it can evict nothing, since no barrier is answered.
+pub struct Attached {
+    pub ram: GuestRam,
+    barriers: mpsc::Receiver<BarrierAnswer>,
+}
+
+struct Outside {
+    ward: Ward,
+    barriers: mpsc::Sender<BarrierAnswer>,
+}
+
+impl Vmm for Outside {
+    fn unmap(&self, address: u64, len: u64) {
+        // With swap, the kernel would write the pages out.
+        if rustix::system::sysinfo().totalswap == 0 {
+            // Pages that stay mapped only look recently used.
+            let _ = sys::page_out(&self.ward.target, address, len);
+        }
+    }
+
+    fn barrier(&self, answer: BarrierAnswer) {
+        // A barrier that is never answered only keeps pages resident.
+        let _ = self.barriers.send(answer);
+    }
+
+    fn warn(&self, message: &str) {
+        self.ward.target.warn(message);
+    }
+
+    fn stop(&self, message: &str) {
+        self.ward.target.warn(message);
+        self.ward.target.kill();
+    }
+
+    fn pid(&self) -> Option<u32> {
+        Some(self.ward.target.pid)
+    }
+
+    fn detached(&self) {
+        if let Err(error) = self.ward.record.edit(|notes| notes.phase = Phase::Released) {
+            self.warn(&format!("cannot record that the VM is detached: {error}"));
+        }
+    }
+}
+
+impl Ward {
+    /// Gives the VMM a userfaultfd, unless it has one.
+    pub fn provide_userfault(&self, implanter: &Implanter<'_>) -> Result<()> {
+        if self.record.notes().userfault_fd.is_none() {
+            let fd = implanter.userfault()?;
+            self.record.edit(|notes| notes.userfault_fd = Some(fd))?;
+        }
+        Ok(())
+    }
+
+    pub fn attach(&self, regions: Vec<Region>) -> Result<Attached> {
+        self.connect(regions, None)
+    }
+
+    /// Lets eviction begin. The filter must be in place.
+    pub fn begin(&self, attached: Attached) -> Result<GuestRam> {
+        self.save(&attached.ram)?;
+        let target = Arc::clone(&self.target);
+        let answer_all = move || {
+            for answer in attached.barriers {
+                answer.give(target.obstacle());
+            }
+        };
+        thread::Builder::new().spawn(answer_all)?;
+        Ok(attached.ram)
+    }
+
+    /// Goes on from the record.
+    pub fn resume(&self) -> Result<Option<GuestRam>> {
+        let Phase::Paged {
+            secret,
+            shared,
+            spans,
+        } = self.record.notes().phase
+        else {
+            return self.unregister().map(|()| None);
+        };
+        let regions = self.find_regions(&spans)?;
+        let attached = self.connect(regions, Some(Standing { secret, shared }))?;
+        self.begin(attached).map(Some)
+    }
+
+    /// Brings the record up to date, unless the VM has been detached meanwhile.
+    pub fn save(&self, ram: &GuestRam) -> io::Result<()> {
+        let Standing { secret, shared } = ram.standing();
+        let spans = ram.regions().iter().map(|r| (r.address, r.span)).collect();
+        self.record.edit(|notes| {
+            if !matches!(notes.phase, Phase::Released) {
+                notes.phase = Phase::Paged {
+                    secret,
+                    shared,
+                    spans,
+                };
+            }
+        })
+    }
+
+    /// Gives all memory back to the kernel. No page may be evicted.
+    pub fn unregister(&self) -> Result<()> {
+        if self.record.notes().userfault_fd.is_some() {
+            let userfault = self.userfault()?;
+            for area in self.registered()? {
+                userfault.unregister(area.addresses.start, area.len())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn registered(&self) -> io::Result<Vec<Area>> {
+        let mut areas = maps::guest_ram(&self.target.path("smaps"))?;
+        areas.retain(|area| area.details.has_userfault);
+        Ok(areas)
+    }
+
+    /// A region that is registered but not among `spans` is so new that it has no stored page.
+    fn find_regions(&self, spans: &[(u64, Span)]) -> Result<Vec<Region>> {
+        let span_of = |area: &Area| spans.iter().find(|(at, _)| *at == area.addresses.start);
+        let mut areas = self.registered()?;
+        areas.sort_by_key(|area| span_of(area).is_none());
+        let mut regions = Vec::new();
+        for area in &areas {
+            let mut region = region_of(&self.target, area, &regions)?;
+            region.span = span_of(area).map_or(region.span, |(_, span)| *span);
+            regions.push(region);
+        }
+        Ok(regions)
+    }
+
+    fn connect(&self, regions: Vec<Region>, standing: Option<Standing>) -> Result<Attached> {
+        let profile = Profile {
+            socket: self.wishes.socket.clone(),
+            name: self.wishes.name.clone(),
+            guessed_name: VmName::lossy(&self.target.program()).map_or_else(|| "vm".parse(), Ok)?,
+            qos: self.wishes.qos,
+            expected_bytes: self.wishes.expected_bytes,
+        };
+        let space = AddressSpace {
+            userfault: self.userfault()?,
+            pagemap: File::open(self.target.path("pagemap"))?,
+        };
+        let (sender, barriers) = mpsc::channel();
+        let vmm = Outside {
+            ward: self.clone(),
+            barriers: sender,
+        };
+        let frontend = match standing {
+            Some(standing) => Frontend::resume(profile, space, regions.clone(), vmm, standing),
+            None => Frontend::attach(profile, space, regions.clone(), vmm),
+        }?;
+        let ram = GuestRam::new(frontend, regions);
+        Ok(Attached { ram, barriers })
+    }
+
+    fn userfault(&self) -> Result<Userfault> {
+        let fd = self.record.notes().userfault_fd;
+        Ok(self
+            .target
+            .copy(fd.context("it has no userfaultfd")?)?
+            .into())
+    }
+}
+
+/// The VMM's descriptors of the memfd that `area` maps.
+pub fn memfds_of(target: &Target, area: &Area) -> io::Result<Vec<RawFd>> {
+    let mut found = target.descriptors(is_guest_ram_path)?;
+    found.retain(|fd| {
+        let file = target.path(&format!("fd/{fd}")).metadata();
+        file.is_ok_and(|file| file.ino() == area.inode)
+    });
+    Ok(found)
+}
+
+/// The region that `area` becomes, in a VM that has `others`.
+pub fn region_of(target: &Target, area: &Area, others: &[Region]) -> Result<Region> {
+    let fd = memfds_of(target, area)?.first().copied();
+    let file = target.copy(fd.context("it has closed the memfd that holds its guest's RAM")?)?;
+    let mapping = Mapping {
+        address: area.addresses.start,
+        len: area.len(),
+        file: file.as_fd(),
+        file_offset: area.file_offset,
+    };
+    Ok(mapping.beside(others)?)
+}

@@ -1,0 +1,97 @@
+//! The process that does an agent's work.
+
+use std::process;
+use std::sync::Arc;
+use std::thread;
+
+use anyhow::{Context, Result, ensure};
+use ebb_frontend::GuestRam;
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::retry_on_intr;
+
+use crate::adopt::adopt;
+use crate::calls::Watcher;
+use crate::keeper::{Job, Task, report};
+use crate::listener::{self, Listeners, Verdict};
+use crate::paging::Ward;
+use crate::record::Record;
+use crate::target::Target;
+
+/// How a worker starts on a VMM.
+enum Start {
+    Adopted(GuestRam),
+    FromRecord,
+    /// The VM was not adopted, but it has a filter and no other worker.
+    Refused(anyhow::Error),
+}
+
+/// Fails if another worker should try.
+pub fn work(job: &Job) -> Result<()> {
+    let (ward, start) = match take_charge(job) {
+        Ok(charge) => charge,
+        Err(error) => return report(Err(format!("{error:#}"))),
+    };
+    end_with(&ward.target)?;
+    let (ram, outcome) = match start {
+        Start::Adopted(ram) => (Some(ram), Ok(())),
+        Start::Refused(error) => (None, Err(format!("{error:#}"))),
+        Start::FromRecord => match ward.resume() {
+            Ok(ram) => (ram, Ok(())),
+            Err(error) => {
+                ward.target.warn(&format!("the guest waits: {error:#}"));
+                return report(Err(format!("{error:#}")));
+            }
+        },
+    };
+    let mut listeners = Listeners::of(&ward.target, &ward.record)?;
+    report(outcome)?;
+    let mut watcher = Watcher::new(ward, ram);
+    if let Some(call) = listeners.unanswered() {
+        watcher.handle(&call);
+    }
+    while let Some(call) = listeners.next()? {
+        watcher.handle(&call);
+    }
+    Ok(())
+}
+
+fn take_charge(job: &Job) -> Result<(Ward, Start)> {
+    let target = Arc::new(Target::open(job.pid)?);
+    let adopt =
+        |record| adopt(&target, record, &job.wishes).map(|(ward, ram)| (ward, Start::Adopted(ram)));
+    let record = match Record::find(&target)? {
+        None if job.task == Task::Adopt => return adopt(None),
+        found => Arc::new(found.context("the VMM has no record")?),
+    };
+    let is_in_charge = record.try_claim()?;
+    let ward = Ward {
+        target: Arc::clone(&target),
+        record: Arc::clone(&record),
+        wishes: job.wishes.clone(),
+    };
+    if job.task == Task::TakeOver || !record.is_released() {
+        ensure!(is_in_charge, "Ebb pages it already");
+        return Ok((ward, Start::FromRecord));
+    }
+    if is_in_charge && let Some(call) = Listeners::of(&target, &record)?.unanswered() {
+        // Until then its thread cannot be stopped.
+        call.answer(Verdict::Proceed);
+    }
+    match adopt(Some(record)) {
+        Err(error) if is_in_charge => Ok((ward, Start::Refused(error))),
+        outcome => outcome,
+    }
+}
+
+/// Ends this process, whatever it waits for, after the VMM and the children that have its filter.
+fn end_with(target: &Arc<Target>) -> Result<()> {
+    let (target, listeners) = (Arc::clone(target), listener::copies(target)?);
+    thread::Builder::new().spawn(move || {
+        let hang_ups = listeners.iter().map(|l| PollFd::new(l, PollFlags::HUP));
+        for end in hang_ups.chain([PollFd::new(&target, PollFlags::IN)]) {
+            while retry_on_intr(|| poll(&mut [end.clone()], None)).is_err() {}
+        }
+        process::exit(0)
+    })?;
+    Ok(())
+}

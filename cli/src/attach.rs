@@ -1,0 +1,43 @@
+//! `ebb attach`: starts an agent for a VM that is already running.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::Args;
+use ebb_agent::Wishes;
+use ebb_protocol::VmName;
+
+use crate::args::QosArgs;
+use crate::client::Daemons;
+use crate::paths;
+
+#[derive(Debug, Args)]
+pub struct AttachArgs {
+    /// What to call the VM [default: the program's name]
+    #[arg(long)]
+    name: Option<VmName>,
+    /// The VMM's process
+    pid: u32,
+    #[command(flatten)]
+    qos: QosArgs,
+}
+
+pub fn attach(socket: Option<PathBuf>, args: AttachArgs) -> Result<()> {
+    let socket = socket.or_else(paths::shared_socket);
+    let socket = std::path::absolute(socket.unwrap_or_else(paths::own_socket))?;
+    let daemon = Daemons::find(Some(&socket));
+    // The VMM will stand still while the daemon takes it, so the daemon had better be answering.
+    daemon.status()?;
+    let wishes = Wishes {
+        socket,
+        name: args.name,
+        qos: args.qos.into(),
+        expected_bytes: 0,
+    };
+    let pid = args.pid;
+    ebb_agent::adopt(pid, wishes).with_context(|| format!("cannot adopt process {pid}"))?;
+    if let Some(vm) = daemon.status()?.vms.iter().find(|vm| vm.pid == pid) {
+        println!("{}", vm.name);
+    }
+    Ok(())
+}

@@ -1,0 +1,72 @@
+//! A guest outlives its agent, as it does the daemon.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use ebb_images::kvm::{Job, Workload};
+use ebb_tests::daemon::succeed;
+use ebb_tests::guest::action::MARK;
+use ebb_tests::guest::{Action, wait_until};
+use ebb_tests::needs::Need;
+use ebb_tests::paged::mibs;
+use ebb_tests::require;
+
+use crate::*;
+
+#[test]
+fn a_guest_goes_on_whole_after_its_worker_and_the_daemon_are_killed() -> Result<()> {
+    require!(Need::Kvm);
+    let mut daemon = daemon()?;
+    let mut guest = KvmGuest::boot(run_outside(&daemon, &["--limit", "8M"]))?;
+    guest.run(FILL)?;
+    for restarts_daemon in [false, true] {
+        guest.start(SWEEP.write_percent(50).cpus(2))?;
+        kill_agent(&guest, Role::Worker)?;
+        if restarts_daemon {
+            daemon.restart()?;
+        }
+        guest.finish()?;
+        guest.run(SWEEP)?;
+    }
+    evict(&daemon, &guest)
+}
+
+#[test]
+fn a_call_that_a_killed_worker_had_in_hand_is_answered_by_the_next() -> Result<()> {
+    require!(Need::Kvm);
+    let mut daemon = daemon()?;
+    let mut guest = evicted(&daemon)?;
+    let discard = serde_json::to_string(&Action::Discard(guest.span(mibs(0..1))?))?;
+    // With no daemon, the worker cannot finish the call.
+    daemon.stop(Signal::KILL)?;
+    guest.console().send(&format!("{MARK}{discard}"))?;
+    let threads = format!("/proc/{}/task", guest.vmm_pid()?);
+    wait_until("the call waits", || {
+        let calls = fs::read_dir(&threads)?.flatten();
+        let mut calls = calls.filter_map(|t| fs::read_to_string(t.path().join("syscall")).ok());
+        Ok(calls.any(|call| call.starts_with(&format!("{} ", libc::SYS_fallocate))))
+    })?;
+    kill_agent(&guest, Role::Worker)?;
+    daemon.start()?;
+    let deadline = std::time::Instant::now() + ebb_tests::guest::PATIENCE;
+    assert_eq!(guest.console().read_line(deadline)?, r#"!{"Ok":0}"#);
+    guest.run(Job::new(Workload::ExpectZeros).pages(mibs(0..1)))?;
+    guest.run(SWEEP.pages(mibs(1..4))).map(drop)
+}
+
+#[test]
+fn with_no_agent_the_guest_waits_until_it_is_attached_again() -> Result<()> {
+    require!(Need::Kvm, Need::Root);
+    let daemon = daemon()?;
+    let mut guest = evicted(&daemon)?;
+    kill_agent(&guest, Role::Keeper)?;
+    kill_agent(&guest, Role::Worker)?;
+    guest.start(SWEEP)?;
+    guest.set_patience(Duration::from_millis(300));
+    assert!(guest.reply().is_err());
+
+    succeed(&mut attach(&daemon, &guest, &[])?)?;
+    guest.set_patience(ebb_tests::guest::PATIENCE);
+    guest.finish()?;
+    evict(&daemon, &guest)
+}
