@@ -62,6 +62,7 @@ fn admit(daemon: &Daemon, pid: u32) -> Arc<Vm> {
     let attach = Attach {
         protocol: VERSION,
         resume: false,
+        pid: None,
         name: format!("vm-{pid}").parse().unwrap(),
         name_is_guess: false,
         qos: Qos::default(),
