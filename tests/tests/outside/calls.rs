@@ -66,12 +66,11 @@ fn discarded_pages_are_zero_and_their_neighbours_whole() -> Result<()> {
     Ok(())
 }
 
+/// A way for the VMM to checksum a span.
+type Reader = fn(Span) -> Action;
+
 /// Has the VMM checksum evicted pages by `action`, which must find what was there.
-pub fn read_evicted(
-    daemon: &Daemon,
-    guest: &mut KvmGuest,
-    action: fn(Span) -> Action,
-) -> Result<()> {
+pub fn read_evicted(daemon: &Daemon, guest: &mut KvmGuest, action: Reader) -> Result<()> {
     let span = guest.span(mibs(0..4))?;
     let expected = guest.act(Action::Read(span))?;
     evict(daemon, guest)?;
@@ -97,7 +96,7 @@ fn a_copy_that_would_skip_holes_is_whole_with_an_agent_or_the_plug_in() -> Resul
 fn memory_is_whole_before_anything_else_maps_it() -> Result<()> {
     require!(Need::Kvm);
     let daemon = daemon()?;
-    let ways: [(fn(Span) -> Action, _); 2] = [
+    let ways: [(Reader, _); 2] = [
         (Action::Share, "another process"),
         (Action::MapAgain, "a second time"),
     ];
