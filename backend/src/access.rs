@@ -22,15 +22,16 @@ impl Peer {
         self.is_operator() || self.uid == owner_uid
     }
 
+    pub fn has_priority(self, config: &Config) -> bool {
+        let listed = config.priority_users.as_ref();
+        self.is_operator() || listed.is_none_or(|users| users.contains(&self.uid))
+    }
+
     /// Checks settings that take memory from other users' VMs.
     pub fn may_claim(self, qos: &Qos, config: &Config) -> Result<(), String> {
-        let is_listed = config
-            .priority_users
-            .as_ref()
-            .is_none_or(|users| users.contains(&self.uid));
         let is_modest =
             qos.class != Some(Class::Lc) && qos.min.is_none_or(|min| min == Size::Bytes(0));
-        if is_modest || is_listed || self.is_operator() {
+        if is_modest || self.has_priority(config) {
             return Ok(());
         }
         Err(format!(

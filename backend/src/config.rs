@@ -9,6 +9,8 @@ use ebb_policy::migration::TierPrefetch;
 use ebb_policy::packing::Packing;
 use ebb_policy::replacement::Kind;
 
+use crate::logging::Logging;
+use crate::rules::Rules;
 use crate::tiers::codec::Codec;
 use crate::tiers::remote::RemoteUrl;
 
@@ -39,6 +41,10 @@ pub struct Config {
     pub priority_users: Option<Vec<u32>>,
     /// The most bytes to write to each SSD in a day.
     pub daily_write_bytes: Option<u64>,
+    /// The QoS of VMs that do not give their own.
+    pub rules: Rules,
+    /// How to log.
+    pub logging: Logging,
     /// Which of the policy's techniques are used.
     pub tuning: Tuning,
 }
@@ -55,7 +61,7 @@ pub struct DiskConfig {
 }
 
 /// Switches for comparing a technique with its absence. The default is the best choice.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Tuning {
     /// How victims are chosen.
     pub replacement: Kind,

@@ -90,7 +90,7 @@ pub fn status(daemon: &Daemon, peer: Peer) -> Status {
             daemon
                 .tiers
                 .pool_traffic
-                .status(daemon.config.pool_bytes, pool_bytes),
+                .status(daemon.config().pool_bytes, pool_bytes),
         ),
         ("ssd", disks(Tier::Ssd)),
         ("hdd", disks(Tier::Hdd)),
@@ -153,7 +153,7 @@ impl Client<'_> {
     }
 
     fn set(&self, vm: &Vm, changes: Qos) -> Outcome {
-        self.peer.may_claim(&changes, &self.daemon.config)?;
+        self.peer.may_claim(&changes, &self.daemon.config())?;
         let record = vm.record();
         record
             .qos
@@ -186,7 +186,7 @@ impl Client<'_> {
                     min: Some(Size::ALL),
                     ..Qos::default()
                 },
-                &self.daemon.config,
+                &self.daemon.config(),
             )?;
         }
         vm.edit_record(|record| record.held = held)

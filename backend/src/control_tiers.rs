@@ -24,7 +24,7 @@ type Outcome = Result<(), String>;
 type Progress<'a> = &'a dyn Fn(u64, u64) -> Outcome;
 
 pub fn act(daemon: &Daemon, action: TierAction, progress: Progress<'_>) -> Outcome {
-    let (tiers, config) = (&daemon.tiers, &*daemon.config);
+    let (tiers, config) = (&daemon.tiers, &*daemon.config());
     let outcome = match action {
         TierAction::AddDisk {
             path,
@@ -74,7 +74,7 @@ fn drain_disk(daemon: &Daemon, path: &Path, progress: Progress<'_>) -> Outcome {
     )?;
     let removed = daemon
         .tiers
-        .remove(Some(disk.id), None, &daemon.config, &daemon.state);
+        .remove(Some(disk.id), None, &daemon.config(), &daemon.state);
     // A device that cannot discard loses nothing by it.
     let _ = disk.file.discard(&(0..disk.file.log_bytes()));
     removed.map_err(|error| error.to_string())
@@ -106,7 +106,7 @@ fn drain_remote(daemon: &Daemon, url: &RemoteUrl, progress: Progress<'_>) -> Out
     remote.remove_dead_keys();
     let removed = daemon
         .tiers
-        .remove(None, Some(remote.id), &daemon.config, &daemon.state);
+        .remove(None, Some(remote.id), &daemon.config(), &daemon.state);
     removed.map_err(|error| error.to_string())
 }
 

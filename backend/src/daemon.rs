@@ -7,7 +7,7 @@ use ebb_policy::budget::{Budget, Host};
 use ebb_policy::watermarks::HEADROOM_DIVISOR;
 use ebb_policy::{PAGE_BYTES, VmId};
 use ebb_protocol::plugin::Attach;
-use ebb_protocol::{VmName, quote};
+use ebb_protocol::{Qos, VmName, quote};
 use parking_lot::Mutex;
 
 use crate::access::Peer;
@@ -30,7 +30,7 @@ pub const MAX_VMS: usize = 1024;
 const PAGE: u64 = PAGE_BYTES as u64;
 
 pub struct Daemon {
-    pub config: Arc<Config>,
+    config: Mutex<Arc<Config>>,
     pub tiers: Arc<Tiers>,
     pub state: StateDir,
     vms: Mutex<Registry>,
@@ -82,12 +82,24 @@ impl Daemon {
             tiers.purge(serial, roles);
         }
         Ok(Self {
-            config,
+            config: Mutex::new(config),
             tiers,
             state,
             vms: Mutex::new(registry),
             budget: Mutex::default(),
         })
+    }
+
+    pub fn config(&self) -> Arc<Config> {
+        Arc::clone(&self.config.lock())
+    }
+
+    /// Running VMs take the new budget and rules. They keep their codec and their encryption.
+    pub fn set_config(&self, config: Config) {
+        let config = Arc::new(config);
+        *self.config.lock() = Arc::clone(&config);
+        self.vms().iter().for_each(|vm| vm.follow_rules(&config));
+        self.rebalance();
     }
 
     pub fn vms(&self) -> Vec<Arc<Vm>> {
@@ -128,7 +140,7 @@ impl Daemon {
             }
             _ => {}
         }
-        peer.may_claim(&attach.qos, &self.config)?;
+        peer.may_claim(&attach.qos, &self.config())?;
         attach
             .qos
             .check(size_bytes.max(attach.expected_bytes))
@@ -137,23 +149,26 @@ impl Daemon {
         if registry.vms.len() >= MAX_VMS {
             return Err(format!("the limit is {MAX_VMS} VMs"));
         }
+        // Read under the lock, so that a reload finds either this VM or its own rules in it.
+        let config = self.config();
         let record = VmRecord {
             name: registry.free_name(attach, pid)?,
             process: process.id.clone(),
             uid: peer.uid,
             qos: attach.qos,
+            ruled: Qos::default(),
             size_bytes,
             held: false,
             helpers: Vec::new(),
             serial: u64::from_ne_bytes(random().map_err(|error| error.to_string())?),
-            encrypted: self.config.encrypt,
+            encrypted: config.encrypt,
         };
         let id = VmId(registry.next_id);
         registry.next_id += 1;
         let dir = self.state.make_vm(id).map_err(|error| error.to_string())?;
         dir.furnish(&record).map_err(|error| error.to_string())?;
         tracing::info!(vm = record.name.as_str(), pid, "attached");
-        let vm = Vm::open(dir, (record, process), &self.tiers, &self.config);
+        let vm = Vm::open(dir, (record, process), &self.tiers, &config);
         let vm = Arc::new(vm.map_err(|error| error.to_string())?);
         registry.vms.insert(id, Arc::clone(&vm));
         Ok(vm)
@@ -196,7 +211,7 @@ impl Daemon {
 
     /// Divides the host's RAM anew. Returns a sum that changes whenever any VM's memory does.
     pub fn rebalance(&self) -> u64 {
-        let mut budget = self.budget.lock();
+        let (mut budget, config) = (self.budget.lock(), self.config());
         let (vms, memory) = (
             self.vms(),
             HostMemory::read().unwrap_or(HostMemory::UNKNOWN),
@@ -204,14 +219,13 @@ impl Daemon {
         let headroom_pages = vms.iter().map(|vm| vm.books.lock().headroom_pages()).sum();
         let host = Host {
             // Each VM's headroom lies above its grant.
-            ram_pages: self
-                .config
+            ram_pages: config
                 .ram_bytes
                 .map(|ram| (ram - ram / HEADROOM_DIVISOR) / PAGE),
-            pool_pages: self.config.pool_bytes / PAGE,
+            pool_pages: config.pool_bytes / PAGE,
             total_pages: memory.total_bytes / PAGE,
             available_pages: (memory.available_bytes / PAGE).saturating_sub(headroom_pages),
-            priority: self.config.tuning.priority,
+            priority: config.tuning.priority,
         };
         let reports: Vec<_> = vms.iter().map(|vm| vm.report()).collect();
         let grants = budget.handle_tick(now(), &host, &reports);

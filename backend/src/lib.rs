@@ -15,8 +15,11 @@ mod daemon;
 mod error;
 mod evict;
 mod faults;
+mod logging;
 #[cfg(test)]
 mod models;
+mod reload;
+mod rules;
 mod sabotage;
 mod server;
 mod state;
@@ -27,6 +30,8 @@ mod vm;
 
 pub use config::{Config, DiskConfig, Tuning};
 pub use error::Error;
+pub use logging::Logging;
+pub use rules::{Rule, Rules};
 pub use server::serve;
 pub use sys::host_memory::HostMemory;
 pub use tiers::codec::Codec;

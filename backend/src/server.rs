@@ -15,12 +15,13 @@ use rustix::io::retry_on_intr;
 use rustix::net::RecvFlags;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::net::UnixListener;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::access::Peer;
 use crate::config::Config;
 use crate::daemon::{Daemon, MAX_VMS};
 use crate::error::{At, Error};
+use crate::reload::{Source, reload};
 use crate::sys::ring::Ring;
 use crate::{attach, control};
 
@@ -34,7 +35,17 @@ const GREETING_TIME: Duration = Duration::from_secs(10);
 const MAX_CONNECTIONS_A_USER: usize = MAX_VMS / 4;
 
 /// Runs the daemon until SIGTERM or SIGINT. Guests outlive it, and wait for the next one.
-pub fn serve(config: Config) -> Result<(), Error> {
+///
+/// On SIGHUP it takes the configuration that `source` gives.
+pub fn serve(config: Config, source: &Source) -> Result<(), Error> {
+    config.logging.start();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .at("start serving", &config.socket)?;
+    // Taking VMs over can be slow, and a reload that came meanwhile would end the process.
+    let hangup = runtime.block_on(async { signal(SignalKind::hangup()) });
+    let hangup = hangup.at("start serving", &config.socket)?;
     Ring::<()>::new().map_err(|error| {
         Error::Host(format!("cannot use io_uring: {error}; check the sysctl kernel.io_uring_disabled and any seccomp filter"))
     })?;
@@ -46,13 +57,13 @@ pub fn serve(config: Config) -> Result<(), Error> {
     let socket = config.socket.clone();
     check_vacant(&socket)?;
     let daemon = Arc::new(Daemon::open(config)?);
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build();
-    runtime
-        .at("start serving", &socket)?
-        .block_on(listen(&daemon, &socket))
-        .at("listen on", &socket)?;
+    let outcome = runtime.block_on(async {
+        tokio::select! {
+            outcome = listen(&daemon, &socket) => outcome,
+            () = keep_reloading(&daemon, hangup, source) => Ok(()),
+        }
+    });
+    outcome.at("listen on", &socket)?;
     fs::remove_file(&socket).ok();
     daemon.close();
     Ok(())
@@ -96,6 +107,12 @@ async fn listen(daemon: &Arc<Daemon>, socket: &Path) -> io::Result<()> {
         _ = interrupt.recv() => {}
     }
     Ok(())
+}
+
+async fn keep_reloading(daemon: &Daemon, mut hangup: Signal, source: &Source) {
+    while hangup.recv().await.is_some() {
+        reload(daemon, source);
+    }
 }
 
 async fn tick(daemon: &Daemon) {

@@ -5,6 +5,7 @@
 mod args;
 mod attach;
 mod client;
+mod config;
 mod demo;
 mod paths;
 mod run;
@@ -44,7 +45,7 @@ fn execute(Cli { socket, command }: Cli) -> Result<()> {
     let daemons = || Daemons::find(socket.as_deref());
     match command {
         Command::Demo => demo::demo(),
-        Command::Serve(args) => serve::serve(socket, *args),
+        Command::Serve(args) => serve::serve(&args),
         Command::Run(args) => run::run(socket, args),
         Command::Attach(args) => attach::attach(socket, args),
         Command::Agent { job } => ebb_agent::main(&job),

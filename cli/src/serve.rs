@@ -1,11 +1,14 @@
-//! `ebb serve`: turns flags into the daemon's configuration.
+//! `ebb serve`: turns flags and the configuration file into the daemon's configuration.
 
+use std::env;
+use std::ffi::OsString;
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
-use clap::{Args, ValueEnum};
-use ebb_backend::{Codec, Config, DiskConfig, HostMemory, RemoteUrl, Tuning};
+use clap::{Args, CommandFactory, Parser, ValueEnum};
+use ebb_backend::{Codec, Config, DiskConfig, HostMemory, Logging, RemoteUrl, Rules, Tuning};
 use ebb_policy::Tier;
 use ebb_policy::log::{Cleaning, Discards};
 use ebb_policy::migration::TierPrefetch;
@@ -13,17 +16,25 @@ use ebb_policy::packing::Packing;
 use ebb_policy::replacement::Kind;
 use ebb_protocol::{Size, format_bytes, quote};
 
+use crate::args::{Cli, Command};
+use crate::config::ConfigFile;
 use crate::paths;
 
 const LEAST_RAM_BYTES: u64 = 8 << 20;
 
 #[derive(Debug, Args)]
 pub struct ServeArgs {
+    /// A TOML file with a key for each of these flags, which win, and rules for VMs; SIGHUP reloads it
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Check the flags and the file, print the main settings, and exit
+    #[arg(long)]
+    check: bool,
     /// Where page maps and the pool outlive the daemon, on tmpfs [default: under /dev/shm]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
     /// The budget for all guests' resident pages and the pool, such as 64G or 80%
-    #[arg(long, value_name = "SIZE")]
+    #[arg(long, value_name = "SIZE", value_parser = budget)]
     ram: Option<Size>,
     /// The most RAM for compressed pages; 0 turns the pool off
     #[arg(long, value_name = "SIZE", default_value = "10%")]
@@ -55,12 +66,19 @@ pub struct ServeArgs {
     /// Let only these users and the operator claim class lc, a minimum or a hold; may be repeated
     #[arg(long, value_name = "USER", value_parser = user_id)]
     priority_user: Vec<u32>,
+    /// Log only warnings and errors
+    #[arg(long)]
+    quiet: bool,
+    /// Log each event as a line of JSON
+    #[arg(long)]
+    log_json: bool,
     /// Turn a technique off, to measure what it gives; may be repeated
     #[arg(
         long,
         value_name = "TECHNIQUE",
         help_heading = "Measuring",
-        value_delimiter = ','
+        value_delimiter = ',',
+        ignore_case = true
     )]
     without: Vec<Technique>,
     /// Slow --hdd files to the speed of a modelled hard disk
@@ -136,6 +154,21 @@ fn plain_bytes(text: &str) -> Result<u64> {
     }
 }
 
+fn budget(text: &str) -> Result<Size> {
+    let size: Size = text.parse()?;
+    ensure!(
+        size.bytes_of(host_bytes()?) >= LEAST_RAM_BYTES,
+        "the budget must be at least {}; a bare number is bytes",
+        format_bytes(LEAST_RAM_BYTES)
+    );
+    Ok(size)
+}
+
+fn host_bytes() -> Result<u64> {
+    let memory = HostMemory::read().context("cannot read /proc/meminfo")?;
+    Ok(memory.total_bytes)
+}
+
 fn user_id(text: &str) -> Result<u32> {
     let by_name = || uzers::get_user_by_name(text).map(|user| user.uid());
     text.parse()
@@ -144,26 +177,49 @@ fn user_id(text: &str) -> Result<u32> {
         .with_context(|| format!("there is no user {}", quote(text)))
 }
 
-pub fn serve(socket: Option<PathBuf>, args: ServeArgs) -> Result<()> {
-    let config = configure(socket.unwrap_or_else(paths::own_socket), args)?;
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
-    Ok(ebb_backend::serve(config)?)
+pub fn serve(args: &ServeArgs) -> Result<()> {
+    let read = || read_config(env::args_os().collect());
+    if args.check {
+        return Ok(io::stdout().write_all(describe(&read()?).as_bytes())?);
+    }
+    let source = move || read().map_err(|error| format!("{error:#}"));
+    Ok(ebb_backend::serve(read()?, &source)?)
 }
 
-fn configure(socket: PathBuf, args: ServeArgs) -> Result<Config> {
-    let host_bytes = HostMemory::read()
-        .context("cannot read /proc/meminfo")?
-        .total_bytes;
-    let ram_bytes = args.ram.map(|ram| ram.bytes_of(host_bytes));
-    ensure!(
-        ram_bytes.is_none_or(|ram| ram >= LEAST_RAM_BYTES),
-        "--ram must be at least {}; a bare number is bytes",
-        format_bytes(LEAST_RAM_BYTES)
-    );
+/// The configuration that a command line of `ebb serve` gives, with its file as that is now.
+pub fn read_config(mut words: Vec<OsString>) -> Result<Config> {
+    let matches = Cli::command().try_get_matches_from(&words)?;
+    let (_, given) = matches.subcommand().context("there is no command")?;
+    let path = given.get_one::<PathBuf>("config");
+    let file = path.map(|path| ConfigFile::read(path)).transpose()?;
+    let file = file.unwrap_or_default();
+    words.extend(file.flags_beside(given));
+    let Cli { socket, command } = Cli::try_parse_from(words)?;
+    let Command::Serve(args) = command else {
+        bail!("only `ebb serve` has a configuration");
+    };
+    configure(socket.unwrap_or_else(paths::own_socket), *args, file.rules)
+}
+
+fn describe(config: &Config) -> String {
+    let line = |key: &str, value: String| format!("{key:<9} {value}\n");
+    let mut text = line("socket", config.socket.display().to_string());
+    text += &line("state-dir", config.state_dir.display().to_string());
+    text += &line("ram", config.ram_bytes.map_or("none".into(), format_bytes));
+    text += &line("pool", format_bytes(config.pool_bytes));
+    for disk in &config.disks {
+        let space = format!("{}, {}", disk.path.display(), format_bytes(disk.size_bytes));
+        text += &line(if disk.tier == Tier::Hdd { "hdd" } else { "ssd" }, space);
+    }
+    text += &line("defaults", config.rules.defaults.to_string());
+    for rule in &config.rules.by_name {
+        text += &line("vm", format!("{} {}", quote(&rule.pattern), rule.qos));
+    }
+    text
+}
+
+fn configure(socket: PathBuf, args: ServeArgs, rules: Rules) -> Result<Config> {
+    let host_bytes = host_bytes()?;
     ensure!(
         args.remote.is_empty() || args.remote_only || !(args.ssd.is_empty() && args.hdd.is_empty()),
         "--remote needs --hdd or --ssd for each page's second copy; --remote-only does without, and loses VMs with the remote"
@@ -189,7 +245,7 @@ fn configure(socket: PathBuf, args: ServeArgs) -> Result<Config> {
             .state_dir
             .map_or_else(|| paths::state_folder(&socket), Ok)?,
         socket,
-        ram_bytes,
+        ram_bytes: args.ram.map(|ram| ram.bytes_of(host_bytes)),
         pool_bytes: args.pool.bytes_of(host_bytes),
         disks: of_tier(args.ssd, Tier::Ssd)
             .chain(of_tier(args.hdd, Tier::Hdd))
@@ -205,6 +261,11 @@ fn configure(socket: PathBuf, args: ServeArgs) -> Result<Config> {
         encrypt: args.encrypt,
         priority_users: Some(args.priority_user).filter(|users| !users.is_empty()),
         daily_write_bytes: args.write_budget,
+        rules,
+        logging: Logging {
+            is_quiet: args.quiet,
+            is_json: args.log_json,
+        },
         tuning,
     })
 }

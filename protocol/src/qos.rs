@@ -9,8 +9,6 @@ use serde::{Deserialize, Serialize};
 use crate::name::quote;
 use crate::size::{Percent, Size, SizeError, Typed, format_bytes};
 
-/// One instruction can need several pages at once; with too few, a guest only faults.
-const SMALLEST_LIMIT_BYTES: u64 = 4 << 20;
 const WEIGHTS: RangeInclusive<u32> = 1..=10_000;
 
 /// Why QoS settings cannot be used.
@@ -32,7 +30,7 @@ pub enum QosError {
     /// No guest could run under the limit.
     #[error("a limit of {} is under the smallest, {} \
         (a bare number is bytes: write 512M for 512 MiB)",
-        format_bytes(*.limit_bytes), format_bytes(SMALLEST_LIMIT_BYTES))]
+        format_bytes(*.limit_bytes), format_bytes(Qos::SMALLEST_LIMIT_BYTES))]
     LimitTooSmall {
         /// The limit for this guest.
         limit_bytes: u64,
@@ -105,6 +103,9 @@ pub struct Qos {
 }
 
 impl Qos {
+    /// One instruction can need several pages at once; with too few, a guest only faults.
+    pub const SMALLEST_LIMIT_BYTES: u64 = 4 << 20;
+
     /// The settings' names, as flags and as options of QEMU's object.
     pub const KEYS: [&str; 5] = ["class", "limit", "min", "weight", "max-stall"];
 
@@ -177,7 +178,7 @@ impl Qos {
         let Some(limit_bytes) = self.limit_bytes(guest_bytes) else {
             return Ok(());
         };
-        if limit_bytes < SMALLEST_LIMIT_BYTES {
+        if limit_bytes < Self::SMALLEST_LIMIT_BYTES {
             return Err(QosError::LimitTooSmall { limit_bytes });
         }
         let min_bytes = self.min.map_or(0, |min| min.bytes_of(guest_bytes));

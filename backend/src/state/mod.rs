@@ -81,7 +81,11 @@ pub struct VmRecord {
     pub process: ProcessId,
     /// Who may control it.
     pub uid: u32,
+    /// What it was given itself, by `ebb run` or `ebb set`.
     pub qos: Qos,
+    /// What the configuration gives it. Each daemon works that out anew.
+    #[serde(skip)]
+    pub ruled: Qos,
     pub size_bytes: u64,
     /// Whether the operator holds it.
     pub held: bool,

@@ -110,6 +110,11 @@ impl Disk {
             .at("start a thread for", &self.file.path)
     }
 
+    pub fn set_write_budget(&self, daily_bytes: Option<u64>) {
+        let daily_bytes = daily_bytes.filter(|_| self.tier != Tier::Hdd);
+        self.care.lock().budget = daily_bytes.map(WriteBudget::new);
+    }
+
     pub fn status(&self) -> TierStatus {
         self.traffic
             .status(self.file.log_bytes(), self.log.lock().used_bytes())

@@ -21,6 +21,7 @@ use parking_lot::Mutex;
 use self::books::Books;
 use self::ledger::{Ledger, Unusable};
 use self::session::Session;
+use crate::access::Peer;
 use crate::config::Config;
 use crate::error::Error;
 use crate::sabotage::crash_point;
@@ -62,7 +63,7 @@ impl Vm {
         pool.release_all_but(slots)?;
         let mut books = Books::new(ledger, &config.tuning);
         books.holds.operator = record.held;
-        Ok(Self {
+        let vm = Self {
             dir,
             process,
             books: Mutex::new(books),
@@ -71,7 +72,20 @@ impl Vm {
             config: Arc::clone(config),
             record: Mutex::new(record),
             session: Mutex::new(Some(Weak::new())),
-        })
+        };
+        vm.follow_rules(config);
+        Ok(vm)
+    }
+
+    pub fn follow_rules(&self, config: &Config) {
+        let mut record = self.record.lock();
+        let owner = Peer {
+            uid: record.uid,
+            pid: record.process.pid,
+        };
+        record.ruled = config
+            .rules
+            .qos_for(&record.name, owner.has_priority(config));
     }
 
     pub fn id(&self) -> VmId {

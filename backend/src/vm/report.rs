@@ -17,8 +17,11 @@ const DEFAULT_WEIGHT: u32 = 100;
 impl VmRecord {
     /// The QoS, with its defaults filled in and its shares worked out.
     fn resolved_qos(&self) -> budget::Qos {
-        let (qos, size) = (self.qos, self.size_bytes);
-        let limit = qos.limit_bytes(size);
+        let (qos, size) = (self.ruled.updated(self.qos), self.size_bytes);
+        // A rule is written for many guests, so its limit may be one that this guest cannot have.
+        let own_min = self.qos.min.map_or(0, |min| min.bytes_of(size));
+        let least = own_min.max(wire::Qos::SMALLEST_LIMIT_BYTES);
+        let limit = qos.limit_bytes(size).map(|limit| limit.max(least));
         budget::Qos {
             class: match qos.class.unwrap_or_default() {
                 wire::Class::Lc => Class::LatencyCritical,
@@ -98,7 +101,7 @@ impl Vm {
         VmStatus {
             name: record.name,
             pid: record.process.pid,
-            class: record.qos.class.unwrap_or_default(),
+            class: record.qos.class.or(record.ruled.class).unwrap_or_default(),
             state: if reason.is_some() {
                 VmState::Held
             } else {

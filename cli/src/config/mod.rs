@@ -1,0 +1,70 @@
+//! The configuration file.
+//!
+//! Its top-level keys are the flags of `ebb serve`. They are read from the flags' own definitions and
+//! become flags again, so the file and the command line cannot drift apart.
+
+mod document;
+mod flags;
+mod rules;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow};
+use clap::ArgMatches;
+use clap::parser::ValueSource;
+use ebb_backend::Rules;
+
+use self::document::Mistake;
+use self::flags::Setting;
+
+#[derive(Debug, Default, PartialEq)]
+pub struct ConfigFile {
+    settings: Vec<Setting>,
+    pub rules: Rules,
+}
+
+impl ConfigFile {
+    pub fn read(path: &Path) -> Result<Self> {
+        let bytes = text::read(path).with_context(|| format!("cannot read {path:?}"))?;
+        let absolute = std::path::absolute(path)?;
+        Self::parse(&bytes, absolute.parent().unwrap_or(&absolute))
+            .map_err(|(line, cause)| anyhow!("{}, line {line}: {cause}", path.display()))
+    }
+
+    /// Relative paths start at `folder`. An error is a line's number and a cause.
+    fn parse(bytes: &[u8], folder: &Path) -> Result<Self, (usize, String)> {
+        let text = text::decode(bytes)?;
+        Self::parse_text(&text, folder)
+            .map_err(|Mistake { at, cause }| (text::line_at(text.as_bytes(), at), cause))
+    }
+
+    fn parse_text(text: &str, folder: &Path) -> Result<Self, Mistake> {
+        let (table, mut file) = (document::parse(text)?, Self::default());
+        for entry in document::settings(&table)? {
+            match entry.key.as_str() {
+                rules::DEFAULTS => file.rules.defaults = rules::qos(&entry)?,
+                rules::VM => file.rules.by_name = rules::by_name(&entry)?,
+                _ => file.settings.push(Setting::read(&entry, folder)?),
+            }
+        }
+        Ok(file)
+    }
+
+    /// The file's settings as flags, but for those that the operator has `given` already.
+    pub fn flags_beside(&self, given: &ArgMatches) -> impl Iterator<Item = OsString> {
+        let is_open = |setting: &&Setting| {
+            matches!(
+                given.value_source(setting.id.as_str()),
+                None | Some(ValueSource::DefaultValue)
+            )
+        };
+        self.settings
+            .iter()
+            .filter(is_open)
+            .flat_map(|setting| setting.flags.clone())
+    }
+}

@@ -1,0 +1,58 @@
+//! The tables `[defaults]` and `[vm.NAME]`.
+
+use ebb_backend::Rule;
+use ebb_protocol::{Qos, Size};
+
+use super::document::{self, Entry, Mistake};
+use super::flags;
+
+pub const DEFAULTS: &str = "defaults";
+pub const VM: &str = "vm";
+
+const RULE_HEADING: &str = "[vm.\"db-*\"]";
+
+/// A guest so large that no share of it is too small a limit.
+const LARGEST_GUEST_BYTES: u64 = 4 << 40;
+
+pub fn by_name(vms: &Entry) -> Result<Vec<Rule>, Mistake> {
+    let rule = |entry: &Entry| {
+        entry.table(RULE_HEADING)?;
+        Ok(Rule {
+            pattern: entry.key.clone(),
+            qos: qos(entry)?,
+        })
+    };
+    let entries = document::entries(vms.table(RULE_HEADING)?);
+    entries.iter().map(rule).collect()
+}
+
+pub fn qos(table: &Entry) -> Result<Qos, Mistake> {
+    let mut qos = Qos::default();
+    for entry in document::settings(table.table("[defaults]")?)? {
+        if !Qos::KEYS.contains(&entry.key.as_str()) {
+            return Err(unknown(&entry));
+        }
+        qos.set(&entry.key, &entry.text()?)
+            .and_then(|()| without_open_questions(qos).check(LARGEST_GUEST_BYTES))
+            .map_err(|error| entry.mistake(error))?;
+    }
+    Ok(qos)
+}
+
+/// Whether a share is above so many bytes depends on the guest.
+fn without_open_questions(qos: Qos) -> Qos {
+    let is_share = |size| matches!(size, Some(Size::Share(_)));
+    let is_comparable = is_share(qos.min) == is_share(qos.limit);
+    Qos {
+        min: qos.min.filter(|_| is_comparable),
+        ..qos
+    }
+}
+
+fn unknown(entry: &Entry) -> Mistake {
+    if flags::keys().iter().any(|(key, _)| *key == entry.key) {
+        entry.mistake("this key belongs at the top of the file, above the first [table]")
+    } else {
+        entry.unknown(&Qos::KEYS)
+    }
+}

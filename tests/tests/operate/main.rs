@@ -1,0 +1,17 @@
+//! Ebb as an operator meets it: its configuration, its monitoring and its package.
+
+mod config;
+
+use anyhow::Result;
+use ebb_images::kvm::{Content, Job};
+use ebb_tests::daemon::Daemon;
+use ebb_tests::guest::KvmGuest;
+
+const GUEST_MIB: u64 = 32;
+
+/// A guest under `ebb run` with `flags`, which has written all of its memory.
+fn full_guest(daemon: &Daemon, flags: &[&str]) -> Result<KvmGuest> {
+    let mut guest = KvmGuest::boot(daemon.run(flags, &KvmGuest::test_vmm(GUEST_MIB, 1)))?;
+    guest.run(Job::fill(Content::Mix))?;
+    Ok(guest)
+}
