@@ -13,6 +13,9 @@ pub struct Peer {
 }
 
 impl Peer {
+    /// Stands for the daemon itself.
+    pub const ROOT: Self = Self { uid: 0, pid: 0 };
+
     /// Root, or the daemon's own user.
     pub fn is_operator(self) -> bool {
         self.uid == 0 || self.uid == rustix::process::geteuid().as_raw()

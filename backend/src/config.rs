@@ -1,5 +1,6 @@
 //! What the operator chose, already checked.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use ebb_policy::Tier;
@@ -8,6 +9,7 @@ use ebb_policy::log::{Cleaning, Discards};
 use ebb_policy::migration::TierPrefetch;
 use ebb_policy::packing::Packing;
 use ebb_policy::replacement::Kind;
+use ebb_protocol::control::SwapSpace;
 
 use crate::logging::Logging;
 use crate::rules::Rules;
@@ -43,10 +45,23 @@ pub struct Config {
     pub daily_write_bytes: Option<u64>,
     /// The QoS of VMs that do not give their own.
     pub rules: Rules,
+    /// Where to serve metrics.
+    pub metrics: Option<SocketAddr>,
     /// How to log.
     pub logging: Logging,
     /// Which of the policy's techniques are used.
     pub tuning: Tuning,
+}
+
+impl Config {
+    /// The swap files and devices, as the operator is told of them.
+    pub fn swap_spaces(&self) -> impl Iterator<Item = SwapSpace> {
+        self.disks.iter().map(|disk| SwapSpace {
+            path: disk.path.clone(),
+            size_bytes: disk.size_bytes,
+            is_hdd: disk.tier == Tier::Hdd,
+        })
+    }
 }
 
 /// One swap file or block device.

@@ -48,6 +48,10 @@ pub fn serve(daemon: &Daemon, stream: &UnixStream, peer: Peer) -> io::Result<()>
         Ok(Request::Status) => Ok(Response::Status(status(daemon, peer))),
         Ok(Request::Vm { name, action }) => client.act(&name, action).map(|()| Response::Done),
         Ok(Request::Tier { action }) => client.change_tiers(action).map(|()| Response::Done),
+        Ok(Request::HeatMap { name, cells }) => client
+            .find(&name)
+            .and_then(|vm| vm.heat_map(cells))
+            .map(Response::HeatMap),
         Err(error) => Err(format!(
             "the daemon does not understand the request: {error}"
         )),
@@ -96,7 +100,14 @@ pub fn status(daemon: &Daemon, peer: Peer) -> Status {
         ("hdd", disks(Tier::Hdd)),
         ("remote", remote),
     ];
+    let known_disks = daemon
+        .tiers
+        .disks()
+        .into_iter()
+        .filter(|_| peer.is_operator());
     Status {
+        budget_bytes: daemon.config().ram_bytes,
+        swap_spaces: known_disks.map(|disk| disk.swap_space()).collect(),
         vms: vms
             .into_iter()
             .filter(|(uid, _)| peer.may_control(*uid))
@@ -129,10 +140,9 @@ impl Client<'_> {
         })
     }
 
-    fn act(&self, name: &VmName, action: Action) -> Outcome {
+    fn find(&self, name: &VmName) -> Outcome<Arc<Vm>> {
         let is_wanted = |vm: &Arc<Vm>| vm.name() == *name && self.peer.may_control(vm.record().uid);
-        let vm = self
-            .daemon
+        self.daemon
             .running_vms()
             .into_iter()
             .find(is_wanted)
@@ -141,7 +151,11 @@ impl Client<'_> {
                     "you have no VM named {}; `ebb status` lists them",
                     quote(name.as_str())
                 )
-            })?;
+            })
+    }
+
+    fn act(&self, name: &VmName, action: Action) -> Outcome {
+        let vm = self.find(name)?;
         match action {
             Action::Set(changes) => self.set(&vm, changes),
             Action::Reclaim(size) => self.reclaim(&vm, size.unwrap_or(Size::ALL)),

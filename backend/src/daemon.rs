@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use ebb_policy::budget::{Budget, Host};
 use ebb_policy::watermarks::HEADROOM_DIVISOR;
@@ -13,6 +14,7 @@ use parking_lot::Mutex;
 use crate::access::Peer;
 use crate::config::Config;
 use crate::error::Error;
+use crate::metrics::latency::Histograms;
 use crate::state::{self, Roster, StateDir, VmRecord};
 use crate::sys::clock::now;
 use crate::sys::host_memory::HostMemory;
@@ -31,10 +33,13 @@ const PAGE: u64 = PAGE_BYTES as u64;
 
 pub struct Daemon {
     config: Mutex<Arc<Config>>,
+    /// Whether the last reload left something undone.
+    pub is_config_stale: AtomicBool,
     pub tiers: Arc<Tiers>,
     pub state: StateDir,
     vms: Mutex<Registry>,
     budget: Mutex<Budget>,
+    latencies: Mutex<Histograms>,
 }
 
 #[derive(Default)]
@@ -83,10 +88,12 @@ impl Daemon {
         }
         Ok(Self {
             config: Mutex::new(config),
+            is_config_stale: AtomicBool::new(false),
             tiers,
             state,
             vms: Mutex::new(registry),
             budget: Mutex::default(),
+            latencies: Mutex::default(),
         })
     }
 
@@ -186,12 +193,24 @@ impl Daemon {
         tracing::info!(vm = vm.name().as_str(), "gone");
         self.tiers
             .purge(vm.record().serial, &[Role::Copy, Role::Only]);
+        self.take_latencies(vm);
         match vm.dir.remove() {
             Ok(()) => self.tiers.forget(vm.id()),
             // Its space stays taken, since the next daemon may find its page map.
             Err(error) => tracing::error!(%error, "cannot clean up after a VM"),
         }
         true
+    }
+
+    /// Those of every VM since the daemon started.
+    pub fn fault_latencies(&self) -> Histograms {
+        self.vms().iter().for_each(|vm| self.take_latencies(vm));
+        self.latencies.lock().clone()
+    }
+
+    fn take_latencies(&self, vm: &Vm) {
+        let mut totals = self.latencies.lock();
+        vm.books.lock().latencies.report(&mut totals);
     }
 
     /// Lets go of the VMs and helpers whose processes have ended.

@@ -16,8 +16,10 @@ mod error;
 mod evict;
 mod faults;
 mod logging;
+mod metrics;
 #[cfg(test)]
 mod models;
+pub mod probe;
 mod reload;
 mod rules;
 mod sabotage;

@@ -5,7 +5,7 @@ use std::io;
 use tracing::Level;
 
 /// How to log to standard error.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Logging {
     /// Whether to leave out what needs nobody's attention, such as a VM's coming and going.
     pub is_quiet: bool,

@@ -1,6 +1,7 @@
 //! Takes a new configuration while guests run.
 
 use std::mem;
+use std::sync::atomic::Ordering;
 
 use crate::config::Config;
 use crate::daemon::Daemon;
@@ -14,17 +15,24 @@ pub fn reload(daemon: &Daemon, source: &Source) {
         Ok(new) => new,
         Err(cause) => {
             tracing::error!(%cause, "the configuration is bad, so nothing has changed");
+            daemon.is_config_stale.store(true, Ordering::Relaxed);
             return;
         }
     };
     let old = daemon.config();
     let waiting = keep_fixed_settings(&old, &mut new);
     if new.daily_write_bytes != old.daily_write_bytes {
-        for disk in &daemon.tiers.disks {
+        for disk in daemon.tiers.disks() {
             disk.set_write_budget(new.daily_write_bytes);
         }
     }
+    if new.tier_prefetch != old.tier_prefetch {
+        daemon.tiers.set_prefetch(new.tier_prefetch);
+    }
     daemon.set_config(new);
+    daemon
+        .is_config_stale
+        .store(!waiting.is_empty(), Ordering::Relaxed);
     if waiting.is_empty() {
         tracing::info!("reloaded the configuration");
     } else {
@@ -43,7 +51,10 @@ fn keep_fixed_settings(old: &Config, new: &mut Config) -> Vec<&'static str> {
     [
         ("socket", keep(&old.socket, &mut new.socket)),
         ("state-dir", keep(&old.state_dir, &mut new.state_dir)),
+        ("metrics", keep(&old.metrics, &mut new.metrics)),
         ("ssd or hdd", keep(&old.disks, &mut new.disks)),
+        ("remote", keep(&old.remotes, &mut new.remotes)),
+        ("remote-only", keep(&old.remote_only, &mut new.remote_only)),
         ("quiet or log-json", keep(&old.logging, &mut new.logging)),
         ("without or model-hdd", keep(&old.tuning, &mut new.tuning)),
     ]

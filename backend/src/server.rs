@@ -1,10 +1,12 @@
 //! The daemon's main loop: connections, signals and the budget's tick.
 
 use std::collections::HashMap;
+use std::env;
 use std::fs;
 use std::io;
+use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
@@ -22,8 +24,7 @@ use crate::config::Config;
 use crate::daemon::{Daemon, MAX_VMS};
 use crate::error::{At, Error};
 use crate::reload::{Source, reload};
-use crate::sys::ring::Ring;
-use crate::{attach, control};
+use crate::{attach, control, metrics, probe};
 
 const BUSY_TICK: Duration = Duration::from_millis(100);
 const IDLE_TICK: Duration = Duration::from_millis(500);
@@ -46,9 +47,7 @@ pub fn serve(config: Config, source: &Source) -> Result<(), Error> {
     // Taking VMs over can be slow, and a reload that came meanwhile would end the process.
     let hangup = runtime.block_on(async { signal(SignalKind::hangup()) });
     let hangup = hangup.at("start serving", &config.socket)?;
-    Ring::<()>::new().map_err(|error| {
-        Error::Host(format!("cannot use io_uring: {error}; check the sysctl kernel.io_uring_disabled and any seccomp filter"))
-    })?;
+    probe::io_uring()?;
     let mut files = getrlimit(Resource::Nofile);
     files.current = files.maximum;
     // With the lower limit, it is only that fewer VMs fit.
@@ -56,11 +55,16 @@ pub fn serve(config: Config, source: &Source) -> Result<(), Error> {
 
     let socket = config.socket.clone();
     check_vacant(&socket)?;
+    let metrics = config
+        .metrics
+        .map(|at| runtime.block_on(metrics::bind(at)))
+        .transpose()?;
     let daemon = Arc::new(Daemon::open(config)?);
     let outcome = runtime.block_on(async {
         tokio::select! {
             outcome = listen(&daemon, &socket) => outcome,
             () = keep_reloading(&daemon, hangup, source) => Ok(()),
+            () = metrics::serve(&daemon, metrics) => Ok(()),
         }
     });
     outcome.at("listen on", &socket)?;
@@ -100,6 +104,9 @@ async fn listen(daemon: &Arc<Daemon>, socket: &Path) -> io::Result<()> {
     // Each request is checked against its sender's credentials.
     fs::set_permissions(socket, fs::Permissions::from_mode(0o666))?;
     tracing::info!(?socket, vms = daemon.vms().len(), "listening");
+    if let Err(error) = tell_systemd() {
+        tracing::warn!(%error, "cannot tell systemd that the daemon is ready");
+    }
     tokio::select! {
         () = accept(daemon, &listener) => {}
         () = tick(daemon) => {}
@@ -107,6 +114,20 @@ async fn listen(daemon: &Arc<Daemon>, socket: &Path) -> io::Result<()> {
         _ = interrupt.recv() => {}
     }
     Ok(())
+}
+
+/// Lets the services that come after this one start, since their VMs can now connect.
+fn tell_systemd() -> io::Result<()> {
+    let Some(name) = env::var_os("NOTIFY_SOCKET") else {
+        return Ok(());
+    };
+    let address = match name.as_encoded_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name),
+        None => SocketAddr::from_pathname(name),
+    };
+    UnixDatagram::unbound()?
+        .send_to_addr(b"READY=1", &address?)
+        .map(drop)
 }
 
 async fn keep_reloading(daemon: &Daemon, mut hangup: Signal, source: &Source) {

@@ -7,6 +7,7 @@ use clap::{Args, Parser, Subcommand};
 use ebb_protocol::{Class, Percent, Qos, Size, VmName};
 
 use crate::attach::AttachArgs;
+use crate::doctor::DoctorArgs;
 use crate::serve::ServeArgs;
 use crate::simulate::SimulateArgs;
 use crate::tier::TierCommand;
@@ -38,6 +39,10 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Watch the VMs, the tiers and a heat map of one VM's memory
+    Top,
+    /// Check this host, its VMMs and its swap devices, and say what to fix
+    Doctor(DoctorArgs),
     /// Change a VM's QoS
     Set {
         /// The VM
@@ -80,6 +85,9 @@ pub enum Command {
     },
     /// Run the paging policy on a simulated host
     Simulate(SimulateArgs),
+    /// Write man pages and shell completions into a folder that stands for /usr/share
+    #[command(hide = true)]
+    Manuals { share: PathBuf },
     /// Keep the private daemon of `run` alive until standard input ends
     #[command(hide = true)]
     Supervise { folder: PathBuf },

@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, bail};
-use ebb_protocol::control::{Action, Request, Response, Status, TierAction};
+use ebb_protocol::control::{Action, Heat, Request, Response, Status, TierAction};
 use ebb_protocol::{VmName, quote};
 use indicatif::{ProgressBar, ProgressStyle};
 
@@ -37,6 +37,8 @@ impl Daemons {
         for socket in &self.0 {
             let status = status_of(socket)?;
             all.vms.extend(status.vms);
+            all.swap_spaces.extend(status.swap_spaces);
+            all.budget_bytes = status.budget_bytes.filter(|_| self.0.len() == 1);
             for (name, tier) in status.tiers {
                 *all.tiers.entry(name).or_default() += tier;
             }
@@ -50,8 +52,19 @@ impl Daemons {
     }
 
     pub fn act(&self, name: VmName, action: Action) -> Result<()> {
+        ask(self.owner_of(&name)?, &Request::Vm { name, action }).map(drop)
+    }
+
+    pub fn heat_map(&self, name: VmName, cells: u32) -> Result<Vec<Heat>> {
+        match ask(self.owner_of(&name)?, &Request::HeatMap { name, cells })? {
+            Response::HeatMap(cells) => Ok(cells),
+            other => bail!("the daemon answered {other:?} to a request for a heat map"),
+        }
+    }
+
+    fn owner_of(&self, name: &VmName) -> Result<&Path> {
         let has_it = |socket: &&PathBuf| {
-            status_of(socket).is_ok_and(|s| s.vms.iter().any(|vm| vm.name == name))
+            status_of(socket).is_ok_and(|s| s.vms.iter().any(|vm| vm.name == *name))
         };
         let owners: Vec<&PathBuf> = self
             .0
@@ -64,11 +77,7 @@ impl Daemons {
                 quote(name.as_str())
             );
         }
-        ask(
-            owners.first().copied().unwrap_or(&self.0[0]),
-            &Request::Vm { name, action },
-        )
-        .map(drop)
+        Ok(owners.first().copied().unwrap_or(&self.0[0]))
     }
 }
 

@@ -7,12 +7,15 @@ mod attach;
 mod client;
 mod config;
 mod demo;
+mod doctor;
+mod manuals;
 mod paths;
 mod run;
 mod serve;
 mod simulate;
 mod status;
 mod tier;
+mod top;
 
 use std::io;
 use std::process::ExitCode;
@@ -53,6 +56,9 @@ fn execute(Cli { socket, command }: Cli) -> Result<()> {
         Command::Assist => run::helper::assist(&socket.unwrap_or_else(paths::own_socket)),
         Command::Simulate(args) => simulate::simulate(&args),
         Command::Status { json } => status::print(&daemons().status()?, json),
+        Command::Top => top::top(socket),
+        Command::Doctor(args) => doctor::doctor(socket.as_deref(), args),
+        Command::Manuals { share } => manuals::write(&share),
         Command::Set { name, qos } => {
             let changes = Qos::from(qos);
             ensure!(

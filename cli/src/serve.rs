@@ -3,6 +3,7 @@
 use std::env;
 use std::ffi::OsString;
 use std::io::{self, Write};
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -66,6 +67,9 @@ pub struct ServeArgs {
     /// Let only these users and the operator claim class lc, a minimum or a hold; may be repeated
     #[arg(long, value_name = "USER", value_parser = user_id)]
     priority_user: Vec<u32>,
+    /// Serve Prometheus's metrics at HOST:PORT, or at a port on loopback
+    #[arg(long, value_name = "ADDR", value_parser = listen_address)]
+    metrics: Option<SocketAddr>,
     /// Log only warnings and errors
     #[arg(long)]
     quiet: bool,
@@ -169,6 +173,15 @@ fn host_bytes() -> Result<u64> {
     Ok(memory.total_bytes)
 }
 
+/// The metrics name every VM and ask for no password, so only loopback goes without saying.
+fn listen_address(text: &str) -> Result<SocketAddr> {
+    if let Ok(port) = text.trim_start_matches(':').parse() {
+        return Ok((Ipv4Addr::LOCALHOST, port).into());
+    }
+    let found = text.to_socket_addrs().ok().and_then(|mut all| all.next());
+    found.context("give a host and a port, such as 127.0.0.1:9464")
+}
+
 fn user_id(text: &str) -> Result<u32> {
     let by_name = || uzers::get_user_by_name(text).map(|user| user.uid());
     text.parse()
@@ -211,6 +224,7 @@ fn describe(config: &Config) -> String {
         let space = format!("{}, {}", disk.path.display(), format_bytes(disk.size_bytes));
         text += &line(if disk.tier == Tier::Hdd { "hdd" } else { "ssd" }, space);
     }
+    text.extend(config.metrics.map(|at| line("metrics", at.to_string())));
     text += &line("defaults", config.rules.defaults.to_string());
     for rule in &config.rules.by_name {
         text += &line("vm", format!("{} {}", quote(&rule.pattern), rule.qos));
@@ -262,6 +276,7 @@ fn configure(socket: PathBuf, args: ServeArgs, rules: Rules) -> Result<Config> {
         priority_users: Some(args.priority_user).filter(|users| !users.is_empty()),
         daily_write_bytes: args.write_budget,
         rules,
+        metrics: args.metrics,
         logging: Logging {
             is_quiet: args.quiet,
             is_json: args.log_json,

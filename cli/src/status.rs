@@ -1,6 +1,7 @@
-//! `ebb status`.
+//! `ebb status`, and the wording that `ebb top` shares with it.
 
 use std::io::{self, Write};
+use std::time::Duration;
 
 use anyhow::Result;
 use ebb_protocol::control::{Status, TierStatus, VmState, VmStatus};
@@ -20,21 +21,15 @@ pub fn print(status: &Status, json: bool) -> Result<()> {
 
 fn describe(status: &Status) -> String {
     let vms = match &status.vms[..] {
-        [] => "No VMs.\n".into(),
+        [] => String::new(),
         vms => table(
             [
-                "VM", "CLASS", "STATE", "SIZE", "LIMIT", "RESIDENT", "EVICTED", "STALL",
+                "VM", "CLASS", "STATE", "SIZE", "LIMIT", "RESIDENT", "EVICTED", "P99", "STALL",
             ],
             vms.iter().map(vm_row),
         ),
     };
-    let notes = status.vms.iter().flat_map(|vm| {
-        let causes = vm.reason.iter().chain(&vm.trouble);
-        causes.map(|cause| format!("{}: {}\n", vm.name, cause.replace(char::is_control, " ")))
-    });
-    let tiers = TIER_ORDER
-        .into_iter()
-        .filter_map(|name| Some((name, status.tiers.get(name)?)));
+    let notes = status.vms.iter().flat_map(notes).map(|note| note + "\n");
     let tiers = table(
         [
             "TIER",
@@ -45,14 +40,71 @@ fn describe(status: &Status) -> String {
             "DISCARDED",
             "ERRORS",
         ],
-        tiers
-            .filter(|(_, tier)| tier.capacity_bytes + tier.used_bytes > 0)
-            .map(tier_row),
+        tiers_in_use(status).map(tier_row),
     );
-    format!("{vms}{}\n{tiers}", notes.collect::<String>())
+    let parts = [
+        summary(status) + "\n",
+        vms + &notes.collect::<String>(),
+        tiers,
+    ];
+    Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join("\n")
 }
 
-fn vm_row(vm: &VmStatus) -> [String; 8] {
+/// The host in one line.
+pub fn summary(status: &Status) -> String {
+    let sum = |bytes: fn(&VmStatus) -> u64| format_bytes(status.vms.iter().map(bytes).sum());
+    let given = sum(|vm| vm.size_bytes);
+    let taken = sum(|vm| vm.resident_bytes + vm.pool_bytes);
+    let vms = match status.vms.len() {
+        0 => "No VMs".into(),
+        1 => format!("1 VM with {given} takes {taken} of RAM"),
+        count => format!("{count} VMs with {given} take {taken} of RAM"),
+    };
+    match status.budget_bytes {
+        Some(budget) => format!("{vms}; the budget is {}.", format_bytes(budget)),
+        None => vms + ".",
+    }
+}
+
+/// Why a VM is held, and what troubles it.
+pub fn notes(vm: &VmStatus) -> impl Iterator<Item = String> {
+    let causes = vm.reason.iter().chain(&vm.trouble);
+    causes.map(|cause| format!("{}: {}", vm.name, cause.replace(char::is_control, " ")))
+}
+
+pub fn tiers_in_use(status: &Status) -> impl Iterator<Item = (&str, &TierStatus)> {
+    TIER_ORDER
+        .into_iter()
+        .filter_map(|name| Some((name, status.tiers.get(name)?)))
+        .filter(|(_, tier)| tier.capacity_bytes + tier.used_bytes > 0)
+}
+
+pub fn p99(vm: &VmStatus) -> String {
+    let p99 = vm.fault_p99_ns.map(Duration::from_nanos);
+    p99.map_or("-".into(), format_time)
+}
+
+/// With its bound, if it has one: `0.4%/5%`.
+pub fn stall(vm: &VmStatus) -> String {
+    let bound = vm
+        .max_stall_ratio
+        .map(|most| format!("/{}%", (most * 1e4).round() / 100.0));
+    format!(
+        "{:.1}%{}",
+        vm.stall_ratio * 100.0,
+        bound.unwrap_or_default()
+    )
+}
+
+pub fn format_time(time: Duration) -> String {
+    match time.as_micros() {
+        micros @ ..1000 => format!("{micros} µs"),
+        1000..100_000 => format!("{:.1} ms", time.as_secs_f64() * 1e3),
+        _ => format!("{:.2} s", time.as_secs_f64()),
+    }
+}
+
+fn vm_row(vm: &VmStatus) -> [String; 9] {
     [
         vm.name.to_string(),
         vm.class.to_string(),
@@ -70,7 +122,8 @@ fn vm_row(vm: &VmStatus) -> [String; 8] {
         },
         format_bytes(vm.resident_bytes),
         format_bytes(vm.stored_bytes.total()),
-        format!("{:.1}%", vm.stall_ratio * 100.0),
+        p99(vm),
+        stall(vm),
     ]
 }
 

@@ -48,6 +48,17 @@ pub enum Arrival {
     Rescued,
 }
 
+/// How lately a resident page was used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Warmth {
+    /// Its last sample found it touched, or it has arrived since.
+    Hot,
+    /// Neither.
+    Warm,
+    /// It is one of [`Replacement::cold_pages`].
+    Cold,
+}
+
 #[derive(Debug)]
 enum Order {
     Clock(Clock),
@@ -172,6 +183,11 @@ impl Replacement {
     /// Resident pages that went untouched for 20 seconds or more, up to their last sample.
     pub fn cold_pages(&self, _now: Time) -> u64 {
         self.records.cold_pages() as u64
+    }
+
+    /// What the samples say of a resident page.
+    pub fn warmth(&self, page: Page) -> Warmth {
+        self.records.get(page).warmth()
     }
 
     /// Adds one bit to the history of each page of `block`, resident or not.

@@ -124,3 +124,19 @@ pub enum Tier {
     /// A hard disk.
     Hdd,
 }
+
+impl Tier {
+    /// Every tier.
+    pub const ALL: [Self; 5] = [Self::Filled, Self::Pool, Self::Ssd, Self::Remote, Self::Hdd];
+
+    /// What operators call it.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Filled => "zero",
+            Self::Pool => "pool",
+            Self::Ssd => "ssd",
+            Self::Remote => "remote",
+            Self::Hdd => "hdd",
+        }
+    }
+}

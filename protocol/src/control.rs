@@ -13,6 +13,9 @@ use crate::{Class, Qos, Size, VmName};
 /// The most bytes in a request.
 pub const MAX_REQUEST_BYTES: u64 = 16 * 1024;
 
+/// The most cells in a heat map.
+pub const MAX_HEAT_CELLS: u32 = 8192;
+
 /// Something that an operator asks for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
@@ -23,6 +26,13 @@ pub enum Request {
     Tier {
         /// What to do.
         action: TierAction,
+    },
+    /// Describe one VM's memory, in order and in equal parts.
+    HeatMap {
+        /// Which one.
+        name: VmName,
+        /// How many parts, at most.
+        cells: u32,
     },
     /// Act on one VM.
     Vm {
@@ -94,6 +104,8 @@ pub enum Response {
     Done,
     /// The answer to [`Request::Status`].
     Status(Status),
+    /// The answer to [`Request::HeatMap`].
+    HeatMap(Vec<Heat>),
     /// The work failed, for this reason.
     Failed(String),
 }
@@ -105,6 +117,46 @@ pub struct Status {
     pub vms: Vec<VmStatus>,
     /// Each tier by name: `pool`, `ssd`, `hdd` and `remote`.
     pub tiers: BTreeMap<String, TierStatus>,
+    /// The budget for all resident pages and the pool, if there is one.
+    pub budget_bytes: Option<u64>,
+    /// The swap files and devices. Only the operator is told.
+    #[serde(default)]
+    pub swap_spaces: Vec<SwapSpace>,
+}
+
+/// A swap file or block device.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SwapSpace {
+    /// Where it is.
+    pub path: PathBuf,
+    /// How much of it is Ebb's.
+    pub size_bytes: u64,
+    /// Whether it was given as a hard disk.
+    pub is_hdd: bool,
+}
+
+/// What most of the touched pages in a part of a guest's memory are like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Heat {
+    /// There are none.
+    Untouched,
+    /// Evicted, and same-filled.
+    Zero,
+    /// In another machine's RAM.
+    Remote,
+    /// On a hard disk.
+    Hdd,
+    /// On flash.
+    Ssd,
+    /// In compressed RAM.
+    Pool,
+    /// Resident, and long unused.
+    Cold,
+    /// Resident, and not used at the last look.
+    Warm,
+    /// Resident, and in use.
+    Hot,
 }
 
 /// Whether a VM's pages are being evicted.
@@ -150,6 +202,8 @@ pub struct VmStatus {
     pub pool_bytes: u64,
     /// The share of recent time in which it waited for an evicted page.
     pub stall_ratio: f64,
+    /// The 99th percentile of its waits for evicted pages in the last 5 to 10 seconds, if it had any.
+    pub fault_p99_ns: Option<u64>,
     /// Evicted guest bytes, before compression.
     pub stored_bytes: ByTier,
     /// What has happened since the daemon started.
@@ -173,6 +227,17 @@ pub struct ByTier {
 }
 
 impl ByTier {
+    /// Each tier's name and number.
+    pub fn named(&self) -> [(&'static str, u64); 5] {
+        [
+            ("zero", self.zero),
+            ("pool", self.pool),
+            ("ssd", self.ssd),
+            ("hdd", self.hdd),
+            ("remote", self.remote),
+        ]
+    }
+
     /// The sum over all tiers.
     pub fn total(&self) -> u64 {
         self.zero + self.pool + self.ssd + self.hdd + self.remote

@@ -200,7 +200,8 @@ impl<'a> Installer<'a> {
         let (mut books, now) = (vm.books.lock(), now());
         books.counts.loaded_pages += pages.len() as u64;
         for (page, is_clean) in pages {
-            let arrival = if waits.access(page).is_some() {
+            let arrival = if let Some(fault) = waits.find(page) {
+                books.note_wait(fault, now);
                 Arrival::Fault
             } else {
                 Arrival::Prefetch

@@ -33,18 +33,20 @@ impl Waits {
             .iter_mut()
             .find(|known| known.page == fault.page)
         {
-            Some(known) if known.access == Access::Read => *known = fault,
+            Some(known) if known.access == Access::Read => known.access = fault.access,
             Some(_) => {}
             None => self.faults.push(fault),
         }
     }
 
+    /// The first fault that waits for `page`.
+    pub fn find(&self, page: Page) -> Option<&Fault> {
+        self.faults.iter().find(|fault| fault.page == page)
+    }
+
     /// How `page` is waited for, if it is.
     pub fn access(&self, page: Page) -> Option<Access> {
-        self.faults
-            .iter()
-            .find(|fault| fault.page == page)
-            .map(|fault| fault.access)
+        self.find(page).map(|fault| fault.access)
     }
 
     pub fn remove(&mut self, pages: PageRange) {

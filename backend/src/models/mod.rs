@@ -14,6 +14,8 @@ use tempfile::TempDir;
 
 use crate::access::Peer;
 use crate::daemon::Daemon;
+use crate::logging::Logging;
+use crate::rules::Rules;
 use crate::vm::Vm;
 use crate::{Codec, Config, DiskConfig, Tuning};
 
@@ -44,6 +46,9 @@ impl Host {
             encrypt: false,
             priority_users: None,
             daily_write_bytes: None,
+            rules: Rules::default(),
+            metrics: None,
+            logging: Logging::default(),
             tuning: Tuning::default(),
         };
         Self {

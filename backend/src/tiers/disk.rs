@@ -12,7 +12,7 @@ use ebb_policy::flash::{Throttle, WriteBudget};
 use ebb_policy::log::{self, Extent, Log, Stream};
 use ebb_policy::models::HardDisk;
 use ebb_policy::{Class, Page, Tier, Time, VmId};
-use ebb_protocol::control::TierStatus;
+use ebb_protocol::control::{SwapSpace, TierStatus};
 use parking_lot::Mutex;
 
 use super::Traffic;
@@ -113,6 +113,14 @@ impl Disk {
     pub fn set_write_budget(&self, daily_bytes: Option<u64>) {
         let daily_bytes = daily_bytes.filter(|_| self.tier != Tier::Hdd);
         self.care.lock().budget = daily_bytes.map(WriteBudget::new);
+    }
+
+    pub fn swap_space(&self) -> SwapSpace {
+        SwapSpace {
+            path: self.file.path.clone(),
+            size_bytes: self.file.size_bytes,
+            is_hdd: self.tier == Tier::Hdd,
+        }
     }
 
     pub fn status(&self) -> TierStatus {

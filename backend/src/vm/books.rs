@@ -10,7 +10,9 @@ use ebb_policy::{Class, Page, Time};
 use ebb_protocol::control::Counts;
 
 use super::ledger::Ledger;
+use super::memory::Fault;
 use crate::config::Tuning;
+use crate::metrics::latency::Latencies;
 
 /// A trace that nobody collects stops growing here.
 const MAX_TRACE_BYTES: usize = 16 << 20;
@@ -57,6 +59,7 @@ pub struct Books {
     pub marks: Watermarks,
     pub holds: Holds,
     pub counts: Counts,
+    pub latencies: Latencies,
     /// The class that it is treated as.
     pub class: Class,
     pub grant: Grant,
@@ -84,6 +87,7 @@ impl Books {
             marks: Watermarks::default(),
             holds: Holds::default(),
             counts: Counts::default(),
+            latencies: Latencies::default(),
             class: Class::BestEffort,
             grant: Grant {
                 resident_pages: 0,
@@ -131,6 +135,13 @@ impl Books {
             self.marks.give_way(resident);
         }
         self.marks.room(resident)
+    }
+
+    /// The page that `fault` waited for is in. It must still have its entry.
+    pub fn note_wait(&mut self, fault: &Fault, now: Time) {
+        if let Some(tier) = self.ledger.tier(fault.page) {
+            self.latencies.record(self.class, tier, fault.read_at, now);
+        }
     }
 
     pub fn record(&mut self, page: Page, is_write: bool, now: Time) {

@@ -9,13 +9,14 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use ebb_policy::{PAGE_BYTES, Page, PageRange};
+use ebb_policy::{PAGE_BYTES, Page, PageRange, Time};
 use ebb_protocol::helper::Mapping;
 use parking_lot::RwLock;
 use userfaultfd::EventBuffer;
 
 use super::mirror::Mirror;
 use super::region::{Region, Window, len_of};
+use crate::sys::clock::now;
 use crate::sys::holes;
 use crate::sys::userfault::{Access, Copied, Request, Userfault, VmmAddress, in_pieces};
 
@@ -28,6 +29,7 @@ const MAPPED: u64 = 1 << 63;
 pub struct Fault {
     pub page: Page,
     pub access: Access,
+    pub read_at: Time,
 }
 
 pub struct GuestMemory {
@@ -143,7 +145,11 @@ impl GuestMemory {
     pub fn read_faults(&self, buffer: &mut EventBuffer, faults: &mut Vec<Fault>) -> io::Result<()> {
         let mut read = |userfault: &Userfault, page_at: &dyn Fn(VmmAddress) -> Option<Page>| {
             userfault.read_faults(buffer, |address, access| match page_at(address) {
-                Some(page) => faults.push(Fault { page, access }),
+                Some(page) => faults.push(Fault {
+                    page,
+                    access,
+                    read_at: now(),
+                }),
                 None => drop(userfault.wake(address, PAGE_BYTES)),
             })
         };

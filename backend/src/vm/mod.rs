@@ -1,6 +1,7 @@
 //! One VM: what the daemon keeps of it whether or not its plug-in is connected.
 
 pub mod books;
+mod heat;
 pub mod ledger;
 pub mod memory;
 pub mod mirror;

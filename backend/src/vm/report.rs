@@ -94,7 +94,7 @@ impl Vm {
         let qos = record.resolved_qos();
         // An evictor that waits for a disk cannot say so itself.
         let stall = self.tiers.disks().into_iter().find_map(|disk| disk.stall());
-        let books = self.books.lock();
+        let mut books = self.books.lock();
         let absence = (!is_connected).then_some("waiting for its VMM to reconnect");
         let reason = absence.or(books.holds.reason()).map(str::to_owned);
         let evicted = books.ledger.evicted_pages();
@@ -128,6 +128,7 @@ impl Vm {
             resident_bytes: books.ledger.resident_pages() * PAGE,
             pool_bytes: books.ledger.packer.used_frames() * PAGE,
             stall_ratio: books.grant.stall_ratio,
+            fault_p99_ns: books.latencies.recent_p99_ns(now()),
             stored_bytes: ByTier {
                 zero: evicted.zero * PAGE,
                 pool: evicted.pool * PAGE,

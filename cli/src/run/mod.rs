@@ -6,7 +6,7 @@
 mod cloud_hypervisor;
 pub mod helper;
 pub mod private;
-mod program;
+pub mod program;
 
 use std::env;
 use std::ffi::OsString;

@@ -1,7 +1,7 @@
 //! What is known of each page, in three bytes, and the totals over the resident ones.
 
-use super::Arrival;
 use super::history::{History, PATTERNS, Pattern};
+use super::{Arrival, Warmth};
 use crate::{Page, PageRange, PageTable};
 
 /// Each pattern, clean and dirty.
@@ -76,6 +76,16 @@ impl Record {
 
     pub fn was_touched_at_last_sample(self) -> bool {
         !self.is_fresh() && self.history.ends_with_touch()
+    }
+
+    pub fn warmth(self) -> Warmth {
+        if self.has(COLD) {
+            Warmth::Cold
+        } else if self.is_fresh() || self.history.ends_with_touch() {
+            Warmth::Hot
+        } else {
+            Warmth::Warm
+        }
     }
 
     /// The pattern as of the last sample.

@@ -1,6 +1,11 @@
 //! Ebb as an operator meets it: its configuration, its monitoring and its package.
 
 mod config;
+mod doctor;
+mod metrics;
+mod top;
+
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use ebb_images::kvm::{Content, Job};
@@ -14,4 +19,10 @@ fn full_guest(daemon: &Daemon, flags: &[&str]) -> Result<KvmGuest> {
     let mut guest = KvmGuest::boot(daemon.run(flags, &KvmGuest::test_vmm(GUEST_MIB, 1)))?;
     guest.run(Job::fill(Content::Mix))?;
     Ok(guest)
+}
+
+fn packaging(file: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("../packaging")
+        .join(file)
 }

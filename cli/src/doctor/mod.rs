@@ -1,0 +1,174 @@
+//! `ebb doctor`: what on this host keeps Ebb from working well, and the remedy. It changes nothing.
+
+mod host;
+mod storage;
+mod vmms;
+
+use std::ffi::OsString;
+use std::fmt::{self, Display};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use clap::Args;
+use ebb_protocol::control::SwapSpace;
+
+use crate::client::Daemons;
+use crate::serve::read_config;
+
+/// Where the package puts its configuration.
+const SYSTEM_CONFIG: &str = "/etc/ebb/ebb.toml";
+
+#[derive(Debug, Args)]
+pub struct DoctorArgs {
+    /// The configuration to check [default: /etc/ebb/ebb.toml, if it exists]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// A swap file or block device on flash to check; may be repeated
+    #[arg(long, value_name = "PATH:SIZE")]
+    ssd: Vec<OsString>,
+    /// One on a hard disk; may be repeated
+    #[arg(long, value_name = "PATH:SIZE")]
+    hdd: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Verdict {
+    Ok,
+    /// Ebb works, but not as well as it could.
+    Warn,
+    Fail,
+}
+
+#[derive(Debug)]
+struct Finding {
+    verdict: Verdict,
+    fact: String,
+    remedy: Option<String>,
+}
+
+impl Finding {
+    fn ok(fact: impl Display) -> Self {
+        Self {
+            verdict: Verdict::Ok,
+            fact: fact.to_string(),
+            remedy: None,
+        }
+    }
+
+    fn warn(fact: impl Display, remedy: impl Display) -> Self {
+        Self {
+            verdict: Verdict::Warn,
+            fact: fact.to_string(),
+            remedy: Some(remedy.to_string()),
+        }
+    }
+
+    fn fail(fact: impl Display, remedy: impl Display) -> Self {
+        Self {
+            verdict: Verdict::Fail,
+            ..Self::warn(fact, remedy)
+        }
+    }
+
+    /// Ebb's errors give their remedy after a semicolon.
+    fn of_error(error: impl Display) -> Self {
+        let text = format!("{error:#}");
+        let parts = text.split_once("; ");
+        let (fact, remedy) = parts.unwrap_or((&text, "correct that, and run `ebb doctor` again"));
+        Self::fail(fact, remedy)
+    }
+}
+
+impl Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let verdict = match self.verdict {
+            Verdict::Ok => "ok",
+            Verdict::Warn => "warn",
+            Verdict::Fail => "FAIL",
+        };
+        write!(f, "  {verdict:<4}  {}", self.fact)?;
+        let remedy = self.remedy.as_ref();
+        remedy.map_or(Ok(()), |remedy| write!(f, "\n        remedy: {remedy}"))
+    }
+}
+
+pub fn doctor(socket: Option<&Path>, args: DoctorArgs) -> Result<()> {
+    let root = Path::new("/");
+    let mut failures = 0;
+    let mut report = |topic: &dyn Display, findings: Vec<Finding>| {
+        failures += (findings.iter().filter(|f| f.verdict == Verdict::Fail)).count();
+        writeln!(io::stdout(), "{topic}")?;
+        findings
+            .iter()
+            .try_for_each(|finding| writeln!(io::stdout(), "{finding}"))
+    };
+    report(&"Kernel", host::kernel())?;
+    report(&"Permissions", host::permissions(root))?;
+    report(&"Memory", host::memory(root))?;
+    report(&"VMMs", vmms::check())?;
+
+    let config = read_config(args.into_serve_command(socket));
+    let socket = socket.or(config.as_ref().ok().map(|config| config.socket.as_path()));
+    let (mut findings, mut disks) = running_daemon(socket);
+    match &config {
+        Ok(config) => {
+            findings.push(storage::state_folder(config));
+            disks.extend(config.swap_spaces());
+        }
+        Err(error) => findings.push(Finding::of_error(error)),
+    }
+    disks.sort_by(|a, b| a.path.cmp(&b.path));
+    disks.dedup_by(|a, b| a.path == b.path);
+    if disks.is_empty() {
+        let remedy = "add one with --ssd or --hdd, or with those keys in the configuration";
+        findings.push(Finding::warn("there is no swap file or device", remedy));
+    }
+    report(&"Daemon", findings)?;
+    for disk in &disks {
+        report(&disk.path.display(), storage::swap_space(disk))?;
+    }
+    ensure!(failures == 0, "{failures} of the checks failed");
+    Ok(())
+}
+
+impl DoctorArgs {
+    fn into_serve_command(self, socket: Option<&Path>) -> Vec<OsString> {
+        let system = || Some(PathBuf::from(SYSTEM_CONFIG)).filter(|path| path.exists());
+        let config = self.config.or_else(system).map(PathBuf::into_os_string);
+        let flags = [
+            ("--socket=", Vec::from_iter(socket.map(OsString::from))),
+            ("--config=", Vec::from_iter(config)),
+            ("--ssd=", self.ssd),
+            ("--hdd=", self.hdd),
+        ];
+        let flags = flags.into_iter().flat_map(|(flag, values)| {
+            let with_flag = move |value| OsString::from_iter([OsString::from(flag), value]);
+            values.into_iter().map(with_flag)
+        });
+        let command = ["ebb", "serve"].map(OsString::from);
+        command.into_iter().chain(flags).collect()
+    }
+}
+
+/// Also returns its swap files.
+fn running_daemon(socket: Option<&Path>) -> (Vec<Finding>, Vec<SwapSpace>) {
+    let Ok(status) = Daemons::find(socket).status() else {
+        let remedy = "start one with `systemctl start ebb` or `ebb serve`; \
+            without one, each `ebb run` starts its own";
+        return (vec![Finding::warn("no daemon is running", remedy)], vec![]);
+    };
+    let running = Finding::ok(format!(
+        "it is running: {}",
+        crate::status::summary(&status)
+    ));
+    let troubles = status.vms.iter().filter_map(|vm| {
+        let fact = format!("{}: {}", vm.name, vm.trouble.as_ref()?);
+        Some(Finding::warn(
+            fact,
+            "see the daemon's log; a full tier needs more swap space",
+        ))
+    });
+    let findings = [running].into_iter().chain(troubles).collect();
+    (findings, status.swap_spaces)
+}
