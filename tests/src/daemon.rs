@@ -17,7 +17,11 @@ use crate::guest::{wait_until, wrap};
 
 /// `ebb`, with none of the caller's settings.
 pub fn ebb() -> Command {
-    let mut command = Command::new(built_program("ebb"));
+    ebb_at(&built_program("ebb"))
+}
+
+fn ebb_at(program: &Path) -> Command {
+    let mut command = Command::new(program);
     command.env_remove("EBB_SOCKET").stdin(Stdio::null());
     command
 }
@@ -50,6 +54,8 @@ pub fn complaint(command: &mut Command) -> Result<String> {
 
 /// `ebb serve`. Dropping it ends the daemon and removes its files; a failed test shows its log.
 pub struct Daemon {
+    /// The `ebb` that is run.
+    pub program: PathBuf,
     /// Its flags beside the socket and the state folder, from the next start on.
     pub flags: Vec<OsString>,
     /// Variables for it, from the next start on.
@@ -71,6 +77,7 @@ impl Daemon {
     /// A daemon that is not running yet, with no swap file.
     pub fn new(flags: &[&str]) -> Result<Self> {
         Ok(Self {
+            program: built_program("ebb"),
             flags: flags.iter().map(OsString::from).collect(),
             environment: Vec::new(),
             child: None,
@@ -182,7 +189,7 @@ impl Daemon {
 
     /// `ebb` with these words, the first being the command, aimed at this daemon.
     pub fn command(&self, words: &[impl AsRef<OsStr>]) -> Command {
-        let mut command = ebb();
+        let mut command = ebb_at(&self.program);
         command
             .args(&words[..1])
             .arg("--socket")

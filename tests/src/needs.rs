@@ -26,6 +26,8 @@ pub enum Need {
     Mounts,
     /// Loop devices.
     Loop,
+    /// systemd's tools, which are not worth making a container install an init system for.
+    Systemd,
     /// QEMU.
     Qemu,
     /// What it takes to build the Linux guest.
@@ -76,6 +78,9 @@ impl Need {
                 let missing = find_program("cloud-hypervisor").is_none();
                 missing.then(|| "cloud-hypervisor on the PATH".to_owned())
             }
+            Self::Systemd => find_program("systemd-analyze")
+                .is_none()
+                .then(|| "systemd-analyze".to_owned()),
             Self::Root => {
                 let is_root = fs::metadata("/proc/self").is_ok_and(|own| own.uid() == 0);
                 (!is_root).then(|| "root".to_owned())

@@ -2,7 +2,9 @@
 
 mod config;
 mod doctor;
+mod libvirt;
 mod metrics;
+mod package;
 mod top;
 
 use std::path::{Path, PathBuf};

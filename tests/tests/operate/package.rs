@@ -1,0 +1,121 @@
+//! The Debian package, unpacked outside the checkout.
+
+use std::fs;
+use std::os::unix::net::UnixDatagram;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use ebb_images::kvm::{Content, Job, Workload};
+use ebb_tests::daemon::{Daemon, disk_folder, succeed};
+use ebb_tests::guest::{KvmGuest, PATIENCE, wait_until, wrap};
+use ebb_tests::needs::Need;
+use ebb_tests::{MIB, built_program, require};
+use tempfile::TempDir;
+
+use crate::{GUEST_MIB, packaging};
+
+pub const DPKG: Need = Need::Program("dpkg-shlibdeps", "dpkg-dev");
+
+const UNIT: &str = "lib/systemd/system/ebb.service";
+
+pub struct Unpacked(TempDir);
+
+impl Unpacked {
+    pub fn new() -> Result<Self> {
+        let folder = disk_folder()?;
+        let mut build = Command::new(packaging("build-deb"));
+        build.env("DPKG_DEB_COMPRESSOR_TYPE", "none");
+        build.arg("--binary").arg(built_program("ebb"));
+        let package = succeed(build.arg("--output").arg(folder.path()))?;
+        let mut unpack = Command::new("dpkg-deb");
+        succeed(
+            unpack
+                .args(["--extract", package.trim()])
+                .arg(folder.path()),
+        )?;
+        Ok(Self(folder))
+    }
+
+    pub fn path(&self, within: &str) -> PathBuf {
+        self.0.path().join(within)
+    }
+
+    fn ebb(&self) -> Command {
+        let mut command = Command::new(self.path("usr/bin/ebb"));
+        command.current_dir(self.path("")).env_clear();
+        command
+    }
+}
+
+#[test]
+fn its_binary_alone_pages_a_guest() -> Result<()> {
+    require!(DPKG, Need::Kvm);
+    let package = Unpacked::new()?;
+    let mut daemon = Daemon::new(&["--pool", "0"])?;
+    daemon.program = package.path("usr/bin/ebb");
+    daemon.add_disk("--ssd", "ssd", "256M");
+    let sample = package.path("etc/ebb/ebb.toml");
+    daemon.flags.extend(["--config".into(), sample.into()]);
+    daemon.start()?;
+
+    let mut run = package.ebb();
+    run.args(["run", "--limit", "8M", "--socket"]);
+    run.arg(daemon.socket()).arg("--");
+    let mut guest = KvmGuest::boot(wrap(run, &KvmGuest::test_vmm(GUEST_MIB, 1)))?;
+    guest.run(Job::fill(Content::Random))?;
+    let ram = guest.ram()?;
+    wait_until("it is paged", || Ok(ram.allocated_bytes()? <= 8 * MIB))?;
+    guest.run(Job::new(Workload::Sweep)).map(drop)
+}
+
+#[test]
+fn systemd_finds_no_fault_with_its_unit() -> Result<()> {
+    require!(DPKG, Need::Systemd);
+    let package = Unpacked::new()?;
+    let binary = package.path("usr/bin/ebb").display().to_string();
+    let unit = fs::read_to_string(package.path(UNIT))?;
+    fs::write(package.path(UNIT), unit.replace("/usr/bin/ebb", &binary))?;
+    let mut verify = Command::new("systemd-analyze");
+    verify.args(["verify", "--man=no", "--recursive-errors=no"]);
+    let verdict = verify.arg(package.path(UNIT)).output()?;
+    let said = String::from_utf8(verdict.stderr)?;
+    assert!(
+        verdict.status.success() && !said.contains("ebb.service"),
+        "{said}"
+    );
+    Ok(())
+}
+
+#[test]
+fn each_command_has_a_man_page_and_is_completed() -> Result<()> {
+    require!(DPKG);
+    let package = Unpacked::new()?;
+    let help = succeed(package.ebb().arg("--help"))?;
+    let listed = help.split("Commands:\n").nth(1).context("no commands")?;
+    let lines = listed.lines().take_while(|line| !line.is_empty());
+    let commands = lines.filter_map(|line| line.strip_prefix("  ")?.split(' ').next());
+    let completions = package.path("usr/share/bash-completion/completions/ebb");
+    let completions = fs::read_to_string(completions)?;
+    for command in commands.filter(|word| !["", "help"].contains(word)) {
+        let page = package.path(&format!("usr/share/man/man1/ebb-{command}.1.gz"));
+        assert!(page.exists(), "{command} has no man page");
+        assert!(completions.contains(&format!("ebb,{command})")));
+    }
+    Ok(())
+}
+
+#[test]
+fn the_daemon_tells_systemd_once_it_listens() -> Result<()> {
+    let mut daemon = Daemon::new(&[])?;
+    let path = daemon.path("notify");
+    let systemd = UnixDatagram::bind(&path)?;
+    systemd.set_read_timeout(Some(PATIENCE))?;
+    let variable = ("NOTIFY_SOCKET".into(), path.display().to_string());
+    daemon.environment.push(variable);
+    daemon.spawn()?;
+    let mut message = [0; 64];
+    let len = systemd.recv(&mut message)?;
+    assert_eq!(message[..len].trim_ascii(), b"READY=1");
+    daemon.status().map(drop)
+}
