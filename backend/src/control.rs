@@ -26,6 +26,9 @@ const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Work that is in trouble and gets no further for this long has failed.
 const PATIENCE: Duration = Duration::from_secs(3);
 
+/// How long a swap disk's server is given to notice that its VMM has just ended.
+const DISK_GRACE: Duration = Duration::from_secs(1);
+
 type Outcome<T = ()> = Result<T, String>;
 
 struct Client<'a> {
@@ -161,6 +164,7 @@ impl Client<'_> {
             Action::Reclaim(size) => self.reclaim(&vm, size.unwrap_or(Size::ALL)),
             Action::Hold => self.set_held(&vm, true).and_then(|()| self.bring_back(&vm)),
             Action::Release => self.set_held(&vm, false),
+            Action::Detach if vm.record().disk_socket.is_some() => self.remove_disk(&vm),
             Action::Detach => self.detach(&vm),
             Action::Trace { millis } => self.trace(&vm, Duration::from_millis(millis)),
         }
@@ -244,6 +248,28 @@ impl Client<'_> {
         }
         let is_gone = self.daemon.vms().iter().all(|other| other.id() != vm.id());
         is_gone.then_some(()).ok_or("its VMM did not answer".into())
+    }
+
+    /// Has the disk's server end, which frees the content where it lies. Only the server knows
+    /// whether a guest needs it.
+    fn remove_disk(&self, vm: &Vm) -> Outcome {
+        let (start, mut is_asked) = (Instant::now(), false);
+        while vm.process.is_alive() {
+            if let Some(session) = vm.session() {
+                match session.disk_kept.lock().take() {
+                    Some(reason) if start.elapsed() > DISK_GRACE => return Err(reason),
+                    Some(_) => is_asked = false,
+                    None => {}
+                }
+                is_asked = is_asked || session.channel.send(&Order::RemoveDisk).is_ok();
+            }
+            if start.elapsed() > CLIENT_TIMEOUT {
+                return Err("the disk's server does not answer".into());
+            }
+            thread::sleep(POLL_PERIOD);
+        }
+        self.daemon.reap();
+        Ok(())
     }
 
     /// Reports progress until `look` finds no pages left. It also gives what is in the way, if anything.

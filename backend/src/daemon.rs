@@ -168,6 +168,7 @@ impl Daemon {
             held: false,
             helpers: Vec::new(),
             serial: u64::from_ne_bytes(random().map_err(|error| error.to_string())?),
+            disk_socket: attach.disk_socket.clone(),
             encrypted: config.encrypt,
         };
         let id = VmId(registry.next_id);

@@ -7,6 +7,7 @@ use clap::{Args, Parser, Subcommand};
 use ebb_protocol::{Class, Percent, Qos, Size, VmName};
 
 use crate::attach::AttachArgs;
+use crate::disk::DiskArgs;
 use crate::doctor::DoctorArgs;
 use crate::serve::ServeArgs;
 use crate::simulate::SimulateArgs;
@@ -33,6 +34,8 @@ pub enum Command {
     Run(RunArgs),
     /// Page a VM that is already running
     Attach(AttachArgs),
+    /// Add a vhost-user-blk swap disk, for any stock VMM
+    Disk(DiskArgs),
     /// Show the VMs and the tiers
     Status {
         /// Print JSON
@@ -67,7 +70,7 @@ pub enum Command {
         /// The VM
         name: VmName,
     },
-    /// Bring every page of a VM back and let the VM go
+    /// Bring every page of a VM back and let the VM go, or remove a swap disk
     Detach {
         /// The VM
         name: VmName,

@@ -7,6 +7,7 @@ mod attach;
 mod client;
 mod config;
 mod demo;
+mod disk;
 mod doctor;
 mod manuals;
 mod paths;
@@ -52,6 +53,7 @@ fn execute(Cli { socket, command }: Cli) -> Result<()> {
         Command::Run(args) => run::run(socket, args),
         Command::Attach(args) => attach::attach(socket, args),
         Command::Agent { job } => ebb_agent::main(&job),
+        Command::Disk(args) => disk::disk(socket, args),
         Command::Supervise { folder } => run::private::supervise(&folder),
         Command::Assist => run::helper::assist(&socket.unwrap_or_else(paths::own_socket)),
         Command::Simulate(args) => simulate::simulate(&args),

@@ -106,7 +106,10 @@ pub fn format_time(time: Duration) -> String {
 
 fn vm_row(vm: &VmStatus) -> [String; 9] {
     [
-        vm.name.to_string(),
+        match vm.disk_socket {
+            Some(_) => format!("{} (disk)", vm.name),
+            None => vm.name.to_string(),
+        },
         vm.class.to_string(),
         if vm.state == VmState::Held {
             "held"

@@ -53,6 +53,16 @@ pub trait Vmm: Send + 'static {
 
     /// Every page is resident, and the daemon is about to let the VM go.
     fn detached(&self) {}
+
+    /// Where VMMs connect, if the memory is no guest's but a swap disk's content.
+    fn disk_socket(&self) -> Option<String> {
+        None
+    }
+
+    /// Ends a swap disk's process, or returns the reason why the disk must stay.
+    fn remove_disk(&self) -> String {
+        "it is not a swap disk".into()
+    }
 }
 
 /// Why the daemon does not page a VM, or a region.
@@ -167,6 +177,7 @@ impl Frontend {
             expected_bytes: profile.expected_bytes,
             shared: standing.and_then(|standing| standing.shared),
             secret,
+            disk_socket: vmm.disk_socket(),
         };
         let (jobs, inbox) = mpsc::channel();
         let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK);

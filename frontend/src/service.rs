@@ -266,6 +266,10 @@ impl<V: Vmm> Service<V> {
                 }
                 connection.link.channel.send(&Call::Detached)?;
             }
+            Order::RemoveDisk => {
+                let answer = Call::DiskKept(self.vmm.remove_disk());
+                connection.link.channel.send(&answer)?;
+            }
             Order::Stop(message) => self.vmm.stop(&message),
             Order::Done | Order::Refused(_) => return Err(io::ErrorKind::InvalidData.into()),
         }

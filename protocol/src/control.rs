@@ -78,7 +78,7 @@ pub enum Action {
     Hold,
     /// Undo [`Action::Hold`].
     Release,
-    /// Bring every page back and let the VM go.
+    /// Bring every page back and let the VM go, or remove a swap disk.
     Detach,
     /// Report faults and sampled touches for this long.
     Trace {
@@ -176,6 +176,9 @@ pub struct VmStatus {
     pub name: VmName,
     /// The VMM's process.
     pub pid: u32,
+    /// Where VMMs connect, if it is a swap disk. Then `pid` is the disk's server.
+    #[serde(default)]
+    pub disk_socket: Option<String>,
     /// Its class.
     pub class: Class,
     /// Whether it is being paged.

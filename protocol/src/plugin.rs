@@ -84,6 +84,9 @@ pub struct Attach {
     pub shared: Option<String>,
     /// The same for every attach of one VM.
     pub secret: Secret,
+    /// Where VMMs connect, if the memory is no guest's but a swap disk's content.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disk_socket: Option<String>,
 }
 
 /// A message from the plug-in.
@@ -113,6 +116,8 @@ pub enum Call {
     },
     /// The answer to [`Order::Detach`].
     Detached,
+    /// The answer to [`Order::RemoveDisk`]: the disk stays, for this reason.
+    DiskKept(String),
 }
 
 /// A message from the daemon.
@@ -132,6 +137,8 @@ pub enum Order {
     },
     /// Every page is resident: unregister the memory and do not reconnect.
     Detach,
+    /// For a swap disk only: end the process and so lose the content, unless a guest needs it.
+    RemoveDisk,
     /// A page is lost: end the VMM with this message.
     Stop(String),
 }

@@ -179,6 +179,10 @@ impl Connection {
                 }
                 Call::IsHelper { pid } if helper::is_helper(session, pid) => Order::Done,
                 Call::IsHelper { .. } => Order::Refused("it is no helper of this daemon".into()),
+                Call::DiskKept(reason) => {
+                    *session.disk_kept.lock() = Some(reason);
+                    continue;
+                }
                 Call::Detached => return Ok(()),
                 Call::Attach(_) => Order::Refused("it is attached already".into()),
             };

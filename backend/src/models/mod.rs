@@ -73,6 +73,7 @@ fn admit(daemon: &Daemon, pid: u32) -> Arc<Vm> {
         qos: Qos::default(),
         expected_bytes: 0,
         shared: None,
+        disk_socket: None,
         secret: Secret([0; 32]),
     };
     daemon.admit(Peer { uid: 0, pid }, &attach, 0).unwrap()

@@ -96,6 +96,9 @@ pub struct VmRecord {
     /// The helpers that map its memory. It is held until each has reconnected or ended.
     #[serde(default)]
     pub helpers: Vec<ProcessId>,
+    /// Where VMMs connect, if it is a swap disk.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disk_socket: Option<String>,
 }
 
 /// A VM's folder, as an earlier daemon left it.

@@ -101,6 +101,7 @@ impl Vm {
         VmStatus {
             name: record.name,
             pid: record.process.pid,
+            disk_socket: record.disk_socket,
             class: record.qos.class.or(record.ruled.class).unwrap_or_default(),
             state: if reason.is_some() {
                 VmState::Held

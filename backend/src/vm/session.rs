@@ -44,6 +44,8 @@ pub struct Session {
     pub bell: Bell,
     pub chores: Mutex<Vec<(Chore, mpsc::Sender<()>)>>,
     pub barrier: Mutex<Option<BarrierOutcome>>,
+    /// Why a swap disk's server would not end when it was last told to.
+    pub disk_kept: Mutex<Option<String>>,
     evictor: OnceLock<Thread>,
     has_ended: AtomicBool,
 }
@@ -65,6 +67,7 @@ impl Session {
             bell: Bell::new()?,
             chores: Mutex::default(),
             barrier: Mutex::default(),
+            disk_kept: Mutex::default(),
             evictor: OnceLock::new(),
             has_ended: AtomicBool::new(false),
         })
