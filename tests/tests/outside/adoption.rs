@@ -14,8 +14,6 @@ use serde_json::json;
 use crate::calls::read_evicted;
 use crate::*;
 
-const NOBODY: u32 = 65534;
-
 fn qemu(backend: &str) -> Command {
     let mut qemu = KvmGuest::qemu(Accel::Tcg, 2);
     qemu.args(["-m", "32M", "-machine", "memory-backend=ram", "-object"]);

@@ -1,4 +1,4 @@
-//! A guest outlives its agent, as it does the daemon.
+//! A guest outlives its agent, as it does the daemon, and an agent speaks only for its own user.
 
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use ebb_tests::guest::action::MARK;
 use ebb_tests::guest::{Action, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::paged::mibs;
+use ebb_tests::raw_client::{RawClient, RawMemory, attach_message};
 use ebb_tests::require;
 
 use crate::*;
@@ -69,4 +70,22 @@ fn with_no_agent_the_guest_waits_until_it_is_attached_again() -> Result<()> {
     guest.set_patience(ebb_tests::guest::PATIENCE);
     guest.finish()?;
     evict(&daemon, &guest)
+}
+
+#[test]
+fn an_agent_cannot_speak_for_the_process_of_another_user() -> Result<()> {
+    require!(Need::Root);
+    let (daemon, memory) = (daemon()?, RawMemory::new(MIB)?);
+    let connect_as_nobody = || {
+        rustix::thread::set_thread_res_uid(None, rustix::process::Uid::from_raw(NOBODY), None)?;
+        // SAFETY: the call takes no pointer. It gives this thread alone its access to files back.
+        unsafe { libc::setfsuid(0) };
+        RawClient::with_memory(&daemon.socket(), &memory)
+    };
+    let client = std::thread::scope(|scope| scope.spawn(connect_as_nobody).join().unwrap())?;
+    let claim = format!(r#""pid":{},"resume""#, daemon.pid()?);
+    let answer = client.call(&attach_message(false).replace(r#""resume""#, &claim))?;
+    assert!(answer.contains("belongs to another user"), "{answer}");
+    assert!(daemon.status()?.vms.is_empty());
+    Ok(())
 }

@@ -17,6 +17,7 @@ use ebb_tests::guest::{KvmGuest, wait_until};
 use rustix::process::{Pid, Signal, kill_process};
 
 const NAME: &str = "vm";
+const NOBODY: u32 = 65534;
 const GUEST_MIB: u64 = 32;
 const FILL: Job = Job::fill(Content::Random);
 const SWEEP: Job = Job::new(Workload::Sweep);
