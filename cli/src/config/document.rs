@@ -31,7 +31,9 @@ pub fn parse(text: &str) -> Result<DeTable<'_>, Mistake> {
             let line = [before.rsplit('\n').next(), after.split('\n').next()];
             let line: String = line.into_iter().flatten().collect();
             let is_unquoted = line.contains('=') && !line.contains(['"', '\'']);
-            let hint = if is_unquoted && !error.message().contains("duplicate") {
+            let hint = if line.contains(['\u{a0}', '\u{200b}']) {
+                "; the line has a no-break or zero-width space, so type it again"
+            } else if is_unquoted && !error.message().contains("duplicate") {
                 "; text and sizes go in straight quotes, as in \"4G\""
             } else {
                 ""

@@ -43,6 +43,11 @@ impl ConfigFile {
     }
 
     fn parse_text(text: &str, folder: &Path) -> Result<Self, Mistake> {
+        // A copy that failed leaves this, and it would lift the budget and every rule.
+        if text.trim().is_empty() {
+            let cause = "the file is empty; if that is meant, put a comment in it".into();
+            return Err(Mistake { at: 0, cause });
+        }
         let (table, mut file) = (document::parse(text)?, Self::default());
         for entry in document::settings(&table)? {
             match entry.key.as_str() {

@@ -60,6 +60,8 @@ fn a_file_reads_the_same_however_it_was_saved() {
 fn a_mistake_names_its_line_and_its_cause() {
     for (text, line, cause) in [
         ("\nrma = '4G'", 2, "did you mean \"ram\"?"),
+        ("", 1, "the file is empty"),
+        ("ram\u{a0}= '4G'", 1, "no-break"),
         ("[default]", 1, "did you mean \"defaults\"?"),
         ("[vm.a]\nlimt = '1G'", 2, "did you mean \"limit\"?"),
         ("colour = 1", 1, "use one of "),

@@ -43,7 +43,7 @@ fn it_times_a_swap_file_and_writes_nothing() -> Result<()> {
 #[test]
 fn it_finds_the_running_daemons_swap_files() -> Result<()> {
     let daemon = Daemon::with_ssd(&[])?;
-    let (has_passed, report) = doctor(&daemon, "")?;
+    let (has_passed, report) = doctor(&daemon, "# No settings.")?;
     let heading = format!("\n{}\n", daemon.path("ssd").display());
     assert!(has_passed && report.contains(&heading), "{report}");
     assert!(report.contains("too little data to time"), "{report}");
