@@ -12,6 +12,7 @@ const GIB: u64 = 1 << 30;
 
 fn vm(pid: u32, faults: u64) -> VmStatus {
     VmStatus {
+        disk_socket: None,
         name: format!("vm-{pid}").parse().unwrap(),
         pid,
         class: ebb_protocol::Class::Lc,
