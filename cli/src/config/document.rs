@@ -6,6 +6,8 @@ use ebb_protocol::quote;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::rules::VM;
+
 /// Below this, a known key is no likelier to be meant than any other.
 const LEAST_LIKENESS: f64 = 0.5;
 
@@ -43,10 +45,12 @@ pub fn parse(text: &str) -> Result<DeTable<'_>, Mistake> {
         })
 }
 
-/// A table's entries in the file's order, with their keys as they were written.
-pub fn entries<'a>(table: &'a DeTable<'a>) -> Vec<Entry<'a>> {
-    let mut entries: Vec<_> = table
+/// Tables' entries in the file's order, with their keys as they were written.
+pub fn entries<'a>(tables: &[&'a DeTable<'a>]) -> Vec<Entry<'a>> {
+    let mut entries: Vec<_> = tables
         .iter()
+        .copied()
+        .flatten()
         .map(|(key, value)| Entry {
             key: key.get_ref().to_string(),
             value,
@@ -60,9 +64,10 @@ pub fn entries<'a>(table: &'a DeTable<'a>) -> Vec<Entry<'a>> {
 /// The same, with keys spelt as flags are: `Max_Stall` becomes `max-stall`.
 pub fn settings<'a>(table: &'a DeTable<'a>) -> Result<Vec<Entry<'a>>, Mistake> {
     let mut settings: Vec<Entry> = Vec::new();
-    for mut entry in entries(table) {
+    for mut entry in entries(&[table]) {
         entry.key = entry.key.to_lowercase().replace('_', "-");
-        if settings.iter().any(|known| known.key == entry.key) {
+        // `[vm.a]` and `[VM.b]` are two tables to TOML, and one to the operator.
+        if entry.key != VM && settings.iter().any(|known| known.key == entry.key) {
             return Err(entry.mistake("it is given twice"));
         }
         settings.push(entry);

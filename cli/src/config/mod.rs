@@ -49,13 +49,15 @@ impl ConfigFile {
             return Err(Mistake { at: 0, cause });
         }
         let (table, mut file) = (document::parse(text)?, Self::default());
+        let mut vms = Vec::new();
         for entry in document::settings(&table)? {
             match entry.key.as_str() {
                 rules::DEFAULTS => file.rules.defaults = rules::qos(&entry)?,
-                rules::VM => file.rules.by_name = rules::by_name(&entry)?,
+                rules::VM => vms.push(entry),
                 _ => file.settings.push(Setting::read(&entry, folder)?),
             }
         }
+        file.rules.by_name = rules::by_name(&vms)?;
         Ok(file)
     }
 

@@ -14,7 +14,7 @@ const RULE_HEADING: &str = "[vm.\"db-*\"]";
 /// A guest so large that no share of it is too small a limit.
 const LARGEST_GUEST_BYTES: u64 = 4 << 40;
 
-pub fn by_name(vms: &Entry) -> Result<Vec<Rule>, Mistake> {
+pub fn by_name(vms: &[Entry]) -> Result<Vec<Rule>, Mistake> {
     let rule = |entry: &Entry| {
         entry.table(RULE_HEADING)?;
         Ok(Rule {
@@ -22,7 +22,8 @@ pub fn by_name(vms: &Entry) -> Result<Vec<Rule>, Mistake> {
             qos: qos(entry)?,
         })
     };
-    let entries = document::entries(vms.table(RULE_HEADING)?);
+    let tables = vms.iter().map(|entry| entry.table(RULE_HEADING));
+    let entries = document::entries(&tables.collect::<Result<Vec<_>, _>>()?);
     entries.iter().map(rule).collect()
 }
 

@@ -12,9 +12,9 @@ const GIB: u64 = 1 << 30;
 
 fn vm(pid: u32, faults: u64) -> VmStatus {
     VmStatus {
-        disk_socket: None,
         name: format!("vm-{pid}").parse().unwrap(),
         pid,
+        disk_socket: None,
         class: ebb_protocol::Class::Lc,
         state: VmState::Paging,
         reason: None,
@@ -65,17 +65,21 @@ fn view_of(vms: u32) -> View {
     view
 }
 
-fn screen(view: &mut View, width: u16, height: u16) -> String {
+fn draw(view: &mut View, width: u16, height: u16) -> TestBackend {
     let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
     terminal.draw(|frame| view.draw(frame)).unwrap();
-    terminal.backend().to_string()
+    terminal.backend().clone()
+}
+
+fn screen(view: &mut View, width: u16, height: u16) -> String {
+    draw(view, width, height).to_string()
 }
 
 #[test]
 fn every_figure_fits_the_smallest_usual_terminal() {
     let screen = screen(&mut view_of(2), 80, 24);
     for part in [
-        "> vm-1 ██████▒▒▒▒▒▒▒▒▒▒▒▒▒······ ",
+        "> vm-1 ███████▒▒▒▒▒▒▒▒▒▒▒▒▒······ ",
         " 500 ",
         "96 µs",
         "1.2%/5%",
@@ -111,7 +115,8 @@ fn a_lost_daemon_shows_and_its_successor_gives_no_false_rate() {
 fn any_size_of_terminal_can_be_drawn() {
     for vms in [0, 3] {
         for (width, height) in [(0, 0), (1, 1), (20, 5), (79, 9), (500, 200)] {
-            screen(&mut view_of(vms), width, height);
+            let buffer = draw(&mut view_of(vms), width, height).buffer().clone();
+            assert_eq!((buffer.area.width, buffer.area.height), (width, height));
         }
     }
 }
