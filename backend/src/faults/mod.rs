@@ -1,6 +1,7 @@
 //! The thread that serves one VM's faults, from the userfaultfd to the copy, with no hand-off.
 
 mod chores;
+mod first_touch;
 mod idle;
 mod install;
 mod reads;
@@ -15,7 +16,7 @@ use std::mem;
 use ebb_policy::locality::Prefetch;
 use ebb_policy::replacement::Arrival;
 use ebb_policy::write_ahead::WriteAhead;
-use ebb_policy::{Class, PAGE_BYTES, Page, PageRange, Time};
+use ebb_policy::{Class, Page, PageRange, Time};
 use parking_lot::MutexGuard;
 use userfaultfd::EventBuffer;
 
@@ -29,16 +30,12 @@ use crate::sys::userfault::Access;
 use crate::vm::books::Books;
 use crate::vm::ledger::PageState;
 use crate::vm::memory::Fault;
-use crate::vm::region::len_of;
 use crate::vm::session::Session;
 
 const FAULTS_AT_ONCE: usize = 64;
-const MAX_FIRST_TOUCH_PAGES: usize = 512;
 const MAX_PREFETCH_PAGES: u64 = 1024;
 /// A hard disk's seek takes longer to hide.
 const MAX_HDD_PREFETCH_PAGES: u64 = 4096;
-
-static ZEROS: [u8; MAX_FIRST_TOUCH_PAGES * PAGE_BYTES] = [0; MAX_FIRST_TOUCH_PAGES * PAGE_BYTES];
 
 type Locked<'a> = MutexGuard<'a, Books>;
 
@@ -187,58 +184,6 @@ impl<'a> FaultServer<'a> {
     fn wake(&self, page: Page, books: Locked<'a>) -> io::Result<()> {
         drop(books);
         self.session.memory.wake(PageRange::new(page, 1))
-    }
-
-    /// Fills `page`, and as many untouched neighbours as the guest is likely to want, with zeros.
-    fn fill_first_touch(&mut self, page: Page, mut books: Locked<'a>) -> io::Result<()> {
-        let room = usize::try_from(books.room())
-            .unwrap_or(usize::MAX)
-            .clamp(1, MAX_FIRST_TOUCH_PAGES);
-        let wanted = books.locality.handle_first_touch(page, now(), room);
-        let Some(wanted) = self
-            .session
-            .memory
-            .region_of(page)
-            .and_then(|r| r.intersect(wanted))
-        else {
-            return self.wake(page, books);
-        };
-        let is_untouched = |page: &Page| books.ledger.is_untouched(*page);
-        let below = PageRange {
-            end: page,
-            ..wanted
-        }
-        .pages()
-        .rev()
-        .take_while(is_untouched);
-        let above = PageRange {
-            start: page,
-            ..wanted
-        }
-        .pages()
-        .take_while(is_untouched);
-        let pages = PageRange {
-            start: below.last().unwrap_or(page),
-            end: Page(above.last().unwrap_or(page).0 + 1),
-        };
-        for page in pages.pages() {
-            books.ledger.begin_load(page);
-        }
-        MutexGuard::unlocked(&mut books, || {
-            self.session
-                .memory
-                .install(pages, &ZEROS[..len_of(pages)], false)
-        })?;
-        crash_point!("fault-zeroed");
-        let now = now();
-        for page in pages.pages() {
-            books.ledger.finish_load(page, false);
-            books
-                .replacement
-                .admit(page, Arrival::FirstTouch, false, now);
-        }
-        self.release(books);
-        Ok(())
     }
 
     /// Starts to bring a stored page in, and after it those that the guest is likely to want next.

@@ -1,10 +1,14 @@
 //! How much to fill around a page that the guest touches for the first time.
 
-use crate::{Page, PageRange};
+use crate::{Page, PageRange, PageTable};
 
 const MAX_FILL_PAGES: u32 = 512;
 /// Enough for eight runs to take turns with scattered touches between them.
 const RUNS: usize = 32;
+
+/// An aligned block that has had this many first touches is likely to be used up.
+const BLOCK_PAGES: u32 = 64;
+const DENSE_TOUCHES: u8 = 3;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Run {
@@ -25,9 +29,19 @@ pub(super) struct Fill {
 pub(super) struct FirstTouch {
     runs: [Run; RUNS],
     touches: u64,
+    /// By the block's number.
+    touches_by_block: PageTable<u8>,
 }
 
 impl FirstTouch {
+    /// Counts a touch, and gives the block around it if that is densely touched.
+    pub fn dense_block(&mut self, page: Page) -> Option<PageRange> {
+        let block = page.0 / BLOCK_PAGES;
+        let touches = &mut self.touches_by_block[Page(block)];
+        *touches = touches.saturating_add(1);
+        (*touches >= DENSE_TOUCHES).then(|| PageRange::new(Page(block * BLOCK_PAGES), BLOCK_PAGES))
+    }
+
     /// Fills as much again as the run that `page` adjoins, so at most half a run is wasted.
     pub fn fill(&mut self, page: Page, room_pages: usize) -> Fill {
         self.touches += 1;

@@ -177,6 +177,12 @@ impl Locality {
         fill.range
     }
 
+    /// Takes a first touch that continues no run, in a VM with RAM to spare. Gives a range to fill if
+    /// the guest is using up that neighbourhood in no order.
+    pub fn handle_scattered_touch(&mut self, page: Page) -> Option<PageRange> {
+        self.first_touch.dense_block(page)
+    }
+
     /// Replaces `out` with `victims`, split between the disks and ordered for each log.
     ///
     /// `disks` is `None` on a host with no hard disk.

@@ -45,3 +45,14 @@ fn a_fill_keeps_within_its_room() {
     assert_eq!(fill(0..64, 0), (64, 64));
     assert_eq!(fill(0..64, 16), (5 + 3, 64));
 }
+
+#[test]
+fn a_block_is_filled_once_it_is_touched_often_and_a_sparse_guest_stays_sparse() {
+    let mut locality = Locality::new(Techniques::default());
+    assert!((0..100).all(|n| locality.handle_scattered_touch(Page(n * 64)).is_none()));
+    assert_eq!(locality.handle_scattered_touch(Page(70)), None);
+    assert_eq!(
+        locality.handle_scattered_touch(Page(90)),
+        Some(crate::PageRange::new(Page(64), 64))
+    );
+}
