@@ -31,6 +31,9 @@ use crate::vm::session::Session;
 const ALERT_PERIOD: Duration = Duration::from_millis(10);
 const IDLE_PERIOD: Duration = Duration::from_secs(1);
 
+/// How long less than a batch of excess is left resident.
+const REMAINDER_WAIT: Duration = Duration::from_millis(100);
+
 /// How long to wait after nothing could be stored.
 const TROUBLE_PAUSE: Duration = Duration::from_millis(50);
 
@@ -44,6 +47,7 @@ pub struct Evictor<'a> {
     /// because memory is short.
     batch: Batch,
     segment: Buffer,
+    last_batch: Time,
     migration: Migration,
     /// Starts anywhere, so that no session repeats an earlier one's versions.
     last_version: u64,
@@ -57,6 +61,7 @@ impl<'a> Evictor<'a> {
             victims: Victims::default(),
             batch: Batch::new(),
             segment: Buffer::new(store::SEGMENT_BYTES),
+            last_batch: Time::default(),
             migration: Migration::default(),
             last_version: u64::from_ne_bytes(crate::sys::random()?) >> 1,
             remote_turn: 0,
@@ -81,12 +86,17 @@ impl<'a> Evictor<'a> {
     /// Stores and punches victims that are past their barrier. Returns whether there were any.
     fn evict_batch(&mut self) -> io::Result<bool> {
         let mut books = self.session.vm.books.lock();
-        let count = books.excess().min(books.marks.batch_pages());
+        // Small batches make small writes, so what is left over waits a while for more.
+        let is_due = books.needs_evictor()
+            || books.reclaim_pages > 0
+            || now() - self.last_batch > REMAINDER_WAIT;
+        let count = books.excess().min(books.marks.batch_pages()) * u64::from(is_due);
         let victims = self.victims.take_ready(count, &books.ledger);
         if victims.is_empty() {
             self.wind_down(&mut books);
             return Ok(false);
         }
+        self.last_batch = now();
         let disks = self.disks(&books);
         let (clean, mut dirty): (Vec<Page>, Vec<Page>) = victims
             .into_iter()
@@ -138,8 +148,8 @@ impl<'a> Evictor<'a> {
         books.store_trouble = trouble;
     }
 
-    /// Publishes each victim's new entry and remote copy, or keeps its old one, and punches it out. A page that was
-    /// written or discarded since it was chosen is no victim any more, and its new entry is freed.
+    /// Publishes each victim's new entry and remote copy, or keeps its old one, and punches it out. A
+    /// page that was written or discarded meanwhile is no victim any more, and its new entry is freed.
     fn punch(
         &self,
         victims: impl Iterator<Item = (Page, Option<Entry>, Option<ValueId>)>,
