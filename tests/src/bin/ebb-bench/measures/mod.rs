@@ -3,9 +3,11 @@
 mod neighbours;
 mod overhead;
 mod placement;
+mod redis;
 mod scaling;
 mod swapping;
 mod techniques;
+mod tiers;
 
 use anyhow::Result;
 
@@ -70,4 +72,7 @@ pub const MEASURES: &[Measure] = &[
     measure("techniques", "size-classes", techniques::size_classes),
     measure("techniques", "cleaning", techniques::cleaning),
     measure("techniques", "discards", techniques::discards),
+    measure("tiers", "each-tier", tiers::each_tier),
+    measure("tiers", "tier-prefetch", tiers::tier_prefetch),
+    measure("emulated", "redis", redis::redis),
 ];

@@ -1,0 +1,256 @@
+//! Redis in a Linux guest that has half its RAM, inside an emulated host with cgroups and zswap.
+
+use std::fs;
+
+use anyhow::{Context, Result, ensure};
+use ebb_images::linux::{Image, Series as KernelSeries};
+use ebb_images::{Accel, QEMU};
+use ebb_tests::MIB;
+use ebb_tests::emulated_host::{DISK, EmulatedHost};
+use ebb_tests::guest::LinuxGuest;
+
+use super::Findings;
+use crate::bench::Bench;
+use crate::row::{Row, Series};
+
+const GUEST_MIB: u64 = 256;
+const HOST_MIB: u64 = 768;
+/// What `--ram` leaves of the cgroup for the daemon, its page map and QEMU itself.
+const RESERVE_MIB: u64 = 48;
+const SECTOR_BYTES: u64 = 512;
+
+/// English text that every Debian and Ubuntu machine has.
+const CORPUS: &str = "/usr/share/common-licenses/GPL-3";
+const LINUX_LOADER: &str = "/usr/share/qemu/linuxboot_dma.bin";
+
+/// Takes `load` or `serve`, the number of keys and that of requests. It runs inside Redis, since a
+/// client would spend the emulated processor on the network. A log-uniform rank is Zipf's law, and
+/// the prime scatters the ranks over the keys.
+const WORKLOAD: &str = "
+local text, keys = redis.call('GET', 'corpus'), tonumber(ARGV[2])
+local function write(key)
+    local start = math.random(#text - 1000)
+    redis.call('SET', key, text:sub(start, start + 999))
+end
+if ARGV[1] == 'load' then
+    for key = 0, keys - 1 do write(key) end
+else
+    for request = 1, tonumber(ARGV[3]) do
+        local key = math.floor(keys ^ math.random()) * 7919 % keys
+        if request % 10 == 0 then write(key) else assert(#redis.call('GET', key) == 1000) end
+    end
+end
+return 'done'
+";
+
+#[derive(Clone, Copy, PartialEq)]
+enum Pager {
+    Ebb,
+    Swap,
+    Zswap,
+}
+
+#[derive(Clone, Copy)]
+struct Load {
+    total_mib: u64,
+    keys: u64,
+    requests: u64,
+}
+
+struct Traffic {
+    written_mib: f64,
+    waiting_reads: f64,
+}
+
+pub fn redis(bench: &Bench) -> Result<Findings> {
+    let (total_mib, keys, requests) =
+        bench.scale((GUEST_MIB / 2, 100_000, 100_000), (112, 10_000, 2000));
+    let load = Load {
+        total_mib,
+        keys,
+        requests,
+    };
+    let files = LinuxGuest::initramfs()?
+        .program("redis-server")?
+        .program("redis-cli")?;
+    let image = files
+        .file("/corpus", fs::read(CORPUS)?)
+        .file("/workload.lua", WORKLOAD)
+        .build()?;
+    let pagers = [Pager::Ebb, Pager::Swap, Pager::Zswap];
+    let [ebb, swap, zswap] = bench
+        .once()
+        .interleave(pagers, |pager, _| load.run(pager, &image))?;
+
+    let row = |what, unit, value: fn(&Traffic) -> f64, label, baseline: &[Traffic]| {
+        let pair = [
+            Series::of("Ebb", &ebb, value),
+            Series::of(label, baseline, value),
+        ];
+        Row::ratio(
+            format!("Redis, emulated host: {what}, against {label}"),
+            unit,
+            pair,
+        )
+    };
+    let writes = |label, baseline| row("writes", "MiB", |run| run.written_mib, label, baseline);
+    let waits = |label, baseline| {
+        row(
+            "waiting reads",
+            "reads",
+            |run| run.waiting_reads,
+            label,
+            baseline,
+        )
+    };
+    Ok(Findings {
+        rows: vec![
+            writes("kernel swap", &swap).at_most(0.3),
+            writes("zswap", &zswap).at_most(0.7),
+            waits("kernel swap", &swap).at_most(0.7),
+            waits("zswap", &zswap).at_most(0.7),
+        ],
+        method: format!(
+            "One run each, in an emulated Linux 6.1 host. QEMU, its {GUEST_MIB} MiB guest and the \
+             pager share one cgroup of {total_mib} MiB; Ebb's `--ram` is \
+             {RESERVE_MIB} MiB less. Redis loads {keys} values, each 1,000 bytes of English, and serves \
+             {requests} Zipf requests, a tenth of them writes. Writes are the disk's count from the \
+             load on, and reads count from the requests on. Waiting reads are the kernel's major \
+             faults; for zswap, an estimate: the share of them that its disk has of its swap-ins; for \
+             Ebb, an upper bound: every read of the disk, prefetch included."
+        ),
+    })
+}
+
+impl Load {
+    fn run(self, pager: Pager, image: &Image) -> Result<Traffic> {
+        let (mut host, qemu) = boot_host(image)?;
+        host.confine(&format!("{}M", self.total_mib))?;
+        let prefix = self.start_pager(&mut host, pager)?;
+        host.run(&format!(
+            "cd /tmp; mkfifo in out; exec 3<>in 4<>out
+             ({prefix} {qemu} <&3; echo @ebb ended; sleep 1000) >&4 2>>log &"
+        ))?;
+        await_guest(&mut host, "ready")?;
+        in_guest(
+            &mut host,
+            "redis-server --save \"\" --daemonize yes; until redis-cli -x set corpus </corpus; do sleep 1; done",
+        )?;
+
+        let start = Counters::read(&mut host)?;
+        self.work(&mut host, "load")?;
+        let loaded = Counters::read(&mut host)?;
+        self.work(&mut host, "serve")?;
+        let end = Counters::read(&mut host)?;
+        ensure!(
+            (end.zswap_stores > 0) == (pager == Pager::Zswap),
+            "the trial is void: zswap stored {} pages",
+            end.zswap_stores
+        );
+        Ok(Traffic {
+            written_mib: ((end.written_sectors - start.written_sectors) * SECTOR_BYTES) as f64
+                / MIB as f64,
+            waiting_reads: end.waiting_reads_since(&loaded, pager),
+        })
+    }
+
+    /// Returns what goes in front of QEMU.
+    fn start_pager(self, host: &mut EmulatedHost, pager: Pager) -> Result<&'static str> {
+        if pager == Pager::Ebb {
+            host.serve(&format!("--ram {}M", self.total_mib - RESERVE_MIB))?;
+            return Ok("ebb run --");
+        }
+        let has_zswap = u8::from(pager == Pager::Zswap);
+        host.run(&format!(
+            "set -e; echo {has_zswap} > /sys/module/zswap/parameters/enabled
+             echo 0 > /sys/block/vda/queue/rotational; mkswap {DISK}; swapon {DISK}"
+        ))?;
+        Ok("")
+    }
+
+    fn work(self, host: &mut EmulatedHost, phase: &str) -> Result<()> {
+        let Self { keys, requests, .. } = self;
+        let script =
+            format!("redis-cli --eval /workload.lua , {phase} {keys} {requests} | grep -x done");
+        in_guest(host, &script)
+    }
+}
+
+/// Returns the host, and the command that boots `image` in it.
+fn boot_host(image: &Image) -> Result<(EmulatedHost, String)> {
+    let mut files = EmulatedHost::with_qemu(EmulatedHost::files(KernelSeries::V6_1Full)?)?;
+    files = files.file(LINUX_LOADER, fs::read(LINUX_LOADER)?);
+    let mut qemu = format!("{QEMU} -m {GUEST_MIB} -L /usr/share/qemu -bios qboot.rom");
+    for word in image.qemu_args(Accel::Kvm, 1) {
+        let word = word.to_str().context("a path is not UTF-8")?;
+        if word.starts_with('/') {
+            let copy = format!("/guest{word}");
+            qemu += &format!(" '{copy}'");
+            files = files.file(copy, fs::read(word)?);
+        } else {
+            qemu += &format!(" '{word}'");
+        }
+    }
+    Ok((EmulatedHost::boot(files, HOST_MIB)?, qemu))
+}
+
+/// Runs one line, with no single quotes, in the guest's shell.
+fn in_guest(host: &mut EmulatedHost, script: &str) -> Result<()> {
+    host.run(&format!("echo '{script}' > /tmp/in"))?;
+    await_guest(host, "status 0").with_context(|| format!("running `{script}`"))
+}
+
+/// The guest's marks are taken off its lines, since the host's own shell uses the same.
+fn await_guest(host: &mut EmulatedHost, mark: &str) -> Result<()> {
+    let said = host.run(
+        "while read -r line; do echo \"${line#@ebb }\"; case $line in @ebb*) break; esac; done < /tmp/out",
+    )?;
+    ensure!(
+        said.ends_with(mark),
+        "the guest said: {said}\n{}",
+        host.run("tail /tmp/log; dmesg | tail")?
+    );
+    Ok(())
+}
+
+struct Counters {
+    disk_reads: u64,
+    written_sectors: u64,
+    major_faults: u64,
+    disk_swap_ins: u64,
+    zswap_loads: u64,
+    zswap_stores: u64,
+}
+
+impl Counters {
+    fn read(host: &mut EmulatedHost) -> Result<Self> {
+        let disk = host.run("cat /sys/block/vda/stat")?;
+        let field = |index| {
+            anyhow::Ok(
+                disk.split_whitespace()
+                    .nth(index)
+                    .unwrap_or_default()
+                    .parse()?,
+            )
+        };
+        let mut vmstat = |key| host.count("/proc/vmstat", key);
+        Ok(Self {
+            disk_reads: field(0)?,
+            written_sectors: field(6)?,
+            major_faults: vmstat("pgmajfault")?,
+            disk_swap_ins: vmstat("pswpin")?,
+            zswap_loads: vmstat("zswpin")?,
+            zswap_stores: vmstat("zswpout")?,
+        })
+    }
+
+    fn waiting_reads_since(&self, earlier: &Self, pager: Pager) -> f64 {
+        let growth = |counter: fn(&Self) -> u64| (counter(self) - counter(earlier)) as f64;
+        let from_disk = growth(|now| now.disk_swap_ins);
+        let disk_share = from_disk / (from_disk + growth(|now| now.zswap_loads));
+        match pager {
+            Pager::Ebb => growth(|now| now.disk_reads),
+            Pager::Swap | Pager::Zswap => growth(|now| now.major_faults) * disk_share,
+        }
+    }
+}
