@@ -50,7 +50,7 @@ impl Record {
 
 pub struct Batch {
     pub records: Vec<Record>,
-    bytes: Vec<u8>,
+    bytes: Buffer,
     guest_pages: Buffer,
     coder: Coder,
 }
@@ -59,7 +59,7 @@ impl Batch {
     pub fn new() -> Self {
         Self {
             records: Vec::with_capacity(MAX_RECORDS),
-            bytes: vec![0; MAX_RECORDS * PAGE_BYTES],
+            bytes: Buffer::new(MAX_RECORDS * PAGE_BYTES),
             guest_pages: Buffer::new(READ_PAGES * PAGE_BYTES),
             coder: Coder::default(),
         }

@@ -8,8 +8,8 @@ use ebb_policy::log::{Extent, Stream};
 use ebb_policy::migration::Candidate;
 use ebb_policy::{Page, Tier, Time};
 
-use super::Evictor;
 use super::batch::MAX_RECORDS;
+use super::porter::Porter;
 use super::store::SEGMENT_BYTES;
 use crate::state::place::{DiskId, Entry, Place};
 use crate::sys::clock::now;
@@ -39,7 +39,7 @@ pub struct Migration {
     is_resting: bool,
 }
 
-impl Evictor<'_> {
+impl Porter<'_> {
     /// Takes one step. Returns whether it got somewhere.
     pub(super) fn migrate(&mut self) -> io::Result<bool> {
         let vm = &self.session.vm;

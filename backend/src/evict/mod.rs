@@ -2,6 +2,7 @@
 
 mod batch;
 mod migrate;
+mod porter;
 mod remote;
 mod sample;
 mod store;
@@ -9,20 +10,17 @@ mod upkeep;
 mod victims;
 
 use std::io;
+use std::panic::resume_unwind;
 use std::thread;
 use std::time::Duration;
 
 use ebb_policy::replacement::Arrival;
-use ebb_policy::{Page, PageRange, Time};
+use ebb_policy::{Page, Tier, Time};
 
-use self::batch::Batch;
-use self::migrate::Migration;
+use self::porter::Porter;
 use self::victims::Victims;
 use crate::sabotage::crash_point;
-use crate::state::place::Entry;
-use crate::sys::buffer::Buffer;
 use crate::sys::clock::now;
-use crate::tiers::remote::vault::ValueId;
 use crate::vm::books::Books;
 use crate::vm::ledger::PageState;
 use crate::vm::session::Session;
@@ -37,21 +35,16 @@ const REMAINDER_WAIT: Duration = Duration::from_millis(100);
 /// How long to wait after nothing could be stored.
 const TROUBLE_PAUSE: Duration = Duration::from_millis(50);
 
-/// Punching holds up faults on the same memfd, so a long run is punched in parts.
-const MAX_PUNCH_PAGES: usize = 128;
+/// A smaller batch is not worth starting a thread for.
+const MIN_SHARED_BATCH_PAGES: u64 = 512;
 
 pub struct Evictor<'a> {
     session: &'a Session,
     victims: Victims,
-    /// The records in hand. Like `segment`, it has a fixed size: eviction never asks for more memory
-    /// because memory is short.
-    batch: Batch,
-    segment: Buffer,
+    porter: Porter<'a>,
+    /// Carries every other batch, on a thread of its own, while eviction is behind.
+    mate: Option<Porter<'a>>,
     last_batch: Time,
-    migration: Migration,
-    /// Starts anywhere, so that no session repeats an earlier one's versions.
-    last_version: u64,
-    remote_turn: usize,
 }
 
 impl<'a> Evictor<'a> {
@@ -59,12 +52,9 @@ impl<'a> Evictor<'a> {
         Ok(Self {
             session,
             victims: Victims::default(),
-            batch: Batch::new(),
-            segment: Buffer::new(store::SEGMENT_BYTES),
+            porter: Porter::new(session)?,
+            mate: None,
             last_batch: Time::default(),
-            migration: Migration::default(),
-            last_version: u64::from_ne_bytes(crate::sys::random()?) >> 1,
-            remote_turn: 0,
         })
     }
 
@@ -73,10 +63,11 @@ impl<'a> Evictor<'a> {
         while !self.session.has_ended() {
             sample::sample(self.session)?;
             self.victims.replenish(self.session)?;
-            if self.evict_batch()? | self.keep_up()? | self.migrate()? {
+            if self.evict_batch()? | self.porter.keep_up()? | self.porter.migrate()? {
                 last_work = now();
             } else {
                 let is_alert = now() - last_work < IDLE_PERIOD;
+                self.mate.take_if(|_| !is_alert);
                 thread::park_timeout(if is_alert { ALERT_PERIOD } else { IDLE_PERIOD });
             }
         }
@@ -90,14 +81,16 @@ impl<'a> Evictor<'a> {
         let is_due = books.needs_evictor()
             || books.reclaim_pages > 0
             || now() - self.last_batch > REMAINDER_WAIT;
-        let count = books.excess().min(books.marks.batch_pages()) * u64::from(is_due);
+        let batch_pages = books.marks.batch_pages();
+        let porters = if self.needs_mate(&books) { 2 } else { 1 };
+        let count = books.excess().min(porters * batch_pages) * u64::from(is_due);
         let victims = self.victims.take_ready(count, &books.ledger);
         if victims.is_empty() {
             self.wind_down(&mut books);
             return Ok(false);
         }
         self.last_batch = now();
-        let disks = self.disks(&books);
+        let disks = self.porter.disks(&books);
         let (clean, mut dirty): (Vec<Page>, Vec<Page>) = victims
             .into_iter()
             .partition(|page| store::keeps_copy(&books, *page, disks));
@@ -105,14 +98,13 @@ impl<'a> Evictor<'a> {
         drop(books);
 
         crash_point!("evict-drained");
-        self.punch(clean.into_iter().map(|page| (page, None, None)))?;
-        let filled = self.batch.encode(self.session, &dirty)?;
-        self.punch(
-            filled
-                .into_iter()
-                .map(|(page, word)| (page, Some(Entry::Filled(word)), None)),
-        )?;
-        let trouble = self.store_victims()?;
+        let clean = clean.into_iter().map(|page| (page, None, None));
+        self.porter.punch(clean)?;
+        let trouble = if dirty.len() as u64 > batch_pages {
+            self.evict_with_mate(&dirty)?
+        } else {
+            self.porter.evict(&dirty)?
+        };
         let mut disks = self.session.vm.tiers.disks().into_iter();
         let awaits_cleaning =
             trouble.is_some() && disks.any(|disk| disk.owner_to_clean().is_some());
@@ -128,6 +120,32 @@ impl<'a> Evictor<'a> {
             thread::sleep(TROUBLE_PAUSE);
         }
         Ok(true)
+    }
+
+    fn needs_mate(&self, books: &Books) -> bool {
+        let (tiers, batch_pages) = (&self.session.vm.tiers, books.marks.batch_pages());
+        let is_behind = batch_pages >= MIN_SHARED_BATCH_PAGES && books.excess() >= 2 * batch_pages;
+        // Two porters interleave their writes, and a hard disk or a remote wants them in order.
+        is_behind && !tiers.has(Tier::Hdd) && tiers.remotes().is_empty()
+    }
+
+    /// Has each porter take half, so that one compresses while the other waits for the disk. Both are
+    /// done before any victim is chosen or any record moved.
+    fn evict_with_mate(&mut self, victims: &[Page]) -> io::Result<Option<String>> {
+        let (own, other) = victims.split_at(victims.len() / 2);
+        let mate = match &mut self.mate {
+            Some(mate) => mate,
+            none => none.insert(Porter::new(self.session)?),
+        };
+        thread::scope(|scope| {
+            let helping = thread::Builder::new().spawn_scoped(scope, || mate.evict(other));
+            let trouble = self.porter.evict(own)?;
+            let other_trouble = match helping {
+                Ok(thread) => thread.join().unwrap_or_else(|panic| resume_unwind(panic))?,
+                Err(_) => self.porter.evict(other)?,
+            };
+            Ok(trouble.or(other_trouble))
+        })
     }
 
     /// With no victim ready: ends a reclaim that can get no further, and trouble that is over.
@@ -146,60 +164,6 @@ impl<'a> Evictor<'a> {
             self.session.bell.ring();
         }
         books.store_trouble = trouble;
-    }
-
-    /// Publishes each victim's new entry and remote copy, or keeps its old one, and punches it out. A
-    /// page that was written or discarded meanwhile is no victim any more, and its new entry is freed.
-    fn punch(
-        &self,
-        victims: impl Iterator<Item = (Page, Option<Entry>, Option<ValueId>)>,
-    ) -> io::Result<()> {
-        let mut books = self.session.vm.books.lock();
-        let mut pages = Vec::new();
-        for (page, new, replica) in victims {
-            let is_victim = books.ledger.state(page) == PageState::Victim;
-            if is_victim && !books.holds.any() && books.ledger.begin_punch(page, new).is_ok() {
-                books.counts.clean_evicted_pages += u64::from(new.is_none());
-                if let Some(replica) = replica {
-                    books.ledger.set_replica(page, Some(replica.version));
-                }
-                pages.push(page);
-            } else {
-                new.into_iter()
-                    .for_each(|entry| books.ledger.free(page, entry));
-                books.ledger.replicas.condemn(replica);
-                spare(&mut books, is_victim.then_some(page));
-            }
-        }
-        drop(books);
-        pages.sort_unstable();
-        for part in pages.chunks(MAX_PUNCH_PAGES) {
-            crash_point!("evict-published");
-            PageRange::runs(part).try_for_each(|run| self.session.memory.punch(run))?;
-            crash_point!("evict-punched");
-            self.finish_punch(part)?;
-        }
-        Ok(())
-    }
-
-    fn finish_punch(&self, pages: &[Page]) -> io::Result<()> {
-        let mut books = self.session.vm.books.lock();
-        pages
-            .iter()
-            .for_each(|page| books.ledger.finish_punch(*page));
-        books.counts.evicted_pages += pages.len() as u64;
-        books.reclaim_pages = books.reclaim_pages.saturating_sub(pages.len() as u64);
-        let resident = books.ledger.resident_pages();
-        books.marks.handle_eviction(resident);
-        let is_awaited = books.wants_room || books.holds.any();
-        let waiters = std::mem::take(&mut books.punch_waiters);
-        drop(books);
-        if is_awaited {
-            self.session.bell.ring();
-        }
-        waiters
-            .into_iter()
-            .try_for_each(|page| self.session.memory.wake(PageRange::new(page, 1)))
     }
 }
 

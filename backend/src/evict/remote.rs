@@ -3,8 +3,8 @@
 use std::io;
 use std::sync::Arc;
 
-use super::Evictor;
 use super::batch::Record;
+use super::porter::Porter;
 use crate::sabotage::crash_point;
 use crate::state::place::{Place, Version};
 use crate::tiers::remote::Remote;
@@ -13,7 +13,7 @@ use crate::tiers::remote::vault::{Role, ValueId};
 /// Records that are written under one version share a key, and can be read back in one command.
 const VERSION_RECORDS: usize = 64;
 
-impl Evictor<'_> {
+impl Porter<'_> {
     /// Gives each record a copy in remote RAM, if a remote takes them.
     pub(super) fn replicate(&mut self, records: Vec<Record>) -> Vec<Record> {
         self.put(&records, Role::Copy).unwrap_or(records)

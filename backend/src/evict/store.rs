@@ -1,15 +1,15 @@
 //! Writes the batch's records to the tiers that they belong in, or else to any that has room.
 
-use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
 use ebb_policy::locality::{Disks, Layout};
 use ebb_policy::log::{Extent, Stream};
 use ebb_policy::{Class, Page, Tier};
+use foldhash::HashMap;
 
-use super::Evictor;
 use super::batch::Record;
+use super::porter::Porter;
 use crate::sabotage::crash_point;
 use crate::state::place::{Entry, Place};
 use crate::sys::clock::now;
@@ -30,7 +30,7 @@ pub fn keeps_copy(books: &Books, page: Page, disks: Option<Disks>) -> bool {
     }
 }
 
-impl Evictor<'_> {
+impl Porter<'_> {
     /// What placement needs to know, if there is a choice between SSD and hard disk.
     pub(super) fn disks(&self, books: &Books) -> Option<Disks> {
         let tiers = &self.session.vm.tiers;

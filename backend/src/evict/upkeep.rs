@@ -10,7 +10,7 @@ use ebb_policy::log::{Extent, Stream};
 use ebb_policy::packing::Slot;
 use ebb_policy::{PAGE_BYTES, Page};
 
-use super::Evictor;
+use super::porter::Porter;
 use crate::sabotage::crash_point;
 use crate::state::place::{Entry, Place};
 use crate::sys::clock::now;
@@ -25,7 +25,7 @@ const POOL_SLACK_DIVISOR: u64 = 16;
 /// How many segments are cleaned before victims get their next turn.
 const MAX_CLEANED_SEGMENTS: usize = 64;
 
-impl Evictor<'_> {
+impl Porter<'_> {
     /// Takes one step of each kind that is due. Returns whether any got somewhere.
     pub(super) fn keep_up(&mut self) -> io::Result<bool> {
         self.delete_dead_values();

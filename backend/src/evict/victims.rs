@@ -4,7 +4,7 @@
 //! that has been stored and punched. So a dirty victim is ready only after a barrier that was asked
 //! for after it was protected. A clean one has been protected ever since it came in.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::VecDeque;
 use std::io;
 use std::mem;
 use std::time::Duration;
@@ -12,6 +12,7 @@ use std::time::Duration;
 use ebb_policy::replacement::Arrival;
 use ebb_policy::{Page, PageRange, Time};
 use ebb_protocol::plugin::Order;
+use foldhash::HashSet;
 
 use super::spare;
 use crate::sabotage::{crash_point, is_taken_out};
@@ -61,7 +62,8 @@ impl Victims {
         let wanted = books.excess().min(MAX_BACKLOG_PAGES);
         let listed = self.listed.len() as u64;
         // Choosing many at a time lets one barrier cover them.
-        let is_short = wanted > 0 && listed < wanted.min(books.marks.batch_pages()) + reserve / 2;
+        let is_short =
+            wanted > 0 && listed < wanted.min(2 * books.marks.batch_pages()) + reserve / 2;
         let must_recheck = books.holds.pinned.is_some() && now() - self.last_asked > RECHECK_PERIOD;
         drop(books);
         self.found_none = false;
