@@ -7,7 +7,7 @@ use std::time::Duration;
 use ebb_policy::replacement::Arrival;
 use ebb_policy::{PAGE_BYTES, Page, PageRange, Tier, Time};
 
-use super::reads::{Arrived, Data, MAX_LOAD_PAGES, Request, Wanted};
+use super::reads::{Arrived, Data, Request, Wanted};
 use super::waits::Waits;
 use crate::sabotage::{crash_point, is_taken_out};
 use crate::state::place::{Entry, Place};
@@ -26,6 +26,9 @@ const STRIKES: u8 = 3;
 /// How long a trigger page waits for its fault.
 const HELD_BACK_FOR: Duration = Duration::from_secs(1);
 const MAX_HELD_BACK: usize = 32;
+
+/// How many pages are decoded before they are installed: few enough to stay in the CPU's cache.
+const STAGING_PAGES: usize = 16;
 
 enum Failure {
     /// The device did not deliver. It may yet.
@@ -59,7 +62,7 @@ impl<'a> Installer<'a> {
         Self {
             session,
             coder: Coder::default(),
-            staging: Buffer::new(MAX_LOAD_PAGES * PAGE_BYTES),
+            staging: Buffer::new(STAGING_PAGES * PAGE_BYTES),
             staged: Vec::new(),
             triggers: Vec::new(),
             retries: VecDeque::new(),
@@ -71,13 +74,16 @@ impl<'a> Installer<'a> {
         crash_point!("fault-fetched");
         let Arrived { load, data, .. } = arrived;
         load.wanted.sort_unstable_by_key(|wanted| wanted.page);
-        for &wanted in &load.wanted {
-            match self.decode(wanted, load.request.as_ref(), data) {
-                Ok(()) => self.stage(wanted.page),
-                Err(failure) => self.fail(wanted.page, failure, waits)?,
+        for part in load.wanted.chunks(STAGING_PAGES) {
+            for &wanted in part {
+                match self.decode(wanted, load.request.as_ref(), data) {
+                    Ok(()) => self.stage(wanted.page),
+                    Err(failure) => self.fail(wanted.page, failure, waits)?,
+                }
             }
+            self.flush(waits)?;
         }
-        self.flush(waits)
+        Ok(())
     }
 
     /// Puts the page's content, verified, in the next free part of the staging buffer.

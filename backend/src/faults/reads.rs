@@ -22,7 +22,7 @@ use crate::tiers::swap_file::HEADER_BYTES;
 use crate::vm::ledger::Ledger;
 
 /// The most pages in one load. A new fault may have to wait while that many are installed.
-pub const MAX_LOAD_PAGES: usize = 64;
+const MAX_LOAD_PAGES: usize = 64;
 
 const MAX_REQUEST_BYTES: usize = 256 << 10;
 

@@ -1,5 +1,4 @@
-//! Buffers for reads, kept between uses. Each is at most twice its request's size, so the bound on the
-//! bytes in flight also bounds memory.
+//! Buffers for reads, kept between uses. There are never more than were in flight at once.
 
 use std::collections::VecDeque;
 
@@ -18,10 +17,13 @@ impl Spares {
     /// A buffer of at least `len` bytes.
     pub fn take(&mut self, len: usize) -> Buffer {
         let size = len.next_power_of_two().max(ebb_policy::PAGE_BYTES);
-        let at = self.buffers.iter().rposition(|buffer| buffer.len() == size);
-        let spare = at.and_then(|at| self.buffers.remove(at));
+        let exact = self.buffers.iter().rposition(|spare| spare.len() == size);
+        let larger = || self.buffers.iter().rposition(|spare| spare.len() > size);
+        // If all are too small, the new one replaces the oldest.
+        let spare = self.buffers.remove(exact.or_else(larger).unwrap_or(0));
+        self.bytes -= spare.as_ref().map_or(0, |spare| spare.len());
         spare
-            .inspect(|_| self.bytes -= size)
+            .filter(|spare| spare.len() >= size)
             .unwrap_or_else(|| Buffer::new(size))
     }
 
