@@ -116,7 +116,8 @@ pub struct Reads {
     demands: VecDeque<Load>,
     from_disk: VecDeque<Load>,
     from_ram: VecDeque<Load>,
-    ended: Vec<Completion<Load>>,
+    /// Demands first, and otherwise in the order of their ending.
+    ended: VecDeque<Completion<Load>>,
     prefetch_bytes: usize,
     spares: Spares,
 }
@@ -130,7 +131,7 @@ impl Reads {
             demands: VecDeque::new(),
             from_disk: VecDeque::new(),
             from_ram: VecDeque::new(),
-            ended: Vec::new(),
+            ended: VecDeque::new(),
             prefetch_bytes: 0,
             spares: Spares::default(),
         })
@@ -271,13 +272,16 @@ impl Reads {
             && let Some(load) = self.demands.pop_front()
         {
             if load.request.is_none() {
+                self.ring.submit()?;
                 return Ok(Some(Arrived::new(load, Data::Local)));
             }
             self.start(load, class)?;
         }
+        self.ring.submit()?;
         while let Some(load) = self.next_prefetch(class) {
             self.start(load, class)?;
         }
+        self.ring.submit()?;
         let from_ram = |reads: &mut Self| {
             reads
                 .from_ram
@@ -321,26 +325,27 @@ impl Reads {
             len: u32::try_from(len).map_err(io::Error::other)?,
             priority: io_priority(class, load.is_demand),
         };
-        self.ring.read(&source, buffer, load)
+        self.ring.queue(&source, buffer, load);
+        Ok(())
     }
 
     fn next_ended(&mut self, class: Class) -> Option<Arrived> {
-        self.ended
-            .extend(std::iter::from_fn(|| self.ring.next_completion()));
+        while let Some(ended) = self.ring.next_completion() {
+            let at = match ended.tag.is_demand {
+                true => self.ended.partition_point(|other| other.tag.is_demand),
+                false => self.ended.len(),
+            };
+            self.ended.insert(at, ended);
+        }
         let now = (!self.ended.is_empty()).then(now)?;
-        let due = self.ended.iter().enumerate().filter_map(|(at, ended)| {
-            let request = ended
-                .tag
-                .request
-                .as_ref()
-                .filter(|request| request.not_before <= now)?;
-            Some((!ended.tag.is_demand, request.started, at))
-        });
+        let is_due = |request: &Request| request.not_before <= now;
+        let mut requests = self.ended.iter().map(|ended| ended.tag.request.as_ref());
+        let at = requests.position(|request| request.is_some_and(is_due))?;
         let Completion {
             tag: load,
             buffer,
             len,
-        } = self.ended.swap_remove(due.min()?.2);
+        } = self.ended.remove(at)?;
         let request = load.request.as_ref()?;
         if load.is_demand {
             request

@@ -51,8 +51,8 @@ impl<T> Ring<T> {
         self.slots.len() - self.free.len()
     }
 
-    /// Starts a read. There must be a free slot.
-    pub fn read(&mut self, source: &Source<'_>, mut buffer: Buffer, tag: T) -> io::Result<()> {
+    /// Queues a read for [`Self::submit`]. There must be a free slot, and the tag must keep the file open.
+    pub fn queue(&mut self, source: &Source<'_>, mut buffer: Buffer, tag: T) {
         let slot = self.free.pop().expect("the caller checked for a free slot");
         let target = buffer[..source.len as usize].as_mut_ptr();
         let request = opcode::Read::new(types::Fd(source.file.as_raw_fd()), target, source.len)
@@ -63,6 +63,10 @@ impl<T> Ring<T> {
         self.slots[usize::from(slot)] = Some((tag, buffer));
         // SAFETY: the buffer's memory stays put, and its slot keeps it until the read has ended.
         unsafe { self.ring.submission().push(&request) }.expect("the queue has an entry a slot");
+    }
+
+    /// Starts the queued reads together, so that the device is notified once.
+    pub fn submit(&mut self) -> io::Result<()> {
         while !self.ring.submission().is_empty() {
             match self.ring.submit() {
                 Err(error) if !is_passing(&error) => return Err(error),

@@ -20,6 +20,8 @@ pub struct Paged {
     pub content: Content,
     pub warm_up: Option<Job>,
     pub job: Job,
+    /// Another guest, all on disk, which exits as the job starts.
+    pub leaver: Option<Shape>,
 }
 
 impl Paged {
@@ -33,6 +35,7 @@ impl Paged {
             content: Content::Text,
             warm_up: Some(job),
             job,
+            leaver: None,
         }
     }
 
@@ -57,8 +60,16 @@ impl Paged {
         if let Some(job) = self.warm_up {
             guest.run(job.seed(seed))?;
         }
-        let pace = || Ok(micros_a_visit(&guest.run(self.job.seed(seed))?));
-        Activity::during(&daemon, pace)
+        let leaver = self.leaver.map(|shape| {
+            let mut leaver = shape.boot_under(&daemon, "leaver", &[])?;
+            leaver.run(shape.fill(Content::Random))?;
+            daemon.ebb(&["reclaim", "leaver"]).map(|_| leaver)
+        });
+        let leaver = leaver.transpose()?;
+        Activity::during(&daemon, || {
+            drop(leaver);
+            Ok(micros_a_visit(&guest.run(self.job.seed(seed))?))
+        })
     }
 
     pub fn sizes(&self) -> String {

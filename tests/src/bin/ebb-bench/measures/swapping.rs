@@ -8,7 +8,7 @@ use ebb_tests::guest::KvmGuest;
 
 use super::Findings;
 use crate::bare_disk::BareDisk;
-use crate::bench::{Bench, micros, time};
+use crate::bench::{Bench, micros, micros_a_visit, time};
 use crate::kernel_swap::SwapFile;
 use crate::procfs::vmstat;
 use crate::rig::{Shape, VM, ensure_nearly_all, serve};
@@ -21,12 +21,18 @@ pub fn sequential(bench: &Bench) -> Result<Findings> {
     let shape = Shape::of_mib(bench.scale(256, 16));
     let text = RoundTrip::new(shape, Content::Text, Workload::Sweep).compare(bench)?;
     let random = RoundTrip::new(shape, Content::Random, Workload::Sweep).compare(bench)?;
+    let pooled = RoundTrip {
+        is_pooled: true,
+        ..RoundTrip::new(shape, Content::Text, Workload::Sweep)
+    };
+    let pooled = pooled.compare(bench)?;
     Ok(Findings {
         rows: vec![
             text.reading("Sequential swap-in, text").at_least(5.0),
             random
                 .reading("Sequential swap-in, incompressible")
                 .at_least(5.0),
+            pooled.reading("Sequential swap-in from the pool"),
             text.writing("Eviction to disk, text").at_least(1.0),
             random
                 .writing("Eviction to disk, incompressible")
@@ -54,13 +60,21 @@ pub fn random_pool(bench: &Bench) -> Result<Findings> {
         Series::of("Ebb's p99", &sides.ebb, |trip| micros(trip.pass.p99)),
         Series::of("Ebb's median", &sides.ebb, |trip| micros(trip.pass.p50)),
     ];
+    let bare = RoundTrip::scattered(bench, Content::Same);
+    let [bare] = bench.interleave([bare], RoundTrip::under_ebb)?;
+    let bare = Series::of("same-filled pages", &bare, |trip| {
+        micros_a_visit(&trip.pass)
+    });
+    let row = sides.reading("Random faults from the pool").beside(bare);
     Ok(Findings {
         rows: vec![
-            sides.reading("Random faults from the pool").at_least(5.0),
+            row.at_least(5.0),
             Row::ratio("Slow faults from the pool", "µs", tail).at_most(2.0),
         ],
-        method: trip
-            .method("The VM is `lc`, so its text goes to the pool; the kernel's is on disk."),
+        method: trip.method(
+            "The VM is `lc`, so its text goes to the pool; the kernel's is on disk. Same-filled \
+             pages need no read and no decompression, so they show what the trip alone costs.",
+        ),
     })
 }
 
@@ -194,10 +208,10 @@ impl RoundTrip {
 
         let (before, ssd_before) = (daemon.vm(VM)?, daemon.tier("ssd")?);
         let stored = before.stored_bytes;
-        let stored_bytes = if self.is_pooled {
-            stored.pool
-        } else {
-            stored.ssd
+        let stored_bytes = match self.content {
+            Content::Same => stored.zero,
+            _ if self.is_pooled => stored.pool,
+            _ => stored.ssd,
         };
         ensure_nearly_all("the bytes in Ebb's tier", stored_bytes, shape.bytes())?;
         let left_bytes = guest.ram()?.allocated_bytes()?;
@@ -210,7 +224,9 @@ impl RoundTrip {
         let loaded_pages = daemon.vm(VM)?.counts.loaded_pages - before.counts.loaded_pages;
         ensure_nearly_all("the pages that Ebb loaded", loaded_pages, shape.pages())?;
         let read_bytes = daemon.tier("ssd")?.read_bytes - ssd_before.read_bytes;
-        ensure_nearly_all("the bytes that Ebb read", read_bytes, ssd_before.used_bytes)?;
+        if self.content != Content::Same {
+            ensure_nearly_all("the bytes that Ebb read", read_bytes, ssd_before.used_bytes)?;
+        }
         Ok(Timing { eviction, pass })
     }
 

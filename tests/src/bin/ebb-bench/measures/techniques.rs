@@ -132,9 +132,12 @@ pub fn cleaning(bench: &Bench) -> Result<Findings> {
 pub fn discards(bench: &Bench) -> Result<Findings> {
     let (shape, span) = (shape(bench), Duration::from_millis(bench.scale(2500, 1200)));
     let job = shape.touch(Workload::Sweep).write_percent(100);
+    let leaver = Shape::of_mib(bench.scale(256, 32));
     let paged = Paged {
         content: Content::Random,
         warm_up: None,
+        disk_mib: 2 * leaver.mib + 4 * shape.mib,
+        leaver: Some(leaver),
         ..Paged::new(shape, job.lasting(span))
     };
     let variants = [
@@ -155,9 +158,10 @@ pub fn discards(bench: &Bench) -> Result<Findings> {
                 .beside(volume("without discard-merging", &unmerged)),
         ],
         method: format!(
-            "For {span:?}, an unpaced sweep rewrites incompressible pages over {}. A discard \
-             punches a hole in the swap file.",
-            paged.sizes()
+            "For {span:?}, an unpaced sweep rewrites incompressible pages over {}. As it starts, \
+             a guest with {} MiB on the disk exits. A discard punches a hole in the swap file.",
+            paged.sizes(),
+            leaver.mib
         ),
     })
 }
