@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use ebb_images::linux::{Image, Series as KernelSeries};
 use ebb_images::{Accel, QEMU};
 use ebb_tests::MIB;
-use ebb_tests::emulated_host::{DISK, EmulatedHost};
+use ebb_tests::emulated_host::{CGROUPS, DISK, EmulatedHost};
 use ebb_tests::guest::LinuxGuest;
 
 use super::Findings;
@@ -15,8 +15,9 @@ use crate::row::{Row, Series};
 
 const GUEST_MIB: u64 = 256;
 const HOST_MIB: u64 = 768;
-/// What `--ram` leaves of the cgroup for the daemon, its page map and QEMU itself.
-const RESERVE_MIB: u64 = 48;
+/// What `--ram` leaves of the cgroup for the daemon, its page map and QEMU's own growth.
+const RESERVE_MIB: u64 = 12;
+const METRICS: &str = "127.0.0.1:9464";
 const SECTOR_BYTES: u64 = 512;
 
 /// English text that every Debian and Ubuntu machine has.
@@ -45,7 +46,8 @@ return 'done'
 
 #[derive(Clone, Copy, PartialEq)]
 enum Pager {
-    Ebb,
+    /// With the VM's class, and the codec.
+    Ebb(&'static str, &'static str),
     Swap,
     Zswap,
 }
@@ -77,32 +79,26 @@ pub fn redis(bench: &Bench) -> Result<Findings> {
         .file("/corpus", fs::read(CORPUS)?)
         .file("/workload.lua", WORKLOAD)
         .build()?;
-    let pagers = [Pager::Ebb, Pager::Swap, Pager::Zswap];
-    let [ebb, swap, zswap] = bench
+    let pagers = [
+        Pager::Ebb("lc", "lz4"),
+        Pager::Ebb("lc", "zstd"),
+        Pager::Ebb("be", "lz4"),
+        Pager::Swap,
+        Pager::Zswap,
+    ];
+    let [ebb, zstd, best_effort, swap, zswap] = bench
         .once()
         .interleave(pagers, |pager, _| load.run(pager, &image))?;
 
     let row = |what, unit, value: fn(&Traffic) -> f64, label, baseline: &[Traffic]| {
-        let pair = [
-            Series::of("Ebb", &ebb, value),
-            Series::of(label, baseline, value),
-        ];
-        Row::ratio(
-            format!("Redis, emulated host: {what}, against {label}"),
-            unit,
-            pair,
-        )
+        let pair = [("Ebb, lc", &ebb[..]), (label, baseline)];
+        let pair = pair.map(|(label, runs)| Series::of(label, runs, value));
+        Row::ratio(format!("Redis: {what}, against {label}"), unit, pair)
+            .beside(Series::of("Ebb, lc, zstd", &zstd, value))
+            .beside(Series::of("Ebb, be", &best_effort, value))
     };
-    let writes = |label, baseline| row("writes", "MiB", |run| run.written_mib, label, baseline);
-    let waits = |label, baseline| {
-        row(
-            "waiting reads",
-            "reads",
-            |run| run.waiting_reads,
-            label,
-            baseline,
-        )
-    };
+    let writes = |label, runs| row("writes", "MiB", |run| run.written_mib, label, runs);
+    let waits = |label, runs| row("waits", "reads", |run| run.waiting_reads, label, runs);
     Ok(Findings {
         rows: vec![
             writes("kernel swap", &swap).at_most(0.3),
@@ -111,13 +107,13 @@ pub fn redis(bench: &Bench) -> Result<Findings> {
             waits("zswap", &zswap).at_most(0.7),
         ],
         method: format!(
-            "One run each, in an emulated Linux 6.1 host. QEMU, its {GUEST_MIB} MiB guest and the \
-             pager share one cgroup of {total_mib} MiB; Ebb's `--ram` is \
-             {RESERVE_MIB} MiB less. Redis loads {keys} values, each 1,000 bytes of English, and serves \
-             {requests} Zipf requests, a tenth of them writes. Writes are the disk's count from the \
-             load on, and reads count from the requests on. Waiting reads are the kernel's major \
-             faults; for zswap, an estimate: the share of them that its disk has of its swap-ins; for \
-             Ebb, an upper bound: every read of the disk, prefetch included."
+            "One run each, in an emulated Linux 6.1 host. A {GUEST_MIB} MiB guest, its pager and what \
+             QEMU takes after starting share one cgroup of {total_mib} MiB; Ebb's `--ram` is \
+             {RESERVE_MIB} MiB less. zswap has Debian's defaults. Redis loads {keys} values, each 1,000 \
+             bytes of English, and serves {requests} Zipf requests, a tenth of them writes. Writes are \
+             the disk's count from the load on, and waits count from the requests on. They are the \
+             kernel's major faults; for zswap, an estimate: the share of them that its disk has of \
+             its swap-ins; for Ebb, every fault on a page from the disk, even one already being read."
         ),
     })
 }
@@ -125,11 +121,17 @@ pub fn redis(bench: &Bench) -> Result<Findings> {
 impl Load {
     fn run(self, pager: Pager, image: &Image) -> Result<Traffic> {
         let (mut host, qemu) = boot_host(image)?;
-        host.confine(&format!("{}M", self.total_mib))?;
+        // QEMU still asks for huge pages for the guest, and no small heap is rounded up to one.
+        host.run("echo madvise > /sys/kernel/mm/transparent_hugepage/enabled")?;
+        let group = host.confine(&format!("{}M", self.total_mib))?;
         let prefix = self.start_pager(&mut host, pager)?;
+        // QEMU joins the cgroup when it has set itself up, and what it took until then stays outside.
         host.run(&format!(
-            "cd /tmp; mkfifo in out; exec 3<>in 4<>out
-             ({prefix} {qemu} <&3; echo @ebb ended; sleep 1000) >&4 2>>log &"
+            "cd /tmp; mkfifo in out monitor.in monitor.out; exec 3<>in 4<>out
+             (echo 0 > {CGROUPS}/cgroup.procs
+              {prefix} {qemu} -S -monitor pipe:monitor <&3; echo @ebb ended; sleep 1000) >&4 2>>log &
+             echo info status > monitor.in; grep -q paused monitor.out
+             pidof {QEMU} > {group}/cgroup.procs && echo cont > monitor.in"
         ))?;
         await_guest(&mut host, "ready")?;
         in_guest(
@@ -155,17 +157,21 @@ impl Load {
     }
 
     /// Returns what goes in front of QEMU.
-    fn start_pager(self, host: &mut EmulatedHost, pager: Pager) -> Result<&'static str> {
-        if pager == Pager::Ebb {
-            host.serve(&format!("--ram {}M", self.total_mib - RESERVE_MIB))?;
-            return Ok("ebb run --");
+    fn start_pager(self, host: &mut EmulatedHost, pager: Pager) -> Result<String> {
+        if let Pager::Ebb(class, codec) = pager {
+            let ram_mib = self.total_mib - RESERVE_MIB;
+            host.run("ip link set lo up")?;
+            host.serve(&format!(
+                "--ram {ram_mib}M --codec {codec} --metrics {METRICS}"
+            ))?;
+            return Ok(format!("ebb run --class {class} --"));
         }
         let has_zswap = u8::from(pager == Pager::Zswap);
         host.run(&format!(
             "set -e; echo {has_zswap} > /sys/module/zswap/parameters/enabled
              echo 0 > /sys/block/vda/queue/rotational; mkswap {DISK}; swapon {DISK}"
         ))?;
-        Ok("")
+        Ok(String::new())
     }
 
     fn work(self, host: &mut EmulatedHost, phase: &str) -> Result<()> {
@@ -214,7 +220,7 @@ fn await_guest(host: &mut EmulatedHost, mark: &str) -> Result<()> {
 }
 
 struct Counters {
-    disk_reads: u64,
+    ebb_waits: u64,
     written_sectors: u64,
     major_faults: u64,
     disk_swap_ins: u64,
@@ -233,9 +239,13 @@ impl Counters {
                     .parse()?,
             )
         };
+        let ebb_waits = host.run(&format!(
+            "wget -qO- http://{METRICS}/metrics 2>/dev/null |
+             awk '/^ebb_fault_latency_seconds_count.*ssd/ {{ sum += $2 }} END {{ print sum + 0 }}'"
+        ))?;
         let mut vmstat = |key| host.count("/proc/vmstat", key);
         Ok(Self {
-            disk_reads: field(0)?,
+            ebb_waits: ebb_waits.parse()?,
             written_sectors: field(6)?,
             major_faults: vmstat("pgmajfault")?,
             disk_swap_ins: vmstat("pswpin")?,
@@ -249,7 +259,7 @@ impl Counters {
         let from_disk = growth(|now| now.disk_swap_ins);
         let disk_share = from_disk / (from_disk + growth(|now| now.zswap_loads));
         match pager {
-            Pager::Ebb => growth(|now| now.disk_reads),
+            Pager::Ebb(..) => growth(|now| now.ebb_waits),
             Pager::Swap | Pager::Zswap => growth(|now| now.major_faults) * disk_share,
         }
     }
