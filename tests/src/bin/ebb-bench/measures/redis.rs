@@ -16,7 +16,7 @@ use crate::row::{Row, Series};
 const GUEST_MIB: u64 = 256;
 const HOST_MIB: u64 = 768;
 /// What `--ram` leaves of the cgroup for the daemon, its page map and QEMU's own growth.
-const RESERVE_MIB: u64 = 12;
+const RESERVE_MIB: u64 = 16;
 const METRICS: &str = "127.0.0.1:9464";
 const SECTOR_BYTES: u64 = 512;
 
