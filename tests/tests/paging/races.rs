@@ -85,3 +85,23 @@ fn vcpus_that_write_to_the_same_pages_lose_no_write() -> Result<()> {
     assert!(vm.status()?.counts.loaded_pages > 3 * mibs(0..10).end);
     vm.check()
 }
+
+/// A guest of this size has batches that are worth a second thread.
+#[test]
+fn a_guest_that_writes_while_two_threads_evict_it_loses_no_write() -> Result<()> {
+    require!(Need::Kvm);
+    let daemon = Daemon::with_ssd(&["--pool", "8M"])?;
+    let mut vm = PagedVm::boot(&daemon, "vm", 160, &["--class", "lc"])?;
+    vm.fill(Content::Mix)?;
+    for workload in [Workload::Zipf, Workload::Sweep] {
+        let rewrite = Job::new(workload).ops(30_000).write_percent(100);
+        vm.guest.start(rewrite)?;
+        vm.ebb("reclaim", &["100M"])?;
+        vm.guest.finish()?;
+    }
+    vm.ebb("reclaim", &[])?;
+    let stored = vm.status()?.stored_bytes;
+    assert!(stored.pool > 0 && stored.ssd > 64 * MIB, "{stored:?}");
+    assert!(vm.allocated_bytes()? < 8 * MIB);
+    vm.check()
+}
