@@ -13,9 +13,15 @@ pub const HEADROOM_DIVISOR: u64 = 16;
 const HEADROOM_PAGES: (u64, u64) = (32, 16_384);
 const MAX_BATCH_PAGES: u64 = 1024;
 
-/// The pause between faults at the ceiling. It doubles ten times over a further headroom.
-const FIRST_PAUSE: Duration = Duration::from_micros(100);
-const DOUBLINGS: u64 = 10;
+/// A hard disk seeks between each read-ahead and each batch of writes, and the headroom bounds both.
+/// So a VM that uses one gets this much, or this part of a small limit.
+const SEEKING_HEADROOM_PAGES: u64 = 4096;
+const SEEKING_HEADROOM_DIVISOR: u64 = 4;
+
+/// The pause between faults at the ceiling. It doubles seven times over a further headroom. Such faults
+/// bring one page each, so with a shorter pause they take the CPU that the evictor needs.
+const FIRST_PAUSE: Duration = Duration::from_micros(800);
+const DOUBLINGS: u64 = 7;
 
 /// After this long without an eviction, a slow guest is worse than a large one.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -28,6 +34,7 @@ pub struct Watermarks {
     /// Follows a lowered target down only as fast as eviction does, so that faults go on meanwhile.
     ceiling: u64,
     full_since: Option<Time>,
+    hdd_pages: u64,
 }
 
 impl Default for Watermarks {
@@ -39,6 +46,7 @@ impl Default for Watermarks {
             headroom: HEADROOM_PAGES.1,
             ceiling: floor + HEADROOM_PAGES.1,
             full_since: None,
+            hdd_pages: 0,
         }
     }
 }
@@ -49,8 +57,20 @@ impl Watermarks {
         let limit = limit.unwrap_or(u64::MAX);
         self.headroom =
             (grant.min(limit) / HEADROOM_DIVISOR).clamp(HEADROOM_PAGES.0, HEADROOM_PAGES.1);
+        // Above a grant, more headroom would overdraw the host's budget.
+        if limit <= grant {
+            let wide = (limit.saturating_sub(min) / SEEKING_HEADROOM_DIVISOR)
+                .min(SEEKING_HEADROOM_PAGES)
+                .min(self.hdd_pages);
+            self.headroom = self.headroom.max(wide);
+        }
         self.floor = grant.min(limit.saturating_sub(self.headroom)).max(min);
         self.lower_ceiling(resident);
+    }
+
+    /// Says how many of the VM's pages are on hard disk, for the next [`Self::aim`].
+    pub fn set_hdd_pages(&mut self, pages: u64) {
+        self.hdd_pages = pages;
     }
 
     /// Pages have left RAM.
@@ -138,6 +158,16 @@ mod tests {
         assert!(marks.room(4 * LIMIT) > 0);
         marks.handle_eviction(2 * LIMIT);
         assert_eq!(marks.room(3 * LIMIT), 0);
+    }
+
+    #[test]
+    fn a_hard_disk_gets_larger_batches_within_the_same_limit() {
+        let mut marks = limited(0);
+        let usual_pages = marks.batch_pages();
+        marks.set_hdd_pages(LIMIT);
+        marks.aim(LIMIT, Some(LIMIT), 0, 0);
+        assert_eq!(marks.batch_pages(), 2 * usual_pages);
+        assert_eq!((marks.room(LIMIT - 1), marks.room(LIMIT)), (1, 0));
     }
 
     #[test]

@@ -70,6 +70,7 @@ impl Vm {
         let (qos, resident) = (&report.qos, books.ledger.resident_pages());
         // A limit that the whole guest fits under needs no headroom.
         let limit = qos.limit_pages.filter(|limit| *limit < report.size_pages);
+        books.marks.set_hdd_pages(report.hdd_pages);
         books
             .marks
             .aim(grant.resident_pages, limit, qos.min_pages, resident);
