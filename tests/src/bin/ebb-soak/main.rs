@@ -1,7 +1,6 @@
 //! Pages guests that check themselves, while the daemon is killed, stalled and reconfigured.
 //!
-//! The full run is `ebb-soak --seconds 1200 --kills 200 --faults 10000000`, from a release build of
-//! the workspace. A seed repeats the choices, but not the timing.
+//! `docs/promises.md` has the command for a full run. A seed repeats the choices, but not the timing.
 
 mod growth;
 mod guests;

@@ -44,12 +44,19 @@ end
 return 'done'
 ";
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 enum Pager {
     /// With the VM's class, and the codec.
     Ebb(&'static str, &'static str),
-    Swap,
-    Zswap,
+    Swap(Pages),
+    Zswap(Pages),
+}
+
+/// What the kernel gives the guest. Stock QEMU asks for huge pages, which this zswap sends to the disk.
+#[derive(Clone, Copy)]
+enum Pages {
+    Huge,
+    Small,
 }
 
 #[derive(Clone, Copy)]
@@ -80,20 +87,26 @@ pub fn redis(bench: &Bench) -> Result<Findings> {
         .file("/workload.lua", WORKLOAD)
         .build()?;
     let pagers = [
+        Pager::Zswap(Pages::Small),
+        Pager::Zswap(Pages::Huge),
+        Pager::Swap(Pages::Small),
+        Pager::Swap(Pages::Huge),
         Pager::Ebb("lc", "lz4"),
         Pager::Ebb("lc", "zstd"),
         Pager::Ebb("be", "lz4"),
-        Pager::Swap,
-        Pager::Zswap,
     ];
-    let [ebb, zstd, best_effort, swap, zswap] = bench
+    let [zswap, huge_zswap, swap, huge_swap, ebb, zstd, best_effort] = bench
         .once()
         .interleave(pagers, |pager, _| load.run(pager, &image))?;
 
-    let row = |what, unit, value: fn(&Traffic) -> f64, label, baseline: &[Traffic]| {
-        let pair = [("Ebb, lc", &ebb[..]), (label, baseline)];
-        let pair = pair.map(|(label, runs)| Series::of(label, runs, value));
+    let row = |what, unit, value: fn(&Traffic) -> f64, label, [small, huge]: [&[Traffic]; 2]| {
+        let mut kernel = [("4 KiB", small), ("huge", huge)]
+            .map(|(size, runs)| Series::of(format!("{label}, {size} pages"), runs, value));
+        kernel.sort_by(|a, b| a.median().total_cmp(&b.median()));
+        let [better, worse] = kernel;
+        let pair = [Series::of("Ebb, lc", &ebb, value), better];
         Row::ratio(format!("Redis: {what}, against {label}"), unit, pair)
+            .beside(worse)
             .beside(Series::of("Ebb, lc, zstd", &zstd, value))
             .beside(Series::of("Ebb, be", &best_effort, value))
     };
@@ -101,15 +114,16 @@ pub fn redis(bench: &Bench) -> Result<Findings> {
     let waits = |label, runs| row("waits", "reads", |run| run.waiting_reads, label, runs);
     Ok(Findings {
         rows: vec![
-            writes("kernel swap", &swap).at_most(0.3),
-            writes("zswap", &zswap).at_most(0.7),
-            waits("kernel swap", &swap).at_most(0.7),
-            waits("zswap", &zswap).at_most(0.7),
+            writes("kernel swap", [&swap, &huge_swap]).at_most(0.3),
+            writes("zswap", [&zswap, &huge_zswap]).at_most(0.7),
+            waits("kernel swap", [&swap, &huge_swap]).at_most(0.7),
+            waits("zswap", [&zswap, &huge_zswap]).at_most(0.7),
         ],
         method: format!(
             "One run each, in an emulated Linux 6.1 host. A {GUEST_MIB} MiB guest, its pager and what \
              QEMU takes after starting share one cgroup of {total_mib} MiB; Ebb's `--ram` is \
-             {RESERVE_MIB} MiB less. zswap has Debian's defaults. Redis loads {keys} values, each 1,000 \
+             {RESERVE_MIB} MiB less. zswap has Debian's defaults. The kernel runs with and without huge \
+             pages, and the better counts. Redis loads {keys} values, each 1,000 \
              bytes of English, and serves {requests} Zipf requests, a tenth of them writes. Writes are \
              the disk's count from the load on, and waits count from the requests on. They are the \
              kernel's major faults; for zswap, an estimate: the share of them that its disk has of \
@@ -121,8 +135,13 @@ pub fn redis(bench: &Bench) -> Result<Findings> {
 impl Load {
     fn run(self, pager: Pager, image: &Image) -> Result<Traffic> {
         let (mut host, qemu) = boot_host(image)?;
-        // QEMU still asks for huge pages for the guest, and no small heap is rounded up to one.
-        host.run("echo madvise > /sys/kernel/mm/transparent_hugepage/enabled")?;
+        let huge_pages = match pager {
+            Pager::Swap(Pages::Huge) | Pager::Zswap(Pages::Huge) => "madvise",
+            _ => "never",
+        };
+        host.run(&format!(
+            "echo {huge_pages} > /sys/kernel/mm/transparent_hugepage/enabled"
+        ))?;
         let group = host.confine(&format!("{}M", self.total_mib))?;
         let prefix = self.start_pager(&mut host, pager)?;
         // QEMU joins the cgroup when it has set itself up, and what it took until then stays outside.
@@ -145,7 +164,7 @@ impl Load {
         self.work(&mut host, "serve")?;
         let end = Counters::read(&mut host)?;
         ensure!(
-            (end.zswap_stores > 0) == (pager == Pager::Zswap),
+            (end.zswap_stores > 0) == matches!(pager, Pager::Zswap(_)),
             "the trial is void: zswap stored {} pages",
             end.zswap_stores
         );
@@ -166,7 +185,7 @@ impl Load {
             ))?;
             return Ok(format!("ebb run --class {class} --"));
         }
-        let has_zswap = u8::from(pager == Pager::Zswap);
+        let has_zswap = u8::from(matches!(pager, Pager::Zswap(_)));
         host.run(&format!(
             "set -e; echo {has_zswap} > /sys/module/zswap/parameters/enabled
              echo 0 > /sys/block/vda/queue/rotational; mkswap {DISK}; swapon {DISK}"
@@ -260,7 +279,7 @@ impl Counters {
         let disk_share = from_disk / (from_disk + growth(|now| now.zswap_loads));
         match pager {
             Pager::Ebb(..) => growth(|now| now.ebb_waits),
-            Pager::Swap | Pager::Zswap => growth(|now| now.major_faults) * disk_share,
+            Pager::Swap(_) | Pager::Zswap(_) => growth(|now| now.major_faults) * disk_share,
         }
     }
 }
