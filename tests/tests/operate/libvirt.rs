@@ -134,8 +134,10 @@ fn a_domain_keeps_its_memory_through_its_whole_life() -> Result<()> {
     let (package, mut daemon) = (Unpacked::new()?, Daemon::new(&["--pool", "0"])?);
     let libvirt = Libvirt::new(daemon.path("libvirt"))?;
     libvirt.define(&package, &daemon)?;
-    let said = complaint(&mut libvirt.command(&["start", DOMAIN]))?;
-    assert!(said.contains("no daemon answers"), "{said}");
+    // virsh quotes the domain's log only if init has reaped the emulator by then.
+    complaint(&mut libvirt.command(&["start", DOMAIN]))?;
+    let log = fs::read_to_string(libvirt.path(&format!("log/qemu/{DOMAIN}.log")))?;
+    assert!(log.contains("no daemon answers"), "{log}");
 
     daemon.add_disk("--ssd", "ssd", "256M");
     daemon.start()?;
