@@ -1,6 +1,7 @@
 //! Tests of the real ledger and tiers against plain models.
 
 mod races;
+mod sessions;
 mod storage;
 mod world;
 

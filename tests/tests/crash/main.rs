@@ -1,5 +1,6 @@
 //! Guests outlive the daemon, however it ends and whatever its successor is given.
 
+mod barriers;
 mod frozen;
 mod points;
 mod refusals;

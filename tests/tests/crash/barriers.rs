@@ -1,0 +1,114 @@
+//! The real front end against scripted daemons, since a real one cannot be made to die at this step.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::{Arc, mpsc};
+use std::thread;
+
+use anyhow::{Context, Result, bail};
+use ebb_frontend::{AddressSpace, BarrierAnswer, Frontend, Profile, Region, Vmm};
+use ebb_protocol::plugin::{Call, Channel, Order, Span};
+use ebb_protocol::{Qos, parcel};
+use ebb_tests::guest::PATIENCE;
+use ebb_tests::needs::Need;
+use ebb_tests::raw_client::{PAGE, RawMemory};
+use ebb_tests::require;
+use vhost::vhost_user::message::FrontendReq;
+
+/// Leaves it to the test to say when a barrier has passed.
+struct SlowVmm(mpsc::Sender<BarrierAnswer>);
+
+impl Vmm for SlowVmm {
+    fn barrier(&self, answer: BarrierAnswer) {
+        self.0.send(answer).unwrap();
+    }
+
+    fn unmap(&self, _address: u64, _len: u64) {}
+
+    fn warn(&self, _message: &str) {}
+
+    fn stop(&self, _message: &str) {}
+}
+
+/// Agrees to a front end's handshake, and leaves its `attach` unanswered.
+fn accept(listener: &UnixListener) -> Result<Channel> {
+    let (mut stream, _) = listener.accept()?;
+    let mut last_handed_over = None;
+    loop {
+        let mut header = [0; 12];
+        let (_, mut enclosures) = parcel::receive(&stream, &mut header)?;
+        let [kind, _, len] = [0, 1, 2].map(|at| u32::from_le_bytes(header.as_chunks().0[at]));
+        stream.read_exact(&mut vec![0; len as usize])?;
+        match FrontendReq::try_from(kind) {
+            Ok(FrontendReq::GET_FEATURES | FrontendReq::GET_PROTOCOL_FEATURES) => {
+                reply(&stream, kind, 0x4008_8008)?;
+            }
+            Ok(FrontendReq::SET_DEVICE_STATE_FD) => {
+                last_handed_over = enclosures.descriptors.pop();
+                reply(&stream, kind, 0x100)?;
+            }
+            Ok(FrontendReq::ADD_MEM_REG) => break reply(&stream, kind, 0)?,
+            _ => {}
+        }
+    }
+    let channel = Channel::adopt(last_handed_over.context("no channel came")?)?;
+    match channel.receive()? {
+        Call::Attach(_) => Ok(channel),
+        other => bail!("the first call is {other:?}"),
+    }
+}
+
+fn reply(mut stream: &UnixStream, kind: u32, value: u64) -> Result<()> {
+    const REPLY: u32 = 0x5;
+    stream.write_all(&[kind, REPLY, 8].map(u32::to_le_bytes).concat())?;
+    Ok(stream.write_all(&value.to_le_bytes())?)
+}
+
+#[test]
+fn a_dead_daemons_barrier_does_not_vouch_for_the_next_ones() -> Result<()> {
+    require!(Need::Root);
+    let folder = tempfile::tempdir()?;
+    let profile = Profile {
+        socket: folder.path().join("socket"),
+        name: None,
+        guessed_name: "vm".parse()?,
+        qos: Qos::default(),
+        expected_bytes: 0,
+    };
+    let listener = UnixListener::bind(&profile.socket)?;
+    let memory = RawMemory::new(PAGE)?;
+    let space = AddressSpace {
+        userfault: memory.userfault,
+        pagemap: File::open("/proc/self/pagemap")?,
+    };
+    let region = Region {
+        span: Span {
+            start: 0,
+            len: PAGE,
+        },
+        address: memory.address,
+        file: Arc::new(memory.file),
+        file_offset: 0,
+    };
+    let (asked, barriers) = mpsc::channel();
+    thread::spawn(|| Frontend::attach(profile, space, vec![region], SlowVmm(asked)));
+    accept(&listener)?.send(&Order::Done)?;
+
+    // This daemon orders a barrier, and dies before it answers the attach.
+    accept(&listener)?.send(&Order::Barrier { id: 1 })?;
+    let stale = barriers.recv_timeout(PATIENCE)?;
+
+    let successor = accept(&listener)?;
+    successor.send(&Order::Done)?;
+    successor.send(&Order::Barrier { id: 1 })?;
+    let own = barriers.recv_timeout(PATIENCE)?;
+    stale.give(None);
+    own.give(Some("a read is in flight".into()));
+
+    let answer: Call = successor.receive()?;
+    successor.send(&Order::Detach)?;
+    let is_own = matches!(&answer, Call::Barrier { obstacle, .. } if obstacle.is_some());
+    assert!(is_own, "{answer:?}");
+    Ok(())
+}
