@@ -69,6 +69,10 @@ struct Load {
 struct Traffic {
     written_mib: f64,
     waiting_reads: f64,
+    /// The frames that zswap's pool ends with.
+    zswap_mib: f64,
+    /// What the cgroup pays for them: the records' lengths, and not the room between them.
+    zswap_charged_mib: f64,
 }
 
 pub fn redis(bench: &Bench) -> Result<Findings> {
@@ -112,12 +116,17 @@ pub fn redis(bench: &Bench) -> Result<Findings> {
     };
     let writes = |label, runs| row("writes", "MiB", |run| run.written_mib, label, runs);
     let waits = |label, runs| row("waits", "reads", |run| run.waiting_reads, label, runs);
+    let pool = [
+        Series::of("taken", &zswap, |run| run.zswap_mib),
+        Series::of("charged to the cgroup", &zswap, |run| run.zswap_charged_mib),
+    ];
     Ok(Findings {
         rows: vec![
             writes("kernel swap", [&swap, &huge_swap]).at_most(0.3),
             writes("zswap", [&zswap, &huge_zswap]).at_most(0.7),
             waits("kernel swap", [&swap, &huge_swap]).at_most(0.7),
             waits("zswap", [&zswap, &huge_zswap]).at_most(0.7),
+            Row::ratio("Redis: zswap's pool, 4 KiB pages", "MiB", pool),
         ],
         method: format!(
             "One run each, in an emulated Linux 6.1 host. A {GUEST_MIB} MiB guest, its pager and what \
@@ -168,10 +177,14 @@ impl Load {
             "the trial is void: zswap stored {} pages",
             end.zswap_stores
         );
+        let zswap_kib = host.count("/proc/meminfo", "Zswap:")?;
+        let zswap_charged_bytes = host.count(&format!("{group}/memory.stat"), "zswap")?;
         Ok(Traffic {
             written_mib: ((end.written_sectors - start.written_sectors) * SECTOR_BYTES) as f64
                 / MIB as f64,
             waiting_reads: end.waiting_reads_since(&loaded, pager),
+            zswap_mib: zswap_kib as f64 / 1024.0,
+            zswap_charged_mib: zswap_charged_bytes as f64 / MIB as f64,
         })
     }
 
