@@ -14,8 +14,10 @@ use crate::{Class, Time, VmId};
 use shares::Shares;
 use tenant::{Claim, Tenant};
 
-/// The host keeps one page in this many available, up to 2 GiB.
+/// The host keeps one page in this many available, up to 2 GiB. It keeps at least 32 MiB, because
+/// eviction itself takes some, and `MemAvailable` counts caches that cannot all be freed.
 const RESERVE_SHARE: u64 = 20;
+const MIN_RESERVE_PAGES: u64 = 1 << 13;
 const MAX_RESERVE_PAGES: u64 = 1 << 19;
 /// Whatever its class, a VM may keep a tenth of an equal share, and 4 MiB.
 const FLOOR_SHARE: u64 = 10;
@@ -88,6 +90,12 @@ pub struct Host {
     pub priority: bool,
 }
 
+impl Host {
+    fn reserve_pages(&self) -> u64 {
+        (self.total_pages / RESERVE_SHARE).clamp(MIN_RESERVE_PAGES, MAX_RESERVE_PAGES)
+    }
+}
+
 /// What one VM may use until the next tick.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Grant {
@@ -112,7 +120,7 @@ pub struct Budget {
 impl Budget {
     /// A grant for each of `vms`, in the same order. VMs that are absent are forgotten.
     pub fn handle_tick(&mut self, now: Time, host: &Host, vms: &[Report]) -> Vec<Grant> {
-        let is_short = self.was_short || spare_capacity(host, vms).is_some();
+        let is_short = self.was_short || host.available_pages < 2 * host.reserve_pages();
         let (mut tenants, mut claims) = (Vec::new(), Vec::new());
         for vm in vms {
             let known = self.tenants.remove(&vm.id);
@@ -125,10 +133,7 @@ impl Budget {
             claims.push(tenant.claim(now, vm, class, is_short));
             tenants.push(tenant);
         }
-        let resident = match capacity(host, vms) {
-            Some(capacity) => divide_ram(capacity, &claims),
-            None => claims.iter().map(|claim| claim.ceiling).collect(),
-        };
+        let resident = divide_ram(capacity(host, vms), &claims);
         let pool = divide_pool(host, vms, &claims);
 
         self.was_short = (claims.iter().zip(&resident)).any(|(claim, &pages)| pages < claim.demand);
@@ -140,19 +145,14 @@ impl Budget {
     }
 }
 
-/// What all resident pages together may come to, if anything bounds them.
-fn capacity(host: &Host, vms: &[Report]) -> Option<u64> {
-    let pool_pages = vms.iter().map(|vm| vm.pool_pages).sum();
-    let budgeted = host.ram_pages.map(|ram| ram.saturating_sub(pool_pages));
-    budgeted.into_iter().chain(spare_capacity(host, vms)).min()
-}
-
-/// The capacity that leaves the host its reserve, once it is within sight of that.
-fn spare_capacity(host: &Host, vms: &[Report]) -> Option<u64> {
-    let reserve = (host.total_pages / RESERVE_SHARE).min(MAX_RESERVE_PAGES);
+/// What all resident pages together may come to. The reserve bounds them however far off it is,
+/// because guests can take gigabytes between two ticks.
+fn capacity(host: &Host, vms: &[Report]) -> u64 {
     let resident: u64 = vms.iter().map(|vm| vm.resident_pages).sum();
-    (host.available_pages < 2 * reserve)
-        .then(|| (resident + host.available_pages).saturating_sub(reserve))
+    let pool_pages = vms.iter().map(|vm| vm.pool_pages).sum();
+    let within_reach = resident.saturating_add(host.available_pages);
+    let spare = within_reach.saturating_sub(host.reserve_pages());
+    (host.ram_pages).map_or(spare, |ram| spare.min(ram.saturating_sub(pool_pages)))
 }
 
 /// Meets claims from the strongest to the weakest, until `capacity` runs out.

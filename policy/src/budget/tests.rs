@@ -127,6 +127,7 @@ fn a_minimum_holds_against_a_higher_class() {
 #[test]
 fn a_growing_vm_among_idle_ones_gets_the_room_at_once() {
     let mut rig = Rig::new(Some(10 * RAM), &[(qos(BestEffort), 1000); 200]);
+    (rig.host.total_pages, rig.host.available_pages) = (20 * RAM, 15 * RAM);
     rig.settle();
     rig.wanted[0] = 3 * RAM;
     rig.run(2, |_| 0.0);
@@ -144,6 +145,17 @@ fn a_short_host_takes_back_its_reserve() {
         rig.grants[0].resident_pages + rig.grants[1].resident_pages,
         170_000
     );
+}
+
+#[test]
+fn grants_leave_the_reserve_before_the_host_is_short() {
+    for (total_pages, reserve) in [(10 * RAM, RAM / 2), (RAM, MIN_RESERVE_PAGES)] {
+        let mut rig = Rig::new(None, &[(qos(BestEffort), 0); 4]);
+        (rig.host.total_pages, rig.host.available_pages) = (total_pages, total_pages / 2);
+        rig.tick();
+        let granted: u64 = rig.grants.iter().map(|grant| grant.resident_pages).sum();
+        assert_eq!(granted, total_pages / 2 - reserve);
+    }
 }
 
 #[test]

@@ -81,7 +81,6 @@ fn incompressible_pages_are_evicted_when_there_is_no_memory_to_spare() -> Result
 }
 
 #[test]
-#[ignore = "takes minutes under emulation"]
 fn a_guest_larger_than_the_host_runs_with_no_limit_given() -> Result<()> {
     require!(Need::Qemu, Need::Linux);
     let mut host = boot(256)?;
