@@ -13,6 +13,7 @@
 .set GATE_STACK_BYTES, 256
 .set HLT, 0xf4
 .set PROTECTION_FAULT, 13
+.set WAKE_PRIORITY, {wake_vector} / 16
 .set TABLE, 0x27                        # present, writable, user, accessed
 .set LARGE_PAGE, 0xe7                   # the same, dirty and 2 MiB
 
@@ -71,13 +72,21 @@ long_mode:
     add $FIRST_TSS, %eax
     ltr %ax
 
+    # Ring 3 runs with interrupts on, because only then does KVM fault as it does for a real guest.
+    # So mask the legacy PICs, and have the APIC keep a wake-up pending until the next halt.
+    mov $WAKE_PRIORITY, %eax
+    mov %rax, %cr8
+    mov $0xff, %al
+    out %al, $0x21
+    out %al, $0xa1
+
     imul $STACK_BYTES, %edi, %eax
     lea stacks + STACK_BYTES(%rax), %esp
     lea -GATE_STACK_BYTES - 8(%rsp), %rax
     mov %ebx, %esi
     push $USER_DATA
     push %rax
-    push $2                             # ring 3 runs with interrupts off
+    push $0x202                         # the interrupt flag
     push $USER_CODE
     push ${enter}
     iretq
@@ -93,9 +102,13 @@ protection_fault:
     jne fatal
     add $8, %rsp                        # the error code
     incq (%rsp)
+    xor %eax, %eax
+    mov %rax, %cr8
     sti
     hlt
     cli
+    mov $WAKE_PRIORITY, %eax
+    mov %rax, %cr8
 wake_gate:
     iretq
 
