@@ -1,5 +1,6 @@
 //! Decides each call that the filter has stopped, and tells the daemon first where it must know.
 
+use std::cell::Cell;
 use std::fs::File;
 use std::io;
 use std::mem::offset_of;
@@ -7,7 +8,9 @@ use std::os::fd::{AsFd, RawFd};
 use std::os::unix::fs::MetadataExt;
 
 use anyhow::{Context, Result};
-use ebb_frontend::{GuestRam, Mapping, is_guest_ram_path};
+use ebb_frontend::{
+    GuestRam, LEAST_GUEST_BYTES, Mapping, NOT_PAGED, gives_ram_to_kvm, is_guest_ram_path,
+};
 use libc::{cmsghdr, msghdr};
 
 use crate::filter::{FILE_IO, MIN_RAM_BYTES};
@@ -24,6 +27,8 @@ pub struct Watcher {
     ward: Ward,
     /// `None` before the first guest RAM is mapped, and after the VM is detached.
     ram: Option<GuestRam>,
+    /// Whether the operator has been told that the VM is not paged.
+    has_warned: Cell<bool>,
 }
 
 enum Decision {
@@ -34,7 +39,11 @@ enum Decision {
 
 impl Watcher {
     pub fn new(ward: Ward, ram: Option<GuestRam>) -> Self {
-        Self { ward, ram }
+        Self {
+            ward,
+            ram,
+            has_warned: Cell::new(false),
+        }
     }
 
     pub fn handle(&mut self, call: &Call) {
@@ -65,6 +74,10 @@ impl Watcher {
     fn decide(&self, call: &Call) -> Result<Decision> {
         let verdict = match &self.ram {
             Some(ram) => self.judge(ram, call)?,
+            None if self.starts_guest(call) && !self.has_warned.replace(true) => {
+                self.ward.target.warn(NOT_PAGED);
+                Verdict::Proceed
+            }
             None => Verdict::Proceed,
         };
         let new_ram = match call.number {
@@ -75,6 +88,30 @@ impl Watcher {
             self.ward.save(ram)?;
         }
         Ok(new_ram.map_or(Decision::Answer(verdict), Decision::Follow))
+    }
+
+    /// Whether the call shows that the VMM has its guest's RAM. QEMU asks for huge pages for it.
+    fn starts_guest(&self, call: &Call) -> bool {
+        match call.number {
+            libc::SYS_ioctl => {
+                gives_ram_to_kvm(call.int(1).cast_unsigned(), self.argument_of(call))
+            }
+            libc::SYS_madvise => {
+                call.int(2) == libc::MADV_HUGEPAGE && call.arguments[1] >= LEAST_GUEST_BYTES
+            }
+            _ => false,
+        }
+    }
+
+    /// Reads 64 bits at an offset of an `ioctl`'s argument.
+    fn argument_of(&self, call: &Call) -> impl Fn(u64) -> io::Result<u64> {
+        move |offset| {
+            let bytes = self
+                .ward
+                .target
+                .read(call.arguments[2].wrapping_add(offset), size_of::<u64>())?;
+            Ok(u64::from_le_bytes(bytes_at(&bytes, 0).unwrap_or_default()))
+        }
     }
 
     fn judge(&self, ram: &GuestRam, call: &Call) -> Result<Verdict> {
@@ -103,7 +140,9 @@ impl Watcher {
                     }
                 }
             }
-            libc::SYS_ioctl => ram.before_userfaultfd()?,
+            libc::SYS_ioctl => {
+                ram.before_ioctl(call.int(1).cast_unsigned(), self.argument_of(call))?
+            }
             libc::SYS_execve | libc::SYS_execveat => ram.before_exec()?,
             libc::SYS_sendfile if is_ram(0)? || is_ram(1)? => bypass()?,
             libc::SYS_copy_file_range | libc::SYS_splice if is_ram(0)? || is_ram(2)? => bypass()?,
@@ -197,6 +236,7 @@ impl Watcher {
     }
 
     fn leave_resident(&self, cause: &str) {
+        self.has_warned.set(true);
         (self.ward.target).warn(&format!("this guest RAM is not paged: {cause}"));
     }
 

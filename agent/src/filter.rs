@@ -7,11 +7,11 @@ use std::io;
 use std::mem::offset_of;
 use std::os::fd::{FromRawFd, OwnedFd, RawFd};
 
+use ebb_frontend::watched_ioctls;
 use libc::{
     BPF_ABS, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_JSET, BPF_LD, BPF_RET, BPF_W, c_int, c_long,
     seccomp_data, sock_filter,
 };
-use linux_raw_sys::ioctl::UFFDIO_API;
 
 use crate::sys::checked;
 
@@ -70,7 +70,12 @@ pub fn program(memfds: &[RawFd]) -> Vec<sock_filter> {
             libc::SYS_mmap,
             vec![Lacks(3, libc::MAP_ANONYMOUS), Has(3, libc::MAP_FIXED)],
         ),
-        (libc::SYS_ioctl, vec![Is(1, UFFDIO_API.cast_signed())]),
+        (
+            libc::SYS_ioctl,
+            watched_ioctls()
+                .map(|request| Is(1, request.cast_signed()))
+                .collect(),
+        ),
         (libc::SYS_munmap, vec![AtLeast(1, MIN_RAM_BYTES)]),
         (libc::SYS_madvise, advice.map(|one| Is(2, one)).collect()),
         (

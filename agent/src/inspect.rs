@@ -7,7 +7,7 @@ use std::path::Path;
 use std::process;
 
 use anyhow::{Context, Result, bail, ensure};
-use ebb_frontend::{Region, is_guest_ram_path};
+use ebb_frontend::{Pins, Region, is_guest_ram_path};
 
 use crate::filter::MIN_RAM_BYTES;
 use crate::maps::{self, Area};
@@ -37,7 +37,7 @@ pub fn inspect(target: &Target) -> Result<Findings> {
         findings.memfds.extend(memfds);
     }
     ensure!(!findings.regions.is_empty(), NO_SHARED_MEMFD);
-    if let Some(obstacle) = target.obstacle() {
+    if let Some(obstacle) = Pins::of(&target.path("")).needs_all_pages {
         bail!(obstacle);
     }
     Ok(findings)

@@ -92,10 +92,9 @@ impl Ward {
     /// Lets eviction begin. The filter must be in place.
     pub fn begin(&self, attached: Attached) -> Result<GuestRam> {
         self.save(&attached.ram)?;
-        let target = Arc::clone(&self.target);
         let answer_all = move || {
             for answer in attached.barriers {
-                answer.give(target.obstacle());
+                answer.give(None);
             }
         };
         thread::Builder::new().spawn(answer_all)?;

@@ -7,7 +7,6 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use ebb_frontend::Pins;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{
     Pid, PidfdFlags, PidfdGetfdFlags, Signal, pidfd_getfd, pidfd_open, pidfd_send_signal,
@@ -105,16 +104,6 @@ impl Target {
     pub fn write(&self, address: u64, bytes: &[u8]) -> io::Result<()> {
         let memory = File::options().write(true).open(self.path("mem"))?;
         memory.write_all_at(bytes, address)
-    }
-
-    /// What may write to guest memory without a fault. Nobody outside can wait for the VMM's I/O.
-    pub fn obstacle(&self) -> Option<String> {
-        let (mut pins, program) = (Pins::of(&self.path("")), self.program());
-        // These use io_uring by default, but keep a descriptor for each file that a ring works on.
-        if program.starts_with("qemu") || is_cloud_hypervisor(program.as_ref()) {
-            pins.has_ring = false;
-        }
-        pins.without_barrier()
     }
 
     /// Writes to the VMM's standard error, as the plug-in would.

@@ -109,6 +109,7 @@ pub fn status(daemon: &Daemon, peer: Peer) -> Status {
         .into_iter()
         .filter(|_| peer.is_operator());
     Status {
+        pin_check: Some(crate::pin_check::status()),
         budget_bytes: daemon.config().ram_bytes,
         swap_spaces: known_disks.map(|disk| disk.swap_space()).collect(),
         vms: vms

@@ -167,6 +167,7 @@ impl Daemon {
             size_bytes,
             held: false,
             helpers: Vec::new(),
+            inherited: false,
             serial: u64::from_ne_bytes(random().map_err(|error| error.to_string())?),
             disk_socket: attach.disk_socket.clone(),
             encrypted: config.encrypt,

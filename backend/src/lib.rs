@@ -19,6 +19,7 @@ mod logging;
 mod metrics;
 #[cfg(test)]
 mod models;
+mod pin_check;
 pub mod probe;
 mod reload;
 mod rules;

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use ebb_policy::PAGE_BYTES;
+use ebb_protocol::control::PinCheckStatus;
 
 use crate::error::Error;
 use crate::sys::buffer::Buffer;
@@ -25,6 +26,11 @@ pub fn io_uring() -> Result<(), Error> {
     Ring::<()>::new().map(drop).map_err(|error| {
         Error::Host(format!("cannot use io_uring: {error}; check the sysctl kernel.io_uring_disabled and any seccomp filter"))
     })
+}
+
+/// Tries the pin check on a page that is pinned on purpose, with this process's rights.
+pub fn pin_check() -> PinCheckStatus {
+    crate::pin_check::status()
 }
 
 /// The median time of a direct read of one random page of a file or a block device.

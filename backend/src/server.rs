@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
+use ebb_protocol::plugin::abstract_twin;
 use parking_lot::Mutex;
 use rustix::io::retry_on_intr;
 use rustix::net::RecvFlags;
@@ -20,6 +21,7 @@ use tokio::net::UnixListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::access::Peer;
+use crate::attach::Admission;
 use crate::config::Config;
 use crate::daemon::{Daemon, MAX_VMS};
 use crate::error::{At, Error};
@@ -48,6 +50,9 @@ pub fn serve(config: Config, source: &Source) -> Result<(), Error> {
     let hangup = runtime.block_on(async { signal(SignalKind::hangup()) });
     let hangup = hangup.at("start serving", &config.socket)?;
     probe::io_uring()?;
+    if let Some(cause) = probe::pin_check().lack {
+        tracing::warn!(cause, "some VMs with direct I/O will be held");
+    }
     let mut files = getrlimit(Resource::Nofile);
     files.current = files.maximum;
     // With the lower limit, it is only that fewer VMs fit.
@@ -107,8 +112,10 @@ async fn listen(daemon: &Arc<Daemon>, socket: &Path) -> io::Result<()> {
     if let Err(error) = tell_systemd() {
         tracing::warn!(%error, "cannot tell systemd that the daemon is ready");
     }
+    let seats = Seats::default();
     tokio::select! {
-        () = accept(daemon, &listener) => {}
+        () = accept(daemon, &listener, &seats, Admission::Any) => {}
+        () = accept_without_file(daemon, socket, &seats) => {}
         () = tick(daemon) => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
@@ -151,13 +158,37 @@ async fn tick(daemon: &Daemon) {
     }
 }
 
-async fn accept(daemon: &Arc<Daemon>, listener: &UnixListener) {
-    let seats = Seats::default();
+/// Listens under the socket's path in the abstract namespace too, which a VMM can reach from a chroot.
+async fn accept_without_file(daemon: &Arc<Daemon>, socket: &Path, seats: &Seats) {
+    let bind = || {
+        let listener = std::os::unix::net::UnixListener::bind_addr(&abstract_twin(socket)?)?;
+        listener.set_nonblocking(true)?;
+        UnixListener::from_std(listener)
+    };
+    // A daemon that was just killed may still have the name.
+    for tries in 0_u64.. {
+        match bind() {
+            Ok(listener) => accept(daemon, &listener, seats, Admission::Resumed).await,
+            Err(error) if tries == 1 => {
+                tracing::warn!(%error, "a VMM in a chroot cannot reconnect yet")
+            }
+            Err(_) => {}
+        }
+        tokio::time::sleep(IDLE_TICK).await;
+    }
+}
+
+async fn accept(
+    daemon: &Arc<Daemon>,
+    listener: &UnixListener,
+    seats: &Seats,
+    admission: Admission,
+) {
     loop {
         let accepted = listener
             .accept()
             .await
-            .and_then(|(stream, _)| welcome(daemon, stream, &seats));
+            .and_then(|(stream, _)| welcome(daemon, stream, seats, admission));
         if let Err(error) = accepted {
             tracing::warn!(%error, "turned a connection away");
             tokio::time::sleep(Duration::from_millis(1)).await;
@@ -166,7 +197,12 @@ async fn accept(daemon: &Arc<Daemon>, listener: &UnixListener) {
 }
 
 /// Gives the connection a thread of its own, since its work may wait for a VM or a disk.
-fn welcome(daemon: &Arc<Daemon>, stream: tokio::net::UnixStream, seats: &Seats) -> io::Result<()> {
+fn welcome(
+    daemon: &Arc<Daemon>,
+    stream: tokio::net::UnixStream,
+    seats: &Seats,
+    admission: Admission,
+) -> io::Result<()> {
     let credentials = stream.peer_cred()?;
     let pid = credentials.pid().and_then(|pid| u32::try_from(pid).ok());
     let peer = Peer {
@@ -177,7 +213,7 @@ fn welcome(daemon: &Arc<Daemon>, stream: tokio::net::UnixStream, seats: &Seats) 
     let (daemon, stream) = (Arc::clone(daemon), stream.into_std()?);
     let converse = move || {
         let _seat = seat;
-        match dispatch(&daemon, stream, peer) {
+        match dispatch(&daemon, stream, peer, admission) {
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {
                 tracing::warn!(pid = peer.pid, %error, "dropped a client that made no sense");
             }
@@ -191,17 +227,23 @@ fn welcome(daemon: &Arc<Daemon>, stream: tokio::net::UnixStream, seats: &Seats) 
 }
 
 /// A request starts with a brace, a helper's table with its greeting, and a vhost-user message with a small number.
-fn dispatch(daemon: &Daemon, stream: UnixStream, peer: Peer) -> io::Result<()> {
+fn dispatch(
+    daemon: &Daemon,
+    stream: UnixStream,
+    peer: Peer,
+    admission: Admission,
+) -> io::Result<()> {
     stream.set_nonblocking(false)?;
     stream.set_read_timeout(Some(GREETING_TIME))?;
     let mut first = [0];
     match retry_on_intr(|| rustix::net::recv(&stream, &mut first, RecvFlags::PEEK))? {
         (0, _) => Ok(()),
+        _ if admission == Admission::Resumed => attach::serve(daemon, stream, peer, admission),
         _ if first == *b"{" => control::serve(daemon, &stream, peer),
         _ if first == [ebb_protocol::helper::GREETING] => {
             attach::helper::serve(daemon, &stream, peer)
         }
-        _ => attach::serve(daemon, stream, peer),
+        _ => attach::serve(daemon, stream, peer, admission),
     }
 }
 

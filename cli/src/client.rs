@@ -37,6 +37,7 @@ impl Daemons {
         for socket in &self.0 {
             let status = status_of(socket)?;
             all.vms.extend(status.vms);
+            all.pin_check = all.pin_check.or(status.pin_check);
             all.swap_spaces.extend(status.swap_spaces);
             all.budget_bytes = status.budget_bytes.filter(|_| self.0.len() == 1);
             for (name, tier) in status.tiers {

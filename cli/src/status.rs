@@ -42,8 +42,11 @@ fn describe(status: &Status) -> String {
         ],
         tiers_in_use(status).map(tier_row),
     );
+    let lack = status.pin_check.iter().flat_map(|check| &check.lack);
     let parts = [
-        summary(status) + "\n",
+        summary(status)
+            + "\n"
+            + &String::from_iter(lack.map(|lack| format!("Pin check: {lack}.\n"))),
         vms + &notes.collect::<String>(),
         tiers,
     ];
@@ -66,9 +69,18 @@ pub fn summary(status: &Status) -> String {
     }
 }
 
-/// Why a VM is held, and what troubles it.
+/// Why a VM is held, what troubles it, and what of its RAM cannot leave.
 pub fn notes(vm: &VmStatus) -> impl Iterator<Item = String> {
-    let causes = vm.reason.iter().chain(&vm.trouble);
+    let amounts = [
+        (vm.pinned_bytes, "of its RAM is pinned, and stays resident"),
+        (
+            vm.unpaged_bytes,
+            "more of its RAM cannot be paged, and is outside its limit",
+        ),
+    ];
+    let amounts = amounts.into_iter().filter(|(bytes, _)| *bytes > 0);
+    let amounts = amounts.map(|(bytes, what)| format!("{} {what}", format_bytes(bytes)));
+    let causes = vm.reason.iter().chain(&vm.trouble).cloned().chain(amounts);
     causes.map(|cause| format!("{}: {}", vm.name, cause.replace(char::is_control, " ")))
 }
 

@@ -4,7 +4,7 @@ use std::process;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use ebb_frontend::{BarrierAnswer, Vmm};
+use ebb_frontend::Vmm;
 use ebb_protocol::VmName;
 
 use crate::blocks::BlockSet;
@@ -51,11 +51,6 @@ impl Owner {
 impl Vmm for Owner {
     fn unmap(&self, address: u64, len: u64) {
         sys::drop_page_table_entries(address, len);
-    }
-
-    /// Only the CPU writes to the content, and write protection stops that.
-    fn barrier(&self, answer: BarrierAnswer) {
-        answer.give(None);
     }
 
     fn warn(&self, message: &str) {

@@ -11,13 +11,19 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 
 use ebb_protocol::parcel::peer_of;
 use ebb_protocol::plugin::Span;
+use linux_raw_sys::ioctl::UFFDIO_API;
 
+use crate::devices::{Device, Reach};
 use crate::{Error, Frontend, Region, Standing, is_own_thread};
 
 const PAGE_BYTES: u64 = 4096;
 
 /// What QEMU, cloud-hypervisor and any other VMM that wants to be paged name their guest RAM.
 const MEMFD_NAMES: [&str; 3] = ["memory-backend-memfd", "ch_ram", "guest-ram"];
+
+/// What the operator is told of a VMM that starts a guest in memory of any other kind.
+pub const NOT_PAGED: &str = "this VM is not paged: its RAM must be a shared mapping of a memfd named \
+    memory-backend-memfd, ch_ram or guest-ram";
 
 /// A shared mapping of guest RAM.
 pub struct Mapping<'a> {
@@ -58,10 +64,14 @@ pub fn is_guest_ram_path(path: &Path) -> bool {
         .is_some_and(|name| MEMFD_NAMES.contains(&name))
 }
 
-/// Whether `file` is a memfd of guest RAM, by its name.
+/// Whether `file` is guest RAM, by its name: a memfd, or the nameless file that QEMU makes for a
+/// `memory-backend-file` in a folder on tmpfs.
 pub fn is_guest_ram(file: BorrowedFd<'_>) -> bool {
-    let link = fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd()));
-    link.is_ok_and(|path| is_guest_ram_path(&path))
+    let path = fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).unwrap_or_default();
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let is_qemus = name.starts_with("qemu_back_mem.") && name.ends_with(" (deleted)");
+    let is_on_tmpfs = || rustix::fs::fstatfs(file).is_ok_and(|fs| fs.f_type == libc::TMPFS_MAGIC);
+    is_guest_ram_path(&path) || is_qemus && is_on_tmpfs()
 }
 
 /// A length as the kernel reads it in calls on mappings.
@@ -86,6 +96,12 @@ struct Table {
     /// Memfds that were unmapped while they had holes, and whose evicted pages are gone.
     abandoned: Vec<Option<FileId>>,
     shared: Option<String>,
+    /// The cause of a hold for a device that pins all guest RAM, future regions too.
+    pins_everything: Option<String>,
+    /// The regions, by address, that the VMM takes for anonymous memory.
+    stand_ins: Vec<u64>,
+    /// The addresses and lengths of guest RAM that is in no region.
+    unpaged: Vec<(u64, u64)>,
 }
 
 /// The regions that a daemon pages.
@@ -145,8 +161,39 @@ impl GuestRam {
         let _changing = self.lock();
         let region = mapping.beside(&self.regions())?;
         self.frontend.add(region.clone())?;
+        let span = region.span;
         self.change(|table| table.regions.push((FileId::of(mapping.file), region)));
+        let cause = self.table().pins_everything.clone();
+        cause.map_or(Ok(()), |cause| self.frontend.pin(cause, span))
+    }
+
+    /// Has the daemon page a new mapping that was put in the place of anonymous memory.
+    pub fn after_standing_in(&self, mapping: &Mapping<'_>) -> Result<(), Error> {
+        self.after_map(mapping)?;
+        let _changing = self.lock();
+        self.change(|table| table.stand_ins.push(mapping.address));
         Ok(())
+    }
+
+    /// Whether the VMM takes the guest RAM at this address for anonymous memory.
+    pub fn is_stand_in(&self, address: u64) -> bool {
+        let table = self.table();
+        table.regions.iter().any(|(_, region)| {
+            table.stand_ins.contains(&region.address)
+                && region.span_at_address(address, 1).is_some()
+        })
+    }
+
+    /// Has the daemon show guest RAM that cannot be paged, until it is unmapped.
+    pub fn note_unpaged(&self, address: u64, len: u64) -> Result<(), Error> {
+        self.change_unpaged(|unpaged| unpaged.push((address, len)))
+    }
+
+    fn change_unpaged(&self, edit: impl FnOnce(&mut Vec<(u64, u64)>)) -> Result<(), Error> {
+        let _changing = self.lock();
+        self.change(|table| edit(&mut table.unpaged));
+        let bytes = self.table().unpaged.iter().map(|(_, len)| len).sum();
+        self.frontend.report_unpaged(bytes)
     }
 
     /// One change of the table at a time.
@@ -184,6 +231,10 @@ impl GuestRam {
     /// These addresses are about to be unmapped, or mapped over.
     pub fn before_unmap(&self, address: u64, len: u64) -> Result<(), Error> {
         let len = whole_pages(len);
+        let goes = |(start, _): &(u64, u64)| start.wrapping_sub(address) < len;
+        if self.table().unpaged.iter().any(goes) {
+            self.change_unpaged(|unpaged| unpaged.retain(|block| !goes(block)))?;
+        }
         for (id, region) in &self.table().regions {
             let Some(part) = region.span_at_address(address, len) else {
                 continue;
@@ -196,6 +247,7 @@ impl GuestRam {
             self.frontend.remove(region.address)?;
             self.change(|table| {
                 table.regions.retain(|(other, _)| other != id);
+                table.stand_ins.retain(|other| *other != region.address);
                 table
                     .abandoned
                     .extend(table.shared.is_none().then_some(*id));
@@ -244,6 +296,45 @@ impl GuestRam {
     /// The process is about to run another program, which may inherit the memfds.
     pub fn before_exec(&self) -> Result<(), Error> {
         self.share("the VMM is replacing itself")
+    }
+
+    /// The VMM is about to make this `ioctl`. `word` reads 64 bits at an offset of its argument.
+    pub fn before_ioctl(
+        &self,
+        request: u32,
+        word: impl Fn(u64) -> io::Result<u64>,
+    ) -> Result<(), Error> {
+        if request == UFFDIO_API {
+            return self.before_userfaultfd();
+        }
+        let Some((device, reach)) = Device::pinning_with(request) else {
+            return Ok(());
+        };
+        let (address, len) = match reach {
+            // The argument starts with its size, and another request of VFIO's has the same number.
+            Reach::Addresses(_, len_at) if word(0)? & u64::from(u32::MAX) <= len_at => {
+                return Ok(());
+            }
+            Reach::Addresses(address_at, len_at) => {
+                let address = word(address_at)?;
+                let skipped = address % PAGE_BYTES;
+                (
+                    address - skipped,
+                    whole_pages(word(len_at)?.saturating_add(skipped)),
+                )
+            }
+            Reach::File => return self.frontend.pin(device.cause(), Span { start: 0, len: 0 }),
+            Reach::Everything => {
+                let _changing = self.lock();
+                self.change(|table| table.pins_everything = Some(device.cause()));
+                (0, u64::MAX)
+            }
+        };
+        let table = self.table();
+        let regions = table.regions.iter();
+        regions
+            .filter_map(|(_, region)| region.span_at_address(address, len))
+            .try_for_each(|span| self.frontend.pin(device.cause(), span))
     }
 
     /// The VMM is about to enable a userfaultfd of its own. Memory can have only one, and QEMU would

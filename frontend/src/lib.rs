@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod assistant;
+mod devices;
 mod guest_ram;
 mod link;
 mod pins;
@@ -26,7 +27,9 @@ use rustix::event::{EventfdFlags, eventfd};
 use rustix::rand::{GetRandomFlags, getrandom};
 
 pub use assistant::Assistant;
-pub use guest_ram::{GuestRam, Mapping, is_guest_ram, is_guest_ram_path, whole_pages};
+pub use devices::{LEAST_GUEST_BYTES, gives_ram_to_kvm, watched_ioctls};
+pub use guest_ram::{GuestRam, Mapping, NOT_PAGED, is_guest_ram, is_guest_ram_path, whole_pages};
+use link::Route;
 pub use pins::Pins;
 pub use region::Region;
 pub use service::is_own_thread;
@@ -37,8 +40,11 @@ pub trait Vmm: Send + 'static {
     /// Drops the page-table entries of a part of a region, and keeps the data.
     fn unmap(&self, address: u64, len: u64);
 
-    /// Answers once all I/O into guest memory that began before this call has ended.
-    fn barrier(&self, answer: BarrierAnswer);
+    /// Answers once pages may be evicted. It need not wait for I/O: the daemon asks the kernel which
+    /// pages are pinned.
+    fn barrier(&self, answer: BarrierAnswer) {
+        answer.give(None);
+    }
 
     /// Tells the operator something.
     fn warn(&self, message: &str);
@@ -187,7 +193,8 @@ impl Frontend {
             secret,
         };
         Service {
-            socket: profile.socket,
+            route: Route::new(profile.socket),
+            unpaged_bytes: 0,
             attach,
             space,
             regions,
@@ -217,6 +224,16 @@ impl Frontend {
     /// Has the daemon bring every page back and keep it there, so that others may map the memory.
     pub fn share(&self, reason: String) -> Result<(), Error> {
         self.ask(Request::Share(reason))
+    }
+
+    /// Has the daemon hold the VM, and make `span` resident and writable for a device.
+    pub fn pin(&self, reason: String, span: Span) -> Result<(), Error> {
+        self.ask(Request::Pin { reason, span })
+    }
+
+    /// Tells the daemon how much of the guest's RAM is in no region.
+    pub fn report_unpaged(&self, bytes: u64) -> Result<(), Error> {
+        self.ask(Request::Unpaged { bytes })
     }
 
     /// Whether the process `pid` is a helper that may map the memory while it is paged.
@@ -249,7 +266,7 @@ pub struct BarrierAnswer {
 }
 
 impl BarrierAnswer {
-    /// The barrier has passed, unless there is an `obstacle`: something that may write unseen.
+    /// The barrier has passed, unless there is an `obstacle`, for which the VM is held.
     pub fn give(self, obstacle: Option<String>) {
         self.frontend.post(Job::Barrier {
             id: self.id,

@@ -3,9 +3,10 @@
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::PathBuf;
 
-use ebb_protocol::plugin::Channel;
+use ebb_protocol::parcel::user_of;
+use ebb_protocol::plugin::{Channel, abstract_twin};
 use vhost::VhostBackend;
 use vhost::vhost_user::message::{
     VhostTransferStateDirection, VhostTransferStatePhase, VhostUserHeaderFlag,
@@ -17,18 +18,50 @@ use vhost::vhost_user::{
 
 use crate::{AddressSpace, Error, Region};
 
+/// The way to the daemon.
+pub struct Route {
+    socket: PathBuf,
+    /// The path under which the last daemon listened, and its user.
+    last: Option<(PathBuf, u32)>,
+}
+
+impl Route {
+    pub fn new(socket: PathBuf) -> Self {
+        Self { socket, last: None }
+    }
+
+    /// A VMM that has entered a chroot since it last connected can reach only the abstract socket.
+    pub fn connect(&mut self) -> Result<UnixStream, Error> {
+        let stream = UnixStream::connect(&self.socket).or_else(|cause| {
+            self.connect_without_file().ok_or_else(|| Error::NoDaemon {
+                socket: self.socket.clone(),
+                cause,
+            })
+        })?;
+        if let (Some(path), Some(user)) =
+            (stream.peer_addr()?.as_pathname(), user_of(stream.as_fd()))
+        {
+            self.last = Some((path.to_owned(), user));
+        }
+        Ok(stream)
+    }
+
+    /// Any user may take an abstract name, and must not get the guest's memory for it.
+    fn connect_without_file(&self) -> Option<UnixStream> {
+        let (path, user) = self.last.as_ref()?;
+        let stream = UnixStream::connect_addr(&abstract_twin(path).ok()?).ok()?;
+        (user_of(stream.as_fd()) == Some(*user)).then_some(stream)
+    }
+}
+
 pub struct Link {
     vhost: Frontend,
     pub channel: Channel,
 }
 
 impl Link {
-    /// Connects and hands over the descriptors.
-    pub fn connect(socket: &Path, space: &AddressSpace) -> Result<Self, Error> {
-        let stream = UnixStream::connect(socket).map_err(|cause| Error::NoDaemon {
-            socket: socket.to_owned(),
-            cause,
-        })?;
+    /// Hands over the descriptors.
+    pub fn open(stream: UnixStream, space: &AddressSpace) -> Result<Self, Error> {
         let (channel, far_end) = Channel::pair()?;
         let mut link = Self {
             vhost: Frontend::from_stream(stream, 0),

@@ -2,7 +2,6 @@
 
 use std::cell::Cell;
 use std::io;
-use std::path::PathBuf;
 use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -11,7 +10,7 @@ use ebb_protocol::plugin::{Attach, Call, Order, Span};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
 
-use crate::link::Link;
+use crate::link::{Link, Route};
 use crate::{AddressSpace, BarrierAnswer, Error, Frontend, Region, Vmm};
 
 pub const RETRY_PAUSE: Duration = Duration::from_millis(20);
@@ -35,6 +34,8 @@ pub enum Request {
     Remove { address: u64 },
     Discard(Span),
     Share(String),
+    Pin { reason: String, span: Span },
+    Unpaged { bytes: u64 },
     IsHelper { pid: u32 },
 }
 
@@ -49,7 +50,8 @@ pub enum Job {
 }
 
 pub struct Service<V> {
-    pub socket: PathBuf,
+    pub route: Route,
+    pub unpaged_bytes: u64,
     pub attach: Attach,
     pub space: AddressSpace,
     pub regions: Vec<Region>,
@@ -110,7 +112,7 @@ impl<V: Vmm> Service<V> {
     }
 
     fn connect(&mut self, number: u64) -> Result<Connection, Error> {
-        let mut link = Link::connect(&self.socket, &self.space)?;
+        let mut link = Link::open(self.route.connect()?, &self.space)?;
         for region in &self.regions {
             link.add(region)?;
         }
@@ -120,6 +122,9 @@ impl<V: Vmm> Service<V> {
             detached: false,
         };
         self.call(&mut connection, &Call::Attach(self.attach.clone()))?;
+        if let bytes @ 1.. = self.unpaged_bytes {
+            self.call(&mut connection, &Call::Unpaged { bytes })?;
+        }
         Ok(connection)
     }
 
@@ -224,6 +229,14 @@ impl<V: Vmm> Service<V> {
             }
             Request::Discard(span) => self.call(connection, &Call::Discard(*span)),
             Request::IsHelper { pid } => self.call(connection, &Call::IsHelper { pid: *pid }),
+            Request::Pin { reason, span } => {
+                let (reason, span) = (reason.clone(), *span);
+                self.call(connection, &Call::Pin { reason, span })
+            }
+            &Request::Unpaged { bytes } => {
+                self.unpaged_bytes = bytes;
+                self.call(connection, &Call::Unpaged { bytes })
+            }
             Request::Share(reason) => {
                 let reason = self.attach.shared.get_or_insert_with(|| reason.clone());
                 let call = Call::Share {
@@ -270,6 +283,7 @@ impl<V: Vmm> Service<V> {
                 let answer = Call::DiskKept(self.vmm.remove_disk());
                 connection.link.channel.send(&answer)?;
             }
+            Order::Warn(message) => self.vmm.warn(&message),
             Order::Stop(message) => self.vmm.stop(&message),
             Order::Done | Order::Refused(_) => return Err(io::ErrorKind::InvalidData.into()),
         }

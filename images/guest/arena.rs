@@ -77,10 +77,7 @@ impl Arena {
     }
 
     fn physical_address(&self, page: u64) -> u64 {
-        let entry = directory_entry(self.stamp_frames + page / FRAME_PAGES);
-        // SAFETY: `map` wrote an entry for every frame of the arena.
-        let frame = unsafe { entry.read_volatile() } & !LARGE_PAGE;
-        frame + page % FRAME_PAGES * PAGE_BYTES
+        translate(WINDOW + (self.stamp_frames * FRAME_PAGES + page) * PAGE_BYTES)
     }
 
     /// Readies a range of pages for a workload.
@@ -121,10 +118,23 @@ impl Pages {
         unsafe { slice::from_raw_parts_mut(start.add(words.start), words.len()) }
     }
 
+    /// Where a device finds a page of the range.
+    pub fn physical_address(&self, page: u64) -> u64 {
+        translate(self.base + page * PAGE_BYTES)
+    }
+
     /// The place of a page's stamp.
     pub fn stamp(&self, page: u64) -> *mut Stamp {
         (WINDOW + page * STAMP_BYTES) as *mut Stamp
     }
+}
+
+/// The guest-physical address behind one in the arena.
+fn translate(address: u64) -> u64 {
+    let entry = directory_entry((address - WINDOW) / FRAME_BYTES);
+    // SAFETY: `map` wrote an entry for every frame of the arena.
+    let frame = unsafe { entry.read_volatile() } & !LARGE_PAGE;
+    frame + address % FRAME_BYTES
 }
 
 fn directory_entry(frame: u64) -> *mut u64 {

@@ -8,7 +8,7 @@
 .set USER_DATA, 0x20 + 3
 .set USER_CODE, 0x28 + 3
 .set FIRST_TSS, 0x30
-.set TSS_BYTES, 512
+.set TSS_BYTES, 1024
 .set STACK_BYTES, 0x10000
 .set GATE_STACK_BYTES, 256
 .set HLT, 0xf4

@@ -16,6 +16,7 @@ mod apic;
 mod arena;
 mod clock;
 mod cpus;
+mod disk;
 mod ports;
 mod start_info;
 mod tally;

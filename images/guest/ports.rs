@@ -12,19 +12,37 @@ const LINE_STATUS: Port = Port(0x3fd);
 const KEYBOARD_COMMAND: Port = Port(0x64);
 const ACPI_SLEEP: Port = Port(0x600);
 
-struct Port(u16);
+/// An I/O port that the TSS opens. A device writes only to RAM that it was given.
+pub struct Port(pub u16);
 
 impl Port {
-    fn read(&self) -> u8 {
+    pub fn read(&self) -> u8 {
         let value;
-        // SAFETY: the TSS opens these ports, and none of their devices touches RAM.
-        unsafe { asm!("in al, dx", out("al") value, in("dx") self.0, options(nomem, nostack)) };
+        // SAFETY: see the type.
+        unsafe { asm!("in al, dx", out("al") value, in("dx") self.0, options(nostack)) };
         value
     }
 
-    fn write(&self, value: u8) {
-        // SAFETY: as for `read`.
-        unsafe { asm!("out dx, al", in("al") value, in("dx") self.0, options(nomem, nostack)) };
+    pub fn read_long(&self) -> u32 {
+        let value;
+        // SAFETY: see the type.
+        unsafe { asm!("in eax, dx", out("eax") value, in("dx") self.0, options(nostack)) };
+        value
+    }
+
+    pub fn write(&self, value: u8) {
+        // SAFETY: see the type.
+        unsafe { asm!("out dx, al", in("al") value, in("dx") self.0, options(nostack)) };
+    }
+
+    pub fn write_word(&self, value: u16) {
+        // SAFETY: see the type.
+        unsafe { asm!("out dx, ax", in("ax") value, in("dx") self.0, options(nostack)) };
+    }
+
+    pub fn write_long(&self, value: u32) {
+        // SAFETY: see the type.
+        unsafe { asm!("out dx, eax", in("eax") value, in("dx") self.0, options(nostack)) };
     }
 }
 

@@ -8,6 +8,7 @@ use crate::clock::{Clock, cycles};
 use crate::command::{Depth, Job, Length, MAX_CPUS, Workload};
 use crate::content::{PAGE_WORDS, Page, Stamp};
 use crate::cpus;
+use crate::disk::{self, Direction};
 use crate::order::{Order, Random, share};
 use crate::reply::{Damage, Refusal, Report};
 use crate::tally::Tally;
@@ -29,6 +30,10 @@ pub fn run(job: &Job, arena: &mut Arena, clock: Clock) -> Result<Report, Refusal
     let pages = arena.open(job.first..end)?;
     if !cpus::are_online(job.cpus, clock) {
         return Err(Refusal::Cpus);
+    }
+    if matches!(job.workload, Workload::Save | Workload::Load) {
+        (job.cpus == 1).then_some(()).ok_or(Refusal::Cpus)?;
+        disk::start()?;
     }
     // SAFETY: the other vCPUs are idle.
     unsafe { TALLIES[..job.cpus].fill_with(|| Tally::EMPTY) };
@@ -112,6 +117,13 @@ impl Run<'_> {
 
     /// One operation, on a page of this vCPU's share.
     fn visit(&self, page: u64, write: bool, scratch: &mut Page) -> Result<(), Damage> {
+        match self.job.workload {
+            Workload::Save => {
+                disk::transfer(Direction::Write, page, self.pages.physical_address(page))
+            }
+            Workload::Load => self.load(page),
+            _ => {}
+        }
         // SAFETY: shares lie in the range and do not overlap.
         let (words, stamp) = unsafe {
             let stamp = &mut *self.pages.stamp(page);
@@ -137,6 +149,16 @@ impl Run<'_> {
             stamp.render(page, words);
         }
         outcome
+    }
+
+    fn load(&self, page: u64) {
+        if self.job.depth == Depth::Full {
+            // SAFETY: the page is in this vCPU's share.
+            let first = unsafe { &mut self.pages.words(page, 0..1)[0] };
+            // Otherwise a read that never arrived would go unnoticed.
+            *first = !*first;
+        }
+        disk::transfer(Direction::Read, page, self.pages.physical_address(page));
     }
 
     /// Sends all vCPUs through the whole range together, pass after pass.

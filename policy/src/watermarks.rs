@@ -1,7 +1,7 @@
 //! When a VM's eviction runs, and how its faults are slowed when eviction falls behind.
 //!
-//! Faults are never simply blocked at the limit. Eviction may be waiting for the VMM's I/O barrier,
-//! and that I/O for a fault.
+//! Faults are never simply blocked at the limit. The pages that should leave may be pinned for I/O
+//! that is itself waiting for a fault.
 
 use std::time::Duration;
 
@@ -101,7 +101,7 @@ impl Watermarks {
         (self.headroom / 4).min(MAX_BATCH_PAGES)
     }
 
-    /// How many victims to keep ready, so that eviction goes on while a barrier is pending.
+    /// How far the VM may grow past the size at which eviction starts before its faults wait.
     pub fn reserve_pages(&self) -> u64 {
         self.headroom
     }

@@ -122,6 +122,30 @@ pub struct Status {
     /// The swap files and devices. Only the operator is told.
     #[serde(default)]
     pub swap_spaces: Vec<SwapSpace>,
+    /// How the daemon finds pinned pages. An older daemon does not say.
+    #[serde(default)]
+    pub pin_check: Option<PinCheckStatus>,
+}
+
+/// What the daemon found when it tried the pin check on a page that it had pinned on purpose.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PinCheckStatus {
+    /// The best route that works.
+    pub route: PinCheckRoute,
+    /// What is missing for the privileged route and, after a semicolon, how to get it.
+    pub lack: Option<String>,
+}
+
+/// A way to learn whether a page is pinned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum PinCheckRoute {
+    /// The kernel answers for any page, and the VMM plays no part.
+    Privileged,
+    /// The kernel answers for a page that the plug-in has unmapped.
+    Unprivileged,
+    /// The kernel does not answer, so a VM that may have pinned pages is held.
+    None,
 }
 
 /// A swap file or block device.
@@ -201,6 +225,12 @@ pub struct VmStatus {
     pub granted_bytes: u64,
     /// What is in RAM, the pool aside.
     pub resident_bytes: u64,
+    /// The part of that which is pinned or locked, and so cannot leave.
+    #[serde(default)]
+    pub pinned_bytes: u64,
+    /// Guest RAM that Ebb cannot page. It is no part of the size, and does not count towards the limit.
+    #[serde(default)]
+    pub unpaged_bytes: u64,
     /// The RAM that its part of the pool takes.
     pub pool_bytes: u64,
     /// The share of recent time in which it waited for an evicted page.
@@ -264,6 +294,12 @@ pub struct Counts {
     pub discarded_pages: u64,
     /// Nanoseconds in which it waited for an evicted page.
     pub stalled_ns: u64,
+    /// Victims of which the kernel was asked whether they are pinned.
+    #[serde(default)]
+    pub pin_checked_pages: u64,
+    /// Nanoseconds that this took.
+    #[serde(default)]
+    pub pin_check_ns: u64,
 }
 
 /// One tier, summed over its devices. The totals run from the daemon's start.

@@ -69,6 +69,17 @@ pub fn receive(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, Enclo
 
 /// The process that made the other end of a Unix socket, if this one can see it.
 pub fn peer_of(socket: BorrowedFd<'_>) -> Option<u32> {
+    u32::try_from(credentials(socket)?.pid)
+        .ok()
+        .filter(|pid| *pid != 0)
+}
+
+/// The user who made the other end of a Unix socket.
+pub fn user_of(socket: BorrowedFd<'_>) -> Option<u32> {
+    Some(credentials(socket)?.uid)
+}
+
+fn credentials(socket: BorrowedFd<'_>) -> Option<libc::ucred> {
     let mut peer = libc::ucred {
         pid: 0,
         uid: 0,
@@ -76,7 +87,7 @@ pub fn peer_of(socket: BorrowedFd<'_>) -> Option<u32> {
     };
     let mut len = libc::socklen_t::try_from(size_of_val(&peer)).ok()?;
     // SAFETY: the option's value has this type and length.
-    unsafe {
+    let status = unsafe {
         libc::getsockopt(
             socket.as_raw_fd(),
             libc::SOL_SOCKET,
@@ -85,5 +96,5 @@ pub fn peer_of(socket: BorrowedFd<'_>) -> Option<u32> {
             &raw mut len,
         )
     };
-    u32::try_from(peer.pid).ok().filter(|pid| *pid != 0)
+    (status == 0).then_some(peer)
 }

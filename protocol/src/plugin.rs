@@ -8,8 +8,11 @@
 use std::fmt;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::path::PathBuf;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::SocketAddr;
+use std::path::{Path, PathBuf};
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -18,7 +21,10 @@ use crate::parcel::{self, Enclosures};
 use crate::{Qos, VmName};
 
 /// The version of this protocol. A daemon serves every version up to its own.
-pub const VERSION: u32 = 1;
+///
+/// A front end of version 2 does not wait for the VMM's I/O at a barrier, so a daemon with no pin
+/// check must not serve it.
+pub const VERSION: u32 = 2;
 
 /// The most bytes in one message on the channel.
 pub const MAX_MESSAGE_BYTES: usize = 16 * 1024;
@@ -28,6 +34,11 @@ pub const MAX_SPANS: usize = 256;
 
 /// The variable through which `ebb run` gives the plug-in its [`Settings`], as JSON.
 pub const SETTINGS_VARIABLE: &str = "EBB_PLUGIN_SETTINGS";
+
+/// The abstract socket on which the daemon that has `socket` also takes VMs that reconnect.
+pub fn abstract_twin(socket: &Path) -> io::Result<SocketAddr> {
+    SocketAddr::from_abstract_name(socket.as_os_str().as_encoded_bytes())
+}
 
 /// What `ebb run` was told about the VM.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -102,6 +113,19 @@ pub enum Call {
         /// With whom, in words for the operator.
         reason: String,
     },
+    /// Hold the VM, and make these bytes resident and writable, because a device is about to pin them
+    /// in a way that cannot wait for a fault. Answered.
+    Pin {
+        /// Which device, in words for the operator.
+        reason: String,
+        /// It may be empty.
+        span: Span,
+    },
+    /// The VM has this much RAM that cannot be paged. Answered.
+    Unpaged {
+        /// In all.
+        bytes: u64,
+    },
     /// Is this process a helper that reports to this daemon, and so may be given the memory? Answered.
     IsHelper {
         /// As the VMM sees it.
@@ -111,7 +135,7 @@ pub enum Call {
     Barrier {
         /// The order's number.
         id: u64,
-        /// What may still write to guest memory unseen. `None` means that the barrier has passed.
+        /// Why the VM must be held for now. `None` means that the barrier has passed.
         obstacle: Option<String>,
     },
     /// The answer to [`Order::Detach`].
@@ -130,7 +154,7 @@ pub enum Order {
     Refused(String),
     /// Drop the page-table entries of these spans and keep the data, so that touches show.
     Unmap(Vec<Span>),
-    /// Report once all I/O into guest memory that began before now has ended.
+    /// Report once all earlier orders are carried out, and pages may be evicted.
     Barrier {
         /// To be given back in the answer.
         id: u64,
@@ -139,6 +163,8 @@ pub enum Order {
     Detach,
     /// For a swap disk only: end the process and so lose the content, unless a guest needs it.
     RemoveDisk,
+    /// Tell the operator this. Version 1 does not know it.
+    Warn(String),
     /// A page is lost: end the VMM with this message.
     Stop(String),
 }
@@ -180,6 +206,12 @@ impl Channel {
         descriptors: &[BorrowedFd<'_>],
     ) -> io::Result<()> {
         parcel::send(self, &serde_json::to_vec(message)?, descriptors)
+    }
+
+    /// Whether a message can be sent without waiting for the peer to read.
+    pub fn has_room(&self) -> bool {
+        let mut room = [PollFd::new(self, PollFlags::OUT)];
+        poll(&mut room, Some(&Timespec::default())) == Ok(1)
     }
 
     /// Waits for a message. The error is `InvalidData` for a bad one.

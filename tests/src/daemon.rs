@@ -3,13 +3,16 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::thread;
+use std::{io, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 use ebb_protocol::control::{Status, TierStatus, VmStatus};
 use rustix::process::{Pid, Signal, kill_process};
+use rustix::thread::{CapabilitySet, remove_capability_from_bounding_set};
+use seccompiler::{BpfProgram, SeccompAction, SeccompFilter, TargetArch};
 use tempfile::TempDir;
 
 use crate::built_program;
@@ -52,6 +55,41 @@ pub fn complaint(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8(output.stderr)?)
 }
 
+/// What a daemon may ask of the kernel, which decides its pin check.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rights {
+    /// All that the test has.
+    Full,
+    /// Without `CAP_SYS_NICE`, as an ordinary user's.
+    Unprivileged,
+    /// With `mbind` filtered out, as in some containers.
+    NoMbind,
+}
+
+impl Rights {
+    fn impose(self, command: &mut Command) {
+        let refuse = SeccompAction::Errno(libc::EPERM.cast_unsigned());
+        let rules = [(libc::SYS_mbind, Vec::new())].into();
+        let filter = SeccompFilter::new(rules, SeccompAction::Allow, refuse, TargetArch::x86_64);
+        let filter: BpfProgram = filter
+            .and_then(TryInto::try_into)
+            .expect("the filter is sound");
+        let impose = move || match self {
+            Self::Full => Ok(()),
+            Self::Unprivileged => Ok(remove_capability_from_bounding_set(
+                CapabilitySet::SYS_NICE,
+            )?),
+            Self::NoMbind => {
+                seccompiler::apply_filter(&filter).map_err(|_| io::Error::last_os_error())
+            }
+        };
+        if self != Self::Full {
+            // SAFETY: it only makes system calls.
+            unsafe { command.pre_exec(impose) };
+        }
+    }
+}
+
 /// `ebb serve`. Dropping it ends the daemon and removes its files; a failed test shows its log.
 pub struct Daemon {
     /// The `ebb` that is run.
@@ -60,6 +98,8 @@ pub struct Daemon {
     pub flags: Vec<OsString>,
     /// Variables for it, from the next start on.
     pub environment: Vec<(String, String)>,
+    /// Its rights, from the next start on.
+    pub rights: Rights,
     child: Option<Child>,
     disk: TempDir,
     memory: TempDir,
@@ -74,12 +114,24 @@ impl Daemon {
         Ok(daemon)
     }
 
+    /// Such a daemon with no pool, with these rights, and without the named guard if there is one.
+    pub fn weakened(rights: Rights, guard: Option<&str>) -> Result<Self> {
+        let mut daemon = Self::new(&["--pool", "0"])?;
+        daemon.add_disk("--ssd", "ssd", "1G");
+        daemon.rights = rights;
+        let setting = guard.map(|guard| ("EBB_TEST_WITHOUT".into(), guard.into()));
+        daemon.environment.extend(setting);
+        daemon.start()?;
+        Ok(daemon)
+    }
+
     /// A daemon that is not running yet, with no swap file.
     pub fn new(flags: &[&str]) -> Result<Self> {
         Ok(Self {
             program: built_program("ebb"),
             flags: flags.iter().map(OsString::from).collect(),
             environment: Vec::new(),
+            rights: Rights::Full,
             child: None,
             disk: disk_folder()?,
             memory: tempfile::Builder::new()
@@ -116,6 +168,7 @@ impl Daemon {
             .arg("--state-dir")
             .arg(self.state_dir())
             .args(&self.flags);
+        self.rights.impose(&mut command);
         command.envs(self.environment.iter().cloned());
         command
     }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use ebb_images::QEMU;
 use ebb_images::kvm::{self, Command, Job, Reply};
-use ebb_images::linux::{Initramfs, Kernel, Series};
+use ebb_images::linux::{Initramfs, KERNEL_ARGS, Kernel, Series};
 use ebb_protocol::control::{Status, VmStatus};
 use tempfile::TempDir;
 
@@ -42,6 +42,10 @@ const QEMU_FILES: [&str; 3] = [
 /// Where [`EmulatedHost::with_qemu`] puts the KVM guest.
 pub const GUEST_ELF: &str = "/kvm-guest.elf";
 
+/// The command that runs that guest in that QEMU. The caller adds the memory.
+pub const QEMU_COMMAND: &str = "qemu-system-x86_64 -accel kvm -cpu host -nodefaults -no-reboot -display none \
+    -serial stdio -L /usr/share/qemu -bios qboot.rom -kernel /kvm-guest.elf";
+
 /// The host, booted. It runs one daemon and one VM at a time.
 pub struct EmulatedHost {
     linux: LinuxGuest,
@@ -70,11 +74,23 @@ impl EmulatedHost {
 
     /// Boots it, with a [`DISK`] of 1 GiB that takes discards.
     pub fn boot(files: Initramfs, memory_mib: u64) -> Result<Self> {
+        Self::boot_with(files, memory_mib, "", "")
+    }
+
+    /// The same, with more words for its QEMU and for its kernel.
+    pub fn boot_with(
+        files: Initramfs,
+        memory_mib: u64,
+        hardware: &str,
+        kernel: &str,
+    ) -> Result<Self> {
         let (image, folder) = (files.build()?, disk_folder()?);
         let disk = folder.path().join("disk");
         File::create(&disk)?.set_len(DISK_BYTES)?;
         let mut qemu = LinuxGuest::qemu(&image, 1);
         qemu.args(["-cpu", "qemu64,+svm,+npt", "-m", &memory_mib.to_string()]);
+        qemu.args(hardware.split_whitespace());
+        qemu.args(["-append", &format!("{KERNEL_ARGS} {kernel}")]);
         let options = "if=virtio,format=raw,cache=unsafe,discard=unmap";
         qemu.args(["-drive", &format!("file={},{options}", disk.display())]);
         let mut linux = LinuxGuest::boot(qemu)?;
@@ -111,8 +127,13 @@ impl EmulatedHost {
 
     /// Starts the daemon with [`DISK`] as its SSD, and waits until it listens.
     pub fn serve(&mut self, flags: &str) -> Result<()> {
+        self.serve_without("", flags)
+    }
+
+    /// The same, with a guard taken out.
+    pub fn serve_without(&mut self, guard: &str, flags: &str) -> Result<()> {
         self.run(&format!(
-            "ebb serve --state-dir /dev/shm/state --ssd {DISK}:{DISK_BYTES} {flags} 2>>/tmp/log &
+            "EBB_TEST_WITHOUT={guard} ebb serve --state-dir /dev/shm/state --ssd {DISK}:{DISK_BYTES} {flags} 2>>/tmp/log &
              echo $! > /tmp/daemon
              until ebb status >/dev/null 2>&1; do kill -0 $! || {{ cat /tmp/log; exit 1; }}; sleep 0.1; done"
         ))
@@ -191,6 +212,15 @@ impl EmulatedHost {
         self.type_line(&format!("{MARK}{}", serde_json::to_string(action)?))?;
         let answer: Answer = serde_json::from_str(self.read_line()?.trim_start_matches(MARK))?;
         answer.map_err(|why| anyhow!("{action:?} failed: {why}"))
+    }
+
+    /// Where a page of the arena is in guest-physical memory.
+    pub fn locate(&mut self, page: u64) -> Result<u64> {
+        self.start(Command::Locate { page })?;
+        match self.reply()? {
+            Reply::Located(extent) => Ok(extent.address),
+            other => bail!("the guest answered `{other}`"),
+        }
     }
 
     /// Has the guest end its VMM.

@@ -24,3 +24,8 @@ pub fn built_program(name: &str) -> PathBuf {
     let found = nearby.find(|path| path.is_file());
     found.unwrap_or_else(|| panic!("`{name}` is not built; run `cargo build --workspace` first"))
 }
+
+/// Where `scripts/test` leaves the plug-in of the first release.
+pub fn released_plugin() -> PathBuf {
+    built_program("ebb").with_file_name("../fixtures/released-plugin.so")
+}

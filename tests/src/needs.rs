@@ -6,10 +6,14 @@
 use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::{env, fs, io, thread};
 
 use ebb_images::{QEMU, find_program};
 use rustix::thread::{CapabilitySet, capabilities};
+
+use crate::guest::qemu_version;
+use crate::released_plugin;
 
 /// Something that a machine may lack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +34,10 @@ pub enum Need {
     Systemd,
     /// QEMU.
     Qemu,
+    /// QEMU 10 or later, on which `scripts/test` runs the tests a second time.
+    Qemu10,
+    /// The first release's plug-in, which `scripts/test` builds.
+    ReleasedPlugin,
     /// What it takes to build the Linux guest.
     Linux,
     /// A program, and the package that has it.
@@ -70,7 +78,7 @@ pub fn are_met(needs: &[Need]) -> bool {
 impl Need {
     fn lack(self) -> Option<String> {
         match self {
-            Self::Kvm => device("/dev/kvm"),
+            Self::Kvm => kvm(),
             Self::SlowDisk => Self::Root.lack().or_else(|| device("/dev/fuse")),
             Self::Mounts => Self::Root.lack().or_else(mounting),
             Self::Loop => Self::Mounts.lack().or_else(|| device("/dev/loop-control")),
@@ -86,12 +94,36 @@ impl Need {
                 (!is_root).then(|| "root".to_owned())
             }
             Self::Qemu => package(QEMU, "qemu-system-x86"),
+            Self::Qemu10 => Self::Qemu
+                .lack()
+                .or_else(|| (qemu_version() < 10).then(|| "QEMU 10".to_owned())),
+            Self::ReleasedPlugin => {
+                let path = released_plugin();
+                (!path.exists()).then(|| format!("{} (scripts/test builds it)", path.display()))
+            }
             Self::Linux => package("apt-get", "apt")
                 .or_else(|| package("busybox", "busybox-static"))
                 .or_else(|| package("xz", "xz-utils")),
             Self::Program(program, name) => package(program, name),
         }
     }
+}
+
+/// A host may lack KVM. One that has it must be able to make a VM.
+fn kvm() -> Option<String> {
+    let error = kvm_ioctls::Kvm::new()
+        .and_then(|kvm| kvm.create_vm())
+        .err()?;
+    let is_there = Path::new("/dev/kvm").exists();
+    assert!(
+        !(is_there && is_in_ci()),
+        "CI must not skip for a broken /dev/kvm: {error}"
+    );
+    Some(format!("/dev/kvm ({error})"))
+}
+
+fn is_in_ci() -> bool {
+    env::var_os("CI").is_some_and(|value| value == "true")
 }
 
 fn mounting() -> Option<String> {
@@ -109,7 +141,6 @@ fn package(program: &str, package: &str) -> Option<String> {
         return None;
     }
     let lack = format!("{program} (apt-get install {package})");
-    let in_ci = env::var_os("CI").is_some_and(|value| value == "true");
-    assert!(!in_ci, "CI must not skip for want of {lack}");
+    assert!(!is_in_ci(), "CI must not skip for want of {lack}");
     Some(lack)
 }

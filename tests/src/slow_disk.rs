@@ -12,8 +12,8 @@ use std::{io, thread};
 
 use anyhow::Result;
 use fuser::{
-    FileHandle, Filesystem, INodeNo, KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData,
-    ReplyEntry, Request,
+    FileHandle, Filesystem, FopenFlags, INodeNo, KernelConfig, LockOwner, OpenFlags, ReplyAttr,
+    ReplyData, ReplyEntry, ReplyOpen, Request,
 };
 use rustix::mount::MountFlags;
 
@@ -31,8 +31,18 @@ pub struct SlowDisk {
 impl SlowDisk {
     /// A disk that holds `content`, a whole number of sectors. It is fast until it is given a delay.
     pub fn new(content: Vec<u8>) -> Result<Self> {
+        Self::mount(content, false)
+    }
+
+    /// One that pins the reader's pages even without `O_DIRECT`, as FUSE's `direct_io` has it.
+    pub fn always_direct(content: Vec<u8>) -> Result<Self> {
+        Self::mount(content, true)
+    }
+
+    fn mount(content: Vec<u8>, is_always_direct: bool) -> Result<Self> {
         let platter = Arc::new(Platter {
             content,
+            is_always_direct,
             ..Platter::default()
         });
         let mount = Mount::new(Server(platter.clone()), MountFlags::RDONLY)?;
@@ -44,9 +54,15 @@ impl SlowDisk {
         self.mount.file()
     }
 
-    /// The arguments that attach it as a `cache=none` virtio disk, in one of the [`AIO_MODES`].
+    /// The arguments that attach it as a virtio disk, in one of the [`AIO_MODES`]. That is with
+    /// `cache=none`, unless it is always direct.
     pub fn qemu_args(&self, aio: &str) -> [String; 2] {
-        let options = format!("if=virtio,format=raw,readonly=on,cache=none,aio={aio}");
+        let cache = if self.platter.is_always_direct {
+            "writeback"
+        } else {
+            "none"
+        };
+        let options = format!("if=virtio,format=raw,readonly=on,cache={cache},aio={aio}");
         let drive = format!("file={},{options}", self.path().display());
         ["-drive".to_owned(), drive]
     }
@@ -72,6 +88,7 @@ impl Drop for SlowDisk {
 #[derive(Default)]
 struct Platter {
     content: Vec<u8>,
+    is_always_direct: bool,
     delay: Mutex<Duration>,
     delay_changed: Condvar,
     in_flight: AtomicUsize,
@@ -113,6 +130,12 @@ impl Filesystem for Server {
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         one_file::describe(ino, self.size(), reply);
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        let mut flags = FopenFlags::empty();
+        flags.set(FopenFlags::FOPEN_DIRECT_IO, self.0.is_always_direct);
+        reply.opened(FileHandle(0), flags);
     }
 
     fn read(

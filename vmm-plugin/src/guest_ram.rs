@@ -4,9 +4,9 @@ use std::error::Error;
 use std::fs::File;
 use std::os::fd::BorrowedFd;
 use std::process;
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::{Mutex, Once, OnceLock, PoisonError};
 
-use ebb_frontend::{AddressSpace, Frontend, GuestRam, Mapping, is_guest_ram};
+use ebb_frontend::{AddressSpace, Frontend, GuestRam, Mapping, NOT_PAGED, is_guest_ram};
 use ebb_protocol::userfault::Userfault;
 
 use crate::settings;
@@ -31,7 +31,9 @@ pub fn get() -> Option<&'static GuestRam> {
 
 /// Prepares for a mapping of `file`. Returns whether it is guest RAM that the daemon has yet to see.
 pub fn before_map(file: BorrowedFd<'_>) -> Outcome<bool> {
-    if settings::profile().is_none() || !is_guest_ram(file) {
+    // A chroot hides a file's name.
+    let is_known = || get().is_some_and(|ram| ram.owns(file));
+    if settings::profile().is_none() || !(is_guest_ram(file) || is_known()) {
         return Ok(false);
     }
     match get() {
@@ -61,9 +63,17 @@ fn attach(mapping: &Mapping<'_>) -> Result<GuestRam, Box<dyn Error>> {
         pagemap: File::open("/proc/self/pagemap")?,
     };
     let frontend = this_process::without_signals(|| {
-        Frontend::attach(profile.clone(), space, regions.clone(), ThisProcess::new())
+        Frontend::attach(profile.clone(), space, regions.clone(), ThisProcess)
     })?;
     Ok(GuestRam::new(frontend, regions))
+}
+
+/// The VMM is giving KVM the memory to run a guest in.
+pub fn before_guest_starts() {
+    static WARNING: Once = Once::new();
+    if settings::profile().is_some() && get().is_none() {
+        WARNING.call_once(|| this_process::warn(NOT_PAGED));
+    }
 }
 
 pub fn refuse(cause: impl ToString) -> Refused {

@@ -10,13 +10,11 @@ use std::os::unix::ffi::OsStringExt;
 use std::sync::OnceLock;
 use std::{mem, ptr, slice};
 
-use ebb_frontend::{Error, GuestRam, Mapping};
+use ebb_frontend::{Error, GuestRam, Mapping, gives_ram_to_kvm, watched_ioctls};
 use libc::{off_t, ssize_t};
-use linux_raw_sys::ioctl::UFFDIO_API;
 
-use crate::guest_ram;
 use crate::helper::Helper;
-use crate::settings;
+use crate::{guest_ram, hotplug, settings};
 
 type Main = unsafe extern "C" fn(c_int, *mut *mut c_char, *mut *mut c_char) -> c_int;
 type Arguments = *const *const c_char;
@@ -137,6 +135,11 @@ unsafe extern "C" fn mmap64(
         fail(libc::ENOMEM);
         return libc::MAP_FAILED;
     };
+    // Nobody else has QEMU's new memory, so it cannot tell that a private mapping of it is shared.
+    let flags = match is_new_ram && settings::is_qemu() {
+        true => flags & !libc::MAP_TYPE | libc::MAP_SHARED,
+        false => flags,
+    };
     let is_new_ram = is_new_ram && flags & libc::MAP_SHARED != 0;
     // Populating would bring all of the guest's memory in at once.
     let flags = flags & !if is_new_ram { libc::MAP_POPULATE } else { 0 };
@@ -150,6 +153,7 @@ unsafe extern "C" fn mmap64(
     ];
     // SAFETY: the arguments are the caller's.
     let mapped = word(unsafe { system_call(libc::SYS_mmap, arguments) }) as *mut c_void;
+    hotplug::after_map(mapped, len, file.is_none());
     let Some(file) = file.filter(|_| is_new_ram && mapped != libc::MAP_FAILED) else {
         return mapped;
     };
@@ -197,7 +201,16 @@ unsafe extern "C" fn munmap(address: *mut c_void, len: usize) -> c_int {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn madvise(address: *mut c_void, len: usize, advice: c_int) -> c_int {
     let (start, bytes) = (address as u64, len as u64);
+    // That is how anonymous memory is discarded. It would leave a memfd's data as it is.
+    let is_discard =
+        advice == libc::MADV_DONTNEED && guest_ram::get().is_some_and(|ram| ram.is_stand_in(start));
+    let advice = if is_discard {
+        libc::MADV_REMOVE
+    } else {
+        advice
+    };
     match advice {
+        libc::MADV_DONTFORK => hotplug::before_dont_fork(address, len),
         libc::MADV_REMOVE if !permits(|ram| ram.before_remove(start, bytes)) => return -1,
         // A huge page would fill its neighbours' holes, and a child's mapping has no userfaultfd.
         libc::MADV_HUGEPAGE | libc::MADV_COLLAPSE | libc::MADV_DOFORK
@@ -263,7 +276,15 @@ unsafe extern "C" fn lseek(fd: c_int, offset: off_t, whence: c_int) -> off_t {
 /// as they do a named one.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn ioctl(fd: c_int, request: u32, argument: usize) -> c_int {
-    if request == UFFDIO_API && !permits(GuestRam::before_userfaultfd) {
+    // SAFETY: it is called only for requests whose argument points to a structure with that field.
+    let field =
+        |offset: u64| Ok(unsafe { ((argument as u64 + offset) as *const u64).read_unaligned() });
+    if gives_ram_to_kvm(request, field) {
+        guest_ram::before_guest_starts();
+    }
+    if watched_ioctls().any(|watched| watched == request)
+        && !permits(|ram| ram.before_ioctl(request, field))
+    {
         return -1;
     }
     // SAFETY: the arguments are the caller's.
@@ -307,14 +328,18 @@ unsafe fn descriptors_in<'a>(message: *const libc::msghdr) -> Vec<BorrowedFd<'a>
 }
 
 /// Defines a hook for one spelling of `exec`, by which a live update keeps the memfd and closes the
-/// userfaultfd.
+/// userfaultfd, and by which a wrapper may lose this library.
 macro_rules! exec_hook {
-    ($name:ident, $symbol:literal $(, $argument:ident)+) => {
+    ($name:ident, $symbol:literal, ($($argument:ident),+), $environment:expr) => {
         #[unsafe(no_mangle)]
         unsafe extern "C" fn $name(path: *const c_char $(, $argument: Arguments)+) -> c_int {
             type Exec = unsafe extern "C" fn(path: *const c_char $(, $argument: Arguments)+) -> c_int;
             if !permits(GuestRam::before_exec) {
                 return -1;
+            }
+            if !path.is_null() {
+                // SAFETY: the caller passes a C string, and has a valid environment.
+                unsafe { settings::before_exec(CStr::from_ptr(path), variables($environment)) };
             }
             let exec = hidden!($symbol as Exec);
             // SAFETY: the arguments are the caller's.
@@ -323,9 +348,24 @@ macro_rules! exec_hook {
     };
 }
 
-exec_hook!(execv, c"execv", argv);
-exec_hook!(execvp, c"execvp", argv);
-exec_hook!(execve, c"execve", argv, environment);
+unsafe extern "C" {
+    static environ: Arguments;
+}
+
+exec_hook!(execv, c"execv", (argv), environ);
+exec_hook!(execvp, c"execvp", (argv), environ);
+exec_hook!(execve, c"execve", (argv, environment), environment);
+
+/// The strings of a valid environment, which may be null.
+unsafe fn variables<'a>(list: Arguments) -> impl Iterator<Item = &'a CStr> {
+    (0..).map_while(move |index| {
+        // SAFETY: the list ends with a null pointer, and until then holds C strings.
+        unsafe {
+            let variable = *list.as_ref().map(|_| list.add(index))?;
+            (!variable.is_null()).then(|| CStr::from_ptr(variable))
+        }
+    })
+}
 
 /// Whether a shared mapping of `file` would have to be reported.
 fn before_map(file: BorrowedFd<'_>) -> guest_ram::Outcome<bool> {

@@ -10,6 +10,7 @@ mod guest_ram;
 mod helper;
 #[cfg(not(test))]
 mod hooks;
+mod hotplug;
 mod qemu;
 mod settings;
 mod this_process;

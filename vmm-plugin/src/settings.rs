@@ -2,15 +2,18 @@
 
 use std::env;
 use std::error::Error;
-use std::ffi::OsString;
+use std::ffi::{CStr, OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use ebb_frontend::Profile;
 use ebb_protocol::VmName;
 use ebb_protocol::plugin::{SETTINGS_VARIABLE, Settings};
 
 use crate::helper::Helper;
+use crate::qemu::Build;
 use crate::{qemu, this_process};
 
 type Arguments = Vec<OsString>;
@@ -20,6 +23,28 @@ static PROFILE: OnceLock<Profile> = OnceLock::new();
 /// How to attach this process's VM. `None` if `ebb run` did not start it.
 pub fn profile() -> Option<&'static Profile> {
     PROFILE.get()
+}
+
+static IS_QEMU: AtomicBool = AtomicBool::new(false);
+
+pub fn is_qemu() -> bool {
+    IS_QEMU.load(Ordering::Relaxed)
+}
+
+/// Warns if a wrapper is about to run QEMU in an environment that does not load this library.
+pub fn before_exec<'a>(program: &CStr, environment: impl Iterator<Item = &'a CStr>) {
+    const NEEDED: [&str; 2] = ["LD_PRELOAD", SETTINGS_VARIABLE];
+    let names =
+        environment.filter_map(|variable| variable.to_bytes().split(|byte| *byte == b'=').next());
+    let kept = names.filter(|name| NEEDED.iter().any(|needed| needed.as_bytes() == *name));
+    let program = Path::new(OsStr::from_bytes(program.to_bytes()));
+    if profile().is_some() && kept.count() < NEEDED.len() && Build::at(program).is_some() {
+        let [preload, settings] = NEEDED;
+        this_process::warn(&format!(
+            "this VM is not paged: a wrapper runs {program:?} without the variables {preload} and \
+             {settings}; put `ebb run` after the wrapper"
+        ));
+    }
 }
 
 /// Reads the settings, or ends the process. Returns the arguments to run with, if they are others.
@@ -52,10 +77,11 @@ fn read(
         qos: settings.qos,
         expected_bytes: 0,
     };
-    if !is_qemu(&program) {
+    let Some(build) = Build::at(&executable) else {
         return Ok((profile, None));
-    }
-    let command = qemu::rewrite(arguments)?;
+    };
+    IS_QEMU.store(true, Ordering::Relaxed);
+    let command = qemu::rewrite(arguments, build)?;
     // The flags of `ebb run` win over the object's options.
     profile.qos = command.qos.updated(profile.qos);
     profile.name = profile.name.or(command.name);
@@ -76,9 +102,4 @@ fn file_name(path: &Path) -> String {
         .unwrap_or_default()
         .to_string_lossy()
         .into()
-}
-
-/// QEMU's tools, and the scripts that it runs, inherit this library and must be left alone.
-fn is_qemu(program: &str) -> bool {
-    program.starts_with("qemu-system-") || ["qemu", "qemu-kvm", "kvm"].contains(&program)
 }

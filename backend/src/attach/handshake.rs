@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
 use ebb_protocol::plugin::{Channel, Span};
@@ -14,6 +15,7 @@ use vhost::vhost_user::message::{
 };
 use vhost::vhost_user::{Error, GpuBackend, Result, VhostUserBackendReqHandlerMut};
 
+use super::holds;
 use crate::sys::userfault::Userfault;
 use crate::vm::memory::GuestMemory;
 use crate::vm::region::{Region, pages_of};
@@ -49,6 +51,7 @@ impl Handshake {
             .memory
             .as_ref()
             .ok_or_else(|| io::Error::other("a region came too early"))?;
+        let has_data = file.metadata()?.blocks() > 0;
         memory.add(Region::new(
             span_of(region),
             region.user_addr,
@@ -56,7 +59,10 @@ impl Handshake {
             region.mmap_offset,
         )?)?;
         self.record_size();
-        Ok(())
+        match &self.session {
+            Some(session) if has_data => holds::for_inherited_region(session),
+            _ => Ok(()),
+        }
     }
 
     fn unplug(&self, region: &VhostUserSingleMemoryRegion) -> io::Result<()> {

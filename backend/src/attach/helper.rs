@@ -7,7 +7,6 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ebb_frontend::Pins;
 use ebb_protocol::helper::{self, Table, Verdict};
 use ebb_protocol::parcel;
 use ebb_protocol::plugin::{Channel, VERSION};
@@ -40,17 +39,6 @@ pub fn is_helper(session: &Session, pid: u32) -> bool {
         .flatten();
     namespace(session.vm.process.id.pid) == namespace(std::process::id())
         && descriptors.any(|entry| fs::read_link(entry.path()).is_ok_and(|target| target == badge))
-}
-
-/// What may write to the VM's memory unseen in one of its helpers, whose I/O cannot be waited for.
-pub fn obstacle(session: &Session) -> Option<String> {
-    session.memory.mirrors().iter().find_map(|mirror| {
-        let pid = mirror.process.id.pid;
-        let cause = Pins::of(&folder_of(pid))
-            .without_barrier()
-            .filter(|_| mirror.process.is_alive())?;
-        Some(format!("its helper, process {pid}: {cause}"))
-    })
 }
 
 /// Takes one table from an assistant.

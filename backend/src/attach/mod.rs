@@ -2,9 +2,11 @@
 
 mod handshake;
 pub mod helper;
+mod holds;
 
 use std::io;
 use std::os::unix::net::UnixStream;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -18,7 +20,6 @@ use vhost::vhost_user::{BackendReqHandler, Error as VhostError};
 use self::handshake::Handshake;
 use crate::access::Peer;
 use crate::daemon::Daemon;
-use crate::sabotage::is_taken_out;
 use crate::vm::region::pages_of;
 use crate::vm::session::{Chore, Session};
 
@@ -27,16 +28,27 @@ const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 
 const VHOST_HEADER_BYTES: usize = 12;
 
-const HOLD_POLL_PERIOD: Duration = Duration::from_millis(5);
-
 struct Connection {
     stream: UnixStream,
     vhost: BackendReqHandler<Mutex<Handshake>>,
     handshake: Arc<Mutex<Handshake>>,
 }
 
+/// Which VMs a socket takes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Admission {
+    Any,
+    /// Only those that the daemon has already. No folder's permissions guard an abstract socket.
+    Resumed,
+}
+
 /// Serves a plug-in until it or the daemon goes.
-pub fn serve(daemon: &Daemon, stream: UnixStream, peer: Peer) -> io::Result<()> {
+pub fn serve(
+    daemon: &Daemon,
+    stream: UnixStream,
+    peer: Peer,
+    admission: Admission,
+) -> io::Result<()> {
     stream.set_read_timeout(Some(HANDSHAKE_TIME))?;
     let handshake = Arc::new(Mutex::new(Handshake::default()));
     let mut connection = Connection {
@@ -46,8 +58,12 @@ pub fn serve(daemon: &Daemon, stream: UnixStream, peer: Peer) -> io::Result<()> 
     };
     let (channel, first) =
         connection.next_call::<serde_json::Value>(Some(Instant::now() + HANDSHAKE_TIME))?;
-    let attached =
-        read_attach(first).and_then(|attach| connection.attach(daemon, peer, attach, &channel));
+    let attached = read_attach(first).and_then(|attach| {
+        if admission == Admission::Resumed && !attach.resume {
+            return Err("a new VM must use the daemon's socket file".into());
+        }
+        connection.attach(daemon, peer, attach, &channel)
+    });
     let session = match attached {
         Ok(session) => session,
         Err(reason) => return channel.send(&Order::Refused(reason)),
@@ -143,14 +159,15 @@ impl Connection {
     ) -> Result<Arc<Session>, String> {
         let memory = self.handshake().memory.clone().ok_or("it sent no memory")?;
         let vm = daemon.admit(peer, &attach, memory.size_bytes())?;
-        let session = Session::new(Arc::clone(&vm), memory, Arc::clone(channel), &attach.secret);
+        let session = Session::new(Arc::clone(&vm), memory, Arc::clone(channel), &attach);
         let session = Arc::new(session.map_err(|error| error.to_string())?);
         if !vm.claim(&session) {
             return Err("it is still attached".into());
         }
         vm.books.lock().holds.shared = attach.shared;
         vm.resize(session.memory.size_bytes());
-        vm.adopt(&session)
+        holds::while_inherited(&session, !attach.resume)
+            .and_then(|()| vm.adopt(&session))
             .map_err(|error| format!("cannot take its memory over: {error}"))?;
         daemon.rebalance();
         self.handshake().session = Some(Arc::clone(&session));
@@ -163,7 +180,6 @@ impl Connection {
         loop {
             let answer = match self.next_call(None)?.1 {
                 Call::Barrier { id, obstacle } => {
-                    let obstacle = obstacle.or_else(|| helper::obstacle(session));
                     *session.barrier.lock() = Some((id, obstacle));
                     session.wake_evictor();
                     continue;
@@ -175,7 +191,17 @@ impl Connection {
                     None => Order::Refused("a discard must be of whole pages".into()),
                 },
                 Call::Share { reason } => {
-                    hold_for_sharing(session, reason).map(|()| Order::Done)?
+                    holds::for_sharing(session, reason).map(|()| Order::Done)?
+                }
+                Call::Pin { reason, span } => match pages_of(span) {
+                    Some(pages) => {
+                        holds::for_device(session, reason, pages).map(|()| Order::Done)?
+                    }
+                    None => Order::Refused("a pin must be of whole pages".into()),
+                },
+                Call::Unpaged { bytes } => {
+                    session.vm.unpaged_bytes.store(bytes, Ordering::Relaxed);
+                    Order::Done
                 }
                 Call::IsHelper { pid } if helper::is_helper(session, pid) => Order::Done,
                 Call::IsHelper { .. } => Order::Refused("it is no helper of this daemon".into()),
@@ -189,25 +215,4 @@ impl Connection {
             session.channel.send(&answer)?;
         }
     }
-}
-
-/// Returns once another mapping of the memory can do no harm.
-fn hold_for_sharing(session: &Session, reason: String) -> io::Result<()> {
-    if is_taken_out!("share") {
-        return Ok(());
-    }
-    tracing::warn!(
-        vm = session.vm.name().as_str(),
-        cause = reason,
-        "holding this VM resident"
-    );
-    session.vm.books.lock().holds.shared = Some(reason);
-    while !session.vm.books.lock().ledger.is_whole() {
-        if session.has_ended() {
-            return Err(io::ErrorKind::ConnectionAborted.into());
-        }
-        session.stir();
-        thread::sleep(HOLD_POLL_PERIOD);
-    }
-    Ok(())
 }

@@ -1,7 +1,9 @@
 //! The thread that takes one VM's pages out of RAM, and looks after their records.
 
+mod barrier;
 mod batch;
 mod migrate;
+mod obstacles;
 mod porter;
 mod remote;
 mod sample;
@@ -59,24 +61,29 @@ impl<'a> Evictor<'a> {
     }
 
     pub fn run(mut self) -> io::Result<()> {
-        let mut last_work = Time::default();
+        let (mut last_work, mut next_placement) = (Time::default(), Time::default());
         while !self.session.has_ended() {
+            if now() >= next_placement {
+                next_placement = now() + IDLE_PERIOD;
+                self.session.follow_vmms_nodes();
+            }
             sample::sample(self.session)?;
-            self.victims.replenish(self.session)?;
             if self.evict_batch()? | self.porter.keep_up()? | self.porter.migrate()? {
                 last_work = now();
             } else {
                 let is_alert = now() - last_work < IDLE_PERIOD;
                 self.mate.take_if(|_| !is_alert);
-                thread::park_timeout(if is_alert { ALERT_PERIOD } else { IDLE_PERIOD });
+                let period = if is_alert { ALERT_PERIOD } else { IDLE_PERIOD };
+                let retry = self.victims.next_retry().map(|due| due - now());
+                thread::park_timeout(retry.map_or(period, |retry| retry.min(period)));
             }
         }
         Ok(())
     }
 
-    /// Stores and punches victims that are past their barrier. Returns whether there were any.
+    /// Stores and punches a batch of victims. Returns whether there were any.
     fn evict_batch(&mut self) -> io::Result<bool> {
-        let mut books = self.session.vm.books.lock();
+        let books = self.session.vm.books.lock();
         // Small batches make small writes, so what is left over waits a while for more.
         let is_due = books.needs_evictor()
             || books.reclaim_pages > 0
@@ -84,7 +91,10 @@ impl<'a> Evictor<'a> {
         let batch_pages = books.marks.batch_pages();
         let porters = if self.needs_mate(&books) { 2 } else { 1 };
         let count = books.excess().min(porters * batch_pages) * u64::from(is_due);
-        let victims = self.victims.take_ready(count, &books.ledger);
+        drop(books);
+        let count = usize::try_from(count).map_err(io::Error::other)?;
+        let victims = self.victims.take(self.session, count)?;
+        let mut books = self.session.vm.books.lock();
         if victims.is_empty() {
             self.wind_down(&mut books);
             return Ok(false);
@@ -97,7 +107,7 @@ impl<'a> Evictor<'a> {
         let evicted_before = books.counts.evicted_pages;
         drop(books);
 
-        crash_point!("evict-drained");
+        crash_point!("evict-checked");
         let clean = clean.into_iter().map(|page| (page, None, None));
         self.porter.punch(clean)?;
         let trouble = if dirty.len() as u64 > batch_pages {
@@ -113,9 +123,10 @@ impl<'a> Evictor<'a> {
         dirty.retain(|page| books.ledger.state(*page) == PageState::Victim);
         spare(&mut books, dirty);
         let is_stuck = trouble.is_some() && books.counts.evicted_pages == evicted_before;
-        // Trouble lifts the VM's limit, and a log that only needs cleaning is no reason for that.
-        self.report(&mut books, trouble.filter(|_| is_stuck || !awaits_cleaning));
         drop(books);
+        // Trouble lifts the VM's limit, and a log that only needs cleaning is no reason for that.
+        self.session
+            .set_store_trouble(trouble.filter(|_| is_stuck || !awaits_cleaning));
         if is_stuck {
             thread::sleep(TROUBLE_PAUSE);
         }
@@ -148,7 +159,7 @@ impl<'a> Evictor<'a> {
         })
     }
 
-    /// With no victim ready: ends a reclaim that can get no further, and trouble that is over.
+    /// With no victim to evict: ends a reclaim that can get no further, and trouble that is over.
     fn wind_down(&self, books: &mut Books) {
         if books.excess() == 0 {
             books.store_trouble = None;
@@ -156,14 +167,6 @@ impl<'a> Evictor<'a> {
         if books.excess() == 0 || self.victims.is_exhausted() {
             books.reclaim_pages = 0;
         }
-    }
-
-    fn report(&self, books: &mut Books, trouble: Option<String>) {
-        if let (None, Some(cause)) = (&books.store_trouble, &trouble) {
-            tracing::warn!(vm = self.session.vm.id().0, cause, "pages stay resident");
-            self.session.bell.ring();
-        }
-        books.store_trouble = trouble;
     }
 }
 

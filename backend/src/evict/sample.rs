@@ -11,6 +11,10 @@ use crate::vm::session::Session;
 
 /// Samples the ranges that the policy says are due.
 pub fn sample(session: &Session) -> io::Result<()> {
+    // A VMM that is stopped reads no orders, and eviction must not wait for it.
+    if !session.channel.has_room() {
+        return Ok(());
+    }
     let mut spans = Vec::new();
     let mut books = session.vm.books.lock();
     while spans.len() < MAX_SPANS

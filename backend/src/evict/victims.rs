@@ -1,184 +1,162 @@
-//! Chooses victims, protects them, and takes them past the VMM's I/O barrier.
+//! Chooses victims, write-protects them, and keeps back those that are pinned.
 //!
-//! Protection stops the CPU but not a device: a direct read that began earlier would land in a page
-//! that has been stored and punched. So a dirty victim is ready only after a barrier that was asked
-//! for after it was protected. A clean one has been protected ever since it came in.
+//! Protection stops the CPU and any new pin for writing, but not a device that has the page already.
+//! So a victim may leave only if the kernel found it free after it was protected.
 
-use std::collections::VecDeque;
+use std::collections::BTreeSet;
 use std::io;
-use std::mem;
 use std::time::Duration;
 
 use ebb_policy::replacement::Arrival;
 use ebb_policy::{Page, PageRange, Time};
-use ebb_protocol::plugin::Order;
-use foldhash::HashSet;
 
+use super::obstacles::Obstacles;
 use super::spare;
-use crate::sabotage::{crash_point, is_taken_out};
+use crate::pin_check::{EXACT_PAGES, Verdict};
+use crate::sabotage::crash_point;
 use crate::sys::clock::now;
 use crate::vm::books::Books;
-use crate::vm::ledger::{Ledger, PageState};
+use crate::vm::ledger::PageState;
 use crate::vm::session::Session;
 
-/// The most victims to have in hand beyond the reserve.
-const MAX_BACKLOG_PAGES: u64 = 16_384;
-
 /// How many are chosen under one hold of the lock.
-const CHOOSE_STEP_PAGES: u64 = 512;
+const CHOOSE_STEP_PAGES: usize = 512;
 
-/// How often to ask whether what pinned a VM has gone.
-const RECHECK_PERIOD: Duration = Duration::from_secs(1);
-
-const MAX_OBSTACLE_CHARS: usize = 512;
+/// The pause before pinned pages are tried again. It doubles for as long as they stay pinned.
+const RETRY_PAUSES: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(1));
 
 #[derive(Default)]
 pub struct Victims {
-    /// Every page in the lists below. One that was written to stays listed, and must not be chosen
-    /// again until it is off: its old barrier would vouch for its new protection.
-    listed: HashSet<Page>,
-    protected: Vec<Page>,
-    /// Those that wait for barrier number `barriers`, if it is pending.
-    waiting: Option<Vec<Page>>,
-    ready: VecDeque<Page>,
-    barriers: u64,
-    last_asked: Time,
+    obstacles: Obstacles,
+    /// Victims that were pinned. One that the guest has written to since is a victim no more.
+    pinned: BTreeSet<Page>,
+    /// Where the next retry starts, and when.
+    retry_from: Page,
+    retry_at: Time,
+    retry_pause: Duration,
     found_none: bool,
 }
 
 impl Victims {
-    /// Keeps enough victims on their way to being ready.
-    pub fn replenish(&mut self, session: &Session) -> io::Result<()> {
-        self.collect_barrier(session);
-        let mut books = session.vm.books.lock();
-        if books.holds.any() {
-            self.release(&mut books);
-        }
-        let reserve = if books.pressure() > 0 {
-            books.marks.reserve_pages()
-        } else {
-            0
-        };
-        let wanted = books.excess().min(MAX_BACKLOG_PAGES);
-        let listed = self.listed.len() as u64;
-        // Choosing many at a time lets one barrier cover them.
-        let is_short =
-            wanted > 0 && listed < wanted.min(2 * books.marks.batch_pages()) + reserve / 2;
-        let must_recheck = books.holds.pinned.is_some() && now() - self.last_asked > RECHECK_PERIOD;
-        drop(books);
+    /// About `count` victims that are protected and free, in the order in which they were chosen.
+    pub fn take(&mut self, session: &Session, count: usize) -> io::Result<Vec<Page>> {
         self.found_none = false;
-        let mut missing = if is_short {
-            wanted + reserve - listed
-        } else {
-            0
-        };
-        while missing > 0 && !self.found_none {
-            let count = missing.min(CHOOSE_STEP_PAGES);
-            self.choose(session, count)?;
-            missing -= count;
+        if !self.obstacles.allow_eviction(session)? {
+            let pinned = std::mem::take(&mut self.pinned);
+            self.settle(&mut session.vm.books.lock(), pinned);
+            return Ok(Vec::new());
         }
-        // The first barrier is asked for at once, so that a VM that cannot be paged says so early.
-        if self.waiting.is_none()
-            && (!self.protected.is_empty() || must_recheck || self.barriers == 0)
-        {
-            self.ask_for_barrier(session)?;
+        let mut free = self.retry_pinned(session)?;
+        let unwanted = free.split_off(count.min(free.len()));
+        let chosen = self.choose(session, count - free.len())?;
+        let pinned_before = self.pinned.len();
+        free.extend(self.keep_free(session, chosen)?);
+        if self.pinned.len() > pinned_before {
+            self.retry_pause = RETRY_PAUSES.0;
+            self.retry_at = now() + self.retry_pause;
         }
-        Ok(())
+        let mut books = session.vm.books.lock();
+        self.settle(&mut books, unwanted);
+        free.retain(|page| is_victim(&books, *page));
+        Ok(free)
     }
 
-    fn choose(&mut self, session: &Session, count: u64) -> io::Result<()> {
-        let (mut books, now) = (session.vm.books.lock(), now());
-        let (mut picked, mut dirty) = (Vec::new(), Vec::new());
-        books
-            .replacement
-            .pick_victims(usize::try_from(count).unwrap_or(0), now, &mut picked);
-        self.found_none = picked.is_empty();
-        for page in picked {
-            let is_clean = books.ledger.entry(page).is_some();
-            if self.listed.contains(&page) || !books.ledger.choose(page) {
-                books
-                    .replacement
-                    .admit(page, Arrival::Rescued, is_clean, now);
-                continue;
+    /// Whether the last search found no page to choose.
+    pub fn is_exhausted(&self) -> bool {
+        self.found_none
+    }
+
+    fn choose(&mut self, session: &Session, count: usize) -> io::Result<Vec<Page>> {
+        let _protecting = session.protecting.lock();
+        let (mut chosen, mut dirty, mut picked) = (Vec::new(), Vec::new(), Vec::new());
+        for done in (0..count).step_by(CHOOSE_STEP_PAGES) {
+            let (mut books, now) = (session.vm.books.lock(), now());
+            if books.holds.any() {
+                break;
             }
-            self.listed.insert(page);
-            if is_clean {
-                self.ready.push_back(page)
-            } else {
-                dirty.push(page)
+            let step = (count - done).min(CHOOSE_STEP_PAGES);
+            books.replacement.pick_victims(step, now, &mut picked);
+            self.found_none = chosen.is_empty() && picked.is_empty();
+            for page in picked.drain(..) {
+                // A clean page has been protected ever since it came in.
+                let is_clean = books.ledger.entry(page).is_some();
+                if books.ledger.choose(page) {
+                    self.pinned.remove(&page);
+                    chosen.push(page);
+                    dirty.extend((!is_clean).then_some(page));
+                } else {
+                    books
+                        .replacement
+                        .admit(page, Arrival::Rescued, is_clean, now);
+                }
             }
         }
-        drop(books);
-        self.protected.extend(&dirty);
         dirty.sort_unstable();
         PageRange::runs(&dirty).try_for_each(|run| session.memory.protect(run))?;
-        crash_point!("evict-protected");
-        Ok(())
-    }
-
-    fn ask_for_barrier(&mut self, session: &Session) -> io::Result<()> {
-        self.barriers += 1;
-        self.last_asked = now();
-        if is_taken_out!("barrier") {
-            self.ready.extend(self.protected.drain(..));
-            return Ok(());
+        if !chosen.is_empty() {
+            crash_point!("evict-protected");
         }
-        self.waiting = Some(mem::take(&mut self.protected));
-        session.channel.send(&Order::Barrier { id: self.barriers })
+        Ok(chosen)
     }
 
-    fn collect_barrier(&mut self, session: &Session) {
-        let outcome = session
-            .barrier
-            .lock()
-            .take()
-            .filter(|(id, _)| *id == self.barriers);
-        let Some((_, obstacle)) = outcome else {
-            return;
-        };
-        self.ready.extend(self.waiting.take().into_iter().flatten());
-        let obstacle: Option<String> =
-            obstacle.map(|text| text.chars().take(MAX_OBSTACLE_CHARS).collect());
-        let name = session.vm.name();
-        let mut books = session.vm.books.lock();
-        if let Some(cause) = &obstacle {
-            self.release(&mut books);
-            session.bell.ring();
-            if books.holds.pinned.is_none() {
-                tracing::warn!(vm = name.as_str(), cause, "holding this VM resident");
+    /// Checks the next few pinned pages, if that is due. Returns those that are free now.
+    fn retry_pinned(&mut self, session: &Session) -> io::Result<Vec<Page>> {
+        if self.next_retry().is_none_or(|due| now() < due) {
+            return Ok(Vec::new());
+        }
+        let in_turn =
+            (self.pinned.range(self.retry_from..)).chain(self.pinned.range(..self.retry_from));
+        let mut pages: Vec<Page> = in_turn.copied().take(EXACT_PAGES).collect();
+        self.retry_from = pages.last().map_or(Page(0), |last| Page(last.0 + 1));
+        let (books, pinned_before) = (session.vm.books.lock(), self.pinned.len());
+        pages.retain(|page| self.pinned.remove(page) && is_victim(&books, *page));
+        drop(books);
+        let free = self.keep_free(session, pages)?;
+        if self.pinned.len() == pinned_before {
+            self.retry_pause = (self.retry_pause * 2).clamp(RETRY_PAUSES.0, RETRY_PAUSES.1);
+            self.retry_at = now() + self.retry_pause;
+        } else {
+            self.retry_pause = RETRY_PAUSES.0;
+        }
+        Ok(free)
+    }
+
+    /// When pinned pages are to be tried again.
+    pub fn next_retry(&self) -> Option<Time> {
+        (!self.pinned.is_empty()).then_some(self.retry_at)
+    }
+
+    /// Returns the free ones among protected victims. Pinned ones are set aside, and the rest stay.
+    fn keep_free(&mut self, session: &Session, mut victims: Vec<Page>) -> io::Result<Vec<Page>> {
+        if victims.is_empty() {
+            return Ok(victims);
+        }
+        let mut sorted = victims.clone();
+        sorted.sort_unstable();
+        let verdicts = self.obstacles.judge(session, &sorted)?;
+        let (mut kept, mut unknown) = (BTreeSet::new(), Vec::new());
+        for (page, verdict) in sorted.into_iter().zip(verdicts) {
+            match verdict {
+                Verdict::Free => continue,
+                Verdict::Pinned => drop(self.pinned.insert(page)),
+                Verdict::Unknown => unknown.push(page),
             }
+            kept.insert(page);
         }
-        books.holds.pinned = obstacle;
+        self.settle(&mut session.vm.books.lock(), unknown);
+        victims.retain(|page| !kept.contains(page));
+        Ok(victims)
     }
 
-    /// Lets every victim stay.
-    fn release(&mut self, books: &mut Books) {
-        let waiting = self.waiting.iter_mut().flat_map(|pages| pages.drain(..));
-        let mut pages: Vec<Page> = self
-            .ready
-            .drain(..)
-            .chain(waiting)
-            .chain(self.protected.drain(..))
-            .collect();
-        self.listed.clear();
-        pages.retain(|page| books.ledger.state(*page) == PageState::Victim);
+    /// Lets these pages stay, and says how many are pinned.
+    fn settle(&self, books: &mut Books, pages: impl IntoIterator<Item = Page>) {
+        let pages = pages.into_iter().filter(|page| is_victim(books, *page));
+        let pages: Vec<Page> = pages.collect();
         spare(books, pages);
+        books.pinned_pages = self.pinned.len() as u64;
     }
+}
 
-    /// Up to `count` ready pages that are still victims, in the order in which they were chosen.
-    pub fn take_ready(&mut self, count: u64, ledger: &Ledger) -> Vec<Page> {
-        let mut taken = Vec::new();
-        while (taken.len() as u64) < count
-            && let Some(page) = self.ready.pop_front()
-        {
-            self.listed.remove(&page);
-            taken.extend((ledger.state(page) == PageState::Victim).then_some(page));
-        }
-        taken
-    }
-
-    /// Whether the last search found no victim, and none is on its way.
-    pub fn is_exhausted(&self) -> bool {
-        self.found_none && self.listed.is_empty()
-    }
+fn is_victim(books: &Books, page: Page) -> bool {
+    books.ledger.state(page) == PageState::Victim
 }

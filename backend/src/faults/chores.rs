@@ -1,4 +1,4 @@
-//! The fault thread's other work: discards, and bringing a held VM's pages back.
+//! The fault thread's other work: discards, and bringing a held VM's pages in.
 //!
 //! They run here so that they can never race with a load.
 
@@ -11,7 +11,8 @@ use parking_lot::MutexGuard;
 use super::FaultServer;
 use super::reads::Wanted;
 use crate::sabotage::{crash_point, is_taken_out};
-use crate::vm::ledger::PageState;
+use crate::vm::books::Books;
+use crate::vm::ledger::{Ledger, PageState};
 use crate::vm::session::Chore;
 
 const RESTORE_STEP_PAGES: usize = 512;
@@ -24,6 +25,7 @@ impl FaultServer<'_> {
     pub(super) fn do_chores(&mut self) -> io::Result<bool> {
         if self.session.bell.answer() {
             self.restore_from.get_or_insert_default();
+            self.follow_nodes();
             let chores = mem::take(&mut *self.session.chores.lock());
             for (chore, done) in chores {
                 self.do_chore(chore)?;
@@ -51,6 +53,7 @@ impl FaultServer<'_> {
                 crash_point!("discard-punched");
                 memory.wake(pages)
             }
+            Chore::Fill(pages) => self.fill(pages),
             Chore::Unplug(pages) => {
                 if memory.remove(pages) {
                     self.forget(pages);
@@ -58,6 +61,42 @@ impl FaultServer<'_> {
                 Ok(())
             }
         }
+    }
+
+    /// The kernel takes a page that this thread copies in from this thread's nodes, unless the VMM
+    /// has given the memfd a policy.
+    pub(super) fn follow_nodes(&mut self) {
+        let nodes = self.session.nodes();
+        if mem::replace(&mut self.nodes, nodes) != nodes
+            && !is_taken_out!("nodes")
+            && let Err(error) = nodes.prefer()
+        {
+            let name = self.session.vm.name();
+            tracing::warn!(vm = name.as_str(), %error, "cannot put pages on the VMM's NUMA nodes");
+        }
+    }
+
+    fn fill(&mut self, pages: PageRange) -> io::Result<()> {
+        let books = &self.session.vm.books;
+        let those = |books: &Books, test: fn(&Ledger, Page) -> bool| {
+            Vec::from_iter(pages.pages().filter(|page| test(&books.ledger, *page)))
+        };
+        let untouched = those(&books.lock(), Ledger::is_untouched);
+        for run in PageRange::runs(&untouched) {
+            self.fill_zeros(run, books.lock())?;
+        }
+        // A page that was spared is still protected.
+        let resident = those(&books.lock(), Ledger::can_open);
+        PageRange::runs(&resident).try_for_each(|run| self.open_if_held(run))
+    }
+
+    /// The hold may have ended meanwhile, and the evictor taken some.
+    fn open_if_held(&mut self, pages: PageRange) -> io::Result<()> {
+        let books = self.session.vm.books.lock();
+        if books.holds.any() && pages.pages().all(|page| books.ledger.can_open(page)) {
+            self.open(pages, books)?;
+        }
+        Ok(())
     }
 
     fn forget(&mut self, pages: PageRange) {
@@ -107,13 +146,7 @@ impl FaultServer<'_> {
         }
         drop(books);
         self.reads.prefetch(wanted);
-        for run in PageRange::runs(&protected) {
-            let books = self.session.vm.books.lock();
-            // The hold may have ended meanwhile, and the evictor taken some.
-            if books.holds.any() && run.pages().all(|page| books.ledger.can_open(page)) {
-                self.open(run, books)?;
-            }
-        }
+        PageRange::runs(&protected).try_for_each(|run| self.open_if_held(run))?;
         for page in pages.iter().copied() {
             self.installer.want(page, &mut self.waits)?;
         }

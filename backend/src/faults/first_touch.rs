@@ -12,7 +12,8 @@ use crate::sys::clock::now;
 use crate::vm::books::Books;
 use crate::vm::region::len_of;
 
-const MAX_PAGES: usize = 512;
+/// The most pages that are filled at once.
+pub const MAX_PAGES: usize = 512;
 
 static ZEROS: [u8; MAX_PAGES * PAGE_BYTES] = [0; MAX_PAGES * PAGE_BYTES];
 
@@ -31,7 +32,12 @@ impl<'a> FaultServer<'a> {
             .take_while(is_untouched);
         let above = (page.0..wanted.end.0).map(Page).take_while(is_untouched);
         let (start, last) = (below.last().unwrap_or(page), above.last().unwrap_or(page));
-        let pages = PageRange::new(start, last.0 - start.0 + 1);
+        self.fill_zeros(PageRange::new(start, last.0 - start.0 + 1), books)
+    }
+
+    /// Fills untouched pages.
+    pub(super) fn fill_zeros(&mut self, pages: PageRange, mut books: Locked<'a>) -> io::Result<()> {
+        let memory = &self.session.memory;
         for page in pages.pages() {
             books.ledger.begin_load(page);
         }

@@ -20,12 +20,14 @@ use ebb_policy::{Class, Page, PageRange, Time};
 use parking_lot::MutexGuard;
 use userfaultfd::EventBuffer;
 
+pub use self::first_touch::MAX_PAGES as MAX_FILL_PAGES;
 use self::idle::Idler;
 use self::install::Installer;
 use self::reads::{Reads, Wanted};
 use self::waits::Waits;
 use crate::sabotage::crash_point;
 use crate::sys::clock::now;
+use crate::sys::numa::Nodes;
 use crate::sys::userfault::Access;
 use crate::vm::books::Books;
 use crate::vm::ledger::PageState;
@@ -47,6 +49,7 @@ pub struct FaultServer<'a> {
     prefetch: Prefetch,
     write_ahead: WriteAhead,
     class: Class,
+    nodes: Nodes,
     /// Faults that found no room, and when the last of them was served regardless.
     paced: VecDeque<Fault>,
     last_forced: Time,
@@ -64,6 +67,7 @@ impl<'a> FaultServer<'a> {
             prefetch: Prefetch::default(),
             write_ahead: WriteAhead::default(),
             class: Class::BestEffort,
+            nodes: Nodes::default(),
             paced: VecDeque::new(),
             last_forced: Time::default(),
             restore_from: Some(Page(0)),
@@ -73,6 +77,7 @@ impl<'a> FaultServer<'a> {
     pub fn run(mut self) -> io::Result<()> {
         let (mut events, mut faults) = (EventBuffer::new(FAULTS_AT_ONCE), Vec::new());
         let mut idler = Idler::default();
+        self.follow_nodes();
         while !self.session.has_ended() {
             self.session.memory.read_faults(&mut events, &mut faults)?;
             let mut is_busy = !faults.is_empty();

@@ -32,6 +32,8 @@ const OF_VM: &[Family<VmStatus>] = &[
     (Gauge, "ebb_vm_min_bytes", "What is never reclaimed.", |vm| vm.min_bytes as f64),
     (Gauge, "ebb_vm_granted_bytes", "What the budget lets the VM keep resident.", |vm| vm.granted_bytes as f64),
     (Gauge, "ebb_vm_resident_bytes", "What is in RAM, the pool aside.", |vm| vm.resident_bytes as f64),
+    (Gauge, "ebb_vm_pinned_bytes", "The part of that which is pinned or locked.", |vm| vm.pinned_bytes as f64),
+    (Gauge, "ebb_vm_unpaged_bytes", "Guest RAM that is outside the VM's size and its limit.", |vm| vm.unpaged_bytes as f64),
     (Gauge, "ebb_vm_pool_bytes", "The RAM that the VM's part of the pool takes.", |vm| vm.pool_bytes as f64),
     (Gauge, "ebb_vm_stall_ratio", "The share of recent time spent waiting for evicted pages.", |vm| vm.stall_ratio),
     (Gauge, "ebb_vm_max_stall_ratio", "The bound on that share, or 1 if there is none.", |vm| vm.max_stall_ratio.unwrap_or(1.0)),
@@ -43,6 +45,8 @@ const OF_VM: &[Family<VmStatus>] = &[
     (Counter, "ebb_vm_evicted_pages", "Pages that left RAM.", |vm| vm.counts.evicted_pages as f64),
     (Counter, "ebb_vm_clean_evicted_pages", "Pages that left RAM with no write.", |vm| vm.counts.clean_evicted_pages as f64),
     (Counter, "ebb_vm_discarded_pages", "Pages that the guest gave up.", |vm| vm.counts.discarded_pages as f64),
+    (Counter, "ebb_vm_pin_checked_pages", "Victims that the kernel was asked about.", |vm| vm.counts.pin_checked_pages as f64),
+    (Counter, "ebb_vm_pin_check_seconds", "Time spent asking.", |vm| vm.counts.pin_check_ns as f64 / 1e9),
     (Counter, "ebb_vm_stalled_seconds", "Time spent waiting for evicted pages.", |vm| vm.counts.stalled_ns as f64 / 1e9),
 ];
 

@@ -65,7 +65,11 @@ impl Host {
 
 /// A new VM, with no memory and no threads, that lasts as long as process `pid`.
 fn admit(daemon: &Daemon, pid: u32) -> Arc<Vm> {
-    let attach = Attach {
+    daemon.admit(Peer { uid: 0, pid }, &attach(pid), 0).unwrap()
+}
+
+fn attach(pid: u32) -> Attach {
+    Attach {
         protocol: VERSION,
         resume: false,
         pid: None,
@@ -76,6 +80,5 @@ fn admit(daemon: &Daemon, pid: u32) -> Arc<Vm> {
         shared: None,
         disk_socket: None,
         secret: Secret([0; 32]),
-    };
-    daemon.admit(Peer { uid: 0, pid }, &attach, 0).unwrap()
+    }
 }

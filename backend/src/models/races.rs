@@ -90,7 +90,7 @@ fn the_search_fails_without_any_one_guard() {
     for (guard, flaw) in [
         (Guard::ProtectVictims, "a wrong byte"),
         (Guard::ProtectCleanPages, "a wrong byte"),
-        (Guard::Barrier, "a wrong byte"),
+        (Guard::PinCheck, "a wrong byte"),
         (Guard::CancelLoads, "a wrong byte"),
         (Guard::WakeAfterPunch, "a hang"),
         (Guard::WakeAfterDiscard, "a hang"),

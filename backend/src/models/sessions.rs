@@ -5,9 +5,9 @@ use std::os::fd::AsFd;
 use std::process;
 use std::sync::Arc;
 
-use ebb_protocol::plugin::{Channel, Secret};
+use ebb_protocol::plugin::Channel;
 
-use super::{Host, admit};
+use super::{Host, admit, attach};
 use crate::sys::userfault::Userfault;
 use crate::vm::Vm;
 use crate::vm::memory::GuestMemory;
@@ -19,8 +19,7 @@ fn session_for(vm: &Arc<Vm>) -> Arc<Session> {
     let userfault = Userfault::adopt(made.as_fd().try_clone_to_owned().unwrap()).unwrap();
     let memory = GuestMemory::new(userfault, File::open("/proc/self/pagemap").unwrap()).unwrap();
     let (channel, _) = Channel::pair().unwrap();
-    let secret = Secret([0; 32]);
-    Arc::new(Session::new(Arc::clone(vm), memory.into(), channel.into(), &secret).unwrap())
+    Arc::new(Session::new(Arc::clone(vm), memory.into(), channel.into(), &attach(0)).unwrap())
 }
 
 #[test]

@@ -17,7 +17,7 @@ const WRITES: Content = 3;
 pub enum Guard {
     ProtectVictims,
     ProtectCleanPages,
-    Barrier,
+    PinCheck,
     CancelLoads,
     WakeAfterPunch,
     WakeAfterDiscard,
@@ -42,7 +42,6 @@ enum Vcpu {
 /// A direct read into the page, which ignores protection once it has begun.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Dma {
-    precedes_barrier: bool,
     is_page_punched: bool,
 }
 
@@ -72,8 +71,7 @@ enum Evictor {
     #[default]
     Idle,
     Protect,
-    AskBarrier,
-    AwaitBarrier,
+    CheckPin,
     Take,
     Read,
     Publish(Option<Content>),
@@ -150,7 +148,6 @@ impl World {
         let is_writable = self.memfd.is_some() && !self.is_protected;
         only_if(is_writable && self.dma.is_none() && !self.is_discarding)?;
         self.dma = Some(Dma {
-            precedes_barrier: false,
             is_page_punched: false,
         });
         Some(())
@@ -325,22 +322,19 @@ impl World {
         );
         self.evictor = match self.evictor {
             Evictor::Idle if !ledger.choose(PAGE) => return None,
-            Evictor::Idle if is_clean => Evictor::Take,
+            Evictor::Idle if is_clean => Evictor::CheckPin,
             Evictor::Idle => Evictor::Protect,
             Evictor::Protect => {
                 self.is_protected |= without != Some(Guard::ProtectVictims);
-                Evictor::AskBarrier
+                Evictor::CheckPin
             }
-            Evictor::AskBarrier => {
-                self.dma
-                    .iter_mut()
-                    .for_each(|dma| dma.precedes_barrier = without != Some(Guard::Barrier));
-                Evictor::AwaitBarrier
-            }
-            Evictor::AwaitBarrier if self.dma.is_some_and(|dma| dma.precedes_barrier) => {
+            // A pinned page is set aside, and tried again for as long as it is a victim.
+            Evictor::CheckPin
+                if is_victim && self.dma.is_some() && without != Some(Guard::PinCheck) =>
+            {
                 return None;
             }
-            Evictor::AwaitBarrier => Evictor::Take,
+            Evictor::CheckPin => Evictor::Take,
             Evictor::Take | Evictor::Publish(_) if !is_victim => Evictor::Idle,
             Evictor::Take if is_clean => Evictor::Publish(None),
             Evictor::Take => Evictor::Read,

@@ -96,6 +96,9 @@ pub struct VmRecord {
     /// The helpers that map its memory. It is held until each has reconnected or ended.
     #[serde(default)]
     pub helpers: Vec<ProcessId>,
+    /// Whether its memory came with data in it, and whoever wrote that may still map it.
+    #[serde(default)]
+    pub inherited: bool,
     /// Where VMMs connect, if it is a swap disk.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub disk_socket: Option<String>,

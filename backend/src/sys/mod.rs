@@ -7,6 +7,8 @@ pub mod clock;
 pub mod holes;
 pub mod host_memory;
 pub mod lock;
+pub mod mapping;
+pub mod numa;
 pub mod process;
 pub mod ring;
 pub mod userfault;
@@ -16,4 +18,12 @@ pub fn random<const N: usize>() -> std::io::Result<[u8; N]> {
     let mut bytes = [0; N];
     rustix::rand::getrandom(&mut bytes[..], rustix::rand::GetRandomFlags::empty())?;
     Ok(bytes)
+}
+
+/// The running kernel's version, for a flaw that cannot be tried out.
+pub fn kernel_version() -> [u32; 3] {
+    let system = rustix::system::uname();
+    let release = system.release().to_string_lossy();
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit());
+    std::array::from_fn(|_| numbers.next().and_then(|n| n.parse().ok()).unwrap_or(0))
 }

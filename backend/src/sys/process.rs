@@ -4,6 +4,7 @@ use std::fs;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
@@ -61,9 +62,14 @@ impl Process {
         }
     }
 
+    /// Its folder in `/proc`.
+    pub fn folder(&self) -> PathBuf {
+        format!("/proc/{}", self.id.pid).into()
+    }
+
     /// The user who may trace it, which is root for a process that has changed its rights.
     pub fn owner_uid(&self) -> io::Result<u32> {
-        let uid = fs::metadata(format!("/proc/{}/mem", self.id.pid))?.uid();
+        let uid = fs::metadata(self.folder().join("mem"))?.uid();
         // Otherwise the number may have named another process.
         self.is_alive()
             .then_some(uid)
@@ -74,6 +80,25 @@ impl Process {
         let mut ended = [PollFd::new(&self.pidfd, PollFlags::IN)];
         poll(&mut ended, Some(&Timespec::default())) != Ok(1)
     }
+}
+
+/// A process that maps one of these files, other than this one and those in `known`. Only those that
+/// this one may trace are seen.
+pub fn find_mapper(files: &[fs::Metadata], known: &[u32]) -> Option<u32> {
+    let columns = files.iter().map(|file| {
+        let (major, minor) = (rustix::fs::major(file.dev()), rustix::fs::minor(file.dev()));
+        format!(" {major:02x}:{minor:02x} {} ", file.ino())
+    });
+    let columns: Vec<String> = columns.collect();
+    let entries = fs::read_dir("/proc").ok()?.flatten();
+    entries
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+        .filter(|pid| *pid != std::process::id() && !known.contains(pid))
+        .find(|pid| {
+            let maps = fs::read(format!("/proc/{pid}/maps")).unwrap_or_default();
+            let maps = String::from_utf8_lossy(&maps);
+            columns.iter().any(|column| maps.contains(column))
+        })
 }
 
 /// The command's name may hold anything, so fields are counted from its closing bracket.

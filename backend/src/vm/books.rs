@@ -22,8 +22,12 @@ const MAX_TRACE_BYTES: usize = 16 << 20;
 pub struct Holds {
     /// Something else maps its memory. This never ends.
     pub shared: Option<String>,
-    /// A device may write to its memory unseen. This ends when a barrier passes.
+    /// The VMM has a device or a lock that needs every page, or may have pins that cannot be found.
     pub pinned: Option<String>,
+    /// What its front end gave as the obstacle to a barrier.
+    pub front_end: Option<String>,
+    /// It was handed its memory by a process that still maps it.
+    pub inherited: Option<String>,
     /// A helper maps its memory, and has not reconnected.
     pub absent_helper: bool,
     /// `ebb hold`.
@@ -42,6 +46,8 @@ impl Holds {
         self.shared
             .as_deref()
             .or(self.pinned.as_deref())
+            .or(self.front_end.as_deref())
+            .or(self.inherited.as_deref())
             .or(helper)
             .or(operator)
             .or(detaching)
@@ -64,6 +70,8 @@ pub struct Books {
     pub class: Class,
     pub grant: Grant,
     pub min_pages: u64,
+    /// Victims that stay because they are pinned.
+    pub pinned_pages: u64,
     /// What `ebb reclaim` still wants evicted.
     pub reclaim_pages: u64,
     /// Pages that faulted while they were being punched. The evictor wakes them afterwards.
@@ -96,6 +104,7 @@ impl Books {
                 stall_ratio: 0.0,
             },
             min_pages: 0,
+            pinned_pages: 0,
             reclaim_pages: 0,
             punch_waiters: Vec::new(),
             wants_room: false,

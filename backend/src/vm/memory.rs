@@ -1,9 +1,9 @@
 //! A VM's memory, by page number.
 //!
-//! The daemon never maps it: touching a hole through a second mapping would fill it with zeros. Every
-//! method takes any range, and skips the parts that lie in no region.
+//! The daemon never touches it through a mapping, which would fill a hole with zeros. Every method
+//! takes any range, and skips the parts that lie in no region.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
@@ -16,14 +16,13 @@ use userfaultfd::EventBuffer;
 
 use super::mirror::Mirror;
 use super::region::{Region, Window, len_of};
+use crate::pin_check::{MAPPED, PinCheck, Verdict};
 use crate::sys::clock::now;
 use crate::sys::holes;
+use crate::sys::numa::Nodes;
 use crate::sys::userfault::{Access, Copied, Request, Userfault, VmmAddress, in_pieces};
 
 const MAX_REGIONS: usize = 256;
-
-/// A pagemap entry's bit for a page that is mapped.
-const MAPPED: u64 = 1 << 63;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Fault {
@@ -234,6 +233,46 @@ impl GuestMemory {
             Ok(())
         })?;
         Ok(is_hole)
+    }
+
+    /// Asks the kernel about each of `pages`, which ascend. Nothing can pin a hole.
+    pub fn check_pins(
+        &self,
+        check: &PinCheck,
+        pages: &[Page],
+        nodes: Nodes,
+    ) -> io::Result<Vec<Verdict>> {
+        let mut verdicts = vec![Verdict::Unknown; pages.len()];
+        for region in self.regions.read().iter() {
+            let own = region.window.pages;
+            let position = |page| pages.partition_point(|other| *other < page);
+            let part = position(own.start)..position(own.end);
+            let indices = pages[part.clone()]
+                .iter()
+                .map(|page| page.index() - own.start.index());
+            let offset = region.file_range(own).start;
+            verdicts[part].copy_from_slice(&check.check(
+                &region.file,
+                offset,
+                &Vec::from_iter(indices),
+                nodes,
+            )?);
+        }
+        for (verdict, page) in verdicts.iter_mut().zip(pages) {
+            if *verdict == Verdict::Unknown && self.is_hole(*page)? {
+                *verdict = Verdict::Free;
+            }
+        }
+        Ok(verdicts)
+    }
+
+    /// What the kernel says of each memfd.
+    pub fn files(&self) -> Vec<Metadata> {
+        let regions = self.regions.read();
+        regions
+            .iter()
+            .flat_map(|region| region.file.metadata())
+            .collect()
     }
 
     /// The runs of pages that the memfds hold.

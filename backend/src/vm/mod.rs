@@ -12,6 +12,7 @@ pub mod session;
 
 use std::io;
 use std::ptr;
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Weak};
 
 use ebb_policy::replacement::{Arrival, Replacement};
@@ -40,6 +41,8 @@ pub struct Vm {
     pub pool: Pool,
     pub tiers: Arc<Tiers>,
     pub config: Arc<Config>,
+    /// Guest RAM that the front end has seen and cannot have paged.
+    pub unpaged_bytes: AtomicU64,
     record: Mutex<VmRecord>,
     /// Alive for as long as any thread may work on the pages. `None` once none ever may again.
     session: Mutex<Option<Weak<Session>>>,
@@ -71,6 +74,7 @@ impl Vm {
             pool,
             tiers: Arc::clone(tiers),
             config: Arc::clone(config),
+            unpaged_bytes: AtomicU64::new(0),
             record: Mutex::new(record),
             session: Mutex::new(Some(Weak::new())),
         };

@@ -83,7 +83,7 @@ pub struct Region {
 }
 
 impl Region {
-    /// Checks what a VMM says of its memory. The daemon never maps the file, so a VMM that shrinks
+    /// Checks what a VMM says of its memory. The daemon touches no mapping of the file, so a VMM that shrinks
     /// it later harms only itself.
     pub fn new(span: Span, address: u64, file: File, file_offset: u64) -> io::Result<Self> {
         let refuse = |reason: &str| Err(io::Error::other(reason));

@@ -1,7 +1,9 @@
 //! What a VM tells the host's budget and the operator, and what it takes from the budget.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use ebb_frontend::Pins;
 use ebb_policy::budget::{self, Grant, Report};
 use ebb_policy::{Class, PAGE_BYTES};
 use ebb_protocol::control::{ByTier, VmState, VmStatus};
@@ -13,6 +15,9 @@ use crate::sys::clock::now;
 
 const PAGE: u64 = PAGE_BYTES as u64;
 const DEFAULT_WEIGHT: u32 = 100;
+
+/// What a guest may keep beside its pinned pages, even if those alone fill its limit.
+const UNPINNED_PAGES: u64 = 512;
 
 impl VmRecord {
     /// The QoS, with its defaults filled in and its shares worked out.
@@ -71,9 +76,13 @@ impl Vm {
         // A limit that the whole guest fits under needs no headroom.
         let limit = qos.limit_pages.filter(|limit| *limit < report.size_pages);
         books.marks.set_hdd_pages(report.hdd_pages);
+        let least = match books.pinned_pages {
+            0 => qos.min_pages,
+            pinned => qos.min_pages.max(pinned + UNPINNED_PAGES),
+        };
         books
             .marks
-            .aim(grant.resident_pages, limit, qos.min_pages, resident);
+            .aim(grant.resident_pages, limit, least, resident);
         books.class = if self.config.tuning.priority {
             qos.class
         } else {
@@ -95,7 +104,9 @@ impl Vm {
         let qos = record.resolved_qos();
         // An evictor that waits for a disk cannot say so itself.
         let stall = self.tiers.disks().into_iter().find_map(|disk| disk.stall());
+        let charged_bytes = Pins::charged_bytes(&self.process.folder());
         let mut books = self.books.lock();
+        let resident_bytes = books.ledger.resident_pages() * PAGE;
         let absence = (!is_connected).then_some("waiting for its VMM to reconnect");
         let reason = absence.or(books.holds.reason()).map(str::to_owned);
         let evicted = books.ledger.evicted_pages();
@@ -127,7 +138,11 @@ impl Vm {
                 .resident_pages
                 .saturating_mul(PAGE)
                 .min(record.size_bytes),
-            resident_bytes: books.ledger.resident_pages() * PAGE,
+            resident_bytes,
+            pinned_bytes: charged_bytes
+                .max(books.pinned_pages * PAGE)
+                .min(resident_bytes),
+            unpaged_bytes: self.unpaged_bytes.load(Ordering::Relaxed),
             pool_bytes: books.ledger.packer.used_frames() * PAGE,
             stall_ratio: books.grant.stall_ratio,
             fault_p99_ns: books.latencies.recent_p99_ns(now()),

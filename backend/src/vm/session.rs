@@ -4,20 +4,24 @@
 //! over from the memfd and the page map, exactly as after a crash of the daemon.
 
 use std::io;
+use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::thread::{self, Scope, Thread};
 
 use ebb_policy::PageRange;
-use ebb_protocol::plugin::{Channel, Order, Secret};
+use ebb_protocol::plugin::{Attach, Channel, Order};
 use parking_lot::Mutex;
 
 use super::Vm;
+use super::books::Holds;
 use super::memory::GuestMemory;
 use crate::evict::Evictor;
 use crate::faults::FaultServer;
 use crate::sys::bell::Bell;
+use crate::sys::numa::Nodes;
+use crate::sys::process::find_mapper;
 use crate::tiers::cipher::Cipher;
 use crate::tiers::remote::vault::Vault;
 
@@ -26,6 +30,8 @@ use crate::tiers::remote::vault::Vault;
 pub enum Chore {
     /// Make the pages zero.
     Discard(PageRange),
+    /// Make the pages resident and writable. None may have a stored copy.
+    Fill(PageRange),
     /// Take the region away, and leave its memfd as it is.
     Unplug(PageRange),
 }
@@ -40,6 +46,15 @@ pub struct Session {
     /// For records on disk, if those are encrypted.
     pub cipher: Option<Cipher>,
     pub vault: Arc<Vault>,
+    /// Whether an agent speaks for the VMM, and not a plug-in.
+    pub has_agent: bool,
+    pub is_disk: bool,
+    protocol: u32,
+    /// Held while victims are chosen and protected, and while a hold for pins is decided. Whoever
+    /// sets that hold under it knows that no page is protected afterwards. It comes before the books.
+    pub protecting: Mutex<()>,
+    /// Where the VMM's memory belongs.
+    nodes: Mutex<Nodes>,
     /// Wakes the fault thread.
     pub bell: Bell,
     pub chores: Mutex<Vec<(Chore, mpsc::Sender<()>)>>,
@@ -55,10 +70,15 @@ impl Session {
         vm: Arc<Vm>,
         memory: Arc<GuestMemory>,
         channel: Arc<Channel>,
-        secret: &Secret,
+        attach: &Attach,
     ) -> io::Result<Self> {
-        let record = vm.record();
+        let (record, secret) = (vm.record(), &attach.secret);
         Ok(Self {
+            has_agent: attach.pid.is_some(),
+            is_disk: record.disk_socket.is_some(),
+            protocol: attach.protocol,
+            protecting: Mutex::default(),
+            nodes: Mutex::new(Nodes::of_process(record.process.pid)),
             vm,
             memory,
             channel,
@@ -130,6 +150,49 @@ impl Session {
             .iter()
             .any(|helper| mirrors.iter().all(|mirror| mirror.process.id != *helper));
         self.vm.books.lock().holds.absent_helper = is_absent;
+    }
+
+    /// Begins or ends one kind of hold, and tells the log and the VMM of one that begins.
+    pub fn set_hold(&self, kind: fn(&mut Holds) -> &mut Option<String>, cause: Option<String>) {
+        let before = mem::replace(kind(&mut self.vm.books.lock().holds), cause.clone());
+        if let (None, Some(cause)) = (before, cause) {
+            let name = self.vm.name();
+            tracing::warn!(vm = name.as_str(), cause, "holding this VM resident");
+            if self.protocol >= 2 && self.channel.has_room() {
+                // A broken channel ends the session by itself.
+                let _ =
+                    (self.channel).send(&Order::Warn(format!("this VM is held resident: {cause}")));
+            }
+            self.stir();
+        }
+    }
+
+    /// Says why victims cannot leave, or that they can. Trouble that begins is logged.
+    pub fn set_store_trouble(&self, cause: Option<String>) {
+        let before = mem::replace(&mut self.vm.books.lock().store_trouble, cause.clone());
+        if let (None, Some(cause)) = (before, cause) {
+            tracing::warn!(vm = self.vm.name().as_str(), cause, "pages stay resident");
+            self.bell.ring();
+        }
+    }
+
+    /// A process that maps the VM's memory and is none of its own.
+    pub fn other_user(&self) -> Option<u32> {
+        let record = self.vm.record();
+        let own = record.helpers.iter().chain([&record.process]);
+        find_mapper(&self.memory.files(), &Vec::from_iter(own.map(|id| id.pid)))
+    }
+
+    pub fn nodes(&self) -> Nodes {
+        *self.nodes.lock()
+    }
+
+    /// Looks whether the VMM has been moved to other NUMA nodes, and tells the fault thread.
+    pub fn follow_vmms_nodes(&self) {
+        let nodes = Nodes::of_process(self.vm.process.id.pid);
+        if mem::replace(&mut *self.nodes.lock(), nodes) != nodes {
+            self.bell.ring();
+        }
     }
 
     /// Has both threads look at the books again.

@@ -37,7 +37,7 @@ pub fn memory(root: &Path) -> Vec<Finding> {
 }
 
 /// A setting that the kernel does not have reads as empty.
-fn read(root: &Path, path: &str) -> String {
+pub fn read(root: &Path, path: &str) -> String {
     fs::read_to_string(root.join(path)).unwrap_or_default()
 }
 

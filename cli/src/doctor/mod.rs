@@ -1,6 +1,7 @@
 //! `ebb doctor`: what on this host keeps Ebb from working well, and the remedy. It changes nothing.
 
 mod host;
+mod libvirt;
 mod storage;
 mod vmms;
 
@@ -11,7 +12,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use ebb_protocol::control::SwapSpace;
+use ebb_backend::probe;
+use ebb_protocol::control::{PinCheckRoute, Status, SwapSpace, VmStatus};
 
 use crate::client::Daemons;
 use crate::serve::read_config;
@@ -110,7 +112,12 @@ pub fn doctor(socket: Option<&Path>, args: DoctorArgs) -> Result<()> {
 
     let config = read_config(args.into_serve_command(socket));
     let socket = socket.or(config.as_ref().ok().map(|config| config.socket.as_path()));
-    let (mut findings, mut disks) = running_daemon(socket);
+    let status = Daemons::find(socket).status().ok();
+    report(&"Pin check", vec![pin_check(status.as_ref())])?;
+    if let Some(findings) = libvirt::check(root, status.is_some()) {
+        report(&"libvirt", findings)?;
+    }
+    let (mut findings, mut disks) = running_daemon(status);
     match &config {
         Ok(config) => {
             findings.push(storage::state_folder(config));
@@ -151,9 +158,45 @@ impl DoctorArgs {
     }
 }
 
+/// The running daemon's, or else what a daemon with this command's rights would have.
+fn pin_check(status: Option<&Status>) -> Finding {
+    let Some(check) = status.map_or_else(
+        || Some(probe::pin_check()),
+        |status| status.pin_check.clone(),
+    ) else {
+        return Finding::fail(
+            "the daemon is an older one, with no pin check",
+            "restart it",
+        );
+    };
+    let Some(lack) = check.lack else {
+        return Finding::ok("the kernel tells a page that was pinned on purpose from a free one");
+    };
+    Finding {
+        verdict: match check.route {
+            PinCheckRoute::None => Verdict::Fail,
+            _ => Verdict::Warn,
+        },
+        ..Finding::of_error(lack)
+    }
+}
+
+/// A hold that names a remedy is the fault of the host's set-up. Any other follows from the VM's own.
+fn hold(vm: &VmStatus) -> Option<Finding> {
+    let fact = format!(
+        "{} is held: {}",
+        vm.name,
+        vm.reason.as_ref()?.replace(char::is_control, " ")
+    );
+    Some(match fact.contains("; ") {
+        true => Finding::of_error(fact),
+        false => Finding::warn(fact, "leave room for all of its memory"),
+    })
+}
+
 /// Also returns its swap files.
-fn running_daemon(socket: Option<&Path>) -> (Vec<Finding>, Vec<SwapSpace>) {
-    let Ok(status) = Daemons::find(socket).status() else {
+fn running_daemon(status: Option<Status>) -> (Vec<Finding>, Vec<SwapSpace>) {
+    let Some(status) = status else {
         let remedy = "start one with `systemctl start ebb` or `ebb serve`; \
             without one, each `ebb run` starts its own";
         return (vec![Finding::warn("no daemon is running", remedy)], vec![]);
@@ -169,6 +212,7 @@ fn running_daemon(socket: Option<&Path>) -> (Vec<Finding>, Vec<SwapSpace>) {
             "see the daemon's log; a full tier needs more swap space",
         ))
     });
-    let findings = [running].into_iter().chain(troubles).collect();
+    let holds = status.vms.iter().filter_map(hold);
+    let findings = [running].into_iter().chain(holds).chain(troubles).collect();
     (findings, status.swap_spaces)
 }

@@ -26,6 +26,8 @@ fn vm(pid: u32, faults: u64) -> VmStatus {
         max_stall_ratio: Some(0.05),
         granted_bytes: GIB,
         resident_bytes: GIB,
+        pinned_bytes: 0,
+        unpaged_bytes: 0,
         pool_bytes: 0,
         stall_ratio: 0.012,
         fault_p99_ns: Some(96_000),

@@ -29,6 +29,10 @@ keywords! {
         Collide = "collide",
         /// Checks that each page is zero, as after a discard, and expects that until it is written.
         ExpectZeros = "expect-zeros",
+        /// Writes each page, in order, to the disk's block of the same number.
+        Save = "save",
+        /// Reads saved pages back from the disk, in a scattered order, and checks them.
+        Load = "load",
     }
 }
 

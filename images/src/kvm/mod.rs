@@ -44,6 +44,9 @@ pub fn script(commands: &[Command]) -> String {
     lines.join("; ")
 }
 
+/// QEMU's `-device` that gives this guest the drive with the id `disk`.
+pub const DISK_DEVICE: &str = "virtio-blk-pci,drive=disk,addr=4,disable-modern=on";
+
 /// QEMU's arguments for this guest, with its serial port on stdio. The caller adds the memory.
 pub fn qemu_args(elf: &Path, accel: Accel, cpus: usize) -> Vec<OsString> {
     let mut args = qemu::args(elf, accel, cpus);

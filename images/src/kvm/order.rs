@@ -63,16 +63,18 @@ impl Order {
 
     pub fn next_page(&mut self) -> u64 {
         match self.workload {
-            Workload::Fill | Workload::Sweep | Workload::Collide | Workload::ExpectZeros => {
-                self.advance(1)
-            }
+            Workload::Fill
+            | Workload::Sweep
+            | Workload::Collide
+            | Workload::ExpectZeros
+            | Workload::Save => self.advance(1),
             Workload::Stride => self.advance(self.stride),
             Workload::Uniform => self.random.below(self.pages),
             Workload::Zipf => {
                 let rank = self.zipf_rank();
                 self.shuffle(rank)
             }
-            Workload::Permutation => {
+            Workload::Permutation | Workload::Load => {
                 let index = self.advance(1);
                 self.shuffle(index)
             }

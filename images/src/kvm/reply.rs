@@ -72,6 +72,8 @@ keywords! {
         Range = "range",
         /// It wants no vCPUs, or more than there are.
         Cpus = "cpus",
+        /// It needs a disk, and there is none.
+        Disk = "disk",
     }
 }
 

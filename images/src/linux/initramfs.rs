@@ -14,8 +14,8 @@ use super::{Error, at, capture};
 use crate::find_program;
 use crate::qemu::{self, Accel};
 
-/// A panic ends the VMM. The timer check fails at random on a host that is busy or paging.
-const KERNEL_ARGS: &str =
+/// The kernel's command line. A panic ends the VMM, and the timer check fails at random on a host that is busy or paging.
+pub const KERNEL_ARGS: &str =
     "console=ttyS0 quiet panic=-1 no_timer_check mitigations=off memhp_default_state=online";
 
 /// The guest's files. They stay in its RAM, so nothing is added unasked but busybox.
@@ -101,6 +101,16 @@ pub struct Image {
 }
 
 impl Image {
+    /// The kernel's file.
+    pub fn kernel(&self) -> &Path {
+        self.kernel.image()
+    }
+
+    /// The archive's file.
+    pub fn initramfs(&self) -> &Path {
+        self.initramfs.path()
+    }
+
     /// QEMU's arguments for this guest, with its console on stdio. The caller adds the memory.
     pub fn qemu_args(&self, accel: Accel, cpus: usize) -> Vec<OsString> {
         let mut args = qemu::args(self.kernel.image(), accel, cpus);

@@ -1,13 +1,10 @@
 //! A packaged kernel and its modules, cached under `~/.cache/ebb`.
 
-use std::env;
-use std::fs::{self, File};
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use rustix::fs::{FlockOperation, flock};
-
-use super::{Error, apt, at, capture};
+use super::{Error, apt, at, cached, capture};
 
 /// Which of Debian 12's kernels to take.
 ///
@@ -57,10 +54,9 @@ pub struct Kernel {
 impl Kernel {
     /// Takes the kernel from the cache, downloading it the first time. Callers may race.
     pub fn fetch(series: Series) -> Result<Self, Error> {
-        let root = cache_dir()?.join(series.folder());
-        if !root.exists() {
-            fill_cache(series, &root)?;
-        }
+        let root = cached(series.folder(), |folder| {
+            apt::unpack_kernel(series.metapackages(), folder)
+        })?;
         Self::find(&root).ok_or(Error::NoKernel(root))
     }
 
@@ -115,27 +111,6 @@ pub(super) fn dependencies(code: &[u8]) -> Vec<String> {
     let list = strings.find_map(|string| string.strip_prefix(b"depends="));
     let list = String::from_utf8_lossy(list.unwrap_or_default());
     list.split_terminator(',').map(str::to_owned).collect()
-}
-
-fn cache_dir() -> Result<PathBuf, Error> {
-    let chosen = env::var_os("XDG_CACHE_HOME").filter(|dir| !dir.is_empty());
-    let usual = || Some(env::home_dir()?.join(".cache"));
-    let base = chosen.map(PathBuf::from).or_else(usual);
-    Ok(base.ok_or(Error::NoCache)?.join("ebb"))
-}
-
-/// `root` appears by a rename, so it is never seen half made. The lock saves repeated downloads.
-fn fill_cache(series: Series, root: &Path) -> Result<(), Error> {
-    let cache = root.parent().expect("the kernel is inside the cache");
-    fs::create_dir_all(cache).map_err(at(cache))?;
-    let lock = File::open(cache).map_err(at(cache))?;
-    flock(&lock, FlockOperation::LockExclusive).map_err(|errno| at(cache)(errno.into()))?;
-    if root.exists() {
-        return Ok(());
-    }
-    let staging = tempfile::tempdir_in(cache).map_err(at(cache))?;
-    apt::unpack_kernel(series.metapackages(), staging.path())?;
-    fs::rename(&staging, root).map_err(at(root))
 }
 
 fn children(dir: &Path) -> impl Iterator<Item = PathBuf> + use<> {

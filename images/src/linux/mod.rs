@@ -21,6 +21,7 @@
 //! ```
 
 mod apt;
+mod cache;
 mod cpio;
 mod initramfs;
 mod kernel;
@@ -30,7 +31,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-pub use initramfs::{Image, Initramfs};
+pub(crate) use cache::cached;
+pub use initramfs::{Image, Initramfs, KERNEL_ARGS};
 pub use kernel::{Kernel, Series};
 pub use shell::{Output, Shell};
 
@@ -87,7 +89,7 @@ fn at(path: impl AsRef<Path>) -> impl FnOnce(io::Error) -> Error {
 }
 
 /// Runs a program on the host, untranslated, and returns its stdout.
-fn capture(command: &mut Command) -> Result<Vec<u8>, Error> {
+pub(crate) fn capture(command: &mut Command) -> Result<Vec<u8>, Error> {
     let program = command.get_program().display().to_string();
     let output = match command.env("LC_ALL", "C").stdin(Stdio::null()).output() {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {

@@ -55,8 +55,10 @@ pub enum Action {
     CloseDirect,
     /// Lock with `mlock`, for good.
     Mlock(Span),
-    /// Pin as an io_uring buffer, for good.
+    /// Pin as an io_uring buffer.
     RegisterBuffers(Span),
+    /// Let go of all such buffers.
+    UnregisterBuffers,
     /// Read zeros into a span through the buffer that was registered last, as a device would.
     ZeroRegistered(Span),
     /// Have threads touch the same pages at once. Every other thread writes back what it reads.

@@ -7,9 +7,9 @@ use std::process::{self, ExitStatus};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use ebb_images::Accel;
 use ebb_images::console::Console;
 use ebb_images::kvm::{self, Command, Extent, Job, Reply, Report};
-use ebb_images::{Accel, QEMU};
 
 use super::action::{Answer, MARK};
 use super::{Action, PATIENCE, Ram, Span, vmm_pid};
@@ -31,9 +31,18 @@ impl KvmGuest {
 
     /// QEMU running this guest. The caller adds the memory.
     pub fn qemu(accel: Accel, cpus: usize) -> process::Command {
-        let mut command = process::Command::new(QEMU);
+        let mut command = super::qemu();
         command.args(kvm::qemu_args(Self::elf(), accel, cpus));
         command
+    }
+
+    /// The arguments that give it a disk for `save` and `load`, with these options of `-drive`.
+    pub fn disk_args(image: &Path, options: &str) -> [String; 4] {
+        let drive = format!(
+            "if=none,id=disk,format=raw,file={},{options}",
+            image.display()
+        );
+        ["-drive", &drive, "-device", kvm::DISK_DEVICE].map(String::from)
     }
 
     /// `ebb-test-vmm` running this guest.

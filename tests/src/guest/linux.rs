@@ -4,9 +4,9 @@ use std::process::{Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use ebb_images::Accel;
 use ebb_images::console::Console;
 use ebb_images::linux::{Image, Initramfs, Kernel, Output, Series, Shell};
-use ebb_images::{Accel, QEMU};
 
 use super::{PATIENCE, Ram, vmm_pid};
 
@@ -24,17 +24,20 @@ impl LinuxGuest {
 
     /// QEMU running `image`, emulated so that it boots anywhere. The caller adds the memory.
     pub fn qemu(image: &Image, cpus: usize) -> Command {
-        let mut command = Command::new(QEMU);
+        let mut command = super::qemu();
         command.args(image.qemu_args(Accel::Tcg, cpus));
         command
     }
 
     /// Starts `command` and waits until the guest is ready.
     pub fn boot(command: Command) -> Result<Self> {
-        Ok(Self {
-            shell: Shell::boot(command, Instant::now() + PATIENCE)?,
-            patience: PATIENCE,
-        })
+        Self::boot_within(command, PATIENCE)
+    }
+
+    /// The same, with this much patience for the boot and for each later wait.
+    pub fn boot_within(command: Command, patience: Duration) -> Result<Self> {
+        let shell = Shell::boot(command, Instant::now() + patience)?;
+        Ok(Self { shell, patience })
     }
 
     /// Sets how long each later wait may take.

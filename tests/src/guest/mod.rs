@@ -11,10 +11,13 @@ mod qmp;
 mod vmm;
 
 use std::process::Command;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{env, thread};
 
 use anyhow::{Result, ensure};
+use ebb_images::QEMU;
+
+use crate::daemon::succeed;
 
 pub use action::{Action, Span};
 pub use kvm::KvmGuest;
@@ -24,6 +27,18 @@ pub use vmm::{Ram, vmm_pid};
 
 /// How long a driver waits for an answer unless told otherwise. Only a hang should reach it.
 pub const PATIENCE: Duration = Duration::from_secs(180);
+
+/// The QEMU under test: the installed one, unless `EBB_TEST_QEMU` names another.
+pub fn qemu() -> Command {
+    Command::new(env::var_os("EBB_TEST_QEMU").unwrap_or(QEMU.into()))
+}
+
+/// That QEMU's major version, or zero if it does not run.
+pub fn qemu_version() -> u32 {
+    let said = succeed(qemu().arg("--version")).unwrap_or_default();
+    let mut numbers = said.split(|c: char| !c.is_ascii_digit());
+    numbers.find_map(|number| number.parse().ok()).unwrap_or(0)
+}
 
 /// Appends `inner`'s program and arguments to `wrapper`, as in `ebb run -- qemu ...`.
 pub fn wrap(mut wrapper: Command, inner: &Command) -> Command {

@@ -10,7 +10,11 @@ use serde_json::{Value, json};
 use super::PATIENCE;
 
 /// A connection to QEMU's monitor.
-pub struct Qmp(BufReader<UnixStream>);
+pub struct Qmp {
+    stream: BufReader<UnixStream>,
+    /// The events that have come before an answer.
+    pub events: Vec<Value>,
+}
 
 impl Qmp {
     /// The arguments that have QEMU listen on `socket`.
@@ -25,19 +29,22 @@ impl Qmp {
             .with_context(|| format!("cannot reach QEMU at {}", socket.display()))?;
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_write_timeout(Some(PATIENCE))?;
-        let mut qmp = Self(BufReader::new(stream));
+        let mut qmp = Self {
+            stream: BufReader::new(stream),
+            events: Vec::new(),
+        };
         qmp.execute("qmp_capabilities", json!({}))?;
         Ok(qmp)
     }
 
-    /// Runs a command and returns its result. Events that come meanwhile are dropped.
+    /// Runs a command and returns its result.
     pub fn execute(&mut self, command: &str, arguments: Value) -> Result<Value> {
         let request = json!({"execute": command, "arguments": arguments});
-        let stream = self.0.get_mut();
+        let stream = self.stream.get_mut();
         stream.write_all(format!("{request}\n").as_bytes())?;
         loop {
             let mut line = String::new();
-            let read = self.0.read_line(&mut line);
+            let read = self.stream.read_line(&mut line);
             let len = read.with_context(|| format!("QEMU did not answer {command}"))?;
             ensure!(len > 0, "QEMU ended during {command}");
             let mut message: Value = serde_json::from_str(&line)?;
@@ -47,6 +54,7 @@ impl Qmp {
             if let Some(error) = message.get("error") {
                 bail!("QEMU refused {command}: {}", error["desc"]);
             }
+            self.events.push(message);
         }
     }
 }

@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
+use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ebb_images::console::Console;
@@ -53,6 +55,21 @@ impl Ram {
             .iter()
             .map(|file| Ok(file.metadata()?.blocks() * 512));
         sizes.sum()
+    }
+
+    /// Runs `work`, and also returns the most host memory that the RAM was seen to take meanwhile.
+    pub fn peak_during<T>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<(T, u64)>
+    where
+        T: Send,
+    {
+        thread::scope(|scope| {
+            let (working, mut peak) = (scope.spawn(work), 0);
+            while !working.is_finished() {
+                peak = self.allocated_bytes()?.max(peak);
+                thread::sleep(Duration::from_millis(1));
+            }
+            Ok((working.join().expect("the work does not panic")?, peak))
+        })
     }
 
     /// The first memfd. Below the 32-bit hole, its offsets are guest-physical addresses.

@@ -24,7 +24,7 @@ use crate::{SWEEP, paged_guest};
 
 const EVICT: &[&str] = &[
     "evict-protected",
-    "evict-drained",
+    "evict-checked",
     "evict-written",
     "evict-published",
     "evict-punched",

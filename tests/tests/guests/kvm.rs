@@ -6,12 +6,13 @@ use std::path::Path;
 use std::process;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use ebb_images::Accel;
 use ebb_images::kvm::{self, Command, Content, Depth, Job, MAX_CPUS, Refusal, Reply, Workload};
-use ebb_tests::guest::{KvmGuest, wait_until, wrap};
+use ebb_tests::guest::{KvmGuest, PATIENCE, Qmp, wait_until, wrap};
 use ebb_tests::needs::Need;
 use ebb_tests::require;
+use serde_json::json;
 
 use crate::{MIB, with_memfd};
 
@@ -32,6 +33,27 @@ fn checks_itself(command: process::Command, cpus: usize) -> Result<()> {
     guest.start(Command::Idle(Duration::from_millis(20)))?;
     assert_eq!(guest.finish()?.ops, 0);
     assert!(guest.exit()?.success());
+    Ok(())
+}
+
+#[test]
+fn its_workloads_run_with_interrupts_on() -> Result<()> {
+    const INTERRUPT_FLAG: u64 = 1 << 9;
+    require!(Need::Qemu);
+    let (folder, mut qemu) = (tempfile::tempdir()?, KvmGuest::qemu(Accel::Tcg, 1));
+    qemu.args(["-m", "24M"])
+        .args(Qmp::args(&folder.path().join("qmp")));
+    let mut guest = KvmGuest::boot(qemu)?;
+    let mut qmp = Qmp::connect(&folder.path().join("qmp"))?;
+    guest.start(Job::new(Workload::Sweep).lasting(PATIENCE))?;
+    let mut registers = String::new();
+    wait_until("it is in ring 3", || {
+        let command = json!({"command-line": "info registers"});
+        registers = qmp.execute("human-monitor-command", command)?.to_string();
+        Ok(registers.contains("CPL=3"))
+    })?;
+    let flags = registers.split_once("RFL=").context("no flags")?.1;
+    assert_ne!(u64::from_str_radix(&flags[..8], 16)? & INTERRUPT_FLAG, 0);
     Ok(())
 }
 

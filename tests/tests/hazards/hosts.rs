@@ -1,10 +1,10 @@
 //! Hosts unlike this one, emulated: huge pages for shared memory, too little RAM, and Linux 6.1.
 
-use anyhow::{Result, bail};
-use ebb_images::kvm::{Command, Content, Job, PAGE_BYTES, Reply, Workload};
+use anyhow::Result;
+use ebb_images::kvm::{Content, Job, PAGE_BYTES, Workload};
 use ebb_images::linux::Series;
 use ebb_tests::MIB;
-use ebb_tests::emulated_host::{DISK, EmulatedHost, GUEST_ELF};
+use ebb_tests::emulated_host::{DISK, EmulatedHost, QEMU_COMMAND};
 use ebb_tests::guest::{Action, Span, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::require;
@@ -119,16 +119,13 @@ fn page_and_crash(host: &mut EmulatedHost, flags: &str) -> Result<()> {
 
 fn discard(host: &mut EmulatedHost) -> Result<()> {
     let pages = 1000..7000;
-    host.start(Command::Locate { page: pages.start })?;
-    let Reply::Located(extent) = host.reply()? else {
-        bail!("the guest did not locate the page");
-    };
+    let address = host.locate(pages.start)?;
     host.run_job(FILL)?;
     host.run("ebb reclaim vm")?;
     let sectors = "awk '{ print $14 }' /sys/block/vda/stat";
     let before: u64 = host.run(sectors)?.parse()?;
     host.act(&Action::Discard(Span {
-        address: extent.address,
+        address,
         bytes: (pages.end - pages.start) * PAGE_BYTES,
     }))?;
     wait_until("the disk gets discards", || {
@@ -153,10 +150,7 @@ fn paging_crashes_and_discards_work_on_linux_6_1() -> Result<()> {
     discard(&mut host)?;
     host.end_guest()?;
 
-    host.start_guest(&format!(
-        "{run} -- qemu-system-x86_64 -accel kvm -cpu host -m 48 -nodefaults -no-reboot -display none \
-         -serial stdio -L /usr/share/qemu -bios qboot.rom -kernel {GUEST_ELF}"
-    ))?;
+    host.start_guest(&format!("{run} -- {QEMU_COMMAND} -m 48"))?;
     page_and_crash(&mut host, flags)?;
     host.end_guest()
 }

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use ebb_images::kvm::{Content, Job, Workload};
 use ebb_protocol::control::VmState;
 use ebb_tests::MIB;
-use ebb_tests::daemon::Daemon;
+use ebb_tests::daemon::{Daemon, Rights};
 use ebb_tests::faulty_disk::FaultyDisk;
 use ebb_tests::guest::KvmGuest;
 
@@ -50,10 +50,7 @@ pub fn start_without(daemon: &mut Daemon, guard: &str) -> Result<()> {
 
 /// The same as [`daemon`], but for one guard.
 pub fn daemon_without(guard: &str) -> Result<Daemon> {
-    let mut daemon = Daemon::new(&["--pool", "0"])?;
-    daemon.add_disk("--ssd", "ssd", "1G");
-    start_without(&mut daemon, guard)?;
-    Ok(daemon)
+    Daemon::weakened(Rights::Full, Some(guard))
 }
 
 pub fn test_vmm(daemon: &Daemon, flags: &[&str]) -> Command {

@@ -79,6 +79,30 @@ fn a_qemu_whose_user_may_not_make_a_userfaultfd_is_adopted() -> Result<()> {
 }
 
 #[test]
+fn a_qemu_with_a_direct_disk_is_adopted_and_paged_while_it_reads() -> Result<()> {
+    require!(Need::Qemu, Need::Root);
+    let daemon = daemon()?;
+    fs::File::create(daemon.path("disk"))?.set_len(GUEST_MIB * MIB)?;
+    let mut qemu = qemu("memfd,share=on");
+    qemu.args(KvmGuest::disk_args(
+        &daemon.path("disk"),
+        "cache=none,aio=native",
+    ));
+    let mut guest = filled(qemu)?;
+    guest.run(Job::new(Workload::Save))?;
+    guest.start(Job::new(Workload::Load))?;
+    succeed(&mut attach(
+        &daemon,
+        &guest,
+        &["--name", NAME, "--limit", "8M"],
+    )?)?;
+    guest.finish()?;
+    guest.run(Job::new(Workload::Load))?;
+    evict(&daemon, &guest)?;
+    guest.run(SWEEP).map(drop)
+}
+
+#[test]
 fn the_calls_of_an_adopted_vmm_are_seen() -> Result<()> {
     require!(Need::Kvm, Need::Root);
     let daemon = daemon()?;
@@ -137,10 +161,6 @@ fn a_vm_that_cannot_be_paged_safely_is_refused_untouched() -> Result<()> {
 
     let too_much = attach(&daemon, &guest, &["--min", "50%", "--limit", "8M"])?;
     is_refused(too_much, &mut guest, "the daemon refused")?;
-
-    guest.act(Action::OpenDirect(daemon.path("disk")))?;
-    is_refused(plain(&guest)?, &mut guest, "direct I/O")?;
-    guest.act(Action::CloseDirect)?;
 
     let span = guest.span(mibs(0..4))?;
     guest.act(Action::Mlock(span))?;

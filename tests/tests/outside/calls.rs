@@ -131,15 +131,16 @@ fn guest_ram_stays_off_huge_pages_and_out_of_children() -> Result<()> {
 }
 
 #[test]
-fn direct_io_holds_the_vm_for_as_long_as_it_lasts() -> Result<()> {
-    require!(Need::Kvm);
+fn a_pinned_page_stays_and_the_rest_of_a_vmm_with_direct_io_leaves() -> Result<()> {
+    require!(Need::Kvm, Need::Root);
     let daemon = daemon()?;
-    let mut guest = KvmGuest::boot(run_outside(&daemon, &["--limit", "8M"]))?;
+    let mut guest = evicted(&daemon)?;
     guest.act(Action::OpenDirect(daemon.path("disk")))?;
-    guest.run(FILL)?;
-    assert!(hold_reason(&daemon)?.contains("direct I/O"));
-    guest.act(Action::CloseDirect)?;
-    let ram = guest.ram()?;
-    wait_until("it is paged", || Ok(ram.allocated_bytes()? < 12 * MIB))?;
+    let span = guest.span(100..101)?;
+    guest.act(Action::RegisterBuffers(span))?;
+    guest.run(SWEEP)?;
+    evict(&daemon, &guest)?;
+    guest.act(Action::ZeroRegistered(span))?;
+    guest.run(Job::new(Workload::ExpectZeros).pages(100..101))?;
     guest.run(SWEEP).map(drop)
 }

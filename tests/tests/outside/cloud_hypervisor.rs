@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use anyhow::Result;
 use ebb_images::console::Console;
 use ebb_images::kvm::Reply;
-use ebb_protocol::control::VmState;
 use ebb_tests::daemon::{Daemon, complaint, succeed};
 use ebb_tests::guest::{KvmGuest, wait_until};
 use ebb_tests::needs::Need;
@@ -166,7 +165,7 @@ fn hot_plugged_memory_is_paged_and_so_is_a_rebooted_guest() -> Result<()> {
 }
 
 #[test]
-fn a_hot_plugged_disk_holds_the_vm_only_if_it_is_direct() -> Result<()> {
+fn a_vm_is_paged_whether_or_not_its_disks_are_direct() -> Result<()> {
     require!(Need::Kvm, Need::CloudHypervisor, TERMINAL);
     let daemon = daemon()?;
     let vmm = Vmm::new(&daemon, NAME);
@@ -175,11 +174,10 @@ fn a_hot_plugged_disk_holds_the_vm_only_if_it_is_direct() -> Result<()> {
         let disk = daemon.path(direct);
         fs::File::create(&disk)?.set_len(MIB)?;
         let disk = format!("path={},direct={direct},image_type=raw", disk.display());
-        assert_eq!(daemon.vm(NAME)?.state, VmState::Paging);
         vmm.remote(&["add-disk", &disk])?;
         guest.run(FILL)?;
+        evict(&daemon, &guest)?;
     }
-    assert!(hold_reason(&daemon)?.contains("direct I/O"));
     guest.run(SWEEP).map(drop)
 }
 

@@ -5,12 +5,12 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use anyhow::{Context, Result};
+use ebb_images::Accel;
 use ebb_images::kvm::{self, Content, Job, Workload};
-use ebb_images::{Accel, QEMU};
 use ebb_protocol::Class;
 use ebb_protocol::control::VmStatus;
 use ebb_tests::daemon::{Daemon, succeed};
-use ebb_tests::guest::{KvmGuest, Qmp, Ram, wait_until};
+use ebb_tests::guest::{self, KvmGuest, Qmp, Ram, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
@@ -98,7 +98,6 @@ fn libvirts_sandbox_and_guest_name_are_honoured() -> Result<()> {
     let daemon = Daemon::with_ssd(&[])?;
     let sandbox = "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny";
     let mut qemu = qemu(&["-sandbox", sandbox, "-name", "guest=web,debug-threads=on"]);
-    // A direct disk has the barrier run inside the sandbox too.
     let disk = daemon.path("disk");
     fs::write(&disk, [0; 4096])?;
     let drive = format!("file={},if=virtio,format=raw,cache=none", disk.display());
@@ -115,7 +114,8 @@ fn a_wrapper_script_may_run_other_programs_and_then_qemu() -> Result<()> {
         let daemon = Daemon::with_ssd(&[])?;
         let script = daemon.path("start-vm");
         // Written by another process: a descriptor here could leak to a fork, and make it busy.
-        let text = format!("#!/bin/sh\nset -e\nls / >/dev/null\n{launch}{QEMU} \"$@\"\n");
+        let program = guest::qemu().get_program().display().to_string();
+        let text = format!("#!/bin/sh\nset -e\nls / >/dev/null\n{launch}{program} \"$@\"\n");
         let mut write = Command::new("sh");
         write.args(["-c", r#"printf %s "$0" > "$1""#, &text]);
         succeed(write.arg(&script))?;
@@ -133,7 +133,7 @@ fn a_qemu_that_daemonizes_is_paged_after_its_parent_has_gone() -> Result<()> {
     let daemon = Daemon::with_ssd(&[])?;
     let (serial, monitor) = (daemon.path("serial"), daemon.path("qmp"));
     let jobs = [Job::fill(Content::Mix), Job::new(Workload::Sweep)];
-    let mut background = Command::new(QEMU);
+    let mut background = guest::qemu();
     let to_file = format!("file:{}", serial.display());
     for argument in qemu(&["-daemonize", "-S"]).get_args() {
         background.arg(if argument == "stdio" {

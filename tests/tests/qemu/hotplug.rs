@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use ebb_tests::daemon::complaint;
-use ebb_tests::guest::{Qmp, wait_until};
+use ebb_tests::guest::{LinuxGuest, Qmp, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 use serde_json::{Value, json};
@@ -17,14 +17,17 @@ fn add_backend(qmp: &mut Qmp, id: &str, mut options: Value) -> Result<Value> {
     qmp.execute("object-add", options)
 }
 
-#[test]
-fn a_hot_plugged_dimm_is_paged_and_its_copies_go_with_it() -> Result<()> {
-    require!(Need::Qemu, Need::Linux);
-    let host = Host::new()?;
-    let (mut guest, mut qmp) = host.linux("virtio_pci", &["-m", "224,slots=2,maxmem=1G"])?;
+/// A Linux guest that has put a file `kept` and 64 MiB of `junk` in a hot-plugged DIMM, and is evicted.
+fn with_dimm(host: &Host, backend: Value) -> Result<(LinuxGuest, Qmp)> {
+    let args = [
+        "-m",
+        "224,slots=2,maxmem=1G",
+        "-device",
+        "virtio-balloon-pci",
+    ];
+    let (mut guest, mut qmp) = host.linux("virtio_balloon", &args)?;
     guest.run(ONLINE_AS_MOVABLE)?;
-    let memfd = json!({"qom-type": "memory-backend-memfd", "share": true});
-    add_backend(&mut qmp, "more", memfd)?;
+    add_backend(&mut qmp, "more", backend)?;
     let dimm = json!({"driver": "pc-dimm", "id": "dimm", "memdev": "more"});
     qmp.execute("device_add", dimm)?;
     assert_eq!(host.daemon.vm("linux")?.size_bytes, BASE_BYTES + DIMM_BYTES);
@@ -37,6 +40,29 @@ fn a_hot_plugged_dimm_is_paged_and_its_copies_go_with_it() -> Result<()> {
     write_file(&mut guest, "junk", 64)?;
     host.daemon.ebb(&["reclaim", "linux"])?;
     assert!(guest.ram()?.allocated_bytes()? < 32 * MIB);
+    Ok((guest, qmp))
+}
+
+#[test]
+fn a_dimm_of_anonymous_memory_is_paged_and_a_balloon_frees_its_copies() -> Result<()> {
+    require!(Need::Qemu, Need::Linux);
+    let host = Host::new()?;
+    let (mut guest, mut qmp) = with_dimm(&host, json!({"qom-type": "memory-backend-ram"}))?;
+    let before = host.daemon.tier("ssd")?.used_bytes;
+    guest.run("rm /tmp/junk")?;
+    qmp.execute("balloon", json!({"value": BASE_BYTES}))?;
+    wait_until("its copies are freed", || {
+        Ok(host.daemon.tier("ssd")?.used_bytes < before - 48 * MIB)
+    })?;
+    guest.run(&check_file("kept", 4)).map(drop)
+}
+
+#[test]
+fn a_hot_plugged_dimm_is_paged_and_its_copies_go_with_it() -> Result<()> {
+    require!(Need::Qemu, Need::Linux);
+    let host = Host::new()?;
+    let memfd = json!({"qom-type": "memory-backend-memfd", "share": true});
+    let (mut guest, mut qmp) = with_dimm(&host, memfd)?;
     let before = host.daemon.tier("ssd")?.used_bytes;
 
     guest.run("rm /tmp/junk")?;
@@ -54,22 +80,39 @@ fn a_hot_plugged_dimm_is_paged_and_its_copies_go_with_it() -> Result<()> {
 }
 
 #[test]
-fn other_backends_that_are_added_later_are_left_unpaged() -> Result<()> {
+fn every_backend_that_is_added_later_is_paged_or_else_shown() -> Result<()> {
     require!(Need::Qemu);
-    let host = Host::new()?;
+    let mut host = Host::new()?;
     let (mut guest, mut qmp) = host.evicted_guest("vm", &[])?;
     let size_bytes = host.daemon.vm("vm")?.size_bytes;
-    let path = host.daemon.path("backing");
+    let file = |path| json!({"qom-type": "memory-backend-file", "mem-path": path, "share": true});
     let backends = [
-        json!({"qom-type": "memory-backend-ram"}),
+        json!({"qom-type": "memory-backend-ram", "share": true}),
         json!({"qom-type": "memory-backend-memfd", "share": false}),
-        json!({"qom-type": "memory-backend-file", "mem-path": path, "share": true}),
+        file("/dev/shm".into()),
+        file(host.daemon.path("backing")),
     ];
     for (index, options) in backends.into_iter().enumerate() {
         add_backend(&mut qmp, &format!("more{index}"), options)?;
     }
     assert!(add_backend(&mut qmp, "ebb", json!({"qom-type": "memory-backend-ebb"})).is_err());
-    assert_eq!(host.daemon.vm("vm")?.size_bytes, size_bytes);
+    assert!(
+        host.daemon
+            .ebb(&["status"])?
+            .contains("128 MiB more of its RAM cannot be paged")
+    );
+    host.daemon.restart()?;
+    let has_sizes = |sizes| {
+        wait_until("the daemon has the sizes", || {
+            let vm = host.daemon.vm("vm")?;
+            Ok((vm.size_bytes, vm.unpaged_bytes) == sizes)
+        })
+    };
+    has_sizes((size_bytes + 3 * DIMM_BYTES, DIMM_BYTES))?;
+    for index in 0..4 {
+        qmp.execute("object-del", json!({"id": format!("more{index}")}))?;
+    }
+    has_sizes((size_bytes, 0))?;
     guest.run(SWEEP)?;
     host.check_evicted("vm", &guest.ram()?)
 }

@@ -4,12 +4,12 @@ use std::fs::File;
 
 use anyhow::Result;
 use ebb_images::kvm::{Content, Job, Reply};
-use ebb_tests::guest::{Qmp, wait_until};
+use ebb_tests::guest::{Qmp, qemu_version, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 use serde_json::json;
 
-use crate::rig::{Host, SWEEP, ask, tell};
+use crate::rig::{Host, PEAK_BYTES, SWEEP, ask, tell};
 
 #[test]
 fn a_paused_vm_can_be_evicted_whole_and_goes_on() -> Result<()> {
@@ -41,7 +41,7 @@ fn an_evicted_guest_reboots() -> Result<()> {
     Ok(())
 }
 
-/// Gives QEMU an image for snapshots. Its I/O is direct, so eviction needs QEMU's main loop.
+/// Gives QEMU an image for snapshots. Its I/O is direct, and keeps QEMU's main loop busy.
 fn add_snapshot_disk(host: &Host, qmp: &mut Qmp) -> Result<()> {
     let path = host.daemon.path("snapshots");
     File::create(&path)?;
@@ -62,19 +62,36 @@ fn add_snapshot_disk(host: &Host, qmp: &mut Qmp) -> Result<()> {
 }
 
 #[test]
-fn a_snapshot_of_a_mostly_evicted_vm_is_whole() -> Result<()> {
+fn a_snapshot_of_a_mostly_evicted_vm_is_whole_and_stays_under_the_limit() -> Result<()> {
     require!(Need::Qemu);
     let host = Host::new()?;
     let (mut guest, mut qmp) = host.evicted_guest("vm", &[])?;
     add_snapshot_disk(&host, &mut qmp)?;
-    tell(&mut qmp, "savevm before")?;
+    let ram = guest.ram()?;
+    assert!(ram.peak_during(|| tell(&mut qmp, "savevm before"))?.1 <= PEAK_BYTES);
     guest.run(SWEEP)?;
     guest.run(Job::fill(Content::Random).seed(2))?;
     host.check_evicted("vm", &guest.ram()?)?;
 
     // The guest's record of what it wrote goes back too, so a page that stayed new would be wrong.
-    tell(&mut qmp, "loadvm before")?;
+    assert!(ram.peak_during(|| tell(&mut qmp, "loadvm before"))?.1 <= PEAK_BYTES);
     host.check_evicted("vm", &guest.ram()?)?;
     guest.run(SWEEP)?;
     Ok(())
+}
+
+#[test]
+fn a_qemu_in_a_chroot_is_paged_and_outlives_the_daemon() -> Result<()> {
+    require!(Need::Qemu, Need::Root);
+    let mut host = Host::new()?;
+    let jail = tempfile::tempdir()?;
+    let path = jail.path().display().to_string();
+    let args = match qemu_version() {
+        ..9 => ["-chroot", &path],
+        _ => ["-run-with", &format!("chroot={path}")],
+    };
+    let (mut guest, _qmp) = host.evicted_guest("vm", &args)?;
+    host.daemon.restart()?;
+    guest.run(SWEEP.write_percent(50))?;
+    host.check_evicted("vm", &guest.ram()?)
 }

@@ -1,19 +1,16 @@
 //! Live migration of a VM that is mostly evicted, and into a VM with a limit.
 
 use anyhow::{Result, ensure};
-use ebb_tests::guest::{Qmp, wait_until};
+use ebb_protocol::control::VmState;
+use ebb_tests::daemon::{Daemon, Rights};
+use ebb_tests::guest::{KvmGuest, Qmp, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 use serde_json::{Value, json};
 
-use crate::rig::{Host, SWEEP, ask};
+use crate::rig::{Host, PEAK_BYTES, SWEEP, ask, enable, has_succeeded};
 
 const INCOMING: [&str; 2] = ["-incoming", "defer"];
-
-fn enable(qmp: &mut Qmp, capability: &str) -> Result<Value> {
-    let capabilities = json!({"capabilities": [{"capability": capability, "state": true}]});
-    qmp.execute("migrate-set-capabilities", capabilities)
-}
 
 fn set_bandwidth(qmp: &mut Qmp, bytes_a_second: u64) -> Result<Value> {
     qmp.execute(
@@ -27,16 +24,6 @@ fn begin(host: &Host, source: &mut Qmp, destination: &mut Qmp) -> Result<()> {
     let uri = json!({"uri": format!("unix:{}/stream", folder.display())});
     destination.execute("migrate-incoming", uri.clone())?;
     source.execute("migrate", uri).map(drop)
-}
-
-/// Waits for the migration's end, and returns whether it succeeded.
-fn has_succeeded(source: &mut Qmp) -> Result<bool> {
-    let mut status = Value::Null;
-    wait_until("the migration ends", || {
-        status = ask(source, "query-migrate")?["status"].take();
-        Ok(status == "completed" || status == "failed")
-    })?;
-    Ok(status == "completed")
 }
 
 fn finish(source: &mut Qmp, destination: &mut Qmp) -> Result<()> {
@@ -128,4 +115,112 @@ fn what_needs_a_second_userfaultfd_is_refused_before_it_begins() -> Result<()> {
     assert!(!has_succeeded(&mut source_qmp)?);
     source.run(SWEEP)?;
     Ok(())
+}
+
+/// QEMU 7.2 leaves out all RAM that it knows to be shared, and this guest's was private.
+#[test]
+fn ignoring_shared_memory_does_not_leave_out_the_guests_ram() -> Result<()> {
+    require!(Need::Qemu);
+    let host = Host::new()?;
+    let (source, mut source_qmp) = host.evicted_guest("source", &[])?;
+    let mut target = source.destination(host.limited_qemu("target", &INCOMING))?;
+    let mut target_qmp = host.monitor("target")?;
+    enable(&mut source_qmp, "x-ignore-shared")?;
+    enable(&mut target_qmp, "x-ignore-shared")?;
+    begin(&host, &mut source_qmp, &mut target_qmp)?;
+    finish(&mut source_qmp, &mut target_qmp)?;
+    host.check_evicted("target", &target.ram()?)?;
+    target.run(SWEEP).map(drop)
+}
+
+#[test]
+fn the_limit_holds_through_a_save_and_a_restore_with_direct_io() -> Result<()> {
+    require!(Need::Qemu10);
+    let host = Host::new()?;
+    let file = json!({"uri": format!("file:{}", host.daemon.path("saved").display())});
+    let transfer = |guest: &KvmGuest, qmp: &mut Qmp, command| {
+        enable(qmp, "mapped-ram")?;
+        enable(qmp, "multifd")?;
+        qmp.execute("migrate-set-parameters", json!({"direct-io": true}))?;
+        let (is_done, peak) = guest.ram()?.peak_during(|| {
+            qmp.execute(command, file.clone())?;
+            has_succeeded(qmp)
+        })?;
+        ensure!(
+            is_done && peak <= PEAK_BYTES,
+            "{command}: {is_done}, {peak}"
+        );
+        Ok(())
+    };
+    let (source, mut source_qmp) = host.evicted_guest("source", &[])?;
+    ask(&mut source_qmp, "stop")?;
+    transfer(&source, &mut source_qmp, "migrate")?;
+    let mut target = source.destination(host.limited_qemu("target", &INCOMING))?;
+    let mut target_qmp = host.monitor("target")?;
+    transfer(&target, &mut target_qmp, "migrate-incoming")?;
+    ask(&mut target_qmp, "cont")?;
+    target.run(SWEEP).map(drop)
+}
+
+const SHARE_ALL: [&str; 2] = ["-machine", "aux-ram-share=on"];
+
+/// Hands the source's memory to a new QEMU under a limit. The guest is still running in the source.
+fn begin_live_update(host: &Host, source: &KvmGuest, qmp: &mut Qmp) -> Result<(KvmGuest, Qmp)> {
+    let channel = |kind: &str| {
+        let address =
+            json!({"transport": "socket", "type": "unix", "path": host.daemon.path(kind)});
+        json!({"channel-type": kind, "addr": address})
+    };
+    let cpr = channel("cpr").to_string();
+    let args = [&SHARE_ALL[..], &INCOMING, &["-incoming", &cpr]].concat();
+    let target = source.destination(host.limited_qemu("target", &args))?;
+    wait_until("it listens", || Ok(host.daemon.path("cpr").exists()))?;
+    qmp.execute("migrate-set-parameters", json!({"mode": "cpr-transfer"}))?;
+    qmp.execute(
+        "migrate",
+        json!({"channels": [channel("main"), channel("cpr")]}),
+    )?;
+    let mut target_qmp = host.monitor("target")?;
+    target_qmp.execute("migrate-incoming", json!({"channels": [channel("main")]}))?;
+    Ok((target, target_qmp))
+}
+
+#[test]
+fn a_live_update_keeps_the_guest_whole_and_is_paged_once_the_old_qemu_has_gone() -> Result<()> {
+    require!(Need::Qemu10);
+    let mut host = Host::new()?;
+    let (source, mut source_qmp) = host.evicted_guest("source", &SHARE_ALL)?;
+    let (mut target, mut target_qmp) = begin_live_update(&host, &source, &mut source_qmp)?;
+    finish(&mut source_qmp, &mut target_qmp)?;
+    let old = format!("process {}", source.vmm_pid()?);
+    host.daemon.restart()?;
+    wait_until("the next daemon holds it too", || {
+        Ok(host
+            .daemon
+            .vm("target")?
+            .reason
+            .is_some_and(|reason| reason.contains(&old)))
+    })?;
+    target.run(SWEEP.write_percent(50))?;
+
+    drop(source);
+    wait_until("it is paged", || {
+        Ok(host.daemon.vm("target")?.state == VmState::Paging)
+    })?;
+    host.check_evicted("target", &target.ram()?)?;
+    target.run(SWEEP).map(drop)
+}
+
+#[test]
+#[cfg_attr(not(debug_assertions), ignore = "a release build keeps its guards")]
+fn without_the_hold_the_new_qemu_evicts_from_under_the_old_one() -> Result<()> {
+    require!(Need::Qemu10);
+    let daemon = Daemon::weakened(Rights::Full, Some("inherited"))?;
+    let host = Host { daemon };
+    let (source, mut source_qmp) = host.evicted_guest("source", &SHARE_ALL)?;
+    let _target = begin_live_update(&host, &source, &mut source_qmp)?;
+    let ram = source.ram()?;
+    wait_until("the old QEMU's memory has holes", || {
+        Ok(ram.allocated_bytes()? <= PEAK_BYTES)
+    })
 }

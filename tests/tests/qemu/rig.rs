@@ -1,5 +1,7 @@
 //! A daemon, and QEMUs with monitors. They are emulated, since not every KVM can save a vCPU's state.
 
+use std::fs::File;
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
@@ -14,7 +16,10 @@ pub const SWEEP: Job = Job::new(Workload::Sweep);
 
 /// The KVM guest's limit, which leaves over 80% of it evicted.
 const LIMIT_BYTES: u64 = 8 * MIB;
-const GUEST_MIB: u64 = 48;
+pub const GUEST_MIB: u64 = 48;
+
+/// The most that it may take at any moment.
+pub const PEAK_BYTES: u64 = LIMIT_BYTES * 11 / 10;
 
 const LINUX_LIMIT: &str = "64M";
 
@@ -70,6 +75,13 @@ impl Host {
         Ok((guest, self.monitor("linux")?))
     }
 
+    /// An empty file to use as a disk.
+    pub fn image(&self, name: &str, mib: u64) -> Result<PathBuf> {
+        let path = self.daemon.path(name);
+        File::create(&path)?.set_len(mib * MIB)?;
+        Ok(path)
+    }
+
     pub fn monitor(&self, name: &str) -> Result<Qmp> {
         let mut qmp = None;
         wait_until("QEMU listens", || {
@@ -78,6 +90,21 @@ impl Host {
         })?;
         Ok(qmp.expect("it was waited for"))
     }
+}
+
+pub fn enable(qmp: &mut Qmp, capability: &str) -> Result<Value> {
+    let capabilities = json!({"capabilities": [{"capability": capability, "state": true}]});
+    qmp.execute("migrate-set-capabilities", capabilities)
+}
+
+/// Waits for a migration's end, and returns whether it succeeded.
+pub fn has_succeeded(qmp: &mut Qmp) -> Result<bool> {
+    let mut status = Value::Null;
+    wait_until("the migration ends", || {
+        status = ask(qmp, "query-migrate")?["status"].take();
+        Ok(status == "completed" || status == "failed")
+    })?;
+    Ok(status == "completed")
 }
 
 /// Runs a command that takes no arguments.

@@ -1,20 +1,21 @@
 //! Memory backend objects, and how each becomes a shared memfd.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::fmt::Display;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use ebb_protocol::{Qos, VmName};
 
-use super::Error;
 use super::options::{Options, parse_bytes};
+use super::{Build, Error};
 
 const EBB: &str = "memory-backend-ebb";
+const FILE: &str = "memory-backend-file";
 const MEMFD: &str = "memory-backend-memfd";
 const RAM: &str = "memory-backend-ram";
 
 /// What the type of every memory backend starts with.
-pub const TYPE_PREFIX: &str = "memory-backend-";
+const TYPE_PREFIX: &str = "memory-backend-";
 
 /// Whether the RAM block is named `/objects/ID` or `ID` in a migration stream.
 const LONG_BLOCK_NAME: &str = "x-use-canonical-path-for-ramblock-id";
@@ -37,6 +38,17 @@ const MEMFD_OPTIONS: [&str; 15] = [
     "hugetlbsize",
 ];
 
+/// The options that only a file has.
+const FILE_OPTIONS: [&str; 7] = [
+    "mem-path",
+    "discard-data",
+    "align",
+    "offset",
+    "pmem",
+    "readonly",
+    "rom",
+];
+
 /// QEMU cannot map a memfd that ends in part of a page.
 const PAGE_BYTES: u64 = 4096;
 
@@ -50,6 +62,12 @@ pub fn known_options() -> impl Iterator<Item = &'static str> {
     ebb_options().chain(MEMFD_OPTIONS).chain([LONG_BLOCK_NAME])
 }
 
+/// Whether this `mem-path` is a folder on tmpfs. QEMU makes a nameless file there, as private as a memfd.
+pub fn is_folder_in_ram(path: &OsStr) -> bool {
+    let is_on_tmpfs = rustix::fs::statfs(path).is_ok_and(|fs| fs.f_type == libc::TMPFS_MAGIC);
+    is_on_tmpfs && Path::new(path).is_dir()
+}
+
 /// One `-object memory-backend-*`.
 pub struct Backend {
     pub id: String,
@@ -60,16 +78,20 @@ pub struct Backend {
 impl Backend {
     /// Parses the value of `-object`; `None` if it is another kind of object.
     pub fn parse(text: &OsStr) -> Result<Option<Self>, Error> {
-        let options = match Options::parse(text, "qom-type") {
-            Ok(options) => options,
-            Err(error) if text.to_string_lossy().contains(TYPE_PREFIX) => return Err(error.into()),
-            Err(_) => return Ok(None),
-        };
+        match Options::parse(text, "qom-type") {
+            Ok(options) => Ok(Self::of(options)),
+            Err(error) if text.to_string_lossy().contains(TYPE_PREFIX) => Err(error.into()),
+            Err(_) => Ok(None),
+        }
+    }
+
+    /// The object with these options, unless it is of another kind.
+    pub fn of(options: Options) -> Option<Self> {
         let kind = options
             .get("qom-type")
             .filter(|kind| kind.starts_with(TYPE_PREFIX));
         let id = options.get("id").unwrap_or_default();
-        Ok(kind.map(|kind| Self { id, kind, options }))
+        kind.map(|kind| Self { id, kind, options })
     }
 
     /// The backend that QEMU would make by itself for a plain `-m`.
@@ -95,6 +117,12 @@ impl Backend {
         [EBB, MEMFD, RAM].contains(&self.kind.as_str())
     }
 
+    /// Whether it is a file that no other process can find, and that lies in RAM.
+    pub fn is_private_file(&self) -> bool {
+        let path = self.options.raw("mem-path");
+        self.kind == FILE && path.is_some_and(|path| is_folder_in_ram(&path))
+    }
+
     /// Its size, in whole pages.
     pub fn size_bytes(&self) -> Result<u64, Error> {
         let size = self.options.get("size").ok_or(Error::Missing("size"))?;
@@ -104,8 +132,8 @@ impl Backend {
         }
     }
 
-    /// The value of `-object` for the shared memfd that stands in for it.
-    pub fn into_memfd(mut self) -> Result<OsString, Error> {
+    /// The options of the memfd that stands in for it.
+    pub fn into_memfd(mut self, build: Build) -> Result<Options, Error> {
         if self.id.is_empty() {
             return Err(Error::Missing("id"));
         }
@@ -115,15 +143,24 @@ impl Backend {
         if self.is_ebb() {
             ebb_options().for_each(|key| self.options.remove(key));
         }
+        if self.kind == FILE {
+            FILE_OPTIONS.iter().for_each(|key| self.options.remove(key));
+        }
+        // The plug-in maps it as shared whatever QEMU takes it for.
+        let was_shared =
+            !self.is_ebb() && self.options.switch("share").unwrap_or(self.kind == MEMFD);
         self.options.set("qom-type", MEMFD);
         self.options.set("size", self.size_bytes()?);
-        self.options.set("share", true);
+        self.options
+            .set("share", was_shared || !build.ignores_shared_memfds);
         self.options.remove("prealloc");
-        // Machine types before 4.0 give a memfd the long name, but plain RAM the short one.
-        if self.kind != MEMFD && self.options.get(LONG_BLOCK_NAME).is_none() {
+        // Machine types before 4.0 give a memfd or a file the long name, but plain RAM the short one.
+        if ![MEMFD, FILE].contains(&self.kind.as_str())
+            && self.options.get(LONG_BLOCK_NAME).is_none()
+        {
             self.options.set(LONG_BLOCK_NAME, false);
         }
-        Ok(self.options.into_text("qom-type"))
+        Ok(self.options)
     }
 }
 

@@ -1,48 +1,66 @@
-//! `-readconfig` files, which Ebb can read but not rewrite.
+//! `-readconfig` files. QEMU is given a copy of one whose objects have to change.
 
-use std::path::Path;
-use std::{fs, io};
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::ops::Range;
+use std::os::fd::IntoRawFd;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::Error;
-use super::backend::TYPE_PREFIX;
 use super::options::Options;
+
+pub struct Config {
+    path: PathBuf,
+    text: Vec<u8>,
+    pub sections: Vec<Section>,
+}
 
 /// One `[group "id"]` with its `key = "value"` lines. Groups mirror command-line options.
 pub struct Section {
     pub group: String,
+    /// The `id` is among them.
     pub options: Options,
+    /// Where it stands in the file.
+    bytes: Range<usize>,
 }
 
-impl Section {
-    fn defines_memory(&self) -> bool {
-        let keys = self.options.keys();
-        match self.group.as_str() {
-            "memory" => !keys.is_empty(),
-            "machine" => keys.iter().any(|key| {
-                matches!(*key, "memory-backend" | "memory_backend") || key.starts_with("memory.")
+impl Config {
+    pub fn read(path: &Path) -> Result<Self, Error> {
+        let path = path.to_owned();
+        match read_regular_file(&path) {
+            Ok(text) => Ok(Self {
+                sections: parse(&text),
+                path,
+                text,
             }),
-            "object" => self
-                .options
-                .get("qom-type")
-                .is_some_and(|kind| kind.starts_with(TYPE_PREFIX)),
-            _ => false,
+            Err(cause) => Err(Error::UnreadableConfig { path, cause }),
         }
     }
-}
 
-/// The sections of a file, unless one of them defines memory.
-pub fn read(path: &Path) -> Result<Vec<Section>, Error> {
-    let path = path.to_owned();
-    let sections = match read_regular_file(&path) {
-        Ok(bytes) => parse(&String::from_utf8_lossy(&bytes)),
-        Err(cause) => return Err(Error::UnreadableConfig { path, cause }),
-    };
-    match sections.iter().find(|section| section.defines_memory()) {
-        Some(Section { group, .. }) => Err(Error::ConfigDefinesMemory {
-            path,
-            group: group.clone(),
-        }),
-        None => Ok(sections),
+    /// Lets `edit` replace each object. Returns the path of a copy, if it replaced any.
+    pub fn edit_objects(
+        self,
+        mut edit: impl FnMut(Options) -> Result<Option<Options>, Error>,
+    ) -> Result<Option<OsString>, Error> {
+        let (mut copy, mut copied) = (Vec::new(), 0);
+        for section in self.sections.into_iter().filter(|s| s.group == "object") {
+            if let Some(object) = edit(section.options)? {
+                copy.extend(&self.text[copied..section.bytes.start]);
+                copy.extend(object_section(&object).bytes());
+                copied = section.bytes.end;
+            }
+        }
+        if copied == 0 {
+            return Ok(None);
+        }
+        copy.extend(&self.text[copied..]);
+        let path = self.path;
+        keep_in_memory(&copy)
+            .map(Some)
+            .map_err(|cause| Error::UnreadableConfig { path, cause })
     }
 }
 
@@ -56,30 +74,39 @@ fn read_regular_file(path: &Path) -> io::Result<Vec<u8>> {
     fs::read(path)
 }
 
+fn keep_in_memory(text: &[u8]) -> io::Result<OsString> {
+    let mut file = File::from(memfd_create("ebb-readconfig", MemfdFlags::CLOEXEC)?);
+    file.write_all(text)?;
+    Ok(format!("/proc/self/fd/{}", file.into_raw_fd()).into())
+}
+
+fn object_section(object: &Options) -> String {
+    let value = |key| object.get(key).unwrap_or_default();
+    let keys = object.keys().into_iter().filter(|key| *key != "id");
+    let lines = keys.map(|key| format!("{key} = \"{}\"\n", value(key)));
+    format!("[object \"{}\"]\n{}", value("id"), String::from_iter(lines))
+}
+
 /// Skips malformed lines, which QEMU reports.
-fn parse(text: &str) -> Vec<Section> {
-    let mut sections = Vec::new();
-    for line in text
-        .lines()
-        .map(str::trim)
-        .filter(|line| !line.starts_with('#'))
-    {
+fn parse(text: &[u8]) -> Vec<Section> {
+    let (mut sections, mut end) = (Vec::<Section>::new(), 0);
+    for line in text.split_inclusive(|byte| *byte == b'\n') {
+        let start = end;
+        end += line.len();
+        let line = String::from_utf8_lossy(line.trim_ascii());
+        let quoted = line.split('"').nth(1);
         if let Some(header) = line.strip_prefix('[') {
-            let group = header
-                .split([']', ' ', '\t'])
-                .next()
-                .unwrap_or_default()
-                .to_owned();
+            let group = header.split([']', ' ', '\t']).next().unwrap_or_default();
             sections.push(Section {
-                group,
-                options: Options::Pairs(Vec::new()),
+                group: group.to_owned(),
+                options: Options::Pairs(Vec::from_iter(quoted.map(|id| ("id".into(), id.into())))),
+                bytes: start..end,
             });
-        } else if let (Some(section), Some((key, quoted))) =
-            (sections.last_mut(), line.split_once('='))
+        } else if let (Some(section), Some((key, _))) = (sections.last_mut(), line.split_once('='))
+            && !line.starts_with('#')
         {
-            section
-                .options
-                .set(key.trim(), quoted.split('"').nth(1).unwrap_or_default());
+            section.options.set(key.trim(), quoted.unwrap_or_default());
+            section.bytes.end = end;
         }
     }
     sections

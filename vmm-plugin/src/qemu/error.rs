@@ -10,7 +10,9 @@ use super::backend::known_options;
 /// Why QEMU cannot be started under Ebb with these arguments.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("-mem-path puts guest RAM in a file, which Ebb cannot page: remove -mem-path")]
+    #[error(
+        "-mem-path puts guest RAM in a file, which Ebb can page only if the path is a folder on tmpfs: remove -mem-path"
+    )]
     MemPath,
 
     #[error(
@@ -66,10 +68,6 @@ pub enum Error {
 
     #[error("the JSON of a memory backend is malformed: {0}")]
     BadJson(#[from] serde_json::Error),
-
-    #[error("-readconfig {path:?} sets up memory in [{}], and Ebb rewrites only the command \
-        line: move that setting there", .group.escape_debug())]
-    ConfigDefinesMemory { path: PathBuf, group: String },
 
     #[error("cannot check -readconfig {path:?} for memory settings: {cause}")]
     UnreadableConfig { path: PathBuf, cause: io::Error },

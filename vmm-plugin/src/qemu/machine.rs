@@ -4,9 +4,9 @@ use std::ffi::OsStr;
 use std::path::Path;
 
 use super::arguments::Argument;
-use super::backend::Backend;
+use super::backend::{Backend, is_folder_in_ram};
 use super::options::{Options, parse_bytes};
-use super::{Error, config};
+use super::{Config, Error};
 
 const MIB: u64 = 1 << 20;
 const DEFAULT_RAM_BYTES: u64 = 128 * MIB;
@@ -26,7 +26,7 @@ pub struct Machine {
     main_backend: Option<String>,
     node_backends: Vec<String>,
     device_backends: Vec<(DeviceMemory, String)>,
-    has_mem_path: bool,
+    has_ram_in_file: bool,
     locks_memory: bool,
     encrypted_by: Option<&'static str>,
 }
@@ -69,7 +69,7 @@ impl Machine {
                 "name" => machine.note("name", &pairs("guest")),
                 "numa" => machine.note("numa", &pairs("type")),
                 "overcommit" => machine.note("overcommit", &pairs("")),
-                "mem-path" => machine.has_mem_path = true,
+                "mem-path" => machine.has_ram_in_file = !is_folder_in_ram(value),
                 // QEMU reports a malformed device itself.
                 "device" => {
                     if let Ok(device) = Options::parse(value, "driver") {
@@ -77,7 +77,7 @@ impl Machine {
                     }
                 }
                 "readconfig" => {
-                    for section in config::read(value.as_ref())? {
+                    for section in Config::read(value.as_ref())?.sections {
                         machine.note(&section.group, &section.options);
                     }
                 }
@@ -132,7 +132,8 @@ impl Machine {
     pub fn check(&self) -> Result<(), Error> {
         match self {
             Self {
-                has_mem_path: true, ..
+                has_ram_in_file: true,
+                ..
             } => Err(Error::MemPath),
             Self {
                 locks_memory: true, ..
@@ -145,15 +146,17 @@ impl Machine {
         }
     }
 
-    /// Refuses a backend that does not suit the use that the machine makes of it.
-    pub fn check_backend(&self, backend: &Backend) -> Result<(), Error> {
+    /// Whether a memfd is to take the backend's place. One that does not suit the use that the machine
+    /// makes of it is refused.
+    pub fn pages(&self, backend: &Backend) -> Result<bool, Error> {
         let id = backend.id.clone();
         let device = self.device_backends.iter().find(|(_, used)| *used == id);
         let device_use = device.map(|&(memory, _)| memory);
         let is_ram = self.main_backend.as_ref() == Some(&id)
             || self.node_backends.contains(&id)
             || device_use == Some(DeviceMemory::Ram);
-        if is_ram && !backend.is_pageable() {
+        let is_paged = backend.is_pageable() || is_ram && backend.is_private_file();
+        if is_ram && !is_paged {
             Err(Error::UnpageableRam {
                 id,
                 kind: backend.kind.clone(),
@@ -163,7 +166,7 @@ impl Machine {
         } else if backend.is_ebb() && !id.is_empty() && device.is_none() && !self.names_its_ram() {
             Err(Error::Unused { id })
         } else {
-            Ok(())
+            Ok(is_paged)
         }
     }
 
@@ -204,7 +207,8 @@ impl Machine {
             .unwrap_or_default()
             .to_string_lossy();
         let kind = self.kind.as_deref().or(default_machine(&program));
-        match kind.and_then(|kind| kind.split('-').next()) {
+        // A vendor may add to a machine's name, as in `pc-q35-rhel9.4.0` or `q35+pve0`.
+        match kind.and_then(|kind| kind.split(['-', '+']).next()) {
             Some("pc" | "q35" | "isapc" | "ubuntu") => Ok("pc.ram"),
             Some("microvm") => Ok("microvm.ram"),
             _ => Err(Error::UnknownMachine(kind.unwrap_or(&program).to_owned())),

@@ -5,6 +5,7 @@
 
 mod arguments;
 mod backend;
+mod build;
 mod config;
 mod error;
 mod machine;
@@ -19,6 +20,8 @@ use ebb_protocol::{Qos, VmName};
 
 use arguments::Argument;
 use backend::{Backend, Settings};
+pub use build::Build;
+use config::Config;
 pub use error::Error;
 use machine::{DeviceMemory, Machine};
 use options::Options;
@@ -40,22 +43,34 @@ pub struct Rewritten {
     pub ram_bytes: u64,
 }
 
-/// Rewrites `args`, which start with the program's name. Its only I/O reads `-readconfig` files.
-pub fn rewrite(args: Vec<OsString>) -> Result<Rewritten, Error> {
+/// Rewrites `args`, which start with the program's name. It reads `-readconfig` files, and gives
+/// QEMU a copy of one that has to change.
+pub fn rewrite(args: Vec<OsString>, build: Build) -> Result<Rewritten, Error> {
     let mut words = args.into_iter();
     let program = words.next();
     let mut arguments = Argument::split(words);
     let guest = guest_machine(&arguments)?;
 
-    let mut memory = Memory::default();
+    let mut memory = Memory {
+        build,
+        ..Memory::default()
+    };
     for argument in &mut arguments {
         memory.rewrite_object(argument, guest.as_ref())?;
+        if let Some(machine) = &guest {
+            memory.rewrite_config(argument, machine)?;
+        }
     }
     if let Some(machine) = &guest {
         if let Some(ram) = machine.implicit_ram(program.as_deref().unwrap_or_default())? {
             let use_it = Argument::new("machine", format!("memory-backend={}", ram.id).into());
-            arguments.extend([Argument::new("object", memory.add(ram)?), use_it]);
+            arguments.extend([
+                Argument::new("object", memory.add(ram)?.into_text("qom-type")),
+                use_it,
+            ]);
         }
+        // What is left of `-mem-path` is a folder on tmpfs, and the memfd serves as well.
+        arguments.retain(|argument| argument.option() != "mem-path");
         stop_preallocation(&mut arguments);
     }
 
@@ -91,39 +106,60 @@ fn guest_machine(arguments: &[Argument]) -> Result<Option<Machine>, Error> {
 /// The backends that have become memfds so far.
 #[derive(Default)]
 struct Memory {
+    build: Build,
     settings: Settings,
     size_bytes: u64,
 }
 
 impl Memory {
-    /// With no guest, only `memory-backend-ebb` changes, so that QEMU gets as far as its answer.
     fn rewrite_object(
         &mut self,
         argument: &mut Argument,
         guest: Option<&Machine>,
     ) -> Result<(), Error> {
-        let Some(backend) = argument
+        let backend = argument
             .value_of("object")
-            .map_or(Ok(None), Backend::parse)?
-        else {
-            return Ok(());
-        };
-        if let Some(machine) = guest {
-            machine.check_backend(&backend)?;
-        }
-        if backend.is_ebb() || (guest.is_some() && backend.is_pageable()) {
-            argument.value = Some(self.add(backend)?);
+            .map_or(Ok(None), Backend::parse)?;
+        if let Some(memfd) = self.replace(backend, guest)? {
+            argument.value = Some(memfd.into_text("qom-type"));
         }
         Ok(())
     }
 
-    /// Returns the value of `-object` for the backend's memfd.
-    fn add(&mut self, backend: Backend) -> Result<OsString, Error> {
+    fn rewrite_config(&mut self, argument: &mut Argument, machine: &Machine) -> Result<(), Error> {
+        let Some(path) = argument.value_of("readconfig") else {
+            return Ok(());
+        };
+        let config = Config::read(path.as_ref())?;
+        let copy =
+            config.edit_objects(|object| self.replace(Backend::of(object), Some(machine)))?;
+        argument.value = copy.or(argument.value.take());
+        Ok(())
+    }
+
+    /// The memfd that takes a backend's place, if one does. With no guest, only `memory-backend-ebb`
+    /// changes, so that QEMU gets as far as its answer.
+    fn replace(
+        &mut self,
+        backend: Option<Backend>,
+        guest: Option<&Machine>,
+    ) -> Result<Option<Options>, Error> {
+        let Some(backend) = backend else {
+            return Ok(None);
+        };
+        let is_paged = guest.map_or(Ok(false), |machine| machine.pages(&backend))?;
+        (is_paged || backend.is_ebb())
+            .then(|| self.add(backend))
+            .transpose()
+    }
+
+    /// Returns the options of the backend's memfd.
+    fn add(&mut self, backend: Backend) -> Result<Options, Error> {
         if backend.is_ebb() {
             self.settings.add(&backend)?;
         }
         self.size_bytes = self.size_bytes.saturating_add(backend.size_bytes()?);
-        backend.into_memfd()
+        backend.into_memfd(self.build)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Whole command lines, before and after.
 
+use std::fs;
 use std::io::Write;
 use std::os::unix::ffi::OsStringExt;
 
@@ -17,6 +18,10 @@ fn words(line: &str) -> Vec<OsString> {
         .chain(line.split_whitespace())
         .map(Into::into)
         .collect()
+}
+
+fn rewrite(args: Vec<OsString>) -> Result<Rewritten, Error> {
+    super::rewrite(args, Build::default())
 }
 
 fn accepted(line: &str) -> Rewritten {
@@ -334,13 +339,36 @@ fn a_config_file_may_choose_the_machine() {
 }
 
 #[test]
-fn a_config_file_may_not_set_up_memory() {
+fn a_config_file_may_give_the_size() {
+    let (_file, option) = config_file("[memory]\n size = \"1024M\"\n slots = \"8\"");
+    let expected = format!("{option} {}", implicit_ram("pc.ram", 1024 * MIB));
+    assert_eq!(accepted(&option).args, words(&expected));
+}
+
+#[test]
+fn qemu_gets_a_copy_of_a_config_file_whose_backends_change() {
+    let around = |object: &str| {
+        format!(
+            "# Memory\n[object \"mem0\"]\n{object}\n[numa]\ntype = \"node\"\nmemdev = \"mem0\"\n"
+        )
+    };
+    let given = "qom-type = \"memory-backend-memfd\"\nsize = \"1M\"\nhost-nodes.0 = \"0\"\n";
+    let (_file, option) = config_file(&around(given));
+    let rewritten = accepted(&option);
+    assert_eq!((rewritten.args.len(), rewritten.ram_bytes), (3, MIB));
+    let expected = given.replace("1M", "1048576") + "share = \"on\"\n";
+    assert_eq!(
+        fs::read_to_string(&rewritten.args[2]).unwrap(),
+        around(&expected)
+    );
+}
+
+#[test]
+fn a_config_file_is_refused_for_what_a_command_line_is() {
     for (text, expected) in [
-        ("[memory]\n size = \"1024\"", "in [memory]"),
-        ("[machine]\n memory-backend = \"r\"", "in [machine]"),
         (
             "[object \"r\"]\n qom-type = \"memory-backend-ram\"",
-            "in [object]",
+            "no size=",
         ),
         ("[overcommit]\n mem-lock = \"on\"", "mem-lock"),
     ] {
@@ -348,6 +376,53 @@ fn a_config_file_may_not_set_up_memory() {
         assert_refused(&option, expected);
     }
     assert_refused("-readconfig /dev/null", "regular file");
+}
+
+#[test]
+fn a_vendors_suffix_does_not_hide_the_machine() {
+    for machine in [
+        "pc+pve0",
+        "q35+pve0",
+        "pc-i440fx-8.1+pve1",
+        "pc-q35-rhel9.4.0",
+    ] {
+        let line = format!("-id 100 -machine type={machine} -m 512");
+        let expected = format!("{line} {}", implicit_ram("pc.ram", 512 * MIB));
+        assert_eq!(accepted(&line).args, words(&expected));
+    }
+}
+
+#[test]
+fn ram_in_a_folder_on_tmpfs_becomes_a_memfd_and_a_named_file_there_does_not() {
+    let line = |path| {
+        format!(
+            "-object memory-backend-file,id=f,size=4096,mem-path={path},share=on -numa node,memdev=f"
+        )
+    };
+    assert_eq!(
+        accepted(&line("/dev/shm")).args[2],
+        "memory-backend-memfd,id=f,size=4096,share=on"
+    );
+    assert_refused(&line("/dev/shm/template"), "memory-backend-file");
+    assert_eq!(
+        accepted("-mem-path /dev/shm").args,
+        words(&implicit_ram("pc.ram", 128 * MIB))
+    );
+}
+
+#[test]
+fn an_old_qemu_is_not_told_that_private_ram_is_shared() {
+    let build = Build {
+        ignores_shared_memfds: true,
+    };
+    for (kind, share) in [("ebb", "off"), ("ram", "off"), ("memfd", "on")] {
+        let line = format!("-object memory-backend-{kind},id=r,size=1M -M memory-backend=r");
+        let object = &super::rewrite(words(&line), build).unwrap().args[2];
+        assert!(
+            object.to_str().unwrap().contains(&format!("share={share}")),
+            "{object:?}"
+        );
+    }
 }
 
 #[test]

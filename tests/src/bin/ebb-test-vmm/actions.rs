@@ -71,6 +71,7 @@ impl Actor {
             Action::CloseDirect => self.direct_files.clear(),
             Action::Mlock(span) => self.lock(span)?,
             Action::RegisterBuffers(span) => self.register(span)?,
+            Action::UnregisterBuffers => self.rings.clear(),
             Action::ZeroRegistered(span) => self.zero_registered(span)?,
         }
         Ok(0)

@@ -1,0 +1,95 @@
+//! QEMU as distributions and management tools start it.
+
+use std::fs;
+use std::os::unix::fs::symlink;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use ebb_images::kvm::{Content, Job};
+use ebb_images::{Accel, find_program};
+use ebb_tests::daemon::succeed;
+use ebb_tests::guest::{KvmGuest, Ram, wait_until, wrap};
+use ebb_tests::needs::Need;
+use ebb_tests::require;
+
+use crate::rig::{GUEST_MIB, Host, SWEEP};
+
+fn is_paged(host: &Host, qemu: &Command) -> Result<()> {
+    let mut guest = KvmGuest::boot(host.daemon.run(&["--name", "vm", "--limit", "8M"], qemu))?;
+    guest.run(Job::fill(Content::Mix))?;
+    host.check_evicted("vm", &Ram::of(host.daemon.vm("vm")?.pid)?)?;
+    guest.run(SWEEP).map(drop)
+}
+
+fn says_it_is_not_paged(vmm: Command) -> Result<()> {
+    let mut guest = KvmGuest::boot(vmm)?;
+    wait_until("it says so", || {
+        Ok(guest.console().tail().contains("ebb: this VM is not paged"))
+    })
+}
+
+#[test]
+fn qemu_is_paged_under_any_name() -> Result<()> {
+    require!(Need::Qemu);
+    let host = Host::new()?;
+    let qemu = host.plain_qemu("vm", &[]);
+    let program = find_program(&qemu.get_program().to_string_lossy()).context("no QEMU")?;
+    let renamed = host.daemon.path("bin/.emulator-wrapped");
+    // QEMU finds its modules and its firmware from where it is.
+    for folder in ["lib", "share"] {
+        symlink(format!("/usr/{folder}"), host.daemon.path(folder))?;
+    }
+    // A copy made by this process could be open for writing in a child that another test forks.
+    succeed(Command::new("install").arg("-D").arg(program).arg(&renamed))?;
+    is_paged(&host, Command::new(renamed).args(qemu.get_args()))
+}
+
+#[test]
+fn memory_from_a_config_file_is_paged() -> Result<()> {
+    require!(Need::Qemu);
+    let size = format!("[memory]\nsize = \"{GUEST_MIB}M\"\n");
+    let node = format!(
+        "[object \"mem0\"]\nqom-type = \"memory-backend-memfd\"\nsize = \"{GUEST_MIB}M\"\n\n\
+         [numa]\ntype = \"node\"\nnodeid = \"0\"\nmemdev = \"mem0\"\n"
+    );
+    for text in [size.clone(), size + &node] {
+        let host = Host::new()?;
+        fs::write(host.daemon.path("qemu.conf"), text)?;
+        let mut qemu = KvmGuest::qemu(Accel::Tcg, 1);
+        is_paged(
+            &host,
+            qemu.arg("-readconfig").arg(host.daemon.path("qemu.conf")),
+        )?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_file_backend_in_a_folder_on_tmpfs_is_paged() -> Result<()> {
+    require!(Need::Qemu);
+    let host = Host::new()?;
+    let backend =
+        format!("memory-backend-file,id=dimm1,size={GUEST_MIB}M,mem-path=/dev/shm,share=on");
+    let args = ["-object", &backend, "-numa", "node,memdev=dimm1"];
+    is_paged(&host, &host.plain_qemu("vm", &args))
+}
+
+#[test]
+fn a_qemu_that_loses_the_plugin_or_has_no_memfd_says_that_it_is_not_paged() -> Result<()> {
+    require!(Need::Qemu);
+    let host = Host::new()?;
+    let mut wrapper = Command::new("env");
+    wrapper.args(["-u", "LD_PRELOAD"]);
+    let qemu = host.plain_qemu("vm", &[]);
+    says_it_is_not_paged(host.daemon.run(&[], &wrap(wrapper, &qemu)))?;
+    says_it_is_not_paged(host.daemon.run(&["--outside"], &qemu))
+}
+
+#[test]
+fn so_does_another_vmm_whose_ram_is_of_an_unknown_kind() -> Result<()> {
+    require!(Need::Kvm);
+    let (host, mut vmm) = (Host::new()?, KvmGuest::test_vmm(32, 1));
+    vmm.arg("--private");
+    says_it_is_not_paged(host.daemon.run(&[], &vmm))?;
+    says_it_is_not_paged(host.daemon.run(&["--outside"], &vmm))
+}

@@ -1,0 +1,89 @@
+//! RAM that QEMU makes after its command line was rewritten, as for a hot-plugged DIMM.
+//!
+//! QEMU keeps every RAM block out of forked children as soon as it has mapped it, and before it
+//! writes to it. That advice is how a block is recognised. An anonymous one is replaced with a
+//! memfd, and the daemon is told of any other that it does not page.
+
+use std::cell::Cell;
+use std::error::Error;
+use std::ffi::c_void;
+use std::os::fd::AsFd;
+
+use ebb_frontend::{GuestRam, Mapping};
+use ebb_protocol::format_bytes;
+use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
+use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous};
+
+use crate::{guest_ram, settings, this_process};
+
+/// A block of up to this size may be firmware or video memory, and is left alone.
+const DEVICE_MEMORY_BYTES: usize = 64 << 20;
+
+const ACCESS: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
+
+thread_local! {
+    /// This thread's latest mapping, if that is anonymous.
+    static FRESH: Cell<Option<(*mut c_void, usize)>> = const { Cell::new(None) };
+}
+
+pub fn after_map(address: *mut c_void, len: usize, is_anonymous: bool) {
+    if len > DEVICE_MEMORY_BYTES {
+        FRESH.set(is_anonymous.then_some((address, len)));
+    }
+}
+
+/// The VMM is about to keep these addresses out of forked children.
+pub fn before_dont_fork(address: *mut c_void, len: usize) {
+    let is_fresh = FRESH.take() == Some((address, len));
+    let (start, bytes) = (address as u64, len as u64);
+    let is_ram = len > DEVICE_MEMORY_BYTES && settings::is_qemu();
+    let Some(ram) = guest_ram::get().filter(|ram| is_ram && !ram.overlaps(start, bytes)) else {
+        return;
+    };
+    let outcome = match is_fresh {
+        true => stand_in(ram, address, len),
+        false => Err("it is a file that others may use, or was added within a chroot".into()),
+    };
+    if let Err(cause) = outcome {
+        this_process::warn(&format!(
+            "{} of guest RAM is not paged: {cause}",
+            format_bytes(bytes)
+        ));
+        // The warning has been given, and the VM can run all the same.
+        let _ = ram.note_unpaged(start, bytes);
+    }
+}
+
+fn stand_in(ram: &GuestRam, address: *mut c_void, len: usize) -> Result<(), Box<dyn Error>> {
+    let file = memfd_create("guest-ram", MemfdFlags::CLOEXEC)?;
+    let mapping = Mapping {
+        address: address as u64,
+        len: len as u64,
+        file: file.as_fd(),
+        file_offset: 0,
+    };
+    ftruncate(&file, mapping.len)?;
+    let page = || -> Result<(), Box<dyn Error>> {
+        // SAFETY: zeros take the place of zeros, in a mapping that nobody has used yet.
+        unsafe {
+            mmap(
+                address,
+                len,
+                ACCESS,
+                MapFlags::SHARED | MapFlags::FIXED,
+                &file,
+                0,
+            )
+        }?;
+        this_process::keep_small_and_private(mapping.address, mapping.len)?;
+        Ok(ram.after_standing_in(&mapping)?)
+    };
+    page().inspect_err(|_| {
+        // SAFETY: as above.
+        let restored =
+            unsafe { mmap_anonymous(address, len, ACCESS, MapFlags::PRIVATE | MapFlags::FIXED) };
+        if let Err(error) = restored {
+            this_process::exit(&format!("cannot map guest RAM: {error}"));
+        }
+    })
+}
