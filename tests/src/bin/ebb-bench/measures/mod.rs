@@ -1,7 +1,9 @@
 //! Every measure, by group.
 
+mod direct_io;
 mod neighbours;
 mod overhead;
+mod pin_check;
 mod placement;
 mod redis;
 mod scaling;
@@ -46,6 +48,8 @@ pub const MEASURES: &[Measure] = &[
     measure("core", "random-ssd", swapping::random_ssd),
     measure("core", "random-ssd-8", swapping::random_ssd_in_parallel),
     measure("core", "recurring", swapping::recurring),
+    measure("disks", "direct-reads", direct_io::direct_reads),
+    measure("disks", "pin-check", pin_check::cost),
     measure("overhead", "steady", overhead::steady),
     measure("overhead", "huge-pages", overhead::huge_pages),
     measure("overhead", "first-touch", overhead::first_touch),
