@@ -9,16 +9,16 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use ebb_images::QEMU;
 use ebb_images::kvm::{self, Command, Job, Reply};
 use ebb_images::linux::{Initramfs, KERNEL_ARGS, Kernel, Series};
+use ebb_images::{Accel, QEMU};
 use ebb_protocol::control::{Status, VmStatus};
 use tempfile::TempDir;
 
 use crate::built_program;
 use crate::daemon::disk_folder;
 use crate::guest::action::{Answer, MARK};
-use crate::guest::{Action, LinuxGuest};
+use crate::guest::{self, Action, LinuxGuest};
 
 /// The host's empty disk, for swap.
 pub const DISK: &str = "/dev/vda";
@@ -87,7 +87,16 @@ impl EmulatedHost {
         let (image, folder) = (files.build()?, disk_folder()?);
         let disk = folder.path().join("disk");
         File::create(&disk)?.set_len(DISK_BYTES)?;
-        let mut qemu = LinuxGuest::qemu(&image, 1);
+        let mut qemu = guest::qemu();
+        // With a thread for each emulated CPU, Linux now and then crashes as it patches its own code.
+        let in_turns = |word| {
+            if word == "tcg" {
+                "tcg,thread=single".into()
+            } else {
+                word
+            }
+        };
+        qemu.args(image.qemu_args(Accel::Tcg, 1).into_iter().map(in_turns));
         qemu.args(["-cpu", "qemu64,+svm,+npt", "-m", &memory_mib.to_string()]);
         qemu.args(hardware.split_whitespace());
         qemu.args(["-append", &format!("{KERNEL_ARGS} {kernel}")]);

@@ -103,8 +103,10 @@ impl Mapping {
 
     /// Has the kernel write a byte to a page. Returns whether it could.
     pub fn try_write(&self, page: usize) -> bool {
+        // The C library's wrapper may write from user mode, and such a fault would wait for ever.
+        let (call, byte) = (libc::SYS_getrandom, self.pointer(&(page..page + 1)));
         // SAFETY: the byte is in this mapping, and nothing refers to it.
-        unsafe { libc::getrandom(self.pointer(&(page..page + 1)), 1, 0) == 1 }
+        unsafe { libc::syscall(call, byte, 1_usize, 0) == 1 }
     }
 
     fn advise(&self, pages: Range<usize>, advice: Advice) -> Result<(), Errno> {
