@@ -12,7 +12,6 @@ mod upkeep;
 mod victims;
 
 use std::io;
-use std::panic::resume_unwind;
 use std::thread;
 use std::time::Duration;
 
@@ -23,6 +22,7 @@ use self::porter::Porter;
 use self::victims::Victims;
 use crate::sabotage::crash_point;
 use crate::sys::clock::now;
+use crate::sys::in_parallel;
 use crate::vm::books::Books;
 use crate::vm::ledger::PageState;
 use crate::vm::session::Session;
@@ -148,15 +148,8 @@ impl<'a> Evictor<'a> {
             Some(mate) => mate,
             none => none.insert(Porter::new(self.session)?),
         };
-        thread::scope(|scope| {
-            let helping = thread::Builder::new().spawn_scoped(scope, || mate.evict(other));
-            let trouble = self.porter.evict(own)?;
-            let other_trouble = match helping {
-                Ok(thread) => thread.join().unwrap_or_else(|panic| resume_unwind(panic))?,
-                Err(_) => self.porter.evict(other)?,
-            };
-            Ok(trouble.or(other_trouble))
-        })
+        let (trouble, other_trouble) = in_parallel(|| self.porter.evict(own), || mate.evict(other));
+        Ok(trouble?.or(other_trouble?))
     }
 
     /// With no victim to evict: ends a reclaim that can get no further, and trouble that is over.

@@ -18,6 +18,7 @@ use ebb_protocol::userfault::Userfault;
 use linux_raw_sys::mempolicy::{MPOL_MF_MOVE, MPOL_MF_MOVE_ALL, MPOL_MF_STRICT};
 
 pub use self::proof::{Lack, status};
+use crate::sys::in_parallel;
 use crate::sys::mapping::Mapping;
 use crate::sys::numa::{Nodes, Policy};
 
@@ -26,6 +27,9 @@ const MAX_CALLS: usize = 64;
 
 /// The most pages among which that search finds exactly the pinned ones.
 pub const EXACT_PAGES: usize = MAX_CALLS / 2;
+
+/// A batch is larger only while eviction is behind, and uses two threads.
+const MAX_PAGES_A_THREAD: usize = 1024;
 
 /// A pagemap entry's bits for a page that is mapped, and for one that is mapped nowhere else.
 pub const MAPPED: u64 = 1 << 63;
@@ -87,9 +91,18 @@ impl PinCheck {
             .filter(|own| !own.is_empty())
             .unwrap_or(nodes);
         let verdicts = (mapping.open(last + 1, &self.userfault, false))
-            .and_then(|()| nodes.run_on(|| self.judge(&mapping, pages)));
+            .and_then(|()| nodes.run_on(|| self.judge_in_halves(&mapping, pages)));
         own.bind(mapping.address_of(0), PAGE_BYTES, 0)?;
         verdicts
+    }
+
+    fn judge_in_halves(&self, mapping: &Mapping, pages: &[usize]) -> io::Result<Vec<Verdict>> {
+        if pages.len() <= MAX_PAGES_A_THREAD {
+            return self.judge(mapping, pages);
+        }
+        let (own, other) = pages.split_at(pages.len() / 2);
+        let (own, other) = in_parallel(|| self.judge(mapping, own), || self.judge(mapping, other));
+        Ok([own?, other?].concat())
     }
 
     fn judge(&self, mapping: &Mapping, pages: &[usize]) -> io::Result<Vec<Verdict>> {
