@@ -153,7 +153,8 @@ unsafe extern "C" fn mmap64(
     ];
     // SAFETY: the arguments are the caller's.
     let mapped = word(unsafe { system_call(libc::SYS_mmap, arguments) }) as *mut c_void;
-    hotplug::after_map(mapped, len, file.is_none());
+    let is_fixed_and_writable = flags & libc::MAP_FIXED != 0 && protection & libc::PROT_WRITE != 0;
+    hotplug::after_map(mapped, len, is_fixed_and_writable, file);
     let Some(file) = file.filter(|_| is_new_ram && mapped != libc::MAP_FAILED) else {
         return mapped;
     };

@@ -7,11 +7,11 @@
 use std::cell::Cell;
 use std::error::Error;
 use std::ffi::c_void;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 
 use ebb_frontend::{GuestRam, Mapping};
 use ebb_protocol::format_bytes;
-use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
+use rustix::fs::{FileType, MemfdFlags, fstat, ftruncate, memfd_create};
 use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous};
 
 use crate::{guest_ram, settings, this_process};
@@ -21,28 +21,57 @@ const DEVICE_MEMORY_BYTES: usize = 64 << 20;
 
 const ACCESS: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 
-thread_local! {
-    /// This thread's latest mapping, if that is anonymous.
-    static FRESH: Cell<Option<(*mut c_void, usize)>> = const { Cell::new(None) };
+#[derive(Clone, Copy)]
+enum Backing {
+    Anonymous,
+    File,
 }
 
-pub fn after_map(address: *mut c_void, len: usize, is_anonymous: bool) {
-    if len > DEVICE_MEMORY_BYTES {
-        FRESH.set(is_anonymous.then_some((address, len)));
+thread_local! {
+    /// This thread's latest large mapping, if it may be a block of RAM.
+    static FRESH: Cell<Option<(*mut c_void, usize, Backing)>> = const { Cell::new(None) };
+}
+
+/// QEMU maps RAM for writing, over addresses that it has reserved. A device's registers are a block
+/// too, but of no regular file.
+pub fn after_map(
+    address: *mut c_void,
+    len: usize,
+    is_fixed_and_writable: bool,
+    file: Option<BorrowedFd<'_>>,
+) {
+    if len <= DEVICE_MEMORY_BYTES || !settings::is_qemu() {
+        return;
     }
+    let is_regular =
+        |file| fstat(file).is_ok_and(|stat| FileType::from_raw_mode(stat.st_mode).is_file());
+    let backing = file.map_or(Some(Backing::Anonymous), |file| {
+        is_regular(file).then_some(Backing::File)
+    });
+    FRESH.set(
+        backing
+            .filter(|_| is_fixed_and_writable)
+            .map(|backing| (address, len, backing)),
+    );
 }
 
 /// The VMM is about to keep these addresses out of forked children.
 pub fn before_dont_fork(address: *mut c_void, len: usize) {
-    let is_fresh = FRESH.take() == Some((address, len));
-    let (start, bytes) = (address as u64, len as u64);
-    let is_ram = len > DEVICE_MEMORY_BYTES && settings::is_qemu();
-    let Some(ram) = guest_ram::get().filter(|ram| is_ram && !ram.overlaps(start, bytes)) else {
+    let Some((.., backing)) = FRESH
+        .take()
+        .filter(|fresh| (fresh.0, fresh.1) == (address, len))
+    else {
         return;
     };
-    let outcome = match is_fresh {
-        true => stand_in(ram, address, len),
-        false => Err("it is a file that others may use, or was added within a chroot".into()),
+    let (start, bytes) = (address as u64, len as u64);
+    let Some(ram) = guest_ram::get().filter(|ram| !ram.overlaps(start, bytes)) else {
+        return;
+    };
+    let outcome = match backing {
+        Backing::Anonymous => stand_in(ram, address, len),
+        Backing::File => {
+            Err("it is a file that others may use, or was added within a chroot".into())
+        }
     };
     if let Err(cause) = outcome {
         this_process::warn(&format!(
