@@ -34,27 +34,26 @@ const BUFFER_MIB: u64 = 4;
 const STEP_MIB: u64 = 4;
 const STEP_PERIOD: Duration = Duration::from_millis(50);
 
-#[derive(Clone, Copy, PartialEq)]
-enum Side {
-    Ebb,
-    Kernel,
-    /// The same guest as the kernel's, and no eviction.
-    Unpaged,
-}
-
 pub fn direct_reads(bench: &Bench) -> Result<Findings> {
-    let shape = Shape::of_mib(bench.scale(384, 32));
-    let sides = [Side::Ebb, Side::Kernel, Side::Unpaged];
-    let [ebb, kernel, unpaged] = bench.interleave(sides, |side, seed| match side {
-        Side::Ebb => under_ebb(shape, seed),
-        _ => under_kernel(shape, seed, side == Side::Kernel),
+    let shape = Shape::of_mib(bench.scale(256, 32));
+    type Trial = fn(Shape, u64, bool) -> Result<Report>;
+    let sides: [(Trial, bool); 4] = [
+        (under_ebb, true),
+        (under_kernel, true),
+        (under_ebb, false),
+        (under_kernel, false),
+    ];
+    let [ebb, kernel, idle_ebb, unpaged] = bench.interleave(sides, |(trial, is_paged), seed| {
+        trial(shape, seed, is_paged)
     })?;
     let row = |title, unit, value: fn(&Report) -> f64| {
         let pair = [
             Series::of("Ebb", &ebb, value),
             Series::of("kernel swap", &kernel, value),
         ];
-        Row::ratio(title, unit, pair).beside(Series::of("no paging", &unpaged, value))
+        Row::ratio(title, unit, pair)
+            .beside(Series::of("Ebb, evicting nothing", &idle_ebb, value))
+            .beside(Series::of("stock QEMU, evicting nothing", &unpaged, value))
     };
     let iops = |reads: &Report| reads.ops as f64 / reads.elapsed.as_secs_f64();
     Ok(Findings {
@@ -127,9 +126,12 @@ impl Reader {
     }
 }
 
-fn under_ebb(shape: Shape, seed: u64) -> Result<Report> {
+fn under_ebb(shape: Shape, seed: u64, is_paged: bool) -> Result<Report> {
     let daemon = serve(4 * shape.ram_mib(), &[])?;
     let mut reader = Reader::boot(shape, |qemu| daemon.run(&["--name", VM], &qemu))?;
+    if !is_paged {
+        return reader.read_during(seed, |_| Ok(()));
+    }
     let reads = reader.read_during(seed, |_| reclaim_step(&daemon))?;
     let stored_bytes = daemon.vm(VM)?.stored_bytes.ssd;
     ensure_nearly_all(

@@ -37,7 +37,7 @@ fn micros_a_page(shape: Shape, order: Workload, rights: Rights, seed: u64) -> Re
     let daemon = Daemon::weakened(rights, None)?;
     let mut guest = shape.boot_under(&daemon, VM, &["--limit", "25%"])?;
     guest.run(shape.fill(Content::Text))?;
-    let job = shape.touch(order).write_percent(100).ops(shape.pages() / 2);
+    let job = shape.touch(order).write_percent(100).ops(shape.pages() / 4);
     guest.run(job.seed(seed))?;
     let before = daemon.vm(VM)?.counts;
     guest.run(job.seed(!seed))?;
