@@ -1,4 +1,4 @@
-//! Format 1 and protocol 1, in literal bytes. Running VMs depend on them across an upgrade, so these
+//! Format 1 and protocols 1 and 2, in literal bytes. Running VMs depend on them across an upgrade, so these
 //! literals never change: a new format gets a fixture of its own.
 
 use std::fs::{self, DirBuilder, File};
@@ -12,6 +12,7 @@ use ebb_tests::guest::wait_until;
 use ebb_tests::needs::Need;
 use ebb_tests::raw_client::{PAGE, RawClient, RawMemory, attach_message};
 use ebb_tests::{MIB, require};
+use rustix::fs::SeekFrom;
 
 use crate::{assert_says, refusal};
 
@@ -166,6 +167,31 @@ fn the_first_protocol_is_still_spoken() -> Result<()> {
     assert_eq!(client.answer()?, r#""detach""#);
     client.send(r#""detached""#)?;
     detaching.join().expect("it does not panic").map(drop)
+}
+
+#[test]
+fn the_second_protocol_is_still_spoken() -> Result<()> {
+    require!(Need::Root);
+    let mut daemon = heir(false)?;
+    let memory = RawMemory::new(8 * MIB)?;
+    daemon.start()?;
+    let client = RawClient::with_memory(&daemon.socket(), &memory)?;
+    let attach = attach_message(true).replace(r#""protocol":1"#, r#""protocol":2"#);
+    assert_eq!(client.call(&attach)?, r#""done""#);
+    assert_eq!(client.call(r#"{"unpaged":{"bytes":4096}}"#)?, r#""done""#);
+    assert_eq!(daemon.vm("frozen")?.unpaged_bytes, 4096);
+
+    let pin = r#"{"pin":{"reason":"a device","span":{"start":20480,"len":4096}}}"#;
+    assert_eq!(
+        client.call(pin)?,
+        r#"{"warn":"this VM is held resident: a device"}"#
+    );
+    assert_eq!(client.answer()?, r#""done""#);
+    assert_eq!(
+        rustix::fs::seek(&memory.file, SeekFrom::Data(5 * PAGE))?,
+        5 * PAGE
+    );
+    Ok(())
 }
 
 #[test]

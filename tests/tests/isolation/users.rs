@@ -1,7 +1,9 @@
 //! What a user other than the operator may do.
 
 use std::fs::{self, Permissions};
+use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::Command;
 
@@ -9,8 +11,9 @@ use anyhow::{Context, Result};
 use ebb_images::kvm::{self, Content, Job};
 use ebb_images::{Accel, QEMU};
 use ebb_protocol::control::Status;
+use ebb_protocol::plugin::abstract_twin;
 use ebb_tests::daemon::{Daemon, complaint, succeed};
-use ebb_tests::guest::KvmGuest;
+use ebb_tests::guest::{KvmGuest, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, built_program, require};
 
@@ -129,4 +132,19 @@ fn only_priority_users_claim_lc_a_minimum_or_a_hold() -> Result<()> {
         "--priority-user",
     );
     daemon.ebb(&["set", "modest", "--class=lc"]).map(drop)
+}
+
+/// No folder's permissions keep anyone from an abstract socket.
+#[test]
+fn the_socket_for_chroots_answers_no_request() -> Result<()> {
+    let daemon = Daemon::with_ssd(&[])?;
+    let (address, mut stream) = (abstract_twin(&daemon.socket())?, None);
+    wait_until("it listens", || {
+        stream = UnixStream::connect_addr(&address).ok();
+        Ok(stream.is_some())
+    })?;
+    let mut stream = stream.context("it was waited for")?;
+    stream.write_all(b"{\"command\":\"status\"}\n")?;
+    assert_eq!(stream.read(&mut [0]).unwrap_or(0), 0);
+    Ok(())
 }
