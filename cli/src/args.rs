@@ -9,6 +9,7 @@ use ebb_protocol::{Class, Percent, Qos, Size, VmName};
 use crate::attach::AttachArgs;
 use crate::disk::DiskArgs;
 use crate::doctor::DoctorArgs;
+use crate::libvirt::LibvirtArgs;
 use crate::serve::ServeArgs;
 use crate::simulate::SimulateArgs;
 use crate::tier::TierCommand;
@@ -34,6 +35,8 @@ pub enum Command {
     Run(RunArgs),
     /// Page a VM that is already running
     Attach(AttachArgs),
+    /// Have a libvirt domain run under Ebb from its next start
+    Libvirt(LibvirtArgs),
     /// Add a vhost-user-blk swap disk, for any stock VMM
     Disk(DiskArgs),
     /// Show the VMs and the tiers

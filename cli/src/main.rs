@@ -9,6 +9,7 @@ mod config;
 mod demo;
 mod disk;
 mod doctor;
+mod libvirt;
 mod manuals;
 mod paths;
 mod run;
@@ -52,6 +53,7 @@ fn execute(Cli { socket, command }: Cli) -> Result<()> {
         Command::Serve(args) => serve::serve(&args),
         Command::Run(args) => run::run(socket, args),
         Command::Attach(args) => attach::attach(socket, args),
+        Command::Libvirt(args) => libvirt::libvirt(socket, args),
         Command::Agent { job } => ebb_agent::main(&job),
         Command::Disk(args) => disk::disk(socket, args),
         Command::Supervise { folder } => run::private::supervise(&folder),
