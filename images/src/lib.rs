@@ -1,6 +1,7 @@
 //! Builds the guests that Ebb is tested and demonstrated on.
 
 pub mod console;
+pub mod debian;
 mod host;
 pub mod kvm;
 pub mod linux;
