@@ -31,8 +31,8 @@ pub enum Error {
     NotPermitted,
     /// The kernel lacks userfaultfd, or write protection of shared memory.
     #[error(
-        "this kernel ({0}) is too old or lacks userfaultfd write protection for shared memory; \
-         Ebb needs Linux 5.19 or later, with CONFIG_USERFAULTFD and CONFIG_PTE_MARKER_UFFD_WP"
+        "this kernel ({0}) is too old or lacks userfaultfd write protection for shared memory, which came \
+         with Linux 5.19; Ebb needs 6.1.8 or later, with CONFIG_USERFAULTFD and CONFIG_PTE_MARKER_UFFD_WP"
     )]
     KernelTooOld(String),
     /// Anything else.
