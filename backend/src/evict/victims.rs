@@ -38,7 +38,7 @@ pub struct Victims {
 }
 
 impl Victims {
-    /// About `count` victims that are protected and free, in the order in which they were chosen.
+    /// Up to `count` victims that are protected and free, in the order in which they were chosen.
     pub fn take(&mut self, session: &Session, count: usize) -> io::Result<Vec<Page>> {
         self.found_none = false;
         if !self.obstacles.allow_eviction(session)? {
@@ -46,15 +46,12 @@ impl Victims {
             self.settle(&mut session.vm.books.lock(), pinned);
             return Ok(Vec::new());
         }
+        // Never both: a page that the retry found free could be written to, pinned and chosen again.
         let mut free = self.retry_pinned(session)?;
-        let unwanted = free.split_off(count.min(free.len()));
-        let chosen = self.choose(session, count - free.len())?;
-        let pinned_before = self.pinned.len();
-        free.extend(self.keep_free(session, chosen)?);
-        if self.pinned.len() > pinned_before {
-            self.retry_pause = RETRY_PAUSES.0;
-            self.retry_at = now() + self.retry_pause;
+        if free.is_empty() {
+            free = self.take_new(session, count)?;
         }
+        let unwanted = free.split_off(count.min(free.len()));
         let mut books = session.vm.books.lock();
         self.settle(&mut books, unwanted);
         free.retain(|page| is_victim(&books, *page));
@@ -64,6 +61,17 @@ impl Victims {
     /// Whether the last search found no page to choose.
     pub fn is_exhausted(&self) -> bool {
         self.found_none
+    }
+
+    fn take_new(&mut self, session: &Session, count: usize) -> io::Result<Vec<Page>> {
+        let chosen = self.choose(session, count)?;
+        let pinned_before = self.pinned.len();
+        let free = self.keep_free(session, chosen)?;
+        if self.pinned.len() > pinned_before {
+            self.retry_pause = RETRY_PAUSES.0;
+            self.retry_at = self.retry_at.min(now() + self.retry_pause);
+        }
+        Ok(free)
     }
 
     fn choose(&mut self, session: &Session, count: usize) -> io::Result<Vec<Page>> {
