@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 use anyhow::Result;
 use ebb_images::Accel;
 use ebb_tests::daemon::{Daemon, complaint, succeed};
-use ebb_tests::guest::{Action, KvmGuest, Qmp, wait_until};
+use ebb_tests::guest::{Action, KvmGuest, Qmp, qemu_version, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::paged::mibs;
 use ebb_tests::{MIB, require};
@@ -74,7 +74,10 @@ fn a_running_qemu_is_adopted_and_released_twice() -> Result<()> {
 fn a_qemu_whose_user_may_not_make_a_userfaultfd_is_adopted() -> Result<()> {
     require!(Need::Qemu, Need::Root);
     let mut qemu = qemu("memfd,share=on");
-    qemu.args(["-runas", &format!("{NOBODY}:{NOBODY}")]);
+    match qemu_version() {
+        ..10 => qemu.args(["-runas", &format!("{NOBODY}:{NOBODY}")]),
+        _ => qemu.args(["-run-with", &format!("user={NOBODY}:{NOBODY}")]),
+    };
     adopt_and_release(&mut daemon()?, &mut filled(qemu)?)
 }
 

@@ -87,7 +87,7 @@ fn every_backend_that_is_added_later_is_paged_or_else_shown() -> Result<()> {
     let size_bytes = host.daemon.vm("vm")?.size_bytes;
     let file = |path| json!({"qom-type": "memory-backend-file", "mem-path": path, "share": true});
     let backends = [
-        json!({"qom-type": "memory-backend-ram", "share": true}),
+        json!({"qom-type": "memory-backend-ram"}),
         json!({"qom-type": "memory-backend-memfd", "share": false}),
         file("/dev/shm".into()),
         file(host.daemon.path("backing")),

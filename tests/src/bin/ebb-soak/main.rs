@@ -115,7 +115,8 @@ fn disturb(
         for vm in &operator.vms {
             growth.sample(&format!("the VMM of {}", vm.name), vm.pid)?;
         }
-        if is_calm {
+        // A command that is under way has a connection, which is no leak.
+        if is_calm && !operator.has_commands() {
             growth.sample("the daemon", operator.daemon.pid()?)?;
         }
         if start.elapsed() > next_report {

@@ -64,6 +64,10 @@ impl<'a> Operator<'a> {
         }
     }
 
+    pub fn has_commands(&self) -> bool {
+        !self.commands.is_empty()
+    }
+
     pub fn tally(&self) -> Result<Tally> {
         Ok(self.tally.with(&self.daemon.status()?))
     }
