@@ -10,6 +10,21 @@ groups:
           summary: Ebb on {{ $labels.instance }} does not answer
           description: Guests wait for their evicted pages until it is back. See `journalctl -u ebb`.
 
+      - alert: EbbHasAnError
+        expr: ebb_problem{severity="error"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.vm }} {{ $labels.cause }}"
+          description: "{{ $labels.remedy }}"
+
+      - alert: EbbHasAWarning
+        expr: ebb_problem{severity="warning"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.vm }} {{ $labels.cause }}"
+          description: "{{ $labels.remedy }}"
+
       - alert: EbbVmInTrouble
         expr: ebb_vm_in_trouble == 1
         for: 1m
@@ -53,13 +68,13 @@ groups:
 
       - alert: EbbSwapIsNearlyFull
         expr: >
-          sum without (tier) (ebb_tier_used_bytes{tier!="pool"})
-            / sum without (tier) (ebb_tier_capacity_bytes{tier!="pool"}) > 0.85
+          sum without (tier) (ebb_tier_used_bytes{tier=~"ssd|hdd"})
+            / sum without (tier) (ebb_tier_used_bytes{tier=~"ssd|hdd"} + ebb_tier_free_bytes) > 0.85
         for: 10m
         labels: {severity: warning}
         annotations:
           summary: Swap on {{ $labels.instance }} is {{ $value | humanizePercentage }} full
-          description: Pages that cannot be stored stay resident. Add a swap file.
+          description: Pages that cannot be stored stay resident. Add a swap file, or free some of its file system.
 
       - alert: EbbFlashWearsFast
         expr: rate(ebb_tier_written_bytes_total{tier="ssd"}[6h]) * 86400 / ebb_tier_capacity_bytes > 3

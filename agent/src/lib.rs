@@ -37,6 +37,7 @@ use crate::keeper::{Job, Keeper, Task};
 use crate::record::Record;
 
 pub use keeper::{COMMAND, main};
+pub use maps::fuzz_maps;
 pub use target::is_cloud_hypervisor;
 
 /// What the operator said about the VM.

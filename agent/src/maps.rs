@@ -96,6 +96,12 @@ fn parse(text: &str) -> Vec<Area> {
     areas
 }
 
+/// For `fuzz/`: whether the input has any area of `smaps`.
+#[doc(hidden)]
+pub fn fuzz_maps(input: &[u8]) -> bool {
+    !parse(&String::from_utf8_lossy(input)).is_empty()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

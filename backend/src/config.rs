@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use ebb_policy::Tier;
 use ebb_policy::locality::Techniques;
@@ -10,11 +11,54 @@ use ebb_policy::migration::TierPrefetch;
 use ebb_policy::packing::Packing;
 use ebb_policy::replacement::Kind;
 use ebb_protocol::control::SwapSpace;
+use ebb_protocol::{Size, quote};
 
 use crate::logging::Logging;
 use crate::rules::Rules;
 use crate::tiers::codec::Codec;
 use crate::tiers::remote::RemoteUrl;
+
+/// All that the daemon is started with.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Its tiers, its budget and its rules.
+    pub config: Config,
+    /// What it does on a host in trouble.
+    pub safeguards: Safeguards,
+    /// What is wrong with the operator's own settings, if these stand in for them.
+    pub mistake: Option<String>,
+}
+
+impl From<Config> for Settings {
+    fn from(config: Config) -> Self {
+        Self {
+            config,
+            safeguards: Safeguards::default(),
+            mistake: None,
+        }
+    }
+}
+
+/// What the daemon does on a host in trouble.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Safeguards {
+    /// The RAM that guests must leave available to the host. `None` is a share of that.
+    pub reserve_bytes: Option<u64>,
+    /// How long a guest may wait for a page before its VM is stopped. `None` is for ever.
+    pub read_deadline: Option<Duration>,
+}
+
+impl Default for Safeguards {
+    fn default() -> Self {
+        Self {
+            reserve_bytes: None,
+            // Long enough for a storage path or a remote to fail over, and for an operator to undo a mistake.
+            read_deadline: Some(Duration::from_secs(300)),
+        }
+    }
+}
 
 /// How to run the daemon.
 #[derive(Clone, Debug)]
@@ -54,6 +98,29 @@ pub struct Config {
 }
 
 impl Config {
+    /// The sizes that are accepted, and are too small to be meant.
+    pub fn doubts(&self, safeguards: &Safeguards) -> Vec<String> {
+        let own = [
+            ("pool", Some(self.pool_bytes)),
+            ("write-budget", self.daily_write_bytes),
+            ("reserve", safeguards.reserve_bytes),
+        ];
+        let own = own
+            .into_iter()
+            .filter_map(|(key, bytes)| Size::Bytes(bytes?).doubt(key));
+        let default = self
+            .rules
+            .defaults
+            .min
+            .and_then(|min| min.doubt("the default min"));
+        let ruled = self.rules.by_name.iter().filter_map(|rule| {
+            rule.qos
+                .min?
+                .doubt(&format!("the min of VMs named {}", quote(&rule.pattern)))
+        });
+        own.chain(default).chain(ruled).collect()
+    }
+
     /// The swap files and devices, as the operator is told of them.
     pub fn swap_spaces(&self) -> impl Iterator<Item = SwapSpace> {
         self.disks.iter().map(|disk| SwapSpace {

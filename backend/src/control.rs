@@ -14,10 +14,10 @@ use ebb_protocol::plugin::Order;
 use ebb_protocol::{Qos, Size, VmName, quote};
 
 use crate::access::Peer;
-use crate::control_tiers;
-use crate::daemon::Daemon;
+use crate::host::Daemon;
 use crate::vm::Vm;
 use crate::vm::books::Books;
+use crate::{control_tiers, problems};
 
 const PAGE: u64 = PAGE_BYTES as u64;
 const POLL_PERIOD: Duration = Duration::from_millis(10);
@@ -25,6 +25,9 @@ const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Work that is in trouble and gets no further for this long has failed.
 const PATIENCE: Duration = Duration::from_secs(3);
+
+/// So has work that gets no further for this long with no cause known, as when a read has no answer.
+const LONGEST_STANDSTILL: Duration = Duration::from_secs(60);
 
 /// How long a swap disk's server is given to notice that its VMM has just ended.
 const DISK_GRACE: Duration = Duration::from_secs(1);
@@ -47,6 +50,12 @@ pub fn serve(daemon: &Daemon, stream: &UnixStream, peer: Peer) -> io::Result<()>
         stream,
         peer,
     };
+    while let Some((done_bytes, total_bytes)) = daemon.await_recovery() {
+        client.send(&Response::Progress {
+            done_bytes,
+            total_bytes,
+        })?;
+    }
     let response = match serde_json::from_slice(&line) {
         Ok(Request::Status) => Ok(Response::Status(status(daemon, peer))),
         Ok(Request::Vm { name, action }) => client.act(&name, action).map(|()| Response::Done),
@@ -110,6 +119,8 @@ pub fn status(daemon: &Daemon, peer: Peer) -> Status {
         .filter(|_| peer.is_operator());
     Status {
         pin_check: Some(crate::pin_check::status()),
+        reserve_bytes: daemon.reserve_bytes(),
+        problems: problems::current(peer),
         budget_bytes: daemon.config().ram_bytes,
         swap_spaces: known_disks.map(|disk| disk.swap_space()).collect(),
         vms: vms
@@ -145,11 +156,16 @@ impl Client<'_> {
     }
 
     fn find(&self, name: &VmName) -> Outcome<Arc<Vm>> {
-        let is_wanted = |vm: &Arc<Vm>| vm.name() == *name && self.peer.may_control(vm.record().uid);
-        self.daemon
-            .running_vms()
-            .into_iter()
-            .find(is_wanted)
+        let mut own = self.daemon.running_vms();
+        own.retain(|vm| self.peer.may_control(vm.record().uid));
+        let had_it = || {
+            own.iter()
+                .find(|vm| vm.record().former_name.as_ref() == Some(name))
+        };
+        own.iter()
+            .find(|vm| vm.name() == *name)
+            .or_else(had_it)
+            .cloned()
             .ok_or_else(|| {
                 format!(
                     "you have no VM named {}; `ebb status` lists them",
@@ -163,10 +179,20 @@ impl Client<'_> {
         match action {
             Action::Set(changes) => self.set(&vm, changes),
             Action::Reclaim(size) => self.reclaim(&vm, size.unwrap_or(Size::ALL)),
-            Action::Hold => self.set_held(&vm, true).and_then(|()| self.bring_back(&vm)),
+            Action::Hold => self
+                .daemon
+                .check_room_for_all_of(&vm)
+                .and_then(|()| self.hold(&vm)),
+            Action::ForceHold => self.hold(&vm),
             Action::Release => self.set_held(&vm, false),
-            Action::Detach if vm.record().disk_socket.is_some() => self.remove_disk(&vm),
-            Action::Detach => self.detach(&vm),
+            Action::Detach | Action::ForceDetach if vm.record().disk_socket.is_some() => {
+                self.remove_disk(&vm)
+            }
+            Action::Detach => self
+                .daemon
+                .check_room_for_all_of(&vm)
+                .and_then(|()| self.detach(&vm)),
+            Action::ForceDetach => self.detach(&vm),
             Action::Trace { millis } => self.trace(&vm, Duration::from_millis(millis)),
         }
     }
@@ -196,6 +222,10 @@ impl Client<'_> {
         });
         vm.books.lock().reclaim_pages = 0;
         outcome
+    }
+
+    fn hold(&self, vm: &Vm) -> Outcome {
+        self.set_held(vm, true).and_then(|()| self.bring_back(vm))
     }
 
     fn set_held(&self, vm: &Vm, held: bool) -> Outcome {
@@ -244,7 +274,8 @@ impl Client<'_> {
             .send(&Order::Detach)
             .map_err(|error| format!("cannot reach its VMM: {error}"))?;
         drop(session);
-        while vm.session().is_some() {
+        let start = Instant::now();
+        while vm.session().is_some() && start.elapsed() < LONGEST_STANDSTILL {
             thread::sleep(POLL_PERIOD);
         }
         let is_gone = self.daemon.vms().iter().all(|other| other.id() != vm.id());
@@ -296,6 +327,12 @@ impl Client<'_> {
                 .filter(|_| last_progress.elapsed() > PATIENCE)
             {
                 return Err(cause);
+            }
+            if last_progress.elapsed() > LONGEST_STANDSTILL {
+                let seconds = LONGEST_STANDSTILL.as_secs();
+                return Err(format!(
+                    "it has got no further for {seconds} s; `ebb status` may say why"
+                ));
             }
             let progress = Response::Progress {
                 done_bytes: (total - least) * PAGE,

@@ -9,7 +9,7 @@ use ebb_policy::{PAGE_BYTES, Tier};
 use ebb_protocol::control::TierAction;
 
 use crate::config::DiskConfig;
-use crate::daemon::Daemon;
+use crate::host::Daemon;
 use crate::tiers::remote::RemoteUrl;
 use crate::tiers::remote::vault::Role;
 
@@ -42,7 +42,7 @@ pub fn act(daemon: &Daemon, action: TierAction, progress: Progress<'_>) -> Outco
                 &daemon.state,
             )
         }
-        TierAction::AddRemote(url) => tiers.add_remote(&url.parse()?, config, &daemon.state),
+        TierAction::AddRemote(url) => tiers.add_remote(&url.parse()?, &daemon.state),
         TierAction::DrainDisk(path) => return drain_disk(daemon, &path, progress),
         TierAction::DrainRemote(url) => return drain_remote(daemon, &url.parse()?, progress),
         TierAction::Prefetch(policy) => {
@@ -64,7 +64,7 @@ fn drain_disk(daemon: &Daemon, path: &Path, progress: Progress<'_>) -> Outcome {
         .tiers
         .disks()
         .into_iter()
-        .find(|disk| is_same(&disk.file.path));
+        .find(|disk| is_same(&disk.path));
     let disk = disk.ok_or_else(|| format!("{path:?} is none of the daemon's swap files"))?;
     drain(
         daemon,
@@ -72,11 +72,9 @@ fn drain_disk(daemon: &Daemon, path: &Path, progress: Progress<'_>) -> Outcome {
         || disk.log.lock().used_bytes(),
         progress,
     )?;
-    let removed = daemon
-        .tiers
-        .remove(Some(disk.id), None, &daemon.config(), &daemon.state);
+    let removed = daemon.tiers.remove(Some(disk.id), None, &daemon.state);
     // A device that cannot discard loses nothing by it.
-    let _ = disk.file.discard(&(0..disk.file.log_bytes()));
+    let _ = disk.discard(&(0..disk.log_bytes()));
     removed.map_err(|error| error.to_string())
 }
 
@@ -104,9 +102,7 @@ fn drain_remote(daemon: &Daemon, url: &RemoteUrl, progress: Progress<'_>) -> Out
             .for_each(|role| remote.purge(vm.record().serial, role));
     }
     remote.remove_dead_keys();
-    let removed = daemon
-        .tiers
-        .remove(None, Some(remote.id), &daemon.config(), &daemon.state);
+    let removed = daemon.tiers.remove(None, Some(remote.id), &daemon.state);
     removed.map_err(|error| error.to_string())
 }
 

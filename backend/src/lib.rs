@@ -11,16 +11,19 @@ mod attach;
 mod config;
 mod control;
 mod control_tiers;
-mod daemon;
 mod error;
 mod evict;
 mod faults;
+#[doc(hidden)]
+pub mod fuzzing;
+mod host;
 mod logging;
 mod metrics;
 #[cfg(test)]
 mod models;
 mod pin_check;
 pub mod probe;
+mod problems;
 mod reload;
 mod rules;
 mod sabotage;
@@ -30,12 +33,14 @@ mod state;
 mod sys;
 mod tiers;
 mod vm;
+mod waiting;
 
-pub use config::{Config, DiskConfig, Tuning};
+pub use config::{Config, DiskConfig, Safeguards, Settings, Tuning};
 pub use error::Error;
 pub use logging::Logging;
 pub use rules::{Rule, Rules};
-pub use server::serve;
+pub use server::{serve, serve_with};
 pub use sys::host_memory::HostMemory;
 pub use tiers::codec::Codec;
 pub use tiers::remote::RemoteUrl;
+pub use waiting::{Dependent, dependents, last_state_folder};

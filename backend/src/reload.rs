@@ -3,24 +3,37 @@
 use std::mem;
 use std::sync::atomic::Ordering;
 
-use crate::config::Config;
-use crate::daemon::Daemon;
+use crate::config::{Config, Settings};
+use crate::host::Daemon;
+use crate::problems::{self, Finding, UNTIL_CLEARED};
 
-/// Reads the configuration again, or says what is wrong with it.
-pub type Source = dyn Fn() -> Result<Config, String>;
+const KIND: &str = "configuration";
 
-/// A configuration that cannot be read changes nothing.
-pub fn reload(daemon: &Daemon, source: &Source) {
-    let mut new = match source() {
-        Ok(new) => new,
+/// Reads the settings again, or says what is wrong with them.
+pub type Source<'a> = dyn Fn() -> Result<Settings, String> + 'a;
+
+/// Says that the daemon runs on other settings than the operator's.
+pub fn report_mistake(cause: &str) {
+    let remedy = "correct the file, and reload the daemon";
+    Finding::error(KIND, cause, remedy)
+        .lasting(UNTIL_CLEARED)
+        .raise();
+}
+
+/// Settings that cannot be read change nothing.
+pub fn reload(daemon: &Daemon, source: &Source<'_>) {
+    problems::clear(KIND);
+    let mut settings = match source() {
+        Ok(settings) => settings,
         Err(cause) => {
-            tracing::error!(%cause, "the configuration is bad, so nothing has changed");
             daemon.is_config_stale.store(true, Ordering::Relaxed);
-            return;
+            return report_mistake(&format!(
+                "the configuration is bad, so nothing has changed: {cause}"
+            ));
         }
     };
-    let old = daemon.config();
-    let waiting = keep_fixed_settings(&old, &mut new);
+    let (old, new) = (daemon.config(), &mut settings.config);
+    let waiting = keep_fixed_settings(&old, new);
     if new.daily_write_bytes != old.daily_write_bytes {
         for disk in daemon.tiers.disks() {
             disk.set_write_budget(new.daily_write_bytes);
@@ -29,17 +42,18 @@ pub fn reload(daemon: &Daemon, source: &Source) {
     if new.tier_prefetch != old.tier_prefetch {
         daemon.tiers.set_prefetch(new.tier_prefetch);
     }
-    daemon.set_config(new);
+    daemon.apply(settings);
     daemon
         .is_config_stale
         .store(!waiting.is_empty(), Ordering::Relaxed);
     if waiting.is_empty() {
         tracing::info!("reloaded the configuration");
     } else {
-        tracing::warn!(
-            keys = waiting.join(", "),
-            "reloaded the configuration, but these keys change only when the daemon restarts"
-        );
+        let cause = format!("reloaded the configuration, but for {}", waiting.join(", "));
+        let remedy = "restart the daemon, since these keys change only then";
+        Finding::warning(KIND, cause, remedy)
+            .lasting(UNTIL_CLEARED)
+            .raise();
     }
 }
 

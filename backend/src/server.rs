@@ -7,6 +7,7 @@ use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
@@ -22,11 +23,12 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::access::Peer;
 use crate::attach::Admission;
-use crate::config::Config;
-use crate::daemon::{Daemon, MAX_VMS};
+use crate::config::{Config, Settings};
 use crate::error::{At, Error};
-use crate::reload::{Source, reload};
-use crate::{attach, control, metrics, probe};
+use crate::host::{Daemon, MAX_VMS, link_state_folder, watch};
+use crate::problems::{Finding, UNTIL_CLEARED};
+use crate::reload::{Source, reload, report_mistake};
+use crate::{attach, control, metrics, probe, waiting};
 
 const BUSY_TICK: Duration = Duration::from_millis(100);
 const IDLE_TICK: Duration = Duration::from_millis(500);
@@ -34,13 +36,22 @@ const IDLE_TICK: Duration = Duration::from_millis(500);
 /// How long a client may stay silent after it has connected.
 const GREETING_TIME: Duration = Duration::from_secs(10);
 
-/// The most connections that a user other than the operator may have.
-const MAX_CONNECTIONS_A_USER: usize = MAX_VMS / 4;
+/// The most connections that a user other than the operator may have. Under libvirt, all VMs are one user's.
+const MAX_CONNECTIONS_A_USER: usize = MAX_VMS + 256;
+
+/// How long to accept nothing after that has failed, as it does when descriptors have run out.
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(20);
 
 /// Runs the daemon until SIGTERM or SIGINT. Guests outlive it, and wait for the next one.
 ///
 /// On SIGHUP it takes the configuration that `source` gives.
-pub fn serve(config: Config, source: &Source) -> Result<(), Error> {
+pub fn serve(config: Config, source: &dyn Fn() -> Result<Config, String>) -> Result<(), Error> {
+    serve_with(config.into(), &|| source().map(Settings::from))
+}
+
+/// The same as [`serve`], with all the settings.
+pub fn serve_with(settings: Settings, source: &Source<'_>) -> Result<(), Error> {
+    let config = &settings.config;
     config.logging.start();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -60,11 +71,32 @@ pub fn serve(config: Config, source: &Source) -> Result<(), Error> {
 
     let socket = config.socket.clone();
     check_vacant(&socket)?;
-    let metrics = config
+    let metrics = match config
         .metrics
         .map(|at| runtime.block_on(metrics::bind(at)))
-        .transpose()?;
-    let daemon = Arc::new(Daemon::open(config)?);
+        .transpose()
+    {
+        Err(error) if !waiting::dependents(&config.state_dir).is_empty() => {
+            let finding =
+                Finding::warning("setting", error, "correct that, and restart the daemon");
+            finding.about("metrics").lasting(UNTIL_CLEARED).raise();
+            None
+        }
+        outcome => outcome?,
+    };
+    settings
+        .mistake
+        .as_deref()
+        .inspect(|mistake| report_mistake(mistake));
+    let daemon = Arc::new(Daemon::open(settings)?);
+    let watched = Arc::clone(&daemon);
+    let watcher = thread::Builder::new().name("watch".into());
+    // With that thread gone, nothing would be mended, and no fault would have a deadline.
+    let watch = move || {
+        let _ = catch_unwind(AssertUnwindSafe(|| watch::run(&watched)));
+        std::process::abort()
+    };
+    watcher.spawn::<_, ()>(watch).at("start serving", &socket)?;
     let outcome = runtime.block_on(async {
         tokio::select! {
             outcome = listen(&daemon, &socket) => outcome,
@@ -101,26 +133,65 @@ fn check_vacant(socket: &Path) -> Result<(), Error> {
 async fn listen(daemon: &Arc<Daemon>, socket: &Path) -> io::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
-    if let Some(folder) = socket.parent() {
-        fs::create_dir_all(folder)?;
-    }
     fs::remove_file(socket).ok();
-    let listener = UnixListener::bind(socket)?;
-    // Each request is checked against its sender's credentials.
-    fs::set_permissions(socket, fs::Permissions::from_mode(0o666))?;
-    tracing::info!(?socket, vms = daemon.vms().len(), "listening");
+    let listener = bind(daemon, socket)?;
+    tracing::info!(?socket, "listening");
     if let Err(error) = tell_systemd() {
         tracing::warn!(%error, "cannot tell systemd that the daemon is ready");
     }
     let seats = Seats::default();
     tokio::select! {
-        () = accept(daemon, &listener, &seats, Admission::Any) => {}
+        () = accept_at_file(daemon, socket, listener, &seats) => {}
         () = accept_without_file(daemon, socket, &seats) => {}
         () = tick(daemon) => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
     Ok(())
+}
+
+fn bind(daemon: &Daemon, socket: &Path) -> io::Result<UnixListener> {
+    if let Some(folder) = socket.parent() {
+        fs::create_dir_all(folder)?;
+    }
+    link_state_folder(socket, daemon.state.path());
+    let listener = UnixListener::bind(socket)?;
+    // Each request is checked against its sender's credentials.
+    fs::set_permissions(socket, fs::Permissions::from_mode(0o666))?;
+    Ok(listener)
+}
+
+/// Makes the socket's file anew whenever it has been deleted.
+async fn accept_at_file(
+    daemon: &Arc<Daemon>,
+    socket: &Path,
+    mut listener: UnixListener,
+    seats: &Seats,
+) {
+    let successor = || async {
+        loop {
+            tokio::time::sleep(IDLE_TICK).await;
+            // The state folder's parent may be the socket's too, and must be made private.
+            if !socket.exists() && daemon.state.path().exists() {
+                match bind(daemon, socket) {
+                    Ok(listener) => return listener,
+                    Err(error) => {
+                        let cause = format!(
+                            "{socket:?} has been deleted, and cannot be made anew: {error}"
+                        );
+                        Finding::error("socket", cause, "make its folder").raise();
+                    }
+                }
+            }
+        }
+    };
+    loop {
+        listener = tokio::select! {
+            () = accept(daemon, &listener, seats, Admission::Any) => return,
+            listener = successor() => listener,
+        };
+        tracing::warn!(?socket, "the socket was deleted, and has been made anew");
+    }
 }
 
 /// Lets the services that come after this one start, since their VMs can now connect.
@@ -137,7 +208,7 @@ fn tell_systemd() -> io::Result<()> {
         .map(drop)
 }
 
-async fn keep_reloading(daemon: &Daemon, mut hangup: Signal, source: &Source) {
+async fn keep_reloading(daemon: &Daemon, mut hangup: Signal, source: &Source<'_>) {
     while hangup.recv().await.is_some() {
         reload(daemon, source);
     }
@@ -190,8 +261,13 @@ async fn accept(
             .await
             .and_then(|(stream, _)| welcome(daemon, stream, seats, admission));
         if let Err(error) = accepted {
-            tracing::warn!(%error, "turned a connection away");
-            tokio::time::sleep(Duration::from_millis(1)).await;
+            let cause = format!("a connection was turned away: {error}");
+            let remedy = "end the clients that are not needed, or raise the daemon's limits";
+            Finding::warning("connections", cause, remedy).raise();
+            // One user's excess must not slow the others' connections.
+            if error.raw_os_error().is_some() {
+                tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+            }
         }
     }
 }

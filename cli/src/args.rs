@@ -7,6 +7,7 @@ use clap::{Args, Parser, Subcommand};
 use ebb_protocol::{Class, Percent, Qos, Size, VmName};
 
 use crate::attach::AttachArgs;
+use crate::dependents::DependentsArgs;
 use crate::disk::DiskArgs;
 use crate::doctor::DoctorArgs;
 use crate::libvirt::LibvirtArgs;
@@ -67,6 +68,9 @@ pub enum Command {
     Hold {
         /// The VM
         name: VmName,
+        /// Go ahead even if the host seems to lack the RAM
+        #[arg(long)]
+        force: bool,
     },
     /// Undo `hold`
     Release {
@@ -77,6 +81,9 @@ pub enum Command {
     Detach {
         /// The VM
         name: VmName,
+        /// Go ahead even if the host seems to lack the RAM
+        #[arg(long)]
+        force: bool,
     },
     /// Add and drain tiers while guests run
     #[command(subcommand)]
@@ -91,6 +98,8 @@ pub enum Command {
     },
     /// Run the paging policy on a simulated host
     Simulate(SimulateArgs),
+    /// List the VMs that depend on the daemon, whether or not it runs
+    Dependents(DependentsArgs),
     /// Write man pages and shell completions into a folder that stands for /usr/share
     #[command(hide = true)]
     Manuals { share: PathBuf },
@@ -141,6 +150,28 @@ pub struct QosArgs {
     /// The most run time to lose to faults, or none
     #[arg(long, value_name = "PERCENT", value_parser = Qos::parse_max_stall)]
     max_stall: Option<Percent>,
+}
+
+/// Warns of a size that is accepted, and is too small to be meant.
+fn warn_of_doubt(size: Option<Size>, key: &str) {
+    if let Some(doubt) = size.and_then(|size| size.doubt(key)) {
+        eprintln!("ebb: warning: {doubt}; {}", Size::DOUBT_REMEDY);
+    }
+}
+
+impl Command {
+    pub fn warn_of_doubts(&self) {
+        match self {
+            Self::Run(RunArgs { qos, .. }) | Self::Set { qos, .. } => {
+                warn_of_doubt(qos.min, "--min")
+            }
+            Self::Attach(AttachArgs { qos, .. }) | Self::Libvirt(LibvirtArgs { qos, .. }) => {
+                warn_of_doubt(qos.min, "--min")
+            }
+            Self::Reclaim { size, .. } => warn_of_doubt(*size, "the size to reclaim"),
+            _ => {}
+        }
+    }
 }
 
 impl From<QosArgs> for Qos {

@@ -19,7 +19,7 @@ pub struct AttachArgs {
     /// The VMM's process
     pid: u32,
     #[command(flatten)]
-    qos: QosArgs,
+    pub qos: QosArgs,
 }
 
 pub fn attach(socket: Option<PathBuf>, args: AttachArgs) -> Result<()> {

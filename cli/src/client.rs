@@ -3,13 +3,17 @@
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use ebb_protocol::control::{Action, Heat, Request, Response, Status, TierAction};
 use ebb_protocol::{VmName, quote};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::paths;
+use crate::{dependents, paths};
+
+/// A daemon that says nothing for this long is stopped, or stuck. Long work reports its progress.
+const STATUS_PATIENCE: Duration = Duration::from_secs(30);
 
 /// The daemons that a command is meant for. There is at least one.
 pub struct Daemons(Vec<PathBuf>);
@@ -38,6 +42,8 @@ impl Daemons {
             let status = status_of(socket)?;
             all.vms.extend(status.vms);
             all.pin_check = all.pin_check.or(status.pin_check);
+            all.problems.extend(status.problems);
+            all.reserve_bytes = all.reserve_bytes.max(status.reserve_bytes);
             all.swap_spaces.extend(status.swap_spaces);
             all.budget_bytes = status.budget_bytes.filter(|_| self.0.len() == 1);
             for (name, tier) in status.tiers {
@@ -83,12 +89,17 @@ impl Daemons {
 }
 
 pub fn connect(socket: &Path) -> Result<UnixStream> {
-    UnixStream::connect(socket).map_err(|error| {
-        anyhow!(
-            "no daemon answers at {}: {error}; start one with `ebb serve`",
-            socket.display()
-        )
-    })
+    UnixStream::connect(socket)
+        .map_err(|error| no_answer(socket, &error, "start one with `ebb serve`"))
+}
+
+fn no_answer(socket: &Path, cause: &dyn std::fmt::Display, remedy: &str) -> anyhow::Error {
+    let waiting = dependents::describe(&dependents::of(socket)).map(|fact| format!(", and {fact}"));
+    anyhow!(
+        "no daemon answers at {}: {cause}{}; {remedy}",
+        socket.display(),
+        waiting.unwrap_or_default()
+    )
 }
 
 fn status_of(socket: &Path) -> Result<Status> {
@@ -103,13 +114,18 @@ fn ask(socket: &Path, request: &Request) -> Result<Response> {
     let lost =
         |cause: &dyn std::fmt::Display| anyhow!("lost the daemon at {}: {cause}", socket.display());
     let mut stream = connect(socket)?;
+    stream.set_read_timeout(matches!(request, Request::Status).then_some(STATUS_PATIENCE))?;
+    let unanswered = |error: io::Error| match error.kind() {
+        io::ErrorKind::WouldBlock => no_answer(socket, &"it is stopped or stuck", "restart it"),
+        _ => lost(&error),
+    };
     let line = serde_json::to_string(request)? + "\n";
     stream
         .write_all(line.as_bytes())
         .map_err(|error| lost(&error))?;
     let mut bar = None;
     for line in BufReader::new(stream).lines() {
-        match serde_json::from_str(&line.map_err(|error| lost(&error))?)? {
+        match serde_json::from_str(&line.map_err(unanswered)?)? {
             Response::Progress {
                 done_bytes,
                 total_bytes,

@@ -31,7 +31,7 @@ pub struct LibvirtArgs {
     #[arg(long, conflicts_with = "QosArgs")]
     off: bool,
     #[command(flatten)]
-    qos: QosArgs,
+    pub qos: QosArgs,
 }
 
 /// A variable for the wrapper, and its value.

@@ -46,7 +46,7 @@ fn is_private(folder: &Path) -> bool {
     })
 }
 
-fn make_user_folder() -> Result<PathBuf> {
+pub fn make_user_folder() -> Result<PathBuf> {
     let folder = user_folder();
     let made = DirBuilder::new()
         .recursive(true)
@@ -62,9 +62,15 @@ fn make_user_folder() -> Result<PathBuf> {
 
 /// A state folder that the next daemon on the same socket finds again.
 pub fn state_folder(socket: &Path) -> Result<PathBuf> {
+    make_user_folder()?;
+    usual_state_folder(socket)
+}
+
+/// The same, with nothing made and nothing checked.
+pub fn usual_state_folder(socket: &Path) -> Result<PathBuf> {
     let socket = std::path::absolute(socket)?;
     let key = crc32c::crc32c(socket.as_os_str().as_bytes());
-    Ok(make_user_folder()?.join(format!("state-{key:08x}")))
+    Ok(user_folder().join(format!("state-{key:08x}")))
 }
 
 /// Makes a folder for one private daemon's socket, state and log.

@@ -4,12 +4,15 @@ use std::env;
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, CommandFactory, Parser, ValueEnum};
-use ebb_backend::{Codec, Config, DiskConfig, HostMemory, Logging, RemoteUrl, Rules, Tuning};
+use ebb_backend::{
+    Codec, Config, DiskConfig, HostMemory, Logging, RemoteUrl, Rules, Settings, Tuning,
+};
 use ebb_policy::Tier;
 use ebb_policy::log::{Cleaning, Discards};
 use ebb_policy::migration::TierPrefetch;
@@ -19,9 +22,13 @@ use ebb_protocol::{Size, format_bytes, quote};
 
 use crate::args::{Cli, Command};
 use crate::config::ConfigFile;
+use crate::last_good::LastGood;
 use crate::paths;
 
 const LEAST_RAM_BYTES: u64 = 8 << 20;
+
+/// A busy disk may take seconds, and that must cost no guest.
+const LEAST_READ_DEADLINE: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Args)]
 pub struct ServeArgs {
@@ -40,6 +47,12 @@ pub struct ServeArgs {
     /// The most RAM for compressed pages; 0 turns the pool off
     #[arg(long, value_name = "SIZE", default_value = "10%")]
     pool: Size,
+    /// The RAM that guests must leave available to the host [default: 5%, from 32M to 2G]
+    #[arg(long, value_name = "SIZE")]
+    reserve: Option<Size>,
+    /// How long a guest may wait for a page that cannot be read before its VM is stopped, such as 90s or 10m, or none [default: 5m]
+    #[arg(long, value_name = "TIME", value_parser = deadline)]
+    read_deadline: Option<Deadline>,
     /// A swap file or block device on flash; may be repeated
     #[arg(long, value_name = "PATH:SIZE")]
     ssd: Vec<SwapSpace>,
@@ -168,6 +181,25 @@ fn budget(text: &str) -> Result<Size> {
     Ok(size)
 }
 
+#[derive(Clone, Copy, Debug)]
+struct Deadline(Option<Duration>);
+
+fn deadline(text: &str) -> Result<Deadline> {
+    let text = text.trim().to_lowercase();
+    if text == "none" {
+        return Ok(Deadline(None));
+    }
+    let seconds = text.parse().map(Duration::from_secs);
+    let time = seconds.or_else(|_| humantime::parse_duration(&text)).ok();
+    let time = time.context("give a time such as 90s or 10m, or none")?;
+    ensure!(
+        time >= LEAST_READ_DEADLINE,
+        "it must be at least {}s, or none",
+        LEAST_READ_DEADLINE.as_secs()
+    );
+    Ok(Deadline(Some(time)))
+}
+
 fn host_bytes() -> Result<u64> {
     let memory = HostMemory::read().context("cannot read /proc/meminfo")?;
     Ok(memory.total_bytes)
@@ -191,20 +223,40 @@ fn user_id(text: &str) -> Result<u32> {
 }
 
 pub fn serve(args: &ServeArgs) -> Result<()> {
-    let read = || read_config(env::args_os().collect());
+    let words = Vec::from_iter(env::args_os());
     if args.check {
-        return Ok(io::stdout().write_all(describe(&read()?).as_bytes())?);
+        let Settings {
+            config, safeguards, ..
+        } = read_settings(words)?;
+        for doubt in config.doubts(&safeguards) {
+            eprintln!("ebb: warning: {doubt}; {}", Size::DOUBT_REMEDY);
+        }
+        return Ok(io::stdout().write_all(describe(&config).as_bytes())?);
     }
-    let source = move || read().map_err(|error| format!("{error:#}"));
-    Ok(ebb_backend::serve(read()?, &source)?)
+    let (last_good, settings) = LastGood::start(words)?;
+    let outcome = ebb_backend::serve_with(settings, &|| {
+        last_good.reload().map_err(|error| format!("{error:#}"))
+    });
+    last_good.end();
+    Ok(outcome?)
 }
 
-/// The configuration that a command line of `ebb serve` gives, with its file as that is now.
-pub fn read_config(mut words: Vec<OsString>) -> Result<Config> {
+/// The settings that a command line of `ebb serve` gives, with its file as that is now.
+pub fn read_settings(words: Vec<OsString>) -> Result<Settings> {
+    read_settings_through(words, ConfigFile::read_bytes)
+}
+
+/// The same, where `read` gives the content of the file.
+pub fn read_settings_through(
+    mut words: Vec<OsString>,
+    read: impl FnOnce(&Path) -> Result<Vec<u8>>,
+) -> Result<Settings> {
     let matches = Cli::command().try_get_matches_from(&words)?;
     let (_, given) = matches.subcommand().context("there is no command")?;
     let path = given.get_one::<PathBuf>("config");
-    let file = path.map(|path| ConfigFile::read(path)).transpose()?;
+    let file = path
+        .map(|path| ConfigFile::from_bytes(&read(path)?, path))
+        .transpose()?;
     let file = file.unwrap_or_default();
     words.extend(file.flags_beside(given));
     let Cli { socket, command } = Cli::try_parse_from(words)?;
@@ -232,7 +284,7 @@ fn describe(config: &Config) -> String {
     text
 }
 
-fn configure(socket: PathBuf, args: ServeArgs, rules: Rules) -> Result<Config> {
+fn configure(socket: PathBuf, args: ServeArgs, rules: Rules) -> Result<Settings> {
     let host_bytes = host_bytes()?;
     ensure!(
         args.remote.is_empty() || args.remote_only || !(args.ssd.is_empty() && args.hdd.is_empty()),
@@ -254,7 +306,7 @@ fn configure(socket: PathBuf, args: ServeArgs, rules: Rules) -> Result<Config> {
     args.without
         .iter()
         .for_each(|technique| technique.turn_off(&mut tuning));
-    Ok(Config {
+    let mut settings = Settings::from(Config {
         state_dir: args
             .state_dir
             .map_or_else(|| paths::state_folder(&socket), Ok)?,
@@ -282,5 +334,11 @@ fn configure(socket: PathBuf, args: ServeArgs, rules: Rules) -> Result<Config> {
             is_json: args.log_json,
         },
         tuning,
-    })
+    });
+    let safeguards = &mut settings.safeguards;
+    safeguards.reserve_bytes = args.reserve.map(|size| size.bytes_of(host_bytes));
+    safeguards.read_deadline = args
+        .read_deadline
+        .map_or(safeguards.read_deadline, |given| given.0);
+    Ok(settings)
 }

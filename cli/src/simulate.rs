@@ -2,14 +2,16 @@
 
 use std::fs;
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use ebb_policy::PAGE_BYTES;
 use ebb_policy::simulator::{Comparison, Scenario, Technique};
 use ebb_protocol::Size;
+
+use crate::config::text;
 
 #[derive(Debug, Args)]
 pub struct SimulateArgs {
@@ -52,9 +54,13 @@ pub fn simulate(args: &SimulateArgs) -> Result<()> {
     Ok(writeln!(io::stdout(), "{}", report.trim_end())?)
 }
 
+fn read_text(path: &Path) -> Result<String> {
+    text::decode(&fs::read(path)?).map_err(|(line, cause)| anyhow!("line {line}: {cause}"))
+}
+
 fn scenario(args: &SimulateArgs) -> Result<Option<Scenario>> {
     if let Some(path) = &args.trace {
-        let text = fs::read_to_string(path).with_context(|| format!("cannot read {path:?}"))?;
+        let text = read_text(path).with_context(|| format!("cannot read {path:?}"))?;
         let limit_pages = match args.limit {
             Some(Size::Bytes(bytes)) => Some(bytes / PAGE_BYTES as u64),
             Some(Size::Share(_)) => {
@@ -73,7 +79,7 @@ fn scenario(args: &SimulateArgs) -> Result<Option<Scenario>> {
         return Ok(Some(built_in));
     }
     let names: Vec<&str> = Scenario::BUILT_IN.iter().map(|(name, _)| *name).collect();
-    let text = fs::read_to_string(path).with_context(|| {
+    let text = read_text(path).with_context(|| {
         format!(
             "{path:?} is not built in ({}), and cannot be read",
             names.join(", ")

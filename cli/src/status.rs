@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use ebb_protocol::control::{Status, TierStatus, VmState, VmStatus};
-use ebb_protocol::format_bytes;
+use ebb_protocol::{Problem, format_bytes};
 use unicode_width::UnicodeWidthStr;
 
 const TIER_ORDER: [&str; 4] = ["pool", "ssd", "hdd", "remote"];
@@ -29,7 +29,15 @@ fn describe(status: &Status) -> String {
             vms.iter().map(vm_row),
         ),
     };
-    let notes = status.vms.iter().flat_map(notes).map(|note| note + "\n");
+    let notes = status
+        .vms
+        .iter()
+        .flat_map(|vm| notes(status, vm))
+        .map(|note| note + "\n");
+    let problems = status
+        .problems
+        .iter()
+        .map(|problem| format!("{}\n  remedy: {}\n", headline(problem), problem.remedy));
     let tiers = table(
         [
             "TIER",
@@ -49,6 +57,7 @@ fn describe(status: &Status) -> String {
             + &String::from_iter(lack.map(|lack| format!("Pin check: {lack}.\n"))),
         vms + &notes.collect::<String>(),
         tiers,
+        problems.collect(),
     ];
     Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join("\n")
 }
@@ -69,8 +78,24 @@ pub fn summary(status: &Status) -> String {
     }
 }
 
+pub fn headline(problem: &Problem) -> String {
+    format!("{}: {}", problem.severity, problem.fact())
+}
+
+/// What troubles a VM, unless a problem says so. Trouble shows a moment sooner, and an older daemon
+/// lists no problems.
+pub fn unlisted_trouble<'a>(status: &Status, vm: &'a VmStatus) -> Option<&'a String> {
+    let says = |problem: &Problem, trouble: &str| {
+        let cause = trouble.split_once("; ").map_or(trouble, |(cause, _)| cause);
+        problem.vm.as_ref() == Some(&vm.name) && problem.cause.contains(cause)
+    };
+    vm.trouble
+        .as_ref()
+        .filter(|trouble| !status.problems.iter().any(|it| says(it, trouble)))
+}
+
 /// Why a VM is held, what troubles it, and what of its RAM cannot leave.
-pub fn notes(vm: &VmStatus) -> impl Iterator<Item = String> {
+pub fn notes(status: &Status, vm: &VmStatus) -> impl Iterator<Item = String> {
     let amounts = [
         (vm.pinned_bytes, "of its RAM is pinned, and stays resident"),
         (
@@ -80,7 +105,12 @@ pub fn notes(vm: &VmStatus) -> impl Iterator<Item = String> {
     ];
     let amounts = amounts.into_iter().filter(|(bytes, _)| *bytes > 0);
     let amounts = amounts.map(|(bytes, what)| format!("{} {what}", format_bytes(bytes)));
-    let causes = vm.reason.iter().chain(&vm.trouble).cloned().chain(amounts);
+    let causes = vm
+        .reason
+        .iter()
+        .chain(unlisted_trouble(status, vm))
+        .cloned()
+        .chain(amounts);
     causes.map(|cause| format!("{}: {}", vm.name, cause.replace(char::is_control, " ")))
 }
 

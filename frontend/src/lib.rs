@@ -30,7 +30,7 @@ pub use assistant::Assistant;
 pub use devices::{LEAST_GUEST_BYTES, gives_ram_to_kvm, watched_ioctls};
 pub use guest_ram::{GuestRam, Mapping, NOT_PAGED, is_guest_ram, is_guest_ram_path, whole_pages};
 use link::Route;
-pub use pins::Pins;
+pub use pins::{Pins, fuzz_procfs};
 pub use region::Region;
 pub use service::is_own_thread;
 use service::{Job, Request, Service};

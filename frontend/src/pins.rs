@@ -165,6 +165,16 @@ fn field(text: &[u8], key: &str, radix: u32) -> Option<u64> {
     u64::from_str_radix(rest.split_whitespace().next()?, radix).ok()
 }
 
+/// For `fuzz/`: whether any of this file's parsers finds something in the input.
+#[doc(hidden)]
+pub fn fuzz_procfs(input: &[u8]) -> bool {
+    let mounts = copying_mounts(&String::from_utf8_lossy(input));
+    (pinned_kib(input) > 0)
+        | (locked_kib(input) > 0)
+        | field(input, "flags:", 8).is_some()
+        | !mounts.is_empty()
+}
+
 #[cfg(test)]
 mod tests {
     use std::os::unix::fs::symlink;
@@ -183,17 +193,6 @@ mod tests {
         fs::write(at("fdinfo/7"), info).unwrap();
         fs::write(at("mountinfo"), format!("9 1 8:1 / / rw - {kind} x rw\n")).unwrap();
         Pins::of(process.path())
-    }
-
-    #[test]
-    fn fuzz_status_and_fdinfo() {
-        let seeds = [
-            "VmLck:\t  4096 kB\nVmPin:\t  0 kB\n",
-            "pos:\t0\nflags:\t0140002\n",
-        ];
-        ebb_fuzz::bytes(&seeds, |text| {
-            (pinned_kib(text) > 0) | (locked_kib(text) > 0) | field(text, "flags:", 8).is_some()
-        });
     }
 
     #[test]

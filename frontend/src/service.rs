@@ -15,6 +15,9 @@ use crate::{AddressSpace, BarrierAnswer, Error, Frontend, Region, Vmm};
 
 pub const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
+/// The pause grows to this, so that a thousand waiting VMs leave the next daemon some CPU.
+const LONGEST_RETRY_PAUSE: Duration = Duration::from_millis(250);
+
 /// A daemon that is back within this time is not worth a word.
 const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -147,7 +150,7 @@ impl<V: Vmm> Service<V> {
                 }
                 Err(_) => {}
             }
-            thread::sleep(RETRY_PAUSE);
+            thread::sleep((lost_at.elapsed() / 8).clamp(RETRY_PAUSE, LONGEST_RETRY_PAUSE));
         }
     }
 

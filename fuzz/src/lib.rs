@@ -1,105 +1,125 @@
-//! Feeds a parser mutated input from an ordinary test, so that stable Rust builds and runs every target.
+//! The targets of `cargo fuzz`: no input makes a parser panic, and what one accepts it can write and
+//! read again. Each returns whether any of its parsers accepted the input.
 //!
-//! A target is a test named `fuzz_*`. It is here if its parser is public, and beside it otherwise.
-//! Each tries the same few inputs on every run. This gives each a minute of new ones:
-//!
-//! ```text
-//! EBB_FUZZ_SECONDS=60 cargo test --workspace fuzz_ -- --nocapture
-//! ```
-//!
-//! There is no coverage feedback. Inputs that a parser accepts are mutated further.
+//! `scripts/fuzz` looks for new inputs, and `tests/corpus.rs` replays those in `corpus/`.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::time::{Duration, Instant, SystemTime};
-use std::{env, thread};
+// The plug-in replaces functions of the C library, so it cannot be linked into a program.
+#[allow(dead_code, unused_imports, reason = "only `rewrite` is called")]
+#[path = "../../vmm-plugin/src/qemu/mod.rs"]
+mod qemu;
 
-use fastrand::Rng;
+use std::ffi::OsString;
+use std::fmt::{Debug, Display};
+use std::io::Write;
+use std::os::unix::ffi::OsStringExt;
+use std::str::FromStr;
 
-const BRIEF_INPUTS: u64 = 5000;
-const MAX_CORPUS: usize = 512;
-const MAX_INPUT_BYTES: usize = 4096;
+use ebb_policy::migration::TierPrefetch;
+use ebb_policy::simulator::Scenario;
+use ebb_protocol::control::{Request, Response};
+use ebb_protocol::helper::{Change, Table, Verdict};
+use ebb_protocol::plugin::{Call, Order, Settings};
+use ebb_protocol::{Percent, Qos, Size, VmName, quote};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tempfile::NamedTempFile;
 
-/// The edges of number types, and what separates or nests fields.
-const TOKENS: &str = "0 -1 4096 65536 4294967295 4294967296 9223372036854775808 18446744073709551615 \
-    18446744073709551616 0.0000000000000000000001 1e999 NaN 0x . % , ,, = : # \" \\ \\u0000 { } [ ] ) \
-    null é \u{1f30a} \0 \n";
+const GUEST_SIZES: [u64; 3] = [0, 1 << 30, u64::MAX];
 
-/// Runs `target`, which says whether it accepted its input and panics on a bug. It must accept `seeds`.
-pub fn bytes(seeds: &[impl AsRef<[u8]>], mut target: impl FnMut(&[u8]) -> bool) {
-    let mut corpus: Vec<Vec<u8>> = seeds.iter().map(|seed| seed.as_ref().to_vec()).collect();
-    for seed in &corpus {
-        assert!(target(seed), "the seed {} is refused", seed.escape_ascii());
+/// Sizes, QoS, names and the prefetch between tiers.
+pub fn settings(input: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(input);
+    assert!(!quote(&text).contains(char::is_control));
+    if let Some(name) = VmName::lossy(&text) {
+        assert!(name.as_str().parse::<VmName>().is_ok());
     }
-    let length = env::var("EBB_FUZZ_SECONDS")
-        .ok()
-        .map(|text| Duration::from_secs(text.parse().expect("a number of seconds")));
-    let clock = length.and(SystemTime::UNIX_EPOCH.elapsed().ok());
-    let mut dice = Rng::with_seed(clock.unwrap_or_default().as_secs());
-    let (start, mut tried, mut accepted) = (Instant::now(), 0, 0);
-    while length.map_or(tried < BRIEF_INPUTS, |length| start.elapsed() < length) {
-        let mut input = corpus[dice.usize(..corpus.len())].clone();
-        for _ in 0..1 << dice.u8(..3) {
-            mutate(&mut input, &corpus[dice.usize(..seeds.len())], &mut dice);
-        }
-        tried += 1;
-        let outcome = catch_unwind(AssertUnwindSafe(|| target(&input)));
-        if outcome.unwrap_or_else(|_| panic!("on the input b\"{}\"", input.escape_ascii())) {
-            accepted += 1;
-            if corpus.len() == MAX_CORPUS {
-                corpus.swap_remove(dice.usize(seeds.len()..MAX_CORPUS));
-            }
-            corpus.push(input);
-        }
-    }
-    let name = thread::current()
-        .name()
-        .map(str::to_owned)
-        .unwrap_or_default();
-    println!("{name}: {tried} inputs, {accepted} accepted");
+    let size = reread::<Size>(&text).map(|size| GUEST_SIZES.map(|whole| size.bytes_of(whole)));
+    let check =
+        |qos: Qos| GUEST_SIZES.map(|size| qos.check(size).map_err(|error| error.to_string()));
+    size.is_some()
+        | reread::<Qos>(&text).map(check).is_some()
+        | reread::<Percent>(&text).is_some()
+        | reread::<VmName>(&text).is_some()
+        | text.parse::<TierPrefetch>().is_ok()
 }
 
-/// As [`bytes`], for a parser of text.
-pub fn text(seeds: &[&str], mut target: impl FnMut(&str) -> bool) {
-    bytes(seeds, |input| target(&String::from_utf8_lossy(input)));
+/// All that plug-ins, helpers, commands and the daemon say to each other.
+pub fn messages(input: &[u8]) -> bool {
+    is_message::<Call>(input)
+        | is_message::<Order>(input)
+        | is_message::<Settings>(input)
+        | is_message::<Table>(input)
+        | is_message::<Change>(input)
+        | is_message::<Verdict>(input)
+        | is_message::<Request>(input)
+        | is_message::<Response>(input)
 }
 
-/// Replaces a short stretch, which may be empty, with a token, a part of `donor`, a byte or nothing.
-fn mutate(input: &mut Vec<u8>, donor: &[u8], dice: &mut Rng) {
-    let start = dice.usize(..=input.len());
-    let end = input
-        .len()
-        .min(start + [0, 1, 1, dice.usize(..16)][dice.usize(..4)]);
-    let new = match dice.u8(..6) {
-        0 => Vec::new(),
-        1 => vec![dice.u8(..)],
-        2 => input[start..end]
-            .iter()
-            .map(|byte| byte ^ 1 << dice.u8(..8))
-            .collect(),
-        3 => {
-            let from = dice.usize(..=donor.len());
-            donor[from..dice.usize(from..=donor.len())].to_vec()
+/// The simulator's scenarios and traces.
+pub fn scenario(input: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(input);
+    let scenario = text.parse::<Scenario>().map_err(|error| error.to_string());
+    scenario.is_ok()
+        | Scenario::from_trace(&text, Some(16)).is_ok()
+        | Scenario::from_trace(&text, None).is_ok()
+}
+
+/// The configuration file.
+pub fn config(input: &[u8]) -> bool {
+    ebb::fuzzing::config(input)
+}
+
+/// Page map entries, swap file headers and the names of remote values.
+pub fn formats(input: &[u8]) -> bool {
+    ebb_backend::fuzzing::formats(input)
+}
+
+/// The files of `/proc`, in which a VMM chooses some of the text.
+pub fn procfs(input: &[u8]) -> bool {
+    ebb_backend::fuzzing::procfs(input)
+        | ebb_frontend::fuzz_procfs(input)
+        | ebb_agent::fuzz_maps(input)
+}
+
+/// A line of QEMU's or cloud-hypervisor's arguments, and then the file that `-readconfig` names.
+pub fn command_line(input: &[u8]) -> bool {
+    let mut parts = input.splitn(2, |byte| *byte == b'\n');
+    let words = parts.next().unwrap_or_default().split(|byte| *byte == b' ');
+    let mut words = Vec::from_iter(words.map(|word| OsString::from_vec(word.to_vec())));
+    let mut file = None;
+    // No input may have any other file read.
+    for at in 1..words.len() {
+        if words[at - 1].as_encoded_bytes().ends_with(b"readconfig") {
+            let file = file.get_or_insert_with(|| file_with(parts.next().unwrap_or_default()));
+            words[at] = file.path().into();
         }
-        _ => {
-            let tokens: Vec<&str> = TOKENS.split(' ').collect();
-            tokens[dice.usize(..tokens.len())].into()
-        }
+    }
+    let is_cloud_hypervisors = ebb::fuzzing::cloud_hypervisor(&words);
+    words.insert(0, "qemu-system-x86_64".into());
+    let rewritten = qemu::rewrite(words, qemu::Build::default());
+    rewritten.map_err(|error| error.to_string()).is_ok() | is_cloud_hypervisors
+}
+
+fn file_with(content: &[u8]) -> NamedTempFile {
+    let mut file = NamedTempFile::new().expect("there is a folder for temporary files");
+    file.write_all(content).expect("it has room");
+    file
+}
+
+fn reread<T: FromStr + Display + PartialEq + Debug>(text: &str) -> Option<T> {
+    let value: T = text.parse().ok()?;
+    assert_eq!(value.to_string().parse().ok().as_ref(), Some(&value));
+    Some(value)
+}
+
+fn is_message<T: Serialize + DeserializeOwned>(input: &[u8]) -> bool {
+    let Ok(message) = serde_json::from_slice::<T>(input) else {
+        return false;
     };
-    input.splice(start..end, new);
-    input.truncate(MAX_INPUT_BYTES);
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    #[should_panic = "on the input"]
-    fn a_parser_that_overflows_is_caught() {
-        super::text(&["size=1"], |text| {
-            let kib = text
-                .strip_prefix("size=")
-                .and_then(|n| n.parse::<u64>().ok());
-            kib.map(|kib| kib.checked_mul(1024).expect("it fits"))
-                .is_some()
-        });
-    }
+    let written = serde_json::to_string(&message).expect("a message can be written");
+    let again = serde_json::from_str::<T>(&written).expect("what was written can be read");
+    // A ratio may change in its last digit on the way.
+    let is_status = written.starts_with(r#"{"status":"#);
+    assert!(is_status || serde_json::to_string(&again).ok() == Some(written));
+    true
 }

@@ -2,6 +2,7 @@
 //!
 //! Priority between classes follows iSwap, and the stall bound HybridSwap.
 
+mod handover;
 mod shares;
 mod tenant;
 #[cfg(test)]
@@ -11,15 +12,17 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::{Class, Time, VmId};
+pub use handover::{Handover, hand_over};
 use shares::Shares;
 use tenant::{Claim, Tenant};
 
-/// The host keeps one page in this many available, up to 2 GiB. It keeps at least 32 MiB, because
+/// By default the host keeps one page in this many available, up to 2 GiB. It keeps at least 32 MiB, because
 /// eviction itself takes some, and `MemAvailable` counts caches that cannot all be freed.
 const RESERVE_SHARE: u64 = 20;
 const MIN_RESERVE_PAGES: u64 = 1 << 13;
 const MAX_RESERVE_PAGES: u64 = 1 << 19;
-/// Whatever its class, a VM may keep a tenth of an equal share, and 4 MiB.
+/// Whatever its class, and whatever else takes the host's RAM, a VM may keep a tenth of an equal share
+/// of the budget, and 4 MiB.
 const FLOOR_SHARE: u64 = 10;
 const MIN_FLOOR_PAGES: u64 = 1024;
 /// The part of the pool that each class has on top of its use, to grow into.
@@ -90,12 +93,6 @@ pub struct Host {
     pub priority: bool,
 }
 
-impl Host {
-    fn reserve_pages(&self) -> u64 {
-        (self.total_pages / RESERVE_SHARE).clamp(MIN_RESERVE_PAGES, MAX_RESERVE_PAGES)
-    }
-}
-
 /// What one VM may use until the next tick.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Grant {
@@ -115,12 +112,37 @@ pub struct Budget {
     tenants: BTreeMap<VmId, Tenant>,
     /// Whether the last tick left some VM with less than it asked for.
     was_short: bool,
+    reserve_pages: Option<u64>,
+    capacity_pages: u64,
 }
 
 impl Budget {
+    /// Sets how much of the host's RAM must stay available. `None` is the default.
+    pub fn set_reserve_pages(&mut self, pages: Option<u64>) {
+        self.reserve_pages = pages;
+    }
+
+    /// How much must stay available on a host with `total_pages`.
+    pub fn reserve_pages(&self, total_pages: u64) -> u64 {
+        let usual = (total_pages / RESERVE_SHARE).clamp(MIN_RESERVE_PAGES, MAX_RESERVE_PAGES);
+        self.reserve_pages.unwrap_or(usual)
+    }
+
+    /// What the last tick found that all resident pages together may come to. Holds, minimums and
+    /// floors may have been granted beyond it.
+    pub fn capacity_pages(&self) -> u64 {
+        self.capacity_pages
+    }
+
+    /// Whether the last tick left some VM with less than it asked for.
+    pub fn is_short(&self) -> bool {
+        self.was_short
+    }
+
     /// A grant for each of `vms`, in the same order. VMs that are absent are forgotten.
     pub fn handle_tick(&mut self, now: Time, host: &Host, vms: &[Report]) -> Vec<Grant> {
-        let is_short = self.was_short || host.available_pages < 2 * host.reserve_pages();
+        let reserve_pages = self.reserve_pages(host.total_pages);
+        let is_short = self.was_short || host.available_pages / 2 < reserve_pages;
         let (mut tenants, mut claims) = (Vec::new(), Vec::new());
         for vm in vms {
             let known = self.tenants.remove(&vm.id);
@@ -133,7 +155,8 @@ impl Budget {
             claims.push(tenant.claim(now, vm, class, is_short));
             tenants.push(tenant);
         }
-        let resident = divide_ram(capacity(host, vms), &claims);
+        self.capacity_pages = capacity(host, reserve_pages, vms);
+        let resident = divide_ram(self.capacity_pages, floor_pages(host, vms.len()), &claims);
         let pool = divide_pool(host, vms, &claims);
 
         self.was_short = (claims.iter().zip(&resident)).any(|(claim, &pages)| pages < claim.demand);
@@ -147,21 +170,25 @@ impl Budget {
 
 /// What all resident pages together may come to. The reserve bounds them however far off it is,
 /// because guests can take gigabytes between two ticks.
-fn capacity(host: &Host, vms: &[Report]) -> u64 {
+fn capacity(host: &Host, reserve_pages: u64, vms: &[Report]) -> u64 {
     let resident: u64 = vms.iter().map(|vm| vm.resident_pages).sum();
     let pool_pages = vms.iter().map(|vm| vm.pool_pages).sum();
     let within_reach = resident.saturating_add(host.available_pages);
-    let spare = within_reach.saturating_sub(host.reserve_pages());
+    let spare = within_reach.saturating_sub(reserve_pages);
     (host.ram_pages).map_or(spare, |ram| spare.min(ram.saturating_sub(pool_pages)))
 }
 
+/// It does not depend on what is available, or it would shrink with every page that a cache takes.
+fn floor_pages(host: &Host, vms: usize) -> u64 {
+    let whole = host.total_pages.min(host.ram_pages.unwrap_or(u64::MAX));
+    (whole / vms.max(1) as u64 / FLOOR_SHARE).max(MIN_FLOOR_PAGES)
+}
+
 /// Meets claims from the strongest to the weakest, until `capacity` runs out.
-fn divide_ram(capacity: u64, claims: &[Claim]) -> Vec<u64> {
-    let mut shares = Shares::new(capacity, claims, |claim| claim.guaranteed);
-    let equal_share = capacity / claims.len().max(1) as u64;
-    let floor = (equal_share / FLOOR_SHARE).max(MIN_FLOOR_PAGES);
-    shares.raise(|_, claim| claim.demand.min(floor));
-    shares.raise(|_, claim| claim.demand.min(claim.min));
+fn divide_ram(capacity: u64, floor: u64, claims: &[Claim]) -> Vec<u64> {
+    let mut shares = Shares::new(capacity, claims, |claim| {
+        claim.demand.min(floor.max(claim.min)).max(claim.guaranteed)
+    });
     for class in [Class::LatencyCritical, Class::BestEffort] {
         shares.raise_class(class, |_, claim| claim.demand.min(claim.need));
         shares.raise_class(class, |_, claim| claim.demand);

@@ -65,6 +65,8 @@ pub struct Log {
     holdings: BTreeMap<VmId, Holding>,
     space: Space,
     used_bytes: u64,
+    /// Segments that are neither free nor anybody's.
+    set_aside: Vec<u64>,
 }
 
 impl Log {
@@ -81,6 +83,7 @@ impl Log {
             holdings: BTreeMap::new(),
             space: Space::new(config),
             used_bytes: 0,
+            set_aside: Vec::new(),
         }
     }
 
@@ -136,6 +139,24 @@ impl Log {
             .unwrap_or(Err(Overlap))?;
         self.used_bytes += u64::from(extent.padded_len());
         Ok(())
+    }
+
+    /// Keeps the free segments among `bytes` from appends and discards, because they may hold records
+    /// that could not be restored. Like [`Self::restore`], it comes before the first of those.
+    pub fn set_aside(&mut self, bytes: Range<u64>) {
+        let bases = self.config.segment_base(bytes.start)..bytes.end;
+        for base in bases.step_by(self.config.segment_bytes as usize) {
+            if self.space.claim(base) {
+                self.set_aside.push(base);
+            }
+        }
+    }
+
+    /// Frees all that was set aside.
+    pub fn end_setting_aside(&mut self) {
+        for base in self.set_aside.drain(..) {
+            self.space.release_for_discard(base);
+        }
     }
 
     /// Frees all that an exited VM stored, and makes it due for discard. Its I/O must have ended.

@@ -23,8 +23,9 @@ const SEEKING_HEADROOM_DIVISOR: u64 = 4;
 const FIRST_PAUSE: Duration = Duration::from_micros(800);
 const DOUBLINGS: u64 = 7;
 
-/// After this long without an eviction, a slow guest is worse than a large one.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// After this long without an eviction, a slow guest is worse than a large one. An evictor that only
+/// waits its turn on a crowded host must not reach it.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 /// The sizes, in resident pages, at which one VM's eviction starts, ends and holds faults up.
 #[derive(Debug)]
@@ -66,6 +67,7 @@ impl Watermarks {
         }
         self.floor = grant.min(limit.saturating_sub(self.headroom)).max(min);
         self.lower_ceiling(resident);
+        self.full_since.take_if(|_| resident <= self.floor);
     }
 
     /// Says how many of the VM's pages are on hard disk, for the next [`Self::aim`].
@@ -77,6 +79,23 @@ impl Watermarks {
     pub fn handle_eviction(&mut self, resident: u64) {
         self.full_since = None;
         self.lower_ceiling(resident);
+    }
+
+    /// Keeps half of `evicted_pages` from being refilled while the VM is above its target. Otherwise a
+    /// guest that faults as fast as eviction goes would never shrink.
+    pub fn keep_part_of(&mut self, evicted_pages: u64) {
+        let lowered = self.ceiling.saturating_sub(evicted_pages / 2);
+        self.ceiling = lowered.max(self.floor + self.headroom);
+    }
+
+    /// The size, its headroom aside, that the VM may reach before its faults wait.
+    pub fn reach_pages(&self) -> u64 {
+        self.ceiling - self.headroom
+    }
+
+    /// Whether faults have waited for room for so long that they are let through.
+    pub fn is_out_of_patience(&self, now: Time) -> bool {
+        self.full_since.is_some_and(|since| now - since > PATIENCE)
     }
 
     /// Eviction cannot keep up however faults are slowed, so let them through.
@@ -113,7 +132,8 @@ impl Watermarks {
 
     /// How long after the last one a fault that finds no room may be served all the same.
     pub fn pause(&mut self, resident: u64, now: Time) -> Duration {
-        if now - *self.full_since.get_or_insert(now) > PATIENCE {
+        self.full_since.get_or_insert(now);
+        if self.is_out_of_patience(now) {
             self.give_way(resident);
             return Duration::ZERO;
         }
@@ -158,6 +178,19 @@ mod tests {
         assert!(marks.room(4 * LIMIT) > 0);
         marks.handle_eviction(2 * LIMIT);
         assert_eq!(marks.room(3 * LIMIT), 0);
+    }
+
+    #[test]
+    fn a_guest_that_refills_every_evicted_page_still_shrinks_to_a_lowered_limit() {
+        let (mut marks, mut resident) = (limited(2 * LIMIT), 2 * LIMIT);
+        for _ in 0..200 {
+            resident += marks.room(resident);
+            let batch = marks.batch_pages();
+            resident -= batch;
+            marks.keep_part_of(batch);
+            marks.handle_eviction(resident);
+        }
+        assert!(resident <= LIMIT, "{resident}");
     }
 
     #[test]

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Class, Qos, Size, VmName};
+use crate::{Class, Problem, Qos, Size, VmName};
 
 /// The most bytes in a request.
 pub const MAX_REQUEST_BYTES: u64 = 16 * 1024;
@@ -80,6 +80,10 @@ pub enum Action {
     Release,
     /// Bring every page back and let the VM go, or remove a swap disk.
     Detach,
+    /// [`Action::Hold`], even if the host seems to lack the RAM.
+    ForceHold,
+    /// [`Action::Detach`], even if the host seems to lack the RAM.
+    ForceDetach,
     /// Report faults and sampled touches for this long.
     Trace {
         /// How long.
@@ -125,6 +129,12 @@ pub struct Status {
     /// How the daemon finds pinned pages. An older daemon does not say.
     #[serde(default)]
     pub pin_check: Option<PinCheckStatus>,
+    /// The RAM that guests must leave available to the host.
+    #[serde(default)]
+    pub reserve_bytes: u64,
+    /// What is wrong, the worst first. Only the operator is told of more than their own VMs.
+    #[serde(default)]
+    pub problems: Vec<Problem>,
 }
 
 /// What the daemon found when it tried the pin check on a page that it had pinned on purpose.
@@ -309,6 +319,9 @@ pub struct TierStatus {
     pub capacity_bytes: u64,
     /// How much it holds, after compression.
     pub used_bytes: u64,
+    /// How much more it can take, given the free space of the file systems under it.
+    #[serde(default)]
+    pub free_bytes: u64,
     /// Bytes read.
     pub read_bytes: u64,
     /// Bytes written.
@@ -325,6 +338,7 @@ impl std::ops::AddAssign for TierStatus {
     fn add_assign(&mut self, other: Self) {
         self.capacity_bytes += other.capacity_bytes;
         self.used_bytes += other.used_bytes;
+        self.free_bytes += other.free_bytes;
         self.read_bytes += other.read_bytes;
         self.written_bytes += other.written_bytes;
         self.cleaned_bytes += other.cleaned_bytes;

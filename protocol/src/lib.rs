@@ -5,10 +5,12 @@ pub mod helper;
 mod name;
 pub mod parcel;
 pub mod plugin;
+mod problem;
 mod qos;
 mod size;
 pub mod userfault;
 
 pub use name::{NameError, VmName, quote};
+pub use problem::{Problem, Severity};
 pub use qos::{Class, Qos, QosError};
 pub use size::{Percent, Size, SizeError, format_bytes};

@@ -42,6 +42,20 @@ impl Size {
     /// All of the whole. As a limit, this means that there is none.
     pub const ALL: Self = Self::Share(Percent::ALL);
 
+    /// Says so if the size is too small to be meant, as `4096` for 4 GiB is. `key` names the setting.
+    pub fn doubt(self, key: &str) -> Option<String> {
+        const LEAST_LIKELY_BYTES: u64 = 1 << 20;
+        match self {
+            Self::Bytes(bytes @ 1..LEAST_LIKELY_BYTES) => Some(format!(
+                "{key} is only {bytes} bytes, since a number with no unit is bytes"
+            )),
+            _ => None,
+        }
+    }
+
+    /// What to do about a [`Self::doubt`].
+    pub const DOUBT_REMEDY: &str = "give it a unit, as in 4096M or 4G";
+
     /// The size in bytes, where a share is one of `whole_bytes`, rounded down.
     pub fn bytes_of(self, whole_bytes: u64) -> u64 {
         match self {

@@ -9,6 +9,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::{io, thread};
 
 use anyhow::{Context, Result, bail, ensure};
+use ebb_protocol::Problem;
 use ebb_protocol::control::{Status, TierStatus, VmStatus};
 use rustix::process::{Pid, Signal, kill_process};
 use rustix::thread::{CapabilitySet, remove_capability_from_bounding_set};
@@ -100,6 +101,8 @@ pub struct Daemon {
     pub environment: Vec<(String, String)>,
     /// Its rights, from the next start on.
     pub rights: Rights,
+    /// Its state folder from the next start on, if that is not the usual one.
+    pub state_dir: Option<PathBuf>,
     child: Option<Child>,
     disk: TempDir,
     memory: TempDir,
@@ -132,6 +135,7 @@ impl Daemon {
             flags: flags.iter().map(OsString::from).collect(),
             environment: Vec::new(),
             rights: Rights::Full,
+            state_dir: None,
             child: None,
             disk: disk_folder()?,
             memory: tempfile::Builder::new()
@@ -158,7 +162,9 @@ impl Daemon {
 
     /// Its state folder.
     pub fn state_dir(&self) -> PathBuf {
-        self.memory.path().join("state")
+        self.state_dir
+            .clone()
+            .unwrap_or(self.memory.path().join("state"))
     }
 
     /// The command that [`Self::start`] runs.
@@ -274,6 +280,27 @@ impl Daemon {
             .into_iter()
             .find(|vm| vm.name.as_str() == name);
         found.with_context(|| format!("there is no VM {name:?}"))
+    }
+
+    /// Waits until it has a problem of this kind.
+    pub fn problem(&self, kind: &str) -> Result<Problem> {
+        let mut found = None;
+        wait_until(&format!("there is a problem {kind}"), || {
+            found = self
+                .status()?
+                .problems
+                .into_iter()
+                .find(|it| it.kind == kind);
+            Ok(found.is_some())
+        })?;
+        found.context("it was waited for")
+    }
+
+    /// Waits until it has no problem of this kind.
+    pub fn wait_for_end_of(&self, kind: &str) -> Result<()> {
+        wait_until(&format!("the problem {kind} is over"), || {
+            Ok(self.status()?.problems.iter().all(|it| it.kind != kind))
+        })
     }
 
     /// The status of one tier.

@@ -29,6 +29,14 @@ pub const CGROUPS: &str = "/sys/fs/cgroup";
 /// Shorter than the wait for the host, so that a guest that hangs can be looked at.
 const GUEST_PATIENCE: Duration = Duration::from_secs(160);
 
+/// Prints the log, the status, and where in the kernel each thread of the daemon and the VMM is.
+const DESCRIBE_HANG: &str = r"tail /tmp/log; ebb status --json | tr -d ' \n'; echo
+    for task in /proc/[0-9]*/task/*; do
+        case $(cat $task/../../comm) in ebb*|qemu*)
+            echo $(cut -d ' ' -f 1-3,14,15 $task/stat; cut -d ' ' -f 2 $task/stack | head -n 6)
+        esac
+    done 2>/dev/null";
+
 const DISK_BYTES: u64 = 1 << 30;
 const SOCKET: &str = "/dev/shm/ebb.sock";
 
@@ -247,7 +255,7 @@ impl EmulatedHost {
         let patience = GUEST_PATIENCE.as_secs();
         self.run(&format!(
             "line=$(timeout {patience} sh -c 'read -r line < /tmp/out; echo \"$line\"') && echo \"$line\" && exit
-             tail /tmp/log; ebb status --json | tr -d ' \\n'; grep . /proc/[0-9][0-9]*/task/*/wchan | tail -n 25; exit 1"
+             {DESCRIBE_HANG}; exit 1"
         ))
     }
 }

@@ -3,12 +3,14 @@
 pub mod daemon;
 pub mod emulated_host;
 pub mod faulty_disk;
+pub mod file_system;
 pub mod guest;
 pub mod needs;
 mod one_file;
 pub mod paged;
 pub mod raw_client;
 pub mod redis;
+pub mod redis_cluster;
 pub mod slow_disk;
 
 use std::env;

@@ -30,6 +30,8 @@ pub enum Need {
     Mounts,
     /// Loop devices.
     Loop,
+    /// A kernel that has this file system.
+    FileSystem(&'static str),
     /// systemd's tools, which are not worth making a container install an init system for.
     Systemd,
     /// QEMU.
@@ -82,6 +84,11 @@ impl Need {
             Self::SlowDisk => Self::Root.lack().or_else(|| device("/dev/fuse")),
             Self::Mounts => Self::Root.lack().or_else(mounting),
             Self::Loop => Self::Mounts.lack().or_else(|| device("/dev/loop-control")),
+            Self::FileSystem(kind) => {
+                let known = fs::read_to_string("/proc/filesystems").unwrap_or_default();
+                let is_known = known.split_whitespace().any(|word| word == kind);
+                (!is_known).then(|| format!("a kernel with {kind}"))
+            }
             Self::CloudHypervisor => {
                 let missing = find_program("cloud-hypervisor").is_none();
                 missing.then(|| "cloud-hypervisor on the PATH".to_owned())

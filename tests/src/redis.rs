@@ -19,6 +19,7 @@ pub struct Redis {
     pub port: u16,
     /// A second port, which `{port}` in its options stands for.
     pub other_port: u16,
+    command: Command,
     child: Child,
     folder: TempDir,
 }
@@ -46,7 +47,8 @@ impl Redis {
         let (port, other_port) = (first.local_addr()?.port(), second.local_addr()?.port());
         drop((first, second));
         let folder = tempfile::tempdir()?;
-        let child = Command::new("redis-server")
+        let mut command = Command::new("redis-server");
+        let child = command
             .args([
                 "--bind",
                 "127.0.0.1",
@@ -67,39 +69,17 @@ impl Redis {
         Ok(Self {
             port,
             other_port,
+            command,
             child,
             folder,
         })
     }
 
-    /// Three nodes that share the slots, with no replicas.
-    pub fn cluster() -> Result<Vec<Self>> {
-        let options = [
-            "--cluster-enabled",
-            "yes",
-            "--cluster-port",
-            "{port}",
-            "--cluster-node-timeout",
-            "1000",
-        ];
-        let nodes: Vec<Self> = (0..3)
-            .map(|_| Self::start(&options))
-            .collect::<Result<_>>()?;
-        let (port, bus) = (nodes[0].port.to_string(), nodes[0].other_port.to_string());
-        for (node, [first, last]) in
-            nodes
-                .iter()
-                .zip([["0", "5000"], ["5001", "10000"], ["10001", "16383"]])
-        {
-            node.cli(&["cluster", "addslotsrange", first, last])?;
-            node.cli(&["cluster", "meet", "127.0.0.1", &port, &bus])?;
-        }
-        for node in &nodes {
-            wait_until("the cluster is whole", || {
-                Ok(node.cli(&["cluster", "info"])?.contains("cluster_state:ok"))
-            })?;
-        }
-        Ok(nodes)
+    /// Starts one that was killed again, on the same ports and with the files that it wrote.
+    pub fn restart(&mut self) -> Result<()> {
+        self.child.wait()?;
+        self.child = self.command.spawn()?;
+        wait_until("Redis answers", || Ok(self.cli(&["ping"]).is_ok()))
     }
 
     /// What to give `--remote`.
@@ -120,6 +100,14 @@ impl Redis {
     /// How many keys it has.
     pub fn keys(&self) -> Result<u64> {
         Ok(self.cli(&["dbsize"])?.parse()?)
+    }
+
+    /// How many values its hashes have.
+    pub fn values(&self) -> Result<u64> {
+        let script = "local sum = 0
+            for _, key in ipairs(redis.call('keys', '*')) do sum = sum + redis.call('hlen', key) end
+            return sum";
+        Ok(self.cli(&["eval", script, "0"])?.parse()?)
     }
 
     /// Sends it a signal.

@@ -12,7 +12,7 @@ use ebb_protocol::parcel;
 use ebb_protocol::plugin::{Channel, VERSION};
 
 use crate::access::Peer;
-use crate::daemon::Daemon;
+use crate::host::Daemon;
 use crate::sys::process::Process;
 use crate::sys::userfault::Userfault;
 use crate::vm::mirror::Mirror;
@@ -73,6 +73,7 @@ fn take_table(
         return Err(io::Error::other("the helper is another user's process"));
     }
     daemon.reap();
+    let is_recovering = daemon.is_recovering();
     let sessions: Vec<Option<Arc<Session>>> = daemon
         .vms()
         .iter()
@@ -96,7 +97,8 @@ fn take_table(
     }
     let served: Vec<bool> = windows.iter().map(Option::is_some).collect();
     let knows_it = |session: &&Arc<Session>| session.vm.record().helpers.contains(&process.id);
-    if sessions.iter().any(Option::is_none) && (served.contains(&false) || served.is_empty()) {
+    let may_be_elsewhere = is_recovering || sessions.iter().any(Option::is_none);
+    if may_be_elsewhere && (served.contains(&false) || served.is_empty()) {
         return Ok(Verdict::NotYet);
     }
     if let Some(session) = owner.or_else(|| sessions.iter().flatten().find(knows_it)) {

@@ -9,6 +9,7 @@ use ebb_policy::{Page, PageRange};
 
 use crate::faults::MAX_FILL_PAGES;
 use crate::sabotage::is_taken_out;
+use crate::sys::clock::now;
 use crate::vm::session::{Chore, Session};
 
 const POLL_PERIOD: Duration = Duration::from_millis(5);
@@ -76,13 +77,24 @@ fn hold_inherited(session: &Session, cause: Option<String>) -> io::Result<()> {
     Ok(())
 }
 
+/// The VMM waits meanwhile, so the watchdog applies the read deadline.
 fn wait_until_whole(session: &Session) -> io::Result<()> {
-    while !session.vm.books.lock().ledger.is_whole() {
+    let mut loaded = None;
+    loop {
+        let mut books = session.vm.books.lock();
+        if books.ledger.is_whole() {
+            books.vmm_waits_since = None;
+            return Ok(());
+        }
+        let count = books.counts.loaded_pages;
+        if loaded.replace(count) != Some(count) {
+            books.vmm_waits_since = Some(now());
+        }
+        drop(books);
         if session.has_ended() {
             return Err(io::ErrorKind::ConnectionAborted.into());
         }
         session.stir();
         thread::sleep(POLL_PERIOD);
     }
-    Ok(())
 }

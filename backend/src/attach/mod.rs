@@ -19,12 +19,17 @@ use vhost::vhost_user::{BackendReqHandler, Error as VhostError};
 
 use self::handshake::Handshake;
 use crate::access::Peer;
-use crate::daemon::Daemon;
+use crate::host::Daemon;
 use crate::vm::region::pages_of;
 use crate::vm::session::{Chore, Session};
 
 /// How long a client may take to say which VM it is.
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+
+/// With more VMs than this, one that resumes waits for the budget's next tick.
+const FEW_VMS: usize = 64;
+
+const REFUSAL_PAUSE: Duration = Duration::from_millis(250);
 
 const VHOST_HEADER_BYTES: usize = 12;
 
@@ -58,15 +63,19 @@ pub fn serve(
     };
     let (channel, first) =
         connection.next_call::<serde_json::Value>(Some(Instant::now() + HANDSHAKE_TIME))?;
-    let attached = read_attach(first).and_then(|attach| {
-        if admission == Admission::Resumed && !attach.resume {
-            return Err("a new VM must use the daemon's socket file".into());
-        }
-        connection.attach(daemon, peer, attach, &channel)
-    });
+    let attached = read_attach(first)
+        .map_err(Order::Refused)
+        .and_then(|attach| {
+            if admission == Admission::Resumed && !attach.resume {
+                return Err(Order::Refused(
+                    "a new VM must use the daemon's socket file".into(),
+                ));
+            }
+            connection.attach(daemon, peer, attach, &channel)
+        });
     let session = match attached {
         Ok(session) => session,
-        Err(reason) => return channel.send(&Order::Refused(reason)),
+        Err(answer) => return channel.send(&answer),
     };
     let outcome = thread::scope(|scope| {
         let outcome = session
@@ -156,20 +165,42 @@ impl Connection {
         peer: Peer,
         attach: Attach,
         channel: &Arc<Channel>,
-    ) -> Result<Arc<Session>, String> {
-        let memory = self.handshake().memory.clone().ok_or("it sent no memory")?;
-        let vm = daemon.admit(peer, &attach, memory.size_bytes())?;
+    ) -> Result<Arc<Session>, Order> {
+        let memory = self.handshake().memory.clone();
+        let memory = memory.ok_or_else(|| Order::Refused("it sent no memory".into()))?;
+        // A front end that is refused for good tries again at once.
+        let slowly = |answer| {
+            thread::sleep(REFUSAL_PAUSE * u32::from(attach.resume));
+            answer
+        };
+        let failed = |error| {
+            slowly(Order::Refused(format!(
+                "cannot take its memory over: {error}"
+            )))
+        };
+        let vm = match attach.resume {
+            true => daemon
+                .resume(peer, &attach, memory.userfault.waiters() > 0)
+                .map_err(slowly)?,
+            false => daemon
+                .admit(peer, &attach, memory.size_bytes())
+                .map_err(Order::Refused)?,
+        };
         let session = Session::new(Arc::clone(&vm), memory, Arc::clone(channel), &attach);
-        let session = Arc::new(session.map_err(|error| error.to_string())?);
+        let session = Arc::new(session.map_err(failed)?);
         if !vm.claim(&session) {
-            return Err("it is still attached".into());
+            return Err(Order::Refused("it is still attached".into()));
         }
-        vm.books.lock().holds.shared = attach.shared;
+        vm.books.lock().holds.shared.clone_from(&attach.shared);
         vm.resize(session.memory.size_bytes());
         holds::while_inherited(&session, !attach.resume)
             .and_then(|()| vm.adopt(&session))
-            .map_err(|error| format!("cannot take its memory over: {error}"))?;
-        daemon.rebalance();
+            .map_err(failed)?;
+        if attach.resume && daemon.vms().len() > FEW_VMS {
+            vm.keep_what_it_has();
+        } else {
+            daemon.rebalance();
+        }
         self.handshake().session = Some(Arc::clone(&session));
         Ok(session)
     }

@@ -14,7 +14,7 @@ use super::store::SEGMENT_BYTES;
 use crate::state::place::{DiskId, Entry, Place};
 use crate::sys::clock::now;
 use crate::tiers::disk::Disk;
-use crate::tiers::remote::vault::ValueId;
+use crate::tiers::remote::vault::{Role, ValueId};
 use crate::vm::books::Books;
 
 const ROUND: Duration = Duration::from_secs(1);
@@ -117,7 +117,7 @@ impl Porter<'_> {
 
     /// Gives evicted pages on disk the remote copies that they lack.
     fn refill(&mut self) -> io::Result<bool> {
-        if self.session.vm.config.remote_only || self.next_remote().is_none() {
+        if self.session.vm.config.remote_only || self.next_remote(Role::Copy).is_none() {
             return Ok(false);
         }
         let pages = self.scan(|books, page| {

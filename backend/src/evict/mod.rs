@@ -34,8 +34,12 @@ const IDLE_PERIOD: Duration = Duration::from_secs(1);
 /// How long less than a batch of excess is left resident.
 const REMAINDER_WAIT: Duration = Duration::from_millis(100);
 
-/// How long to wait after nothing could be stored.
-const TROUBLE_PAUSE: Duration = Duration::from_millis(50);
+/// The pause after nothing could be stored. It doubles for as long as that lasts.
+const TROUBLE_PAUSES: (Duration, Duration) =
+    (Duration::from_millis(50), Duration::from_millis(800));
+
+/// How long a VM that has resumed evicts nothing, if other VMs' page maps keep the disks closed.
+const RESTORING_WAIT: Duration = Duration::from_millis(500);
 
 /// A smaller batch is not worth starting a thread for.
 const MIN_SHARED_BATCH_PAGES: u64 = 512;
@@ -47,6 +51,8 @@ pub struct Evictor<'a> {
     /// Carries every other batch, on a thread of its own, while eviction is behind.
     mate: Option<Porter<'a>>,
     last_batch: Time,
+    trouble_pause: Duration,
+    paused_until: Time,
 }
 
 impl<'a> Evictor<'a> {
@@ -57,11 +63,17 @@ impl<'a> Evictor<'a> {
             porter: Porter::new(session)?,
             mate: None,
             last_batch: Time::default(),
+            trouble_pause: TROUBLE_PAUSES.0,
+            paused_until: Time::default(),
         })
     }
 
     pub fn run(mut self) -> io::Result<()> {
         let (mut last_work, mut next_placement) = (Time::default(), Time::default());
+        let give_up = now() + RESTORING_WAIT;
+        while self.session.vm.tiers.is_restoring() && now() < give_up {
+            thread::sleep(ALERT_PERIOD);
+        }
         while !self.session.has_ended() {
             if now() >= next_placement {
                 next_placement = now() + IDLE_PERIOD;
@@ -90,6 +102,7 @@ impl<'a> Evictor<'a> {
             || now() - self.last_batch > REMAINDER_WAIT;
         let batch_pages = books.marks.batch_pages();
         let porters = if self.needs_mate(&books) { 2 } else { 1 };
+        let is_due = is_due && now() >= self.paused_until;
         let count = books.excess().min(porters * batch_pages) * u64::from(is_due);
         drop(books);
         let count = usize::try_from(count).map_err(io::Error::other)?;
@@ -105,6 +118,12 @@ impl<'a> Evictor<'a> {
             .into_iter()
             .partition(|page| store::keeps_copy(&books, *page, disks));
         let evicted_before = books.counts.evicted_pages;
+        let no_room = reserve_entries(&mut books, &mut dirty).err().map(|error| {
+            let folder = &self.session.vm.dir.path;
+            format!(
+                "its page map in {folder:?} cannot grow: {error}; make room on that file system"
+            )
+        });
         drop(books);
 
         crash_point!("evict-checked");
@@ -115,6 +134,7 @@ impl<'a> Evictor<'a> {
         } else {
             self.porter.evict(&dirty)?
         };
+        let trouble = trouble.or(no_room);
         let mut disks = self.session.vm.tiers.disks().into_iter();
         let awaits_cleaning =
             trouble.is_some() && disks.any(|disk| disk.owner_to_clean().is_some());
@@ -128,7 +148,12 @@ impl<'a> Evictor<'a> {
         self.session
             .set_store_trouble(trouble.filter(|_| is_stuck || !awaits_cleaning));
         if is_stuck {
-            thread::sleep(TROUBLE_PAUSE);
+            self.paused_until = now() + self.trouble_pause;
+            // Cleaning makes room within moments.
+            self.trouble_pause =
+                (self.trouble_pause * (2 - u32::from(awaits_cleaning))).min(TROUBLE_PAUSES.1);
+        } else {
+            self.trouble_pause = TROUBLE_PAUSES.0;
         }
         Ok(true)
     }
@@ -161,6 +186,22 @@ impl<'a> Evictor<'a> {
             books.reclaim_pages = 0;
         }
     }
+}
+
+/// Makes room in the page map before anything is written, and lets the victims that get none stay.
+fn reserve_entries(books: &mut Books, victims: &mut Vec<Page>) -> io::Result<()> {
+    let mut outcome = Ok(());
+    let mut has_no_room = |page: &mut Page| {
+        books
+            .ledger
+            .reserve(*page)
+            .map_err(|error| outcome = Err(error))
+            .is_err()
+    };
+    let mut staying = Vec::from_iter(victims.extract_if(.., &mut has_no_room));
+    staying.retain(|page| books.ledger.state(*page) == PageState::Victim);
+    spare(books, staying);
+    outcome
 }
 
 /// Lets victims stay.

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use ebb_policy::{Page, PageRange};
+use ebb_policy::{Page, PageRange, Time};
 
 use super::batch::Batch;
 use super::migrate::Migration;
@@ -28,6 +28,9 @@ pub struct Porter<'a> {
     /// Starts anywhere, so that no session repeats an earlier one's versions.
     pub last_version: u64,
     pub remote_turn: usize,
+    pub next_deletion: Time,
+    /// How many of its keys in remote RAM have been searched for orphans.
+    pub searched_shards: u64,
 }
 
 impl<'a> Porter<'a> {
@@ -39,6 +42,8 @@ impl<'a> Porter<'a> {
             migration: Migration::default(),
             last_version: u64::from_ne_bytes(crate::sys::random()?) >> 1,
             remote_turn: 0,
+            next_deletion: Time::default(),
+            searched_shards: 0,
         })
     }
 
@@ -94,8 +99,9 @@ impl<'a> Porter<'a> {
             .for_each(|page| books.ledger.finish_punch(*page));
         books.counts.evicted_pages += pages.len() as u64;
         books.reclaim_pages = books.reclaim_pages.saturating_sub(pages.len() as u64);
-        let resident = books.ledger.resident_pages();
-        books.marks.handle_eviction(resident);
+        let charged = books.charged_pages();
+        books.marks.keep_part_of(pages.len() as u64);
+        books.marks.handle_eviction(charged);
         let is_awaited = books.wants_room || books.holds.any();
         let waiters = std::mem::take(&mut books.punch_waiters);
         drop(books);

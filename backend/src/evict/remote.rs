@@ -2,16 +2,21 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::batch::Record;
 use super::porter::Porter;
 use crate::sabotage::crash_point;
 use crate::state::place::{Place, Version};
+use crate::sys::clock::now;
 use crate::tiers::remote::Remote;
-use crate::tiers::remote::vault::{Role, ValueId};
+use crate::tiers::remote::vault::{Role, SHARDS, ValueId};
 
 /// Records that are written under one version share a key, and can be read back in one command.
 const VERSION_RECORDS: usize = 64;
+
+/// How long deletions that have failed are left alone.
+const DELETION_PAUSE: Duration = Duration::from_secs(1);
 
 impl Porter<'_> {
     /// Gives each record a copy in remote RAM, if a remote takes them.
@@ -34,7 +39,7 @@ impl Porter<'_> {
 
     /// Returns the records, each with the version that it was written under.
     fn put(&mut self, records: &[Record], role: Role) -> Option<Vec<Record>> {
-        let remote = self.next_remote().filter(|_| !records.is_empty())?;
+        let remote = (!records.is_empty()).then(|| self.next_remote(role))??;
         let mut stored = records.to_vec();
         let mut values = Vec::new();
         for group in stored.chunks_mut(VERSION_RECORDS) {
@@ -67,10 +72,12 @@ impl Porter<'_> {
         Some(stored)
     }
 
-    /// The remotes that take writes take turns.
-    pub(super) fn next_remote(&mut self) -> Option<Arc<Remote>> {
-        let mut remotes = self.session.vm.tiers.remotes();
-        remotes.retain(|remote| remote.takes_writes());
+    /// The remotes that take writes take turns. One that evicts gets no only copy, if a disk can have one.
+    pub(super) fn next_remote(&mut self, role: Role) -> Option<Arc<Remote>> {
+        let tiers = &self.session.vm.tiers;
+        let must_keep = role == Role::Only && !tiers.disks().is_empty();
+        let mut remotes = tiers.remotes();
+        remotes.retain(|remote| remote.takes_writes() && !(must_keep && remote.may_evict()));
         self.remote_turn = self.remote_turn.wrapping_add(1);
         let turn = self.remote_turn.checked_rem(remotes.len())?;
         Some(remotes.swap_remove(turn))
@@ -78,6 +85,9 @@ impl Porter<'_> {
 
     /// What cannot be deleted now is tried again later, and at the latest goes with the VM.
     pub(super) fn delete_dead_values(&mut self) {
+        if now() < self.next_deletion {
+            return;
+        }
         let vm = &self.session.vm;
         let mut dead = vm.books.lock().ledger.replicas.take_condemned();
         dead.sort_unstable();
@@ -88,7 +98,31 @@ impl Porter<'_> {
             if remote.failure().is_some() || remote.delete(self.session.vault.serial, ids).is_err()
             {
                 vm.books.lock().ledger.replicas.condemn(ids.iter().copied());
+                self.next_deletion = now() + DELETION_PAUSE;
             }
         }
+    }
+
+    /// Looks through one key for only copies that no entry names: the last daemon may have died before it
+    /// could publish or delete them. No write of this thread is under way. Returns whether it did.
+    pub(super) fn find_orphans(&mut self) -> bool {
+        let (vm, serial) = (&self.session.vm, self.session.vault.serial);
+        if self.searched_shards == SHARDS || !self.session.is_resumed || !vm.config.remote_only {
+            return false;
+        }
+        for remote in vm.tiers.remotes() {
+            let listed = remote
+                .failure()
+                .is_none()
+                .then(|| remote.list(serial, self.searched_shards));
+            let Some(Ok(mut ids)) = listed else {
+                return false;
+            };
+            let ledger = &mut vm.books.lock().ledger;
+            ids.retain(|id| ledger.remote_value(id.page) != Some(*id));
+            ledger.replicas.condemn(ids);
+        }
+        self.searched_shards += 1;
+        true
     }
 }

@@ -10,6 +10,7 @@ use foldhash::HashMap;
 
 use super::batch::Record;
 use super::porter::Porter;
+use crate::problems::Finding;
 use crate::sabotage::crash_point;
 use crate::state::place::{Entry, Place};
 use crate::sys::clock::now;
@@ -56,7 +57,7 @@ impl Porter<'_> {
         let tiers = &self.session.vm.tiers;
         let objection = || {
             let of_disks = tiers.disks().iter().find_map(|disk| disk.objection());
-            of_disks.or_else(|| tiers.remotes().iter().find_map(|remote| remote.failure()))
+            of_disks.or_else(|| tiers.remotes().iter().find_map(|remote| remote.objection()))
         };
         Ok((!left.is_empty()).then(|| objection().unwrap_or("every tier is full".into())))
     }
@@ -90,12 +91,22 @@ impl Porter<'_> {
                 .into_iter()
                 .map(|(record, slot)| (record, Place::Pool(slot)))
                 .collect();
-            if written.is_ok() {
-                self.publish(&placed)?;
-            } else {
+            if let Err(error) = written {
+                let cause = format!(
+                    "cannot write to the pool in {:?}: {error}",
+                    vm.dir.path.parent().unwrap_or(&vm.dir.path)
+                );
+                Finding::warning(
+                    "pool_error",
+                    cause,
+                    "make room on its file system, or lower --pool",
+                )
+                .raise();
                 vm.tiers.pool_traffic.errors.add(1);
                 self.give_back(&placed);
                 left.extend(placed.iter().map(|(record, _)| record));
+            } else {
+                self.publish(&placed)?;
             }
         }
         Ok(left)
@@ -108,7 +119,8 @@ impl Porter<'_> {
     ) -> io::Result<Vec<Record>> {
         if self.session.vm.config.remote_only {
             records = self.store_remotely(records)?;
-        } else if !self.candidates(Tier::Hdd).is_empty() {
+        }
+        if !self.candidates(Tier::Hdd).is_empty() {
             records = self.replicate(records);
         }
         let mut left = self.store_on_disks(records)?;
@@ -162,7 +174,7 @@ impl Porter<'_> {
         disks.sort_by_cached_key(|disk| {
             (
                 disk.tier != tier,
-                disk.log.lock().used_bytes() / (disk.file.log_bytes() / 16),
+                disk.log.lock().used_bytes() / (disk.log_bytes() / 16),
             )
         });
         disks

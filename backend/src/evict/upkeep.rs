@@ -28,8 +28,9 @@ const MAX_CLEANED_SEGMENTS: usize = 64;
 impl Porter<'_> {
     /// Takes one step of each kind that is due. Returns whether any got somewhere.
     pub(super) fn keep_up(&mut self) -> io::Result<bool> {
+        let mut has_moved = self.find_orphans();
         self.delete_dead_values();
-        let mut has_moved = self.tidy_pool()?;
+        has_moved |= self.tidy_pool()?;
         let vm = &self.session.vm;
         for disk in &vm.tiers.disks() {
             has_moved |= self.make_room(disk)?;
@@ -74,9 +75,15 @@ impl Porter<'_> {
             vm.tiers
                 .disks()
                 .iter()
-                .any(|disk| !disk.log.lock().is_full())
+                .any(|disk| disk.objection().is_none() && !disk.log.lock().is_full())
         };
-        if must_spill && (vm.config.remote_only || disk_has_room()) {
+        let remote_has_room = || {
+            vm.tiers
+                .remotes()
+                .iter()
+                .any(|remote| remote.takes_writes())
+        };
+        if must_spill && (disk_has_room() || vm.config.remote_only && remote_has_room()) {
             packer.oldest(POOL_MOVE_RECORDS, &mut slots);
         }
         let is_held = books.holds.any();
@@ -130,7 +137,7 @@ impl Porter<'_> {
         let (Some((_, first)), Some((_, last))) = (live.first(), live.last()) else {
             return Ok(());
         };
-        let range = disk.file.widen(first.offset..last.bytes().end);
+        let range = disk.widen(first.offset..last.bytes().end);
         let within = |offset: u64| usize::try_from(offset - range.start).map_err(io::Error::other);
         disk.give_way();
         if disk

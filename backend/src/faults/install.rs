@@ -1,6 +1,5 @@
 //! Checks fetched records, and puts their pages into the guest.
 
-use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::time::Duration;
 
@@ -8,7 +7,9 @@ use ebb_policy::replacement::Arrival;
 use ebb_policy::{PAGE_BYTES, Page, PageRange, Tier, Time};
 
 use super::reads::{Arrived, Data, Request, Wanted};
+use super::retries::Retries;
 use super::waits::Waits;
+use crate::problems::Finding;
 use crate::sabotage::{crash_point, is_taken_out};
 use crate::state::place::{Entry, Place};
 use crate::sys::buffer::Buffer;
@@ -16,9 +17,6 @@ use crate::sys::clock::now;
 use crate::sys::userfault::Access;
 use crate::tiers::codec::{self, Coder};
 use crate::vm::session::Session;
-
-/// How long a guest waits before it asks again for a page that could not be read.
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// A page that reads wrong this often in a row is lost.
 const STRIKES: u8 = 3;
@@ -52,9 +50,7 @@ pub struct Installer<'a> {
     staging: Buffer,
     staged: Vec<Page>,
     triggers: Vec<Trigger>,
-    /// Pages that failed to load, and when to wake their waiters so that they fault again.
-    retries: VecDeque<(Time, Page)>,
-    strikes: HashMap<Page, u8>,
+    retries: Retries,
 }
 
 impl<'a> Installer<'a> {
@@ -65,8 +61,7 @@ impl<'a> Installer<'a> {
             staging: Buffer::new(STAGING_PAGES * PAGE_BYTES),
             staged: Vec::new(),
             triggers: Vec::new(),
-            retries: VecDeque::new(),
-            strikes: HashMap::new(),
+            retries: Retries::default(),
         }
     }
 
@@ -121,7 +116,7 @@ impl<'a> Installer<'a> {
                 )
             }
             (Place::Disk(_, extent), Some(request), Data::Disk(buffer, len)) => {
-                let path = &request.disk.file.path;
+                let path = &request.disk.path;
                 let len = *len
                     .as_ref()
                     .map_err(|e| Failure::Unreadable(format!("cannot read {path:?}: {e}")))?;
@@ -215,8 +210,9 @@ impl<'a> Installer<'a> {
             books.ledger.finish_load(page, is_clean);
             books.replacement.admit(page, arrival, is_clean, now);
             waits.remove(PageRange::new(page, 1));
-            if !self.strikes.is_empty() && self.strikes.remove(&page).is_some() {
-                books.load_trouble = None;
+            if !self.retries.is_empty() {
+                self.retries.remove(page);
+                books.load_trouble.take_if(|_| self.retries.is_empty());
             }
         }
         Ok(())
@@ -233,31 +229,38 @@ impl<'a> Installer<'a> {
         }
         books.ledger.abandon_load(page);
         self.triggers.retain(|trigger| trigger.page != page);
-        if waits.access(page).is_none() && !books.holds.any() {
-            return Ok(());
-        }
-        self.retries.push_back((now() + RETRY_PAUSE, page));
-        let strikes = self.strikes.entry(page).or_default();
-        *strikes = strikes.saturating_add(matches!(failure, Failure::Damaged(_)).into());
+        let is_wrong = matches!(failure, Failure::Damaged(_));
         let (Failure::Unreadable(cause) | Failure::Damaged(cause)) = failure;
-        let is_news = books.load_trouble.replace(cause.clone()).is_none();
+        let (fault, now) = (waits.find(page), now());
+        let mut is_lost = false;
+        if fault.is_some() || books.holds.any() {
+            let since = fault.map_or(now, |fault| fault.read_at);
+            // A hold that only the operator waits for fails, and costs no guest.
+            let is_needed = fault.is_some() || books.vmm_waits_since.is_some();
+            is_lost = self.retries.add(page, since, is_wrong && is_needed, now) == STRIKES;
+            books.load_trouble = Some(cause.clone());
+        }
         drop(books);
-        if is_news {
-            tracing::error!(
-                vm = vm.name().as_str(),
-                cause,
-                "a page cannot be loaded; will try again"
-            );
+        if is_lost {
+            return self.session.stop_vm(&cause);
         }
-        if *strikes == STRIKES {
-            self.session.stop_vm(&cause)
-        } else {
-            Ok(())
-        }
+        let remedy = "mend that tier; a VM that needs the page is stopped at the read deadline, or at once if it is lost";
+        let finding = Finding::error(
+            "page_unreadable",
+            format!("a page cannot be loaded: {cause}"),
+            remedy,
+        );
+        finding.of_vm(&vm.record()).raise();
+        Ok(())
     }
 
     pub fn is_retrying(&self) -> bool {
-        !self.retries.is_empty()
+        self.retries.is_pausing()
+    }
+
+    /// Since when a page that keeps failing has been wanted.
+    pub fn failing_since(&self, page: Page) -> Option<Time> {
+        (!self.retries.is_empty()).then(|| self.retries.since(page))?
     }
 
     /// Makes a loading page a trigger.
@@ -289,28 +292,36 @@ impl<'a> Installer<'a> {
     pub fn cancel(&mut self, pages: PageRange) {
         self.triggers
             .retain(|trigger| !pages.contains(trigger.page));
-        self.strikes.retain(|page, _| !pages.contains(*page));
+        self.retries.cancel(pages);
+        self.end_trouble();
     }
 
     pub fn next_due(&self) -> Option<Time> {
-        let retry = self.retries.front().map(|(due, _)| *due);
-        retry
-            .into_iter()
-            .chain(self.triggers.first().map(|trigger| trigger.until))
-            .min()
+        let trigger = self.triggers.first().map(|trigger| trigger.until);
+        self.retries.next_due().into_iter().chain(trigger).min()
     }
 
     pub fn do_due(&mut self, waits: &mut Waits) -> io::Result<()> {
-        while self.next_due().is_some_and(|due| due <= now()) {
-            match self.retries.front() {
-                Some(&(due, page)) if due <= now() => {
-                    self.retries.pop_front();
-                    waits.remove(PageRange::new(page, 1));
-                    self.session.memory.wake(PageRange::new(page, 1))?;
-                }
-                _ => self.want(self.triggers[0].page, waits)?,
+        if !self.retries.is_empty() {
+            while let Some(page) = self.retries.poll_wake(now()) {
+                waits.remove(PageRange::new(page, 1));
+                self.session.memory.wake(PageRange::new(page, 1))?;
             }
+            self.end_trouble();
+        }
+        while let Some(trigger) = self
+            .triggers
+            .first()
+            .filter(|trigger| trigger.until <= now())
+        {
+            self.want(trigger.page, waits)?;
         }
         Ok(())
+    }
+
+    fn end_trouble(&self) {
+        if self.retries.is_empty() {
+            self.session.vm.books.lock().load_trouble = None;
+        }
     }
 }

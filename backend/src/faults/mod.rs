@@ -6,6 +6,7 @@ mod idle;
 mod install;
 mod reads;
 mod remote;
+mod retries;
 mod spares;
 mod waits;
 
@@ -113,6 +114,16 @@ impl<'a> FaultServer<'a> {
         books.counts.faults += 1;
         books.record(fault.page, fault.access != Access::Read, now());
         self.class = books.class;
+        if mem::take(&mut books.explains_next_fault) {
+            let (page, access) = (books.ledger.describe(fault.page), fault.access);
+            let name = MutexGuard::unlocked(&mut books, || self.session.vm.name());
+            tracing::error!(
+                vm = name.as_str(),
+                page,
+                ?access,
+                "a fault that was lost has come again"
+            );
+        }
         let needs_room = fault.access != Access::WriteProtected
             && books.ledger.state(fault.page) == PageState::Absent;
         if needs_room && (!self.paced.is_empty() || books.room() == 0) {
@@ -127,12 +138,12 @@ impl<'a> FaultServer<'a> {
         while let Some(&fault) = self.paced.front() {
             let (mut books, now) = (self.session.vm.books.lock(), now());
             if books.room() == 0 {
-                let resident = books.ledger.resident_pages();
+                let charged = books.charged_pages();
                 if !mem::replace(&mut books.wants_room, true) {
                     self.last_forced = now;
                     self.session.wake_evictor();
                 }
-                let due = self.last_forced + books.marks.pause(resident, now);
+                let due = self.last_forced + books.marks.pause(charged, now);
                 if now < due {
                     return Ok(Some(due));
                 }
@@ -192,8 +203,11 @@ impl<'a> FaultServer<'a> {
     }
 
     /// Starts to bring a stored page in, and after it those that the guest is likely to want next.
-    fn load(&mut self, fault: Fault, mut books: Locked<'a>) -> io::Result<()> {
+    fn load(&mut self, mut fault: Fault, mut books: Locked<'a>) -> io::Result<()> {
         let (page, now) = (fault.page, now());
+        fault.read_at = self.installer.failing_since(page).unwrap_or(fault.read_at);
+        // Noted now, since starting the read may block this thread.
+        books.oldest_wait.get_or_insert(fault);
         self.waits.add(fault, now);
         let demand = (books.ledger.state(page) == PageState::Absent).then(|| {
             books.counts.major_faults += 1;

@@ -18,7 +18,7 @@ use crate::sys::ring::{Completion, Ring, Source};
 use crate::tiers::Tiers;
 use crate::tiers::disk::Disk;
 use crate::tiers::remote::vault::{ValueId, Vault};
-use crate::tiers::swap_file::HEADER_BYTES;
+use crate::tiers::swap_file::{HEADER_BYTES, SwapFile};
 use crate::vm::ledger::Ledger;
 
 /// The most pages in one load. A new fault may have to wait while that many are installed.
@@ -72,6 +72,8 @@ pub struct Load {
 pub struct Request {
     pub disk: Arc<Disk>,
     pub range: Range<u64>,
+    /// Kept open while the read is in flight.
+    file: Option<Arc<SwapFile>>,
     started: Time,
     /// Later than `started` only on a modelled disk.
     not_before: Time,
@@ -244,10 +246,11 @@ impl Reads {
     fn load_of(&self, wanted: Wanted, is_demand: bool) -> Load {
         let request = wanted.on_disk().map(|(disk, extent)| {
             let disk = self.tiers.disk(disk);
-            let range = disk.file.widen(extent.bytes());
+            let range = disk.widen(extent.bytes());
             Request {
                 disk,
                 range,
+                file: None,
                 started: Time::default(),
                 not_before: Time::default(),
             }
@@ -317,10 +320,21 @@ impl Reads {
         request.not_before = request
             .disk
             .begin_read(request.range.clone(), request.started);
-        let (disk, len) = (Arc::clone(&request.disk), request.len());
+        let (file, len) = (request.disk.file(), request.len());
         let buffer = self.spares.take(len);
+        let file = match file {
+            Ok(file) => Arc::clone(request.file.insert(file)),
+            Err(error) => {
+                self.ended.push_front(Completion {
+                    tag: load,
+                    buffer,
+                    len: Err(error),
+                });
+                return Ok(());
+            }
+        };
         let source = Source {
-            file: disk.file.as_fd(),
+            file: file.as_fd(),
             offset: HEADER_BYTES + request.range.start,
             len: u32::try_from(len).map_err(io::Error::other)?,
             priority: io_priority(class, load.is_demand),
@@ -400,7 +414,7 @@ impl Load {
         let (Some(request), Some((disk, extent))) = (&self.request, next.on_disk()) else {
             return false;
         };
-        let bytes = request.disk.file.widen(extent.bytes());
+        let bytes = request.disk.widen(extent.bytes());
         let max_gap = if request.disk.tier == Tier::Hdd {
             MAX_REQUEST_BYTES as u64
         } else {
@@ -414,7 +428,7 @@ impl Load {
 
     fn take(&mut self, next: Wanted) {
         if let (Some(request), Some((_, extent))) = (&mut self.request, next.on_disk()) {
-            request.range.end = request.disk.file.widen(extent.bytes()).end;
+            request.range.end = request.disk.widen(extent.bytes()).end;
             self.wanted.push(next);
         }
     }

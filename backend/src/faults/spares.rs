@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use crate::sys::btrfs;
 use crate::sys::buffer::Buffer;
 
 const MAX_SPARE_BYTES: usize = 4 << 20;
@@ -24,7 +25,11 @@ impl Spares {
         self.bytes -= spare.as_ref().map_or(0, |spare| spare.len());
         spare
             .filter(|spare| spare.len() >= size)
-            .unwrap_or_else(|| Buffer::new(size))
+            .unwrap_or_else(|| {
+                let mut buffer = Buffer::new(size);
+                btrfs::touch(&mut buffer);
+                buffer
+            })
     }
 
     pub fn keep(&mut self, buffer: Buffer) {

@@ -63,8 +63,13 @@ impl Waits {
         let now = now();
         if !goes_on || now - since >= REPORT_PERIOD {
             let lost = now - since + std::mem::take(&mut self.unseen);
-            session.vm.books.lock().counts.stalled_ns +=
-                u64::try_from(lost.as_nanos()).unwrap_or(0);
+            let mut books = session.vm.books.lock();
+            books.counts.stalled_ns += u64::try_from(lost.as_nanos()).unwrap_or(0);
+            books.oldest_wait = self
+                .faults
+                .iter()
+                .copied()
+                .min_by_key(|fault| fault.read_at);
             self.since = goes_on.then_some(now);
         }
     }

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering;
 
 use ebb_policy::{Class, Tier};
 use ebb_protocol::control::{Status, TierStatus, VmState, VmStatus};
+use ebb_protocol::{Problem, VmName};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
@@ -12,8 +13,8 @@ use prometheus_client::registry::Registry;
 
 use super::latency::Histograms;
 use crate::access::Peer;
-use crate::control;
-use crate::daemon::Daemon;
+use crate::host::Daemon;
+use crate::{control, problems};
 
 /// A metric's type, name and help, and its value for a `T`. A counter's name gets `_total`.
 type Family<T> = (MetricType, &'static str, &'static str, fn(&T) -> f64);
@@ -22,7 +23,9 @@ type Family<T> = (MetricType, &'static str, &'static str, fn(&T) -> f64);
 const OF_HOST: &[Family<Snapshot>] = &[
     (Gauge, "ebb_vms", "VMs that the daemon serves.", |s| s.status.vms.len() as f64),
     (Gauge, "ebb_budget_bytes", "The budget for resident pages and the pool.", |s| s.status.budget_bytes.map_or(f64::INFINITY, |bytes| bytes as f64)),
-    (Gauge, "ebb_config_stale", "1 if the last reload failed, or needs a restart.", |s| s.is_config_stale.into()),
+    (Gauge, "ebb_reserve_bytes", "The RAM that guests must leave available to the host.", |s| s.status.reserve_bytes as f64),
+    (Gauge, "ebb_problems", "How many problems there are.", |s| s.problems.len() as f64),
+    (Gauge, "ebb_config_stale", "1 if the daemon runs on other settings than those in its file.", |s| s.is_config_stale.into()),
 ];
 
 #[rustfmt::skip]
@@ -54,6 +57,7 @@ const OF_VM: &[Family<VmStatus>] = &[
 const OF_TIER: &[Family<TierStatus>] = &[
     (Gauge, "ebb_tier_capacity_bytes", "How much the tier can hold.", |tier| tier.capacity_bytes as f64),
     (Gauge, "ebb_tier_used_bytes", "How much it holds, after compression.", |tier| tier.used_bytes as f64),
+    (Gauge, "ebb_tier_free_bytes", "How much more it can take, given its file systems' free space.", |tier| tier.free_bytes as f64),
     (Counter, "ebb_tier_read_bytes", "Bytes read.", |tier| tier.read_bytes as f64),
     (Counter, "ebb_tier_written_bytes", "Bytes written.", |tier| tier.written_bytes as f64),
     (Counter, "ebb_tier_cleaned_bytes", "Bytes written again by cleaning.", |tier| tier.cleaned_bytes as f64),
@@ -66,6 +70,7 @@ const CLASSES: [(Class, &str); 2] = [(Class::LatencyCritical, "lc"), (Class::Bes
 #[derive(Debug)]
 pub struct Snapshot {
     status: Status,
+    problems: Vec<Problem>,
     latencies: Histograms,
     is_config_stale: bool,
 }
@@ -74,6 +79,7 @@ impl Snapshot {
     pub fn take(daemon: &Daemon) -> Self {
         Self {
             status: control::status(daemon, Peer::ROOT),
+            problems: problems::as_logged(),
             latencies: daemon.fault_latencies(),
             is_config_stale: daemon.is_config_stale.load(Ordering::Relaxed),
         }
@@ -100,6 +106,25 @@ impl Snapshot {
                 stored
                     .encode_family(&labels)?
                     .encode_gauge(&(bytes as f64))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn encode_problems(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let help = "Always 1; its labels describe a problem as it was when it began.";
+        let mut family = encoder.encode_descriptor("ebb_problem", help, None, Gauge)?;
+        for (at, problem) in self.problems.iter().enumerate() {
+            let labels = [
+                ("kind", problem.kind.as_str()),
+                ("severity", &problem.severity.to_string()),
+                ("vm", problem.vm.as_ref().map_or("", VmName::as_str)),
+                ("cause", &problem.cause),
+                ("remedy", &problem.remedy),
+            ];
+            // Two VMs of one name may have been stopped for one cause, and a series must not repeat.
+            if !self.problems[..at].contains(problem) {
+                family.encode_family(&labels)?.encode_gauge(&1.0)?;
             }
         }
         Ok(())
@@ -137,6 +162,7 @@ impl Collector for Snapshot {
         encode_each(&mut encoder, OF_VM, &Vec::from_iter(vms))?;
         encode_each(&mut encoder, OF_TIER, &Vec::from_iter(tiers))?;
         self.encode_placement(&mut encoder)?;
+        self.encode_problems(&mut encoder)?;
         self.encode_latencies(&mut encoder)
     }
 }

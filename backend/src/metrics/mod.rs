@@ -20,8 +20,8 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use self::families::Snapshot;
-use crate::daemon::Daemon;
 use crate::error::Error;
+use crate::host::Daemon;
 
 /// Clients must not use up the descriptors that VMs need.
 const MAX_CONNECTIONS: usize = 64;

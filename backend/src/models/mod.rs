@@ -14,7 +14,7 @@ use ebb_protocol::plugin::{Attach, Secret, VERSION};
 use tempfile::TempDir;
 
 use crate::access::Peer;
-use crate::daemon::Daemon;
+use crate::host::Daemon;
 use crate::logging::Logging;
 use crate::rules::Rules;
 use crate::vm::Vm;
@@ -59,7 +59,9 @@ impl Host {
     }
 
     fn open(&self) -> Daemon {
-        Daemon::open(self.config.clone()).unwrap()
+        let daemon = Daemon::open(self.config.clone().into()).unwrap();
+        daemon.recover();
+        daemon
     }
 }
 

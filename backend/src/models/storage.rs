@@ -14,7 +14,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::{Host, admit};
-use crate::daemon::Daemon;
+use crate::host::Daemon;
 use crate::state::place::{Entry, Place};
 use crate::sys::buffer::Buffer;
 use crate::sys::clock::now;

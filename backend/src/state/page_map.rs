@@ -11,7 +11,9 @@ use ebb_policy::{Page, PageRange};
 use rustix::fs::{FallocateFlags, fallocate};
 use vm_memory::{FileOffset, MmapRegion, VolatileMemory};
 
+use super::VmDir;
 use super::place::Entry;
+use crate::error::Error;
 use crate::sys::holes::data_extents;
 
 /// The most pages in one VM: 4 TiB.
@@ -27,6 +29,7 @@ pub struct PageMap {
     mapping: MmapRegion,
     /// Touching any other block would allocate it, or raise `SIGBUS` if the file system is full.
     allocated: Vec<bool>,
+    allocated_bytes: u64,
 }
 
 impl PageMap {
@@ -39,6 +42,7 @@ impl PageMap {
         let mut map = Self {
             mapping: MmapRegion::from_file(whole, FILE_BYTES).map_err(io::Error::other)?,
             allocated: Vec::new(),
+            allocated_bytes: 0,
             file,
         };
         for extent in data_extents(&map.file, 0..FILE_BYTES as u64)? {
@@ -55,6 +59,26 @@ impl PageMap {
         Ok(map)
     }
 
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// Goes on in a copy of its file, which it puts where that belongs.
+    pub fn put_back(&mut self, dir: &VmDir) -> Result<(), Error> {
+        let new = dir.put_back_map(&self.file, Self::open)?;
+        let Self { file, mapping, .. } = std::mem::replace(self, new);
+        drop(mapping);
+        // A file that was only moved is stale from now on, and must never pass for a page map.
+        let _ = file.set_len(0);
+        Ok(())
+    }
+
+    /// How much more it may grow, in a VM with this many pages.
+    pub fn growth_bytes(&self, size_pages: u64) -> u64 {
+        let most = size_pages.div_ceil(BLOCK_PAGES.into()) * BLOCK_BYTES as u64;
+        most.saturating_sub(self.allocated_bytes)
+    }
+
     /// Makes room for the entry of `page`.
     pub fn reserve(&mut self, page: Page) -> io::Result<()> {
         if !self.has_room_for(page) {
@@ -69,6 +93,7 @@ impl PageMap {
             self.allocated
                 .resize(self.allocated.len().max(block + 1), false);
             self.allocated[block] = true;
+            self.allocated_bytes += BLOCK_BYTES as u64;
         }
         Ok(())
     }

@@ -240,28 +240,6 @@ mod tests {
         );
     }
 
-    #[test]
-    fn fuzz_entries() {
-        let words = [
-            0x2000_0000_0000_00AB_u128,
-            0x4023_2100_0000_1234,
-            0x6190_0000_0000_0010,
-        ];
-        ebb_fuzz::bytes(&words.map(u128::to_le_bytes), |bytes| {
-            let entry = bytes.split_first_chunk().and_then(|(word, rest)| {
-                Entry::decode(
-                    u64::from_le_bytes(*word),
-                    u32::from_le_bytes(*rest.first_chunk()?),
-                )
-            });
-            let again = entry
-                .map(Entry::encode)
-                .and_then(|(word, half)| Entry::decode(word, half));
-            assert_eq!(again, entry);
-            entry.is_some()
-        });
-    }
-
     proptest! {
         #[test]
         fn whatever_decodes_encodes_to_the_same_entry(word: u64, half: u32) {

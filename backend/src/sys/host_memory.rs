@@ -24,7 +24,7 @@ impl HostMemory {
         Self::parse(&fs::read_to_string("/proc/meminfo")?)
     }
 
-    fn parse(text: &str) -> io::Result<Self> {
+    pub(crate) fn parse(text: &str) -> io::Result<Self> {
         let bytes = |key: &str| {
             let kib = text
                 .lines()
@@ -36,14 +36,5 @@ impl HostMemory {
             total_bytes: bytes("MemTotal:")?,
             available_bytes: bytes("MemAvailable:")?,
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn fuzz_meminfo() {
-        let meminfo = "MemTotal:  2048 kB\nMemFree:  1 kB\nMemAvailable:  1024 kB\n";
-        ebb_fuzz::text(&[meminfo], |text| super::HostMemory::parse(text).is_ok());
     }
 }

@@ -2,8 +2,10 @@
 
 pub mod bell;
 pub mod block_device;
+pub mod btrfs;
 pub mod buffer;
 pub mod clock;
+pub mod files;
 pub mod holes;
 pub mod host_memory;
 pub mod lock;

@@ -102,7 +102,7 @@ pub fn find_mapper(files: &[fs::Metadata], known: &[u32]) -> Option<u32> {
 }
 
 /// The command's name may hold anything, so fields are counted from its closing bracket.
-fn start_ticks(stat: &[u8]) -> Option<u64> {
+pub fn start_ticks(stat: &[u8]) -> Option<u64> {
     let stat = String::from_utf8_lossy(stat);
     stat.rsplit(')')
         .next()?
@@ -110,19 +110,4 @@ fn start_ticks(stat: &[u8]) -> Option<u64> {
         .nth(19)?
         .parse()
         .ok()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::start_ticks;
-
-    #[test]
-    fn fuzz_process_stat() {
-        let fields = b") S 1 2 3 0 -1 4 5 0 0 0 6 7 0 0 20 0 1 0 4242 8 9\n";
-        ebb_fuzz::bytes(&[[b"7 (qemu", &fields[..]].concat()], |input| {
-            let with_that_name = [b"7 (", input, fields].concat();
-            assert_eq!(start_ticks(&with_that_name), Some(4242));
-            start_ticks(input).is_some()
-        });
-    }
 }

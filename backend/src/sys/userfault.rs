@@ -79,6 +79,16 @@ impl Userfault {
         Ok(())
     }
 
+    /// How many threads wait in a fault, by the kernel's count, whether or not that has been read.
+    pub fn waiters(&self) -> u64 {
+        let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", self.0.as_raw_fd()))
+            .unwrap_or_default();
+        let total = info.lines().find_map(|line| line.strip_prefix("total:"));
+        total
+            .and_then(|count| count.trim().parse().ok())
+            .unwrap_or(0)
+    }
+
     /// Puts whole pages into holes. The crate's own `copy` cannot protect them, and misreports `EAGAIN`.
     pub fn copy(&self, to: VmmAddress, pages: &[u8], protect: bool) -> io::Result<Copied> {
         let mut request = uffdio_copy {

@@ -2,45 +2,68 @@
 
 use std::io;
 use std::ops::Range;
-use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread;
 use std::time::Duration;
 
 use ebb_policy::flash::{Throttle, WriteBudget};
 use ebb_policy::log::{self, Extent, Log, Stream};
 use ebb_policy::models::HardDisk;
-use ebb_policy::{Class, Page, Tier, Time, VmId};
+use ebb_policy::{Class, PAGE_BYTES, Page, Tier, Time, VmId};
 use ebb_protocol::control::{SwapSpace, TierStatus};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
-use super::Traffic;
-use super::swap_file::SwapFile;
-use crate::config::Config;
-use crate::error::{At, Error};
+use super::swap_file::{HEADER_BYTES, SwapFile};
+use super::{Origin, Traffic};
+use crate::config::{Config, DiskConfig};
+use crate::problems::Finding;
 use crate::sabotage::crash_point;
 use crate::state::place::DiskId;
 use crate::sys::clock::now;
 
-/// How long a disk that failed a write is left alone.
-const REST_AFTER_ERROR: Duration = Duration::from_secs(1);
+/// How long a disk that failed a write is left alone: as long as it has been failing, within these bounds.
+const REST_AFTER_ERROR: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(8));
+
+/// A failed request is on show until after the next try.
+const ERROR_LIFETIME: Duration = Duration::from_secs(12);
 
 /// A disk with a write this old takes no more, so that it ties up no further VM's evictor.
 const STALLED_AFTER: Duration = Duration::from_secs(2);
 
-/// How often to look for space to discard.
-const DISCARD_PERIOD: Duration = Duration::from_millis(250);
+/// What stays the same of a disk, whatever happens to its file.
+pub struct Identity {
+    pub id: DiskId,
+    pub serial: u64,
+    pub origin: Origin,
+    /// `None` for the size that suits the file's.
+    pub segment_bytes: Option<u32>,
+}
 
 pub struct Disk {
     pub id: DiskId,
+    pub serial: u64,
+    pub origin: Origin,
     pub tier: Tier,
-    pub file: SwapFile,
+    /// Where its file belongs.
+    pub path: PathBuf,
+    pub size_bytes: u64,
     pub segment_bytes: u32,
     pub log: Mutex<Log>,
     pub traffic: Traffic,
     /// Once this is set, no append begins.
     pub is_draining: AtomicBool,
+    /// Until every page map is read, the log does not know which space is free.
+    pub(super) is_restoring: AtomicBool,
+    /// `None` while it is missing.
+    pub(super) file: RwLock<Option<Arc<SwapFile>>>,
+    /// Each write and each discard shares this. Whoever copies the file takes it whole.
+    pub(super) changing: RwLock<()>,
+    /// Where the file was last seen.
+    pub(super) seen_at: Mutex<PathBuf>,
+    /// How much more the file could hold, going by its file system alone.
+    pub(super) room_bytes: AtomicU64,
     care: Mutex<Care>,
     is_throttled: bool,
 }
@@ -50,41 +73,53 @@ struct Care {
     budget: Option<WriteBudget>,
     /// Slows a file to a hard disk's speed, for measurements on hosts that have none.
     model: Option<HardDisk>,
-    /// The last failed write.
-    failure: Option<(Time, String)>,
+    failure: Option<WriteFailure>,
     /// When each write in flight began.
     writes: Vec<Time>,
 }
 
+/// Writes have failed, and none has worked since.
+struct WriteFailure {
+    since: Time,
+    rest_until: Time,
+    cause: String,
+}
+
 impl Disk {
-    /// Without `segment_bytes`, segments get the size that suits the file's.
     pub fn new(
-        id: DiskId,
-        tier: Tier,
-        file: SwapFile,
-        segment_bytes: Option<u32>,
+        identity: Identity,
+        wanted: DiskConfig,
+        file: Option<SwapFile>,
         config: &Config,
     ) -> Self {
-        let is_hdd = tier == Tier::Hdd;
-        let usual = log::Config::new(file.log_bytes(), is_hdd);
-        let segment_bytes = segment_bytes.unwrap_or(usual.segment_bytes);
+        let is_hdd = wanted.tier == Tier::Hdd;
+        let usual = log::Config::new(wanted.size_bytes - HEADER_BYTES, is_hdd);
+        let segment_bytes = identity.segment_bytes.unwrap_or(usual.segment_bytes);
         let mut log = Log::new(log::Config {
             segment_bytes,
             cleaning: config.tuning.cleaning,
             discards: config.tuning.discards,
             ..usual
         });
-        if file.is_fresh {
+        if file.as_ref().is_some_and(|file| file.is_fresh) {
             log.assume_discarded();
         }
         Self {
-            id,
-            tier,
-            file,
+            id: identity.id,
+            serial: identity.serial,
+            origin: identity.origin,
+            tier: wanted.tier,
+            seen_at: Mutex::new(wanted.path.clone()),
+            path: wanted.path,
+            size_bytes: wanted.size_bytes,
             segment_bytes,
             log: Mutex::new(log),
             traffic: Traffic::default(),
             is_draining: AtomicBool::new(false),
+            is_restoring: AtomicBool::new(true),
+            file: RwLock::new(file.map(Arc::new)),
+            changing: RwLock::default(),
+            room_bytes: AtomicU64::new(u64::MAX),
             care: Mutex::new(Care {
                 throttle: Throttle::default(),
                 budget: config
@@ -99,15 +134,24 @@ impl Disk {
         }
     }
 
-    /// Claims the file, and starts the thread that discards its free space.
-    pub fn start(self: &Arc<Self>, state_dir: &Path) -> Result<(), Error> {
-        self.file.claim(state_dir)?;
-        let disk = Arc::downgrade(self);
-        let discarder = thread::Builder::new().name("discard".into());
-        discarder
-            .spawn(move || keep_discarding(&disk))
-            .map(drop)
-            .at("start a thread for", &self.file.path)
+    pub fn file(&self) -> io::Result<Arc<SwapFile>> {
+        let missing = || io::Error::new(io::ErrorKind::NotFound, "the swap file is missing");
+        self.file.read().clone().ok_or_else(missing)
+    }
+
+    /// The size of the log.
+    pub fn log_bytes(&self) -> u64 {
+        self.size_bytes - HEADER_BYTES
+    }
+
+    /// The least that can be read to get these bytes.
+    pub fn widen(&self, bytes: Range<u64>) -> Range<u64> {
+        let unit = self
+            .file
+            .read()
+            .as_deref()
+            .map_or(PAGE_BYTES, SwapFile::least_read_bytes) as u64;
+        bytes.start / unit * unit..bytes.end.next_multiple_of(unit)
     }
 
     pub fn set_write_budget(&self, daily_bytes: Option<u64>) {
@@ -117,36 +161,48 @@ impl Disk {
 
     pub fn swap_space(&self) -> SwapSpace {
         SwapSpace {
-            path: self.file.path.clone(),
-            size_bytes: self.file.size_bytes,
+            path: self.path.clone(),
+            size_bytes: self.size_bytes,
             is_hdd: self.tier == Tier::Hdd,
         }
     }
 
     pub fn status(&self) -> TierStatus {
-        self.traffic
-            .status(self.file.log_bytes(), self.log.lock().used_bytes())
+        let mut status = self
+            .traffic
+            .status(self.log_bytes(), self.log.lock().used_bytes());
+        status.free_bytes = status
+            .free_bytes
+            .min(self.room_bytes.load(Ordering::Relaxed));
+        status
     }
 
     /// Why nothing should be written to it now, if that is so.
     pub fn objection(&self) -> Option<String> {
+        let path = &self.path;
         if self.is_draining.load(Ordering::SeqCst) {
-            return Some(format!("{:?} is being drained", self.file.path));
+            return Some(format!("{path:?} is being drained"));
         }
-        if let Some(stall) = self.stall() {
-            return Some(stall);
+        if self.is_restoring.load(Ordering::SeqCst) {
+            return Some("the daemon is still reading other VMs' page maps".into());
         }
-        let (mut care, now, path) = (self.care.lock(), now(), &self.file.path);
-        if let Some((when, error)) = &care.failure
-            && now - *when < REST_AFTER_ERROR
-        {
-            return Some(format!("cannot write to {path:?}: {error}"));
+        if self.file.read().is_none() {
+            return Some(format!("{path:?} is missing"));
         }
-        let is_spent = care
-            .budget
-            .as_mut()
-            .is_some_and(|budget| !budget.allows(now));
-        is_spent.then(|| format!("{path:?} has used up its write budget"))
+        let failure = || {
+            let care = self.care.lock();
+            let failure = care.failure.as_ref().filter(|it| now() < it.rest_until)?;
+            Some(failure.cause.clone())
+        };
+        self.stall()
+            .or_else(failure)
+            .or_else(|| self.spent_budget())
+    }
+
+    /// Says so if it may not be written to until more of the day has passed.
+    pub fn spent_budget(&self) -> Option<String> {
+        let is_spent = !self.care.lock().budget.as_mut()?.allows(now());
+        is_spent.then(|| format!("{:?} has used up its write budget", self.path))
     }
 
     /// Takes space for a prefix of `records`, and returns the bytes to write. `None` if there is none.
@@ -159,16 +215,22 @@ impl Disk {
     ) -> Option<Range<u64>> {
         // Looked at under the lock, so that an empty log that is being drained stays empty.
         let mut log = self.log.lock();
-        if self.is_draining.load(Ordering::SeqCst) {
+        if self.is_draining.load(Ordering::SeqCst) || self.is_restoring.load(Ordering::SeqCst) {
             return None;
         }
         log.append(owner, stream, records, now(), out)
     }
 
+    /// Begins a drain that is over at once, if it holds nothing. Returns whether it did.
+    pub(super) fn close_if_empty(&self) -> bool {
+        let log = self.log.lock();
+        log.used_bytes() == 0 && !self.is_draining.swap(true, Ordering::SeqCst)
+    }
+
     /// Says so if a write has been in flight for too long.
     pub fn stall(&self) -> Option<String> {
         let oldest = self.care.lock().writes.iter().copied().min()?;
-        (now() - oldest > STALLED_AFTER).then(|| format!("{:?} does not answer", self.file.path))
+        (now() - oldest > STALLED_AFTER).then(|| format!("{:?} does not answer", self.path))
     }
 
     /// The VM that should clean a segment now, if space is short and that would gain some.
@@ -186,6 +248,7 @@ impl Disk {
     }
 
     pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let _changing = self.changing.read();
         let (start, len) = (now(), bytes.len() as u64);
         let modelled = self
             .care
@@ -194,23 +257,27 @@ impl Disk {
             .as_mut()
             .map(|m| m.write(offset..offset + len, start));
         self.care.lock().writes.push(start);
-        let outcome = self.file.write(offset, bytes);
+        let outcome = self.file().and_then(|file| file.write(offset, bytes));
         thread::sleep(modelled.unwrap_or(start) - now());
-        let mut care = self.care.lock();
+        let (mut care, now) = (self.care.lock(), now());
         if let Some(at) = care.writes.iter().position(|began| *began == start) {
             care.writes.swap_remove(at);
         }
         if let Err(error) = &outcome {
-            self.traffic.errors.add(1);
-            if care.failure.replace((now(), error.to_string())).is_none() {
-                tracing::error!(path = ?self.file.path, %error, "a write failed; will keep trying");
-            }
+            let since = care.failure.as_ref().map_or(now, |failure| failure.since);
+            care.failure = Some(WriteFailure {
+                since,
+                rest_until: now + (now - since).clamp(REST_AFTER_ERROR.0, REST_AFTER_ERROR.1),
+                cause: format!("cannot write to {:?}: {error}", self.path),
+            });
+            drop(care);
+            self.report("write to", error);
         } else {
             self.traffic.written_bytes.add(len);
             care.failure = None;
-            care.throttle.handle_write(len, now() - start, now());
+            care.throttle.handle_write(len, now - start, now);
             if let Some(budget) = &mut care.budget {
-                budget.spend(len, now());
+                budget.spend(len, now);
             }
         }
         outcome
@@ -218,10 +285,29 @@ impl Disk {
 
     /// Reads in the background, as the cleaner does.
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let file = self.file()?;
         let due = self.begin_read(offset..offset + buffer.len() as u64, now());
-        let outcome = self.file.read(offset, buffer);
+        let outcome = file.read(offset, buffer);
         thread::sleep(due - now());
-        outcome.inspect_err(|_| self.traffic.errors.add(1))
+        outcome.inspect_err(|error| self.report("read", error))
+    }
+
+    fn report(&self, action: &str, error: &io::Error) {
+        self.traffic.errors.add(1);
+        let remedy = match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+                "free some space on its file system, or add a swap file with `ebb tier add`"
+            }
+            _ => {
+                "look for the device in the kernel's log, and move its pages with `ebb tier drain`"
+            }
+        };
+        let cause = format!(
+            "cannot {action} {:?}, and will try again: {error}",
+            self.path
+        );
+        let finding = Finding::error("swap_error", cause, remedy).about(self.id.0);
+        finding.lasting(ERROR_LIFETIME).raise();
     }
 
     /// Counts a read. Returns the time before which its result must not be used.
@@ -261,25 +347,25 @@ impl Disk {
     }
 
     /// Discards what the log says is due. Returns whether anything was.
-    fn discard_once(&self) -> bool {
+    pub(super) fn discard_once(&self) -> bool {
+        if self.is_restoring.load(Ordering::SeqCst) {
+            return false;
+        }
         let Some(range) = self.log.lock().poll_discard(now()) else {
             return false;
         };
         self.give_way();
         // A device that cannot discard loses nothing by it.
-        if self.file.discard(&range).is_ok() {
+        if self.discard(&range).is_ok() {
             self.traffic.discarded_bytes.add(range.end - range.start);
         }
         crash_point!("clean-discarded");
         self.log.lock().handle_discarded(range);
         true
     }
-}
 
-fn keep_discarding(disk: &Weak<Disk>) {
-    while let Some(is_busy) = disk.upgrade().map(|disk| disk.discard_once()) {
-        if !is_busy {
-            thread::sleep(DISCARD_PERIOD);
-        }
+    pub fn discard(&self, range: &Range<u64>) -> io::Result<()> {
+        let _changing = self.changing.read();
+        self.file()?.discard(range)
     }
 }

@@ -3,9 +3,11 @@
 pub mod cipher;
 pub mod codec;
 pub mod disk;
+mod disk_watch;
 pub mod pool;
 pub mod remote;
 mod roster;
+pub mod start;
 pub mod swap_file;
 
 use std::collections::HashMap;
@@ -22,6 +24,16 @@ use self::disk::Disk;
 use self::remote::Remote;
 use self::remote::vault::Role;
 use crate::state::place::{DiskId, Place, RemoteId};
+
+/// Why the daemon has a tier.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Settings,
+    /// `ebb tier add`.
+    Added,
+    /// The last daemon had it, and running VMs may have pages there.
+    Leftover,
+}
 
 /// A total that any thread may add to.
 #[derive(Debug, Default)]
@@ -52,6 +64,7 @@ impl Traffic {
         TierStatus {
             capacity_bytes,
             used_bytes,
+            free_bytes: capacity_bytes.saturating_sub(used_bytes),
             read_bytes: self.read_bytes.get(),
             written_bytes: self.written_bytes.get(),
             cleaned_bytes: self.cleaned_bytes.get(),

@@ -10,30 +10,46 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use ebb_policy::packing::Slot;
+use parking_lot::RwLock;
 
 use super::Tiers;
+use crate::error::Error;
+use crate::state::VmDir;
 use crate::sys::holes;
 
 pub struct Pool {
-    file: File,
+    file: RwLock<File>,
     tiers: Arc<Tiers>,
 }
 
 impl Pool {
     pub fn new(file: File, tiers: Arc<Tiers>) -> Self {
-        Self { file, tiers }
+        Self {
+            file: RwLock::new(file),
+            tiers,
+        }
+    }
+
+    /// Copies the file back into `dir`, if it has been deleted or moved. Returns whether it had.
+    pub fn mend(&self, dir: &VmDir) -> Result<bool, Error> {
+        if !dir.has_lost_pool(&self.file.read()) {
+            return Ok(false);
+        }
+        let mut file = self.file.write();
+        *file = dir.put_back_pool(&file)?;
+        Ok(true)
     }
 
     /// Reads a record into the start of `buffer`, and returns that part.
     pub fn read<'a>(&self, slot: Slot, buffer: &'a mut [u8]) -> io::Result<&'a mut [u8]> {
         let record = &mut buffer[..slot.len.into()];
-        self.file.read_exact_at(record, slot.offset)?;
+        self.file.read().read_exact_at(record, slot.offset)?;
         self.tiers.pool_traffic.read_bytes.add(slot.len.into());
         Ok(record)
     }
 
     pub fn write(&self, slot: Slot, record: &[u8]) -> io::Result<()> {
-        self.file.write_all_at(record, slot.offset)?;
+        self.file.read().write_all_at(record, slot.offset)?;
         self.tiers.pool_traffic.written_bytes.add(slot.len.into());
         Ok(())
     }
@@ -44,7 +60,7 @@ impl Pool {
             .pool_traffic
             .discarded_bytes
             .add(frames.end - frames.start);
-        holes::punch(&self.file, frames)
+        holes::punch(&self.file.read(), frames)
     }
 
     /// Gives back what an earlier daemon had freed or half written: all but the frames of `live`.
@@ -55,10 +71,10 @@ impl Pool {
         for slot in live {
             let frame = slot.offset / FRAME * FRAME;
             if free_from < frame {
-                holes::punch(&self.file, free_from..frame)?;
+                holes::punch(&self.file.read(), free_from..frame)?;
             }
             free_from = (slot.offset + u64::from(slot.len)).next_multiple_of(FRAME);
         }
-        self.file.set_len(free_from)
+        self.file.read().set_len(free_from)
     }
 }

@@ -1,4 +1,4 @@
-//! Which swap files and remotes are in use: at the start, and as they are added and drained.
+//! Which swap files and remotes are in use, as they are added and drained, and the record of that.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -6,53 +6,16 @@ use std::sync::atomic::Ordering;
 
 use ebb_policy::Tier;
 
-use super::Tiers;
-use super::disk::Disk;
+use super::disk::{Disk, Identity};
 use super::remote::{Remote, RemoteUrl};
 use super::swap_file::SwapFile;
+use super::{Origin, Tiers, disk_watch};
 use crate::config::{Config, DiskConfig};
 use crate::error::Error;
-use crate::sabotage::crash_point;
 use crate::state::place::{DiskId, RemoteId};
-use crate::state::{AddedDisk, DiskRecord, RemoteRecord, Roster, StateDir};
+use crate::state::{DiskRecord, DiskShape, RemoteRecord, Roster, StateDir};
 
 impl Tiers {
-    /// Opens the configured tiers and those that were added to the last daemon, under the numbers that
-    /// `known` gives them. Nothing is written to them yet.
-    pub fn open(config: &Config, state: &StateDir, known: &Roster) -> Result<Self, Error> {
-        let tiers = Self::new(config.tier_prefetch);
-        let added = known.disks.iter().filter_map(DiskRecord::as_added);
-        let added: Vec<DiskConfig> = added
-            .filter(|disk| config.disks.iter().all(|own| own.path != disk.path))
-            .collect();
-        for wanted in config.disks.iter().chain(&added) {
-            let disk = tiers.open_disk(wanted, config, state.path(), known)?;
-            tiers.insert(disk);
-        }
-        for url in &config.remotes {
-            tiers.start_remote(url, known)?;
-        }
-        for url in known
-            .remotes
-            .iter()
-            .filter_map(|remote| remote.added.as_ref()?.parse().ok())
-        {
-            if tiers.remote_at(&url).is_none() {
-                tiers.start_remote(&url, known)?;
-            }
-        }
-        Ok(tiers)
-    }
-
-    /// Takes the swap files over. Every surviving page must have been restored to its log.
-    pub fn start(&self, config: &Config, state: &StateDir) -> Result<(), Error> {
-        state.save_roster(self.roster(config, &self.disks()))?;
-        crash_point!("restart-recorded");
-        self.disks()
-            .iter()
-            .try_for_each(|disk| disk.start(state.path()))
-    }
-
     /// It is on record before any page goes there.
     pub fn add_disk(
         &self,
@@ -61,25 +24,26 @@ impl Tiers {
         state: &StateDir,
     ) -> Result<(), Error> {
         let _changing = self.changing.lock();
-        let disk = self.open_disk(wanted, config, state.path(), &Roster::default())?;
-        disk.start(state.path())?;
-        state
-            .save_roster(self.roster(config, &[self.disks(), vec![Arc::clone(&disk)]].concat()))?;
+        let file = SwapFile::open(&wanted.path, wanted.size_bytes, state.path())?;
+        let identity = self.identify(&file, Origin::Added, &Roster::default())?;
+        file.start_afresh()?;
+        file.claim(state.path())?;
+        let disk = Arc::new(Disk::new(identity, wanted.clone(), Some(file), config));
+        disk_watch::start(&disk, state.path())?;
+        let mut roster = self.roster();
+        roster.disks.push(describe_disk(&disk));
+        state.save_roster(roster)?;
+        disk.is_restoring.store(false, Ordering::SeqCst);
         self.insert(disk);
         Ok(())
     }
 
-    pub fn add_remote(
-        &self,
-        url: &RemoteUrl,
-        config: &Config,
-        state: &StateDir,
-    ) -> Result<(), Error> {
+    pub fn add_remote(&self, url: &RemoteUrl, state: &StateDir) -> Result<(), Error> {
         let _changing = self.changing.lock();
         Remote::check(url).map_err(|(cause, _)| Error::Host(cause))?;
-        let remote = self.new_remote(url, &Roster::default())?;
-        let mut roster = self.roster(config, &self.disks());
-        roster.remotes.push(describe(&remote, config));
+        let remote = self.new_remote(url, Origin::Added, &Roster::default())?;
+        let mut roster = self.roster();
+        roster.remotes.push(describe_remote(&remote));
         state.save_roster(roster)?;
         self.remotes.write().push(remote);
         Ok(())
@@ -90,7 +54,6 @@ impl Tiers {
         &self,
         disk: Option<DiskId>,
         remote: Option<RemoteId>,
-        config: &Config,
         state: &StateDir,
     ) -> Result<(), Error> {
         let _changing = self.changing.lock();
@@ -98,7 +61,16 @@ impl Tiers {
         self.remotes
             .write()
             .retain(|other| Some(other.id) != remote);
-        state.save_roster(self.roster(config, &self.disks()))
+        state.save_roster(self.roster())
+    }
+
+    /// Brings the record up to date with files that have moved and clusters that have changed.
+    pub fn save(&self, state: &StateDir) -> Result<(), Error> {
+        // A change that is under way may wait for a device, and saves the record itself.
+        let _changing = self.changing.try_lock();
+        _changing
+            .as_ref()
+            .map_or(Ok(()), |_| state.save_roster(self.roster()))
     }
 
     /// The remote with this address, whatever its password.
@@ -108,56 +80,46 @@ impl Tiers {
             .find(|remote| remote.url.to_string() == url.to_string())
     }
 
-    fn open_disk(
+    /// Gives a file the number that `known` has for it, or else a free one.
+    pub(super) fn identify(
         &self,
-        wanted: &DiskConfig,
-        config: &Config,
-        state_dir: &Path,
+        file: &SwapFile,
+        origin: Origin,
         known: &Roster,
-    ) -> Result<Arc<Disk>, Error> {
-        let file = SwapFile::open(&wanted.path, wanted.size_bytes, state_dir)?;
-        if let Some(twin) = self
-            .disks()
-            .iter()
-            .find(|disk| disk.file.serial == file.serial)
-        {
-            return Err(Error::refused(
-                &wanted.path,
-                format!("it is a copy of {:?}", twin.file.path),
-            ));
+    ) -> Result<Identity, Error> {
+        if let Some(twin) = self.disks().iter().find(|disk| disk.serial == file.serial) {
+            return Err(is_a_copy(&file.path, &twin.path));
         }
         let before = known.disks.iter().find(|disk| disk.serial == file.serial);
         let (id, segment_bytes) = before.map(|disk| (disk.id, disk.segment_bytes)).unzip();
         let is_unused =
             |id: &DiskId| self.find(*id).is_none() && known.disks.iter().all(|disk| disk.id != *id);
         let id = id.or_else(|| (0..DiskId::COUNT).map(DiskId).find(is_unused));
-        let id = id.ok_or_else(|| {
+        let too_many = || {
             Error::refused(
-                &wanted.path,
+                &file.path,
                 format!("the limit is {} swap files", DiskId::COUNT),
             )
-        })?;
-        Ok(Arc::new(Disk::new(
-            id,
-            wanted.tier,
-            file,
+        };
+        Ok(Identity {
+            id: id.ok_or_else(too_many)?,
+            serial: file.serial,
+            origin,
             segment_bytes,
-            config,
-        )))
+        })
     }
 
-    fn insert(&self, disk: Arc<Disk>) {
+    pub(super) fn insert(&self, disk: Arc<Disk>) {
         self.is_hdd[usize::from(disk.id.0)].store(disk.tier == Tier::Hdd, Ordering::Relaxed);
         self.disks.write().push(disk);
     }
 
-    fn start_remote(&self, url: &RemoteUrl, known: &Roster) -> Result<(), Error> {
-        let remote = self.new_remote(url, known)?;
-        self.remotes.write().push(remote);
-        Ok(())
-    }
-
-    fn new_remote(&self, url: &RemoteUrl, known: &Roster) -> Result<Arc<Remote>, Error> {
+    pub(super) fn new_remote(
+        &self,
+        url: &RemoteUrl,
+        origin: Origin,
+        known: &Roster,
+    ) -> Result<Arc<Remote>, Error> {
         if self.remote_at(url).is_some() {
             return Err(Error::Host(format!("the remote {url} is given twice")));
         }
@@ -173,51 +135,55 @@ impl Tiers {
             .or_else(|| (0..RemoteId::COUNT).map(RemoteId).find(is_unused));
         let id =
             id.ok_or_else(|| Error::Host(format!("the limit is {} remotes", RemoteId::COUNT)))?;
-        Remote::start(id, url.clone())
+        let nodes = before
+            .map(|remote| remote.nodes.clone())
+            .unwrap_or_default();
+        Remote::start(id, url.clone(), origin, nodes)
             .map_err(|error| Error::Host(format!("cannot start threads for {url}: {error}")))
     }
 
-    fn roster(&self, config: &Config, disks: &[Arc<Disk>]) -> Roster {
-        let describe_disk = |disk: &Arc<Disk>| DiskRecord {
-            id: disk.id,
-            serial: disk.file.serial,
-            segment_bytes: disk.segment_bytes,
-            path: disk.file.path.clone(),
-            added: config
-                .disks
-                .iter()
-                .all(|own| own.path != disk.file.path)
-                .then(|| AddedDisk {
-                    size_bytes: disk.file.size_bytes,
-                    is_hdd: disk.tier == Tier::Hdd,
-                }),
-        };
+    fn roster(&self) -> Roster {
         Roster {
-            disks: disks.iter().map(describe_disk).collect(),
+            disks: self
+                .disks()
+                .iter()
+                .map(|disk| describe_disk(disk))
+                .collect(),
             remotes: self
                 .remotes()
                 .iter()
-                .map(|remote| describe(remote, config))
+                .map(|remote| describe_remote(remote))
                 .collect(),
         }
     }
 }
 
-fn describe(remote: &Remote, config: &Config) -> RemoteRecord {
-    RemoteRecord {
-        id: remote.id,
-        address: remote.url.to_string(),
-        added: (!config.remotes.contains(&remote.url)).then(|| remote.url.expose().into()),
+pub(super) fn is_a_copy(path: &Path, original: &Path) -> Error {
+    Error::refused(path, format!("it is a copy of {original:?}"))
+}
+
+fn describe_disk(disk: &Disk) -> DiskRecord {
+    let shape = DiskShape {
+        size_bytes: disk.size_bytes,
+        is_hdd: disk.tier == Tier::Hdd,
+    };
+    DiskRecord {
+        id: disk.id,
+        serial: disk.serial,
+        segment_bytes: disk.segment_bytes,
+        path: disk.seen_at.lock().clone(),
+        added: (disk.origin == Origin::Added).then_some(shape),
+        shape: Some(shape),
     }
 }
 
-impl DiskRecord {
-    fn as_added(&self) -> Option<DiskConfig> {
-        let AddedDisk { size_bytes, is_hdd } = self.added?;
-        Some(DiskConfig {
-            path: self.path.clone(),
-            size_bytes,
-            tier: if is_hdd { Tier::Hdd } else { Tier::Ssd },
-        })
+fn describe_remote(remote: &Remote) -> RemoteRecord {
+    let url = remote.url.expose();
+    RemoteRecord {
+        id: remote.id,
+        address: remote.url.to_string(),
+        added: (remote.origin == Origin::Added).then(|| url.into()),
+        url: Some(url.into()),
+        nodes: remote.nodes(),
     }
 }

@@ -4,27 +4,26 @@ use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use ebb_policy::PAGE_BYTES;
 use ebb_protocol::format_bytes;
+use rustix::fs::{CWD, RenameFlags, renameat_with};
 use serde::{Deserialize, Serialize};
 
 use crate::error::{At, Error};
 use crate::sabotage::is_taken_out;
 use crate::state::{self, place::SECTOR_BYTES};
 use crate::sys::buffer::Buffer;
-use crate::sys::{block_device, holes, lock, random};
+use crate::sys::{block_device, btrfs, files, holes, lock, random};
 
 const MAGIC: &[u8; 8] = b"EBBSWAP\n";
 const FORMAT: u32 = 1;
 
 /// The header has a segment to itself, so that the log's segments stay aligned on the device.
 pub const HEADER_BYTES: u64 = 256 << 10;
-
-const SIZES: Range<u64> = 4 << 20..256 << 40;
 
 /// How much of a device is read at each of the spots at which other data is looked for.
 const PROBE_BYTES: u64 = 1 << 20;
@@ -45,6 +44,7 @@ pub struct SwapFile {
     pub is_fresh: bool,
     /// Whether it can read less than a page, which shows only once it holds data.
     reads_sectors: AtomicBool,
+    is_copy_on_write: AtomicBool,
     pub size_bytes: u64,
     /// Its length when it was opened. `None` if it was made then.
     found_bytes: Option<u64>,
@@ -55,11 +55,29 @@ pub struct SwapFile {
 }
 
 impl SwapFile {
+    pub const SIZES: Range<u64> = 4 << 20..256 << 40;
+
+    /// The serial number of the swap file at `path`, if there is one.
+    pub fn serial_at(path: &Path) -> Option<u64> {
+        let flags = libc::O_DIRECT | libc::O_NONBLOCK;
+        let file = File::options()
+            .read(true)
+            .custom_flags(flags)
+            .open(path)
+            .ok()?;
+        let mut first = Buffer::new(PAGE_BYTES);
+        file.read_at(&mut first, 0).ok()?;
+        Some(parse_header(&first).ok()??.serial)
+    }
+
     /// Opens and locks a path that is new, blank, or Ebb's and not needed by another daemon's VMs.
     /// It writes nothing.
     pub fn open(path: &Path, size_bytes: u64, state_dir: &Path) -> Result<Self, Error> {
-        if !SIZES.contains(&size_bytes) {
-            let (least, most) = (format_bytes(SIZES.start), format_bytes(SIZES.end));
+        if !Self::SIZES.contains(&size_bytes) {
+            let (least, most) = (
+                format_bytes(Self::SIZES.start),
+                format_bytes(Self::SIZES.end),
+            );
             return Err(Error::refused(
                 path,
                 format!("a swap file's size is from {least} to {most}"),
@@ -75,12 +93,14 @@ impl SwapFile {
         }
         let open = |flags| {
             let mut options = File::options();
-            options
-                .read(true)
-                .write(true)
-                .create(!is_device)
-                .mode(0o600);
-            options.custom_flags(flags).open(path)
+            options.read(true).mode(0o600).custom_flags(flags);
+            match options.clone().write(true).create(!is_device).open(path) {
+                // A file system that has met an error makes itself read-only, and can still be read.
+                Err(error) if error.kind() == io::ErrorKind::ReadOnlyFilesystem => {
+                    options.open(path).or(Err(error))
+                }
+                opened => opened,
+            }
         };
         let lock = lock::exclusive(|| open(if is_device { libc::O_EXCL } else { 0 }))
             .at("open the swap file", path)?
@@ -95,6 +115,7 @@ impl SwapFile {
             serial: u64::from_ne_bytes(random().at("name", path)?),
             is_fresh: true,
             reads_sectors: AtomicBool::new(false),
+            is_copy_on_write: AtomicBool::new(false),
             size_bytes,
             found_bytes: Some(0),
             is_device,
@@ -166,59 +187,128 @@ impl SwapFile {
         Ok(true)
     }
 
+    /// Gets a file ready whose content nobody needs.
+    pub fn start_afresh(&self) -> Result<(), Error> {
+        if btrfs::is_copy_on_write(&self.file) {
+            let emptied = self.file.set_len(0);
+            let changed = emptied.and_then(|()| btrfs::stop_copying_on_write(&self.file));
+            changed.at("turn copy-on-write off for", &self.path)?;
+        }
+        Ok(())
+    }
+
     /// Marks it as belonging to `state_dir`, and gives it its size.
     pub fn claim(&self, state_dir: &Path) -> Result<(), Error> {
+        let (path, file) = (&self.path, &self.file);
         let header = Header {
             serial: self.serial,
             owner: state_dir.to_owned(),
         };
-        let json = serde_json::to_vec(&header).at("write the header of", &self.path)?;
+        let json = serde_json::to_vec(&header).at("write the header of", path)?;
         let text = [&MAGIC[..], &FORMAT.to_le_bytes(), &json].concat();
-        let mut first = Buffer::new(PAGE_BYTES);
+        let (mut first, mut found) = (Buffer::new(PAGE_BYTES), Buffer::new(PAGE_BYTES));
         let room = first.get_mut(..text.len());
         room.ok_or_else(|| Error::refused(state_dir, "its path is too long"))?
             .copy_from_slice(&text);
-        self.file
-            .write_all_at(&first, 0)
-            .at("write to", &self.path)?;
-        if !self.is_device {
-            let private = fs::Permissions::from_mode(0o600);
-            self.file
-                .set_permissions(private)
-                .at("make private", &self.path)?;
-            self.file
-                .set_len(self.size_bytes)
-                .at("set the size of", &self.path)?;
+        // A restart must not need a disk that takes writes.
+        if file.read_at(&mut found, 0).is_err() || found[..] != first[..] {
+            file.write_all_at(&first, 0).at("write to", path)?;
         }
-        let reads_sectors = self
-            .file
-            .read_at(&mut first[..SECTOR_BYTES], SECTOR_BYTES as u64)
-            .is_ok();
+        let metadata = file.metadata().at("inspect", path)?;
+        if !self.is_device && metadata.mode() & 0o777 != 0o600 {
+            let private = fs::Permissions::from_mode(0o600);
+            file.set_permissions(private).at("make private", path)?;
+        }
+        if !self.is_device && metadata.len() != self.size_bytes {
+            file.set_len(self.size_bytes).at("set the size of", path)?;
+        }
+        let reads_sectors = !btrfs::holds(file)
+            && file
+                .read_at(&mut first[..SECTOR_BYTES], SECTOR_BYTES as u64)
+                .is_ok();
         self.reads_sectors.store(reads_sectors, Ordering::Relaxed);
+        self.is_copy_on_write
+            .store(btrfs::is_copy_on_write(file), Ordering::Relaxed);
         Ok(())
     }
 
-    /// The size of the log, to which the offsets below refer.
-    pub fn log_bytes(&self) -> u64 {
-        self.size_bytes - HEADER_BYTES
+    pub fn is_at(&self, path: &Path) -> bool {
+        let is_same_device = || {
+            let number = |path| fs::metadata(path).map(|found| found.rdev()).ok();
+            self.is_device && number(path) == number(&self.path)
+        };
+        !files::has_left(&self.file, path) || is_same_device()
     }
 
-    /// Whether these bytes of the log were there when it was opened.
-    pub fn had(&self, bytes: &Range<u64>) -> bool {
-        self.found_bytes >= Some(HEADER_BYTES + bytes.end)
+    /// Where it is now. `None` if it has been deleted.
+    pub fn whereabouts(&self) -> Option<PathBuf> {
+        if self.is_device || self.is_at(&self.path) {
+            return Some(self.path.clone());
+        }
+        files::path_of(&self.file)
     }
 
-    /// The least that can be read to get these bytes.
-    pub fn widen(&self, bytes: Range<u64>) -> Range<u64> {
-        let unit = if self.reads_sectors.load(Ordering::Relaxed) {
+    /// Copies it to `path`, or beside that if something else is there now. Nobody may write meanwhile.
+    pub fn copy_to(&self, path: &Path, state_dir: &Path) -> Result<Self, Error> {
+        fs::create_dir_all(path.parent().unwrap_or(path)).at("make the folder of", path)?;
+        let mut draft = path.as_os_str().to_owned();
+        draft.push(".new");
+        let mut copy = Self::open(draft.as_ref(), self.size_bytes, state_dir)?;
+        if !copy.is_fresh && copy.serial != self.serial {
+            return Err(Error::refused(&copy.path, "it is another swap file"));
+        }
+        copy.serial = self.serial;
+        let fill = || {
+            copy.start_afresh()?;
+            files::copy_sparse(&self.file, &copy.file).at("copy it to", &copy.path)?;
+            copy.claim(state_dir)
+        };
+        fill().inspect_err(|_| drop(fs::remove_file(&draft)))?;
+        if renameat_with(CWD, &draft, CWD, path, RenameFlags::NOREPLACE).is_ok() {
+            path.clone_into(&mut copy.path);
+        }
+        Ok(copy)
+    }
+
+    /// Its length when it was opened, unless it is a device.
+    pub fn found_file_bytes(&self) -> Option<u64> {
+        self.found_bytes.filter(|_| !self.is_device)
+    }
+
+    /// How much more than `used_bytes` it could hold, going by its file system alone. Free space that
+    /// has not been discarded is the file's own.
+    pub fn room_bytes(&self, used_bytes: u64) -> u64 {
+        let Some(space) = files::space_around(&self.file).filter(|_| !self.is_device) else {
+            return u64::MAX;
+        };
+        let taken_bytes = self.file.metadata().map_or(0, |found| found.blocks() * 512);
+        space.free_bytes + taken_bytes.saturating_sub(used_bytes)
+    }
+
+    /// The parts of the log that may hold anything. A device cannot tell.
+    pub fn written_parts(&self) -> Option<Vec<Range<u64>>> {
+        let log = Some(HEADER_BYTES..self.size_bytes).filter(|_| !self.is_device)?;
+        let extents = holes::data_extents(&self.file, log).ok()?.into_iter();
+        Some(Vec::from_iter(
+            extents.map(|it| it.start - HEADER_BYTES..it.end - HEADER_BYTES),
+        ))
+    }
+
+    pub fn is_copy_on_write(&self) -> bool {
+        self.is_copy_on_write.load(Ordering::Relaxed)
+    }
+
+    pub fn least_read_bytes(&self) -> usize {
+        if self.reads_sectors.load(Ordering::Relaxed) {
             SECTOR_BYTES
         } else {
             PAGE_BYTES
-        } as u64;
-        bytes.start / unit * unit..bytes.end.next_multiple_of(unit)
+        }
     }
 
+    /// This offset, like those below, is within the log.
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        btrfs::touch(buffer);
         self.file.read_exact_at(buffer, HEADER_BYTES + offset)
     }
 
@@ -251,6 +341,10 @@ impl AsFd for SwapFile {
     }
 }
 
+pub fn is_header(first: &[u8]) -> bool {
+    matches!(parse_header(first), Ok(Some(_)))
+}
+
 /// `None` if these are not the first bytes of a swap file.
 fn parse_header(first: &[u8]) -> Result<Option<Header>, String> {
     let Some((format, json)) = first
@@ -270,19 +364,7 @@ fn parse_header(first: &[u8]) -> Result<Option<Header>, String> {
 }
 
 fn has_survivors(state_dir: &Path) -> Result<bool, Error> {
-    Ok(state_dir.exists()
-        && state::leftovers(state_dir)?
-            .iter()
-            .any(|vm| vm.survivor.is_some()))
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn fuzz_swap_header() {
-        let header = b"EBBSWAP\n\x01\0\0\0{\"serial\":77,\"owner\":\"/state\"}\0\0";
-        ebb_fuzz::bytes(&[header], |first| {
-            matches!(super::parse_header(first), Ok(Some(_)))
-        });
-    }
+    Ok(state::leftovers(state_dir)?
+        .iter()
+        .any(state::Leftover::may_run))
 }

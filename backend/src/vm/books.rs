@@ -82,6 +82,14 @@ pub struct Books {
     pub store_trouble: Option<String>,
     /// Why a page cannot be read.
     pub load_trouble: Option<String>,
+    /// The fault on a stored page that has waited longest. Retries count from its first try.
+    pub oldest_wait: Option<Fault>,
+    /// When bringing every page back, which the VMM is waiting for, last got further.
+    pub vmm_waits_since: Option<Time>,
+    /// Set by the watchdog when it wakes threads whose faults were lost.
+    pub explains_next_fault: bool,
+    /// The size of its pool when it got its grant, if the host has a budget.
+    pub pool_pages_at_grant: Option<u64>,
     /// Events since `ebb trace` last looked.
     pub trace: Option<String>,
 }
@@ -110,13 +118,29 @@ impl Books {
             wants_room: false,
             store_trouble: None,
             load_trouble: None,
+            oldest_wait: None,
+            vmm_waits_since: None,
+            explains_next_fault: false,
+            pool_pages_at_grant: None,
             trace: None,
         }
     }
 
+    /// What counts against its grant. The budget learns of its pool's growth only at the next tick.
+    pub fn charged_pages(&self) -> u64 {
+        let (resident, pool) = (
+            self.ledger.resident_pages(),
+            self.ledger.packer.used_frames(),
+        );
+        let growth = self
+            .pool_pages_at_grant
+            .map_or(0, |before| pool.saturating_sub(before));
+        resident + growth.min(resident.saturating_sub(self.min_pages) / 2)
+    }
+
     /// How many pages the limit and the budget want out.
     pub fn pressure(&self) -> u64 {
-        self.marks.excess(self.ledger.resident_pages())
+        self.marks.excess(self.charged_pages())
     }
 
     /// How many pages should be evicted now.
@@ -139,11 +163,11 @@ impl Books {
 
     /// How many pages one fault may bring in.
     pub fn room(&mut self) -> u64 {
-        let resident = self.ledger.resident_pages();
+        let charged = self.charged_pages();
         if self.holds.any() || self.store_trouble.is_some() {
-            self.marks.give_way(resident);
+            self.marks.give_way(charged);
         }
-        self.marks.room(resident)
+        self.marks.room(charged)
     }
 
     /// The page that `fault` waited for is in. It must still have its entry.

@@ -4,7 +4,6 @@
 //! of its own under the lock, makes its system call without the lock, and then takes the page out of
 //! that state. The other thread leaves such a page alone.
 
-use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
@@ -13,9 +12,11 @@ use ebb_policy::{Page, PageRange, PageTable, Tier, VmId};
 use ebb_protocol::control::ByTier;
 
 use super::replicas::Replicas;
+use crate::error::Error;
 use crate::sabotage::crash_point;
+use crate::state::VmDir;
 use crate::state::page_map::PageMap;
-use crate::state::place::{DiskId, Entry, Place, RemoteId, Version};
+use crate::state::place::{Entry, Place, RemoteId, Version};
 use crate::sys::clock::now;
 use crate::tiers::Tiers;
 use crate::tiers::remote::vault::{Role, ValueId};
@@ -44,14 +45,12 @@ pub enum PageState {
 #[derive(Debug, thiserror::Error)]
 pub enum Unusable {
     #[error(transparent)]
-    Io(#[from] io::Error),
-    #[error("it has pages in a swap file that is not there")]
-    MissingDisk(DiskId),
+    Files(#[from] Error),
+    #[error("it has pages in a swap file that is not given")]
+    MissingDisk,
     #[error("it has pages in a remote that is not given")]
-    MissingRemote(RemoteId),
-    #[error(
-        "it has pages beyond the end of a swap file, or in one place twice; was a size lowered?"
-    )]
+    MissingRemote,
+    #[error("its page map has pages beyond the end of a swap file, or in one place twice")]
     Misplaced,
 }
 
@@ -81,13 +80,13 @@ impl Ledger {
     /// Also returns the pool's slots that are in use.
     pub fn open(
         vm: VmId,
-        map: File,
+        map: PageMap,
         packing: Packing,
         tiers: Arc<Tiers>,
     ) -> Result<(Self, Vec<Slot>), Unusable> {
         let mut ledger = Self {
             states: PageTable::default(),
-            map: PageMap::open(map)?,
+            map,
             tally: Tally {
                 remote_pages: vec![0; RemoteId::COUNT.into()],
                 ..Tally::default()
@@ -104,16 +103,13 @@ impl Ledger {
                     ledger.packer.restore(page, slot)
                 }
                 Some(Place::Disk(id, extent)) => {
-                    let disk = ledger.tiers.find(id).ok_or(Unusable::MissingDisk(id))?;
-                    if !disk.file.had(&extent.bytes()) {
-                        return Err(Unusable::Misplaced);
-                    }
+                    let disk = ledger.tiers.find(id).ok_or(Unusable::MissingDisk)?;
                     disk.log.lock().restore(vm, page, extent)
                 }
                 Some(Place::Remote(version, _))
                     if ledger.tiers.remote(version.remote()).is_none() =>
                 {
-                    return Err(Unusable::MissingRemote(version.remote()));
+                    return Err(Unusable::MissingRemote);
                 }
                 Some(Place::Remote(..)) | None => Ok(()),
             }
@@ -121,6 +117,47 @@ impl Ledger {
             ledger.count(page, 1);
         }
         Ok((ledger, slots))
+    }
+
+    /// Copies the page map back into `dir`, if it has been deleted or moved. Returns whether it had.
+    pub fn mend_map(&mut self, dir: &VmDir) -> Result<bool, Error> {
+        let is_lost = dir.has_lost_map(self.map.file());
+        if is_lost {
+            self.map.put_back(dir)?;
+        }
+        Ok(is_lost)
+    }
+
+    pub fn map_growth_bytes(&self, size_pages: u64) -> u64 {
+        self.map.growth_bytes(size_pages)
+    }
+
+    /// Makes room in the page map for the page's entry.
+    pub fn reserve(&mut self, page: Page) -> io::Result<()> {
+        self.map.reserve(page)
+    }
+
+    /// The page, its state and its place, for the log.
+    pub fn describe(&self, page: Page) -> String {
+        let remote = self
+            .remote_value(page)
+            .and_then(|id| self.tiers.remote(id.version.remote()));
+        let place = match self.entry(page).map(Entry::place) {
+            None => "has no stored copy".into(),
+            Some(None) => "is same-filled".into(),
+            Some(Some(Place::Pool(_))) => "is stored in the pool".into(),
+            Some(Some(Place::Disk(id, _))) => {
+                format!("is stored in {:?}", self.tiers.disk(id).path)
+            }
+            Some(Some(Place::Remote(..))) => "is on no disk".into(),
+        };
+        let remote = remote.map(|remote| format!(" and is in the remote {}", remote.url));
+        format!(
+            "page {}, which is {:?} and {place}{}",
+            page.0,
+            self.state(page),
+            remote.unwrap_or_default()
+        )
     }
 
     pub fn state(&self, page: Page) -> PageState {

@@ -1,6 +1,7 @@
 //! One VM: what the daemon keeps of it whether or not its plug-in is connected.
 
 pub mod books;
+mod files;
 mod heat;
 pub mod ledger;
 pub mod memory;
@@ -25,9 +26,9 @@ use self::ledger::{Ledger, Unusable};
 use self::session::Session;
 use crate::access::Peer;
 use crate::config::Config;
-use crate::error::Error;
+use crate::error::{At, Error};
 use crate::sabotage::crash_point;
-use crate::state::page_map::MAX_PAGES;
+use crate::state::page_map::{MAX_PAGES, PageMap};
 use crate::state::{VmDir, VmRecord};
 use crate::sys::clock::now;
 use crate::sys::process::{Process, ProcessId};
@@ -44,6 +45,8 @@ pub struct Vm {
     /// Guest RAM that the front end has seen and cannot have paged.
     pub unpaged_bytes: AtomicU64,
     record: Mutex<VmRecord>,
+    /// False once its folder has been removed for good. Held while the folder is mended.
+    has_files: Mutex<bool>,
     /// Alive for as long as any thread may work on the pages. `None` once none ever may again.
     session: Mutex<Option<Weak<Session>>>,
 }
@@ -52,19 +55,16 @@ impl Vm {
     /// Opens a VM's folder, which may be new.
     pub fn open(
         dir: VmDir,
-        (record, process): (VmRecord, Process),
+        record: VmRecord,
+        process: Process,
         tiers: &Arc<Tiers>,
         config: &Arc<Config>,
     ) -> Result<Self, Unusable> {
-        let file = |name| dir.file(name).map_err(io::Error::other);
-        let (ledger, slots) = Ledger::open(
-            dir.id,
-            file("map")?,
-            config.tuning.packing,
-            Arc::clone(tiers),
-        )?;
-        let pool = Pool::new(file("pool")?, Arc::clone(tiers));
-        pool.release_all_but(slots)?;
+        let map = PageMap::open(dir.open_map()?).at("read the page map in", &dir.path)?;
+        let (ledger, slots) = Ledger::open(dir.id, map, config.tuning.packing, Arc::clone(tiers))?;
+        let pool = Pool::new(dir.open_pool()?, Arc::clone(tiers));
+        pool.release_all_but(slots)
+            .at("tidy the pool in", &dir.path)?;
         let mut books = Books::new(ledger, &config.tuning);
         books.holds.operator = record.held;
         let vm = Self {
@@ -76,6 +76,7 @@ impl Vm {
             config: Arc::clone(config),
             unpaged_bytes: AtomicU64::new(0),
             record: Mutex::new(record),
+            has_files: Mutex::new(true),
             session: Mutex::new(Some(Weak::new())),
         };
         vm.follow_rules(config);
@@ -88,9 +89,8 @@ impl Vm {
             uid: record.uid,
             pid: record.process.pid,
         };
-        record.ruled = config
-            .rules
-            .qos_for(&record.name, owner.has_priority(config));
+        let name = record.wanted_name.as_ref().unwrap_or(&record.name);
+        record.ruled = config.rules.qos_for(name, owner.has_priority(config));
     }
 
     pub fn id(&self) -> VmId {
@@ -103,6 +103,10 @@ impl Vm {
 
     pub fn name(&self) -> VmName {
         self.record.lock().name.clone()
+    }
+
+    pub fn wanted_name(&self) -> Option<VmName> {
+        self.record.lock().wanted_name.clone()
     }
 
     /// Changes the record, unless the change cannot be saved.
@@ -166,6 +170,7 @@ impl Vm {
         }
         books.punch_waiters.clear();
         (books.store_trouble, books.load_trouble) = (None, None);
+        (books.oldest_wait, books.vmm_waits_since) = (None, None);
         drop(books);
         crash_point!("restart-adopted");
         session.check_helpers();

@@ -8,9 +8,6 @@ use ebb_policy::{Page, PageTable};
 use crate::state::place::Version;
 use crate::tiers::remote::vault::{Role, ValueId};
 
-/// While a remote is down, no more deletions than this are remembered for it.
-const MAX_CONDEMNED: usize = 1 << 16;
-
 #[derive(Default)]
 pub struct Replicas {
     versions: PageTable<Option<Version>>,
@@ -34,10 +31,10 @@ impl Replicas {
         }
     }
 
-    /// Notes values for the evictor to delete.
+    /// Notes values for the evictor to delete. A remote that is down takes no new values, so these are
+    /// never more than it held.
     pub fn condemn(&mut self, ids: impl IntoIterator<Item = ValueId>) {
-        let room = MAX_CONDEMNED - self.condemned.len();
-        self.condemned.extend(ids.into_iter().take(room));
+        self.condemned.extend(ids);
     }
 
     pub fn take_condemned(&mut self) -> Vec<ValueId> {

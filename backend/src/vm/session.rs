@@ -9,6 +9,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::thread::{self, Scope, Thread};
+use std::time::{Duration, Instant};
 
 use ebb_policy::PageRange;
 use ebb_protocol::plugin::{Attach, Channel, Order};
@@ -19,11 +20,15 @@ use super::books::Holds;
 use super::memory::GuestMemory;
 use crate::evict::Evictor;
 use crate::faults::FaultServer;
+use crate::problems::{Finding, report_stop};
 use crate::sys::bell::Bell;
 use crate::sys::numa::Nodes;
 use crate::sys::process::find_mapper;
 use crate::tiers::cipher::Cipher;
 use crate::tiers::remote::vault::Vault;
+
+/// A session that fails lasts at least this long, so that one failure after another is no tight loop.
+const SHORTEST_LIFE: Duration = Duration::from_millis(500);
 
 /// A change to pages that only the fault thread may make.
 #[derive(Clone, Copy, Debug)]
@@ -49,6 +54,8 @@ pub struct Session {
     /// Whether an agent speaks for the VMM, and not a plug-in.
     pub has_agent: bool,
     pub is_disk: bool,
+    /// Whether the VM has had a session before.
+    pub is_resumed: bool,
     protocol: u32,
     /// Held while victims are chosen and protected, and while a hold for pins is decided. Whoever
     /// sets that hold under it knows that no page is protected afterwards. It comes before the books.
@@ -76,6 +83,7 @@ impl Session {
         Ok(Self {
             has_agent: attach.pid.is_some(),
             is_disk: record.disk_socket.is_some(),
+            is_resumed: attach.resume,
             protocol: attach.protocol,
             protecting: Mutex::default(),
             nodes: Mutex::new(Nodes::of_process(record.process.pid)),
@@ -111,10 +119,16 @@ impl Session {
     ) -> io::Result<Thread> {
         let thread = thread::Builder::new().name(format!("{name}-{}", self.vm.id().0));
         let handle = thread.spawn_scoped(scope, move || {
+            let start = Instant::now();
             match catch_unwind(AssertUnwindSafe(work)) {
                 // The VMM's memory goes before its process does.
                 Ok(Err(error)) if !self.has_ended() && !is_vmm_gone(&error) => {
-                    tracing::warn!(vm = self.vm.name().as_str(), %error, "starting over with this VM");
+                    let cause = format!("starting over with this VM: {error}");
+                    let remedy = "if this repeats, report it with the daemon's log";
+                    Finding::warning("session_failed", cause, remedy)
+                        .of_vm(&self.vm.record())
+                        .raise();
+                    thread::sleep(SHORTEST_LIFE.saturating_sub(start.elapsed()));
                 }
                 Ok(_) => {}
                 // The books may be half changed, and the page map never is: leave it to the next daemon.
@@ -167,11 +181,10 @@ impl Session {
         }
     }
 
-    /// Says why victims cannot leave, or that they can. Trouble that begins is logged.
+    /// Says why victims cannot leave, or that they can.
     pub fn set_store_trouble(&self, cause: Option<String>) {
         let before = mem::replace(&mut self.vm.books.lock().store_trouble, cause.clone());
-        if let (None, Some(cause)) = (before, cause) {
-            tracing::warn!(vm = self.vm.name().as_str(), cause, "pages stay resident");
+        if before.is_none() && cause.is_some() {
             self.bell.ring();
         }
     }
@@ -225,12 +238,9 @@ impl Session {
 
     /// Has the VMM end itself, because the guest could go on only with wrong data.
     pub fn stop_vm(&self, cause: &str) -> io::Result<()> {
-        let name = self.vm.name();
-        tracing::error!(vm = name.as_str(), cause, "stopping this VM");
-        self.channel.send(&Order::Stop(format!(
-            "stopping VM {:?}: {cause}",
-            name.as_str()
-        )))
+        let record = self.vm.record();
+        let message = report_stop(&record.name, record.uid, record.process.pid, cause);
+        self.channel.send(&Order::Stop(message))
     }
 }
 

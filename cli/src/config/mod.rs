@@ -8,7 +8,7 @@ mod flags;
 mod rules;
 #[cfg(test)]
 mod tests;
-mod text;
+pub mod text;
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -28,10 +28,15 @@ pub struct ConfigFile {
 }
 
 impl ConfigFile {
-    pub fn read(path: &Path) -> Result<Self> {
-        let bytes = text::read(path).with_context(|| format!("cannot read {path:?}"))?;
+    /// The file's content, for [`Self::from_bytes`].
+    pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
+        text::read(path).with_context(|| format!("cannot read {path:?}"))
+    }
+
+    /// Reads `bytes` as the file at `path`.
+    pub fn from_bytes(bytes: &[u8], path: &Path) -> Result<Self> {
         let absolute = std::path::absolute(path)?;
-        Self::parse(&bytes, absolute.parent().unwrap_or(&absolute))
+        Self::parse(bytes, absolute.parent().unwrap_or(&absolute))
             .map_err(|(line, cause)| anyhow!("{}, line {line}: {cause}", path.display()))
     }
 

@@ -12,11 +12,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use ebb_backend::probe;
-use ebb_protocol::control::{PinCheckRoute, Status, SwapSpace, VmStatus};
+use ebb_backend::{Settings, probe};
+use ebb_protocol::control::{PinCheckRoute, Status, VmStatus};
+use ebb_protocol::{Problem, Severity, Size};
 
 use crate::client::Daemons;
-use crate::serve::read_config;
+use crate::serve::read_settings;
+use crate::{dependents, paths, status};
 
 /// Where the package puts its configuration.
 const SYSTEM_CONFIG: &str = "/etc/ebb/ebb.toml";
@@ -110,18 +112,31 @@ pub fn doctor(socket: Option<&Path>, args: DoctorArgs) -> Result<()> {
     report(&"Memory", host::memory(root))?;
     report(&"VMMs", vmms::check())?;
 
-    let config = read_config(args.into_serve_command(socket));
-    let socket = socket.or(config.as_ref().ok().map(|config| config.socket.as_path()));
+    let settings = read_settings(args.into_serve_command(socket));
+    let config = settings.as_ref().map(|settings| &settings.config);
+    let socket = socket.or(config.ok().map(|config| config.socket.as_path()));
     let status = Daemons::find(socket).status().ok();
     report(&"Pin check", vec![pin_check(status.as_ref())])?;
     if let Some(findings) = libvirt::check(root, status.is_some()) {
         report(&"libvirt", findings)?;
     }
-    let (mut findings, mut disks) = running_daemon(status);
-    match &config {
-        Ok(config) => {
+    let (mut findings, mut disks) = match status {
+        Some(status) => (running_daemon(&status), status.swap_spaces),
+        None => (vec![absent_daemon(socket)], Vec::new()),
+    };
+    match &settings {
+        Ok(Settings {
+            config, safeguards, ..
+        }) => {
             findings.push(storage::state_folder(config));
             disks.extend(config.swap_spaces());
+            let mut doubts = config.doubts(safeguards);
+            doubts.retain(|doubt| findings.iter().all(|finding| finding.fact != *doubt));
+            findings.extend(
+                doubts
+                    .iter()
+                    .map(|doubt| Finding::warn(doubt, Size::DOUBT_REMEDY)),
+            );
         }
         Err(error) => findings.push(Finding::of_error(error)),
     }
@@ -194,25 +209,39 @@ fn hold(vm: &VmStatus) -> Option<Finding> {
     })
 }
 
-/// Also returns its swap files.
-fn running_daemon(status: Option<Status>) -> (Vec<Finding>, Vec<SwapSpace>) {
-    let Some(status) = status else {
-        let remedy = "start one with `systemctl start ebb` or `ebb serve`; \
-            without one, each `ebb run` starts its own";
-        return (vec![Finding::warn("no daemon is running", remedy)], vec![]);
-    };
-    let running = Finding::ok(format!(
-        "it is running: {}",
-        crate::status::summary(&status)
-    ));
+fn absent_daemon(socket: Option<&Path>) -> Finding {
+    let start = "start one with `systemctl start ebb` or `ebb serve`";
+    let waiting = dependents::of(&socket.map_or_else(paths::own_socket, Path::to_owned));
+    match dependents::describe(&waiting) {
+        Some(fact) => Finding::fail(format!("no daemon answers, and {fact}"), start),
+        None => Finding::warn(
+            "no daemon is running",
+            format!("{start}; without one, each `ebb run` starts its own"),
+        ),
+    }
+}
+
+fn running_daemon(status: &Status) -> Vec<Finding> {
+    let running = Finding::ok(format!("it is running: {}", status::summary(status)));
+    let problems = status
+        .problems
+        .iter()
+        .map(|problem: &Problem| match problem.severity {
+            Severity::Error => Finding::fail(problem.fact(), &problem.remedy),
+            Severity::Warning => Finding::warn(problem.fact(), &problem.remedy),
+        });
     let troubles = status.vms.iter().filter_map(|vm| {
-        let fact = format!("{}: {}", vm.name, vm.trouble.as_ref()?);
+        let fact = format!("{}: {}", vm.name, status::unlisted_trouble(status, vm)?);
         Some(Finding::warn(
             fact,
             "see the daemon's log; a full tier needs more swap space",
         ))
     });
     let holds = status.vms.iter().filter_map(hold);
-    let findings = [running].into_iter().chain(holds).chain(troubles).collect();
-    (findings, status.swap_spaces)
+    [running]
+        .into_iter()
+        .chain(holds)
+        .chain(problems)
+        .chain(troubles)
+        .collect()
 }

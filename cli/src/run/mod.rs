@@ -3,7 +3,7 @@
 //! No process stays in between, so the VMM has the caller's streams, signals, process id and exit
 //! status.
 
-mod cloud_hypervisor;
+pub mod cloud_hypervisor;
 pub mod helper;
 pub mod private;
 pub mod program;

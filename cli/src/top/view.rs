@@ -23,6 +23,7 @@ const DAY_SECONDS: f64 = 86_400.0;
 
 const CHOSEN: &str = "> ";
 const LEAST_MAP_LINES: u16 = 4;
+const MOST_PROBLEM_LINES: usize = 4;
 
 pub struct View {
     latest: Sample,
@@ -97,14 +98,17 @@ impl View {
     pub fn draw(&mut self, frame: &mut Frame) {
         let lines = |count: usize| u16::try_from(count + 1).unwrap_or(u16::MAX);
         let tier_lines = lines(tiers_in_use(&self.latest.status).count());
-        let others = 5 + tier_lines + LEAST_MAP_LINES;
+        let problems = self.problems(frame.area().width);
+        let problem_lines = u16::try_from(problems.height()).unwrap_or(0);
+        let others = 5 + problem_lines + tier_lines + LEAST_MAP_LINES;
         let vm_lines = lines(self.latest.status.vms.len().max(1))
             .min(frame.area().height.saturating_sub(others).max(2));
-        let heights = [1, vm_lines, 2, tier_lines, 1].map(Length);
-        let [summary, vms, legend, tiers, title, map, keys] =
+        let heights = [1, problem_lines, vm_lines, 2, tier_lines, 1].map(Length);
+        let [summary, banner, vms, legend, tiers, title, map, keys] =
             Layout::vertical(heights.into_iter().chain([Fill(1), Length(1)])).areas(frame.area());
         self.map_area = map;
         frame.render_widget(self.summary(), summary);
+        frame.render_widget(problems, banner);
         self.scroll.select(Some(self.chosen_row()));
         frame.render_stateful_widget(self.vm_table(vms.width), vms, &mut self.scroll);
         frame.render_widget(self.legend(), legend);
@@ -116,15 +120,37 @@ impl View {
     }
 
     fn summary(&self) -> Line<'static> {
-        match &self.failure {
-            Some(failure) => Line::from(failure.clone()).red(),
-            None => Line::from(status::summary(&self.latest.status)).bold(),
-        }
+        Line::from(status::summary(&self.latest.status)).bold()
+    }
+
+    /// The worst problem, or why the daemon does not answer.
+    fn problems(&self, width: u16) -> Text<'static> {
+        let problems = &self.latest.status.problems;
+        let text = match (&self.failure, &problems[..]) {
+            (Some(failure), _) => failure.clone(),
+            (None, []) => return Text::default(),
+            (None, [only]) => format!("{}; {}", status::headline(only), only.remedy),
+            (None, [worst, others @ ..]) => {
+                format!(
+                    "{} more in `ebb status`. {}; {}",
+                    others.len(),
+                    status::headline(worst),
+                    worst.remedy
+                )
+            }
+        };
+        let lines = textwrap::wrap(&text, usize::from(width))
+            .into_iter()
+            .take(MOST_PROBLEM_LINES);
+        Text::from_iter(lines.map(String::from)).red()
     }
 
     /// Below it comes why the chosen VM is held or in trouble.
     fn legend(&self) -> Text<'static> {
-        let notes = self.chosen_vm().into_iter().flat_map(status::notes);
+        let notes = self
+            .chosen_vm()
+            .into_iter()
+            .flat_map(|vm| status::notes(&self.latest.status, vm));
         let notes = notes.map(|note| Line::from(note).yellow());
         Text::from_iter([marks::legend(&marks::OF_BARS)].into_iter().chain(notes))
     }

@@ -148,6 +148,18 @@ fn a_short_host_takes_back_its_reserve() {
 }
 
 #[test]
+fn floors_and_minimums_hold_when_something_else_takes_the_hosts_ram() {
+    let kept = be_with(|qos| qos.min_pages = 30_000);
+    let mut rig = Rig::new(Some(RAM), &[(qos(LatencyCritical), RAM), (kept, RAM)]);
+    rig.settle();
+    rig.host.available_pages = 0;
+    assert_eq!(rig.settle(), [5000, 30_000]);
+    rig.host.available_pages = 1000;
+    rig.budget.set_reserve_pages(Some(0));
+    assert_eq!(rig.settle().iter().sum::<u64>(), RAM);
+}
+
+#[test]
 fn grants_leave_the_reserve_before_the_host_is_short() {
     for (total_pages, reserve) in [(10 * RAM, RAM / 2), (RAM, MIN_RESERVE_PAGES)] {
         let mut rig = Rig::new(None, &[(qos(BestEffort), 0); 4]);
@@ -271,7 +283,8 @@ fn any_reports_keep_the_budget_the_minimums_and_the_limits() {
             assert!((0.0..=1.0).contains(&grant.hdd_share));
             assert!((0.0..=1.0).contains(&grant.stall_ratio));
             granted += grant.resident_pages + vm.pool_pages;
-            untouchable += least + vm.pool_pages;
+            let floor = vm.qos.min_pages.max(RAM / 6 / FLOOR_SHARE).min(most);
+            untouchable += least.max(floor) + vm.pool_pages;
             pool += grant.pool_pages;
         }
         assert!(granted <= RAM.max(untouchable));

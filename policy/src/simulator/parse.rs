@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use ebb_protocol::Size;
+
 use crate::PAGE_BYTES;
 
 /// The most pages in a simulated guest or device: 1 TiB.
@@ -33,7 +35,7 @@ pub fn each_line(
     text: &str,
     mut parse: impl FnMut(&[&str]) -> Result<(), String>,
 ) -> Result<(), ParseError> {
-    for (number, line) in (1..).zip(text.lines()) {
+    for (number, line) in (1..).zip(text.trim_start_matches('\u{feff}').lines()) {
         let content = line.split('#').next().unwrap_or_default();
         let words: Vec<&str> = content.split_whitespace().collect();
         if !words.is_empty() {
@@ -41,6 +43,28 @@ pub fn each_line(
         }
     }
     Ok(())
+}
+
+/// A key or a choice as the configuration file takes it: `Max_Stall` is `max-stall`.
+pub fn keyword(word: &str) -> String {
+    word.to_lowercase().replace('_', "-")
+}
+
+/// The keys and values among `words`. A value runs up to the next key, so `size = "1.5 GiB"` is one.
+pub fn settings(words: &[&str]) -> Result<Vec<(String, String)>, String> {
+    let line = words.join(" ").replace(" =", "=");
+    let mut settings: Vec<(String, String)> = Vec::new();
+    for word in line.split(' ') {
+        match (word.split_once('='), settings.last_mut()) {
+            (Some((key, value)), _) => settings.push((keyword(key), value.into())),
+            (None, Some((_, value))) => *value = format!("{value} {word}"),
+            (None, None) if word.is_empty() => {}
+            (None, None) => return Err(format!("`{word}` is not of the form KEY=VALUE")),
+        }
+    }
+    let bare =
+        |(key, value): (String, String)| (key, value.trim().trim_matches(['"', '\'']).into());
+    Ok(settings.into_iter().map(bare).collect())
 }
 
 pub fn number<T: TryFrom<u64>>(word: &str, least: u64, most: u64) -> Result<T, String> {
@@ -51,40 +75,29 @@ pub fn number<T: TryFrom<u64>>(word: &str, least: u64, most: u64) -> Result<T, S
 }
 
 pub fn choice<T: Copy>(word: &str, choices: &[(&str, T)]) -> Result<T, String> {
-    let found = choices.iter().find(|(name, _)| *name == word);
+    let found = choices.iter().find(|(name, _)| *name == keyword(word));
     found.map(|&(_, value)| value).ok_or_else(|| {
         let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
         format!("`{word}` is not one of {}", names.join(", "))
     })
 }
 
-/// A whole number and one of `units`, multiplied together. Zero needs no unit.
-fn scaled(word: &str, units: &[(&str, u64)]) -> Option<u64> {
-    let unit = word.trim_start_matches(|c: char| c.is_ascii_digit());
-    let count: u64 = word.strip_suffix(unit)?.parse().ok()?;
-    if word == "0" {
-        return Some(0);
-    }
-    let (_, scale) = (units.iter()).find(|(name, _)| name.eq_ignore_ascii_case(unit))?;
-    count.checked_mul(*scale)
-}
-
-pub fn pages(word: &str) -> Result<u32, String> {
-    let units = [("K", 1 << 10), ("M", 1 << 20), ("G", 1 << 30)];
-    scaled(word.strip_suffix("iB").unwrap_or(word), &units)
+/// A size, read as everywhere in Ebb. A share is one of `whole_pages`, if there is a whole.
+pub fn pages(word: &str, whole_pages: Option<u32>) -> Result<u32, String> {
+    let bytes = match (word.parse().ok(), whole_pages) {
+        (Some(Size::Bytes(bytes)), _) => Some(bytes),
+        (Some(share), Some(whole)) => Some(share.bytes_of(u64::from(whole) * PAGE_BYTES as u64)),
+        _ => None,
+    };
+    bytes
         .and_then(|bytes| u32::try_from(bytes.div_ceil(PAGE_BYTES as u64)).ok())
         .filter(|&pages| pages <= MAX_PAGES)
-        .ok_or_else(|| format!("`{word}` is not a size such as 512K, 64M or 2G, up to 1024G"))
+        .ok_or_else(|| format!("`{word}` is not a size such as 512K, 64M or 1.5G, up to 1024G"))
 }
 
 pub fn pause(word: &str) -> Result<Duration, String> {
-    let units = [
-        ("ns", 1),
-        ("us", 1000),
-        ("ms", 1_000_000),
-        ("s", 1_000_000_000),
-    ];
-    (scaled(word, &units).map(Duration::from_nanos))
+    let pause = humantime::parse_duration(&word.to_lowercase()).ok();
+    pause
         .filter(|pause| !pause.is_zero() && *pause <= MAX_PAUSE)
         .ok_or_else(|| format!("`{word}` is not a time such as 500ns, 2us or 3ms, from 1ns to 60s"))
 }
@@ -93,7 +106,7 @@ pub fn pause(word: &str) -> Result<Duration, String> {
 pub fn share(word: &str) -> Result<f64, String> {
     (word
         .strip_suffix('%')
-        .and_then(|digits| digits.parse().ok()))
+        .and_then(|digits| digits.trim().parse().ok()))
     .filter(|percent: &f64| (0.0..=100.0).contains(percent))
     .map(|percent| percent / 100.0)
     .ok_or_else(|| format!("`{word}` is not a percentage from 0% to 100%"))

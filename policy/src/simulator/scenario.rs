@@ -156,13 +156,13 @@ impl Scenario {
     }
 
     fn set_host(&mut self, settings: &[&str]) -> Result<(), String> {
-        for setting in settings {
-            match split(setting)? {
+        for (key, value) in parse::settings(settings)? {
+            match (key.as_str(), value.as_str()) {
                 ("seed", value) => self.seed = parse::number(value, 0, u64::MAX)?,
-                ("ram", value) => self.ram_pages = Some(parse::pages(value)?.into()),
-                ("pool", value) => self.pool_pages = parse::pages(value)?.into(),
-                ("ssd", value) => self.ssd_pages = Some(parse::pages(value)?.into()),
-                ("hdd", value) => self.hdd_pages = parse::pages(value)?.into(),
+                ("ram", value) => self.ram_pages = Some(parse::pages(value, None)?.into()),
+                ("pool", value) => self.pool_pages = parse::pages(value, None)?.into(),
+                ("ssd", value) => self.ssd_pages = Some(parse::pages(value, None)?.into()),
+                ("hdd", value) => self.hdd_pages = parse::pages(value, None)?.into(),
                 ("write-cost", value) => self.write_cost = Some(parse::share(value)?),
                 (key, _) => return Err(format!("a host has no setting `{key}`")),
             }
@@ -180,14 +180,22 @@ impl Scenario {
             written_share: 0.3,
             accesses: None,
         };
-        for setting in settings {
-            match split(setting)? {
+        let mut settings = parse::settings(settings)?;
+        // Shares refer to the size.
+        settings.sort_by_key(|(key, _)| key != "size");
+        for (key, value) in settings {
+            let is_none = value.eq_ignore_ascii_case("none");
+            match (key.as_str(), value.as_str()) {
+                ("limit", _) if is_none => qos.limit_pages = None,
+                ("max-stall", _) if is_none => qos.max_stall = None,
                 ("name", value) => value.clone_into(&mut name),
                 ("count", value) => count = parse::number(value, 1, MAX_VMS_A_LINE)?,
-                ("size", value) => size_pages = parse::pages(value)?,
+                ("size", value) => size_pages = parse::pages(value, None)?,
                 ("class", value) => qos.class = parse::choice(value, &classes)?,
-                ("limit", value) => qos.limit_pages = Some(parse::pages(value)?.into()),
-                ("min", value) => qos.min_pages = parse::pages(value)?.into(),
+                ("limit", value) => {
+                    qos.limit_pages = Some(parse::pages(value, Some(size_pages))?.into())
+                }
+                ("min", value) => qos.min_pages = parse::pages(value, Some(size_pages))?.into(),
                 ("weight", value) => qos.weight = parse::number(value, 1, u32::MAX.into())?,
                 ("max-stall", value) => qos.max_stall = Some(parse::share(value)?),
                 ("workload", value) => recipe.workload = parse::choice(value, &Workload::NAMES)?,
@@ -213,23 +221,21 @@ impl Scenario {
     }
 }
 
-fn split(setting: &str) -> Result<(&str, &str), String> {
-    (setting.split_once('=')).ok_or_else(|| format!("`{setting}` is not of the form KEY=VALUE"))
-}
-
 impl FromStr for Scenario {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let mut scenario = Self::default();
-        parse::each_line(text, |words| match words {
-            ["host", settings @ ..] => scenario.set_host(settings),
-            ["vm", settings @ ..] => scenario.add_group(settings),
-            ["off", names @ ..] => names.iter().try_for_each(|name| {
-                scenario.off.insert(parse::choice(name, &Technique::NAMES)?);
-                Ok(())
-            }),
-            _ => Err("a line starts with `host`, `vm` or `off`".to_owned()),
+        parse::each_line(text, |words| {
+            match (parse::keyword(words[0]).as_str(), &words[1..]) {
+                ("host", settings) => scenario.set_host(settings),
+                ("vm", settings) => scenario.add_group(settings),
+                ("off", names) => names.iter().try_for_each(|name| {
+                    scenario.off.insert(parse::choice(name, &Technique::NAMES)?);
+                    Ok(())
+                }),
+                _ => Err("a line starts with `host`, `vm` or `off`".to_owned()),
+            }
         })?;
         if !scenario.groups.iter().any(|group| group.source.is_finite()) {
             return Err(ParseError::Endless);

@@ -13,6 +13,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::raw_client::{PAGE, RawClient, RawMemory, attach_message};
 use ebb_tests::{MIB, require};
 use rustix::fs::SeekFrom;
+use rustix::process::Signal;
 
 use crate::{assert_says, refusal};
 
@@ -210,6 +211,13 @@ fn an_unknown_swap_file_format_is_refused_untouched() -> Result<()> {
     let mut daemon = heir(false)?;
     let swap = File::options().write(true).open(daemon.path("ssd"))?;
     swap.write_all_at(&999_u32.to_le_bytes(), 8)?;
+    let before = fs::read(daemon.path("ssd"))?;
+    daemon.start()?;
+    assert_says(&daemon.problem("tier_unusable")?.cause, "format 999");
+    daemon.stop(Signal::KILL)?;
+    assert!(fs::read(daemon.path("ssd"))? == before);
+
+    fs::remove_dir_all(daemon.state_dir().join("vm-3"))?;
     assert_says(&refusal(&mut daemon)?, "format 999");
     Ok(())
 }

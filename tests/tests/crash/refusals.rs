@@ -1,12 +1,12 @@
-//! A daemon that lacks a running guest's pages refuses, so that the operator can put things right.
+//! A daemon with the wrong state folder leaves a running guest's pages alone.
 
-use std::fs::{self, File};
+use std::fs;
 
 use anyhow::Result;
 use ebb_tests::daemon::Daemon;
 use ebb_tests::guest::{KvmGuest, wait_until};
 use ebb_tests::needs::Need;
-use ebb_tests::{MIB, require};
+use ebb_tests::require;
 use rustix::process::Signal;
 
 use crate::{SWEEP, assert_says, paged_guest, refusal};
@@ -27,49 +27,6 @@ fn recover(mut daemon: Daemon, mut guest: KvmGuest) -> Result<()> {
     daemon.add_disk("--ssd", "ssd", "64M");
     daemon.start()?;
     guest.finish().map(drop)
-}
-
-#[test]
-fn a_missing_swap_file_is_refused_untouched() -> Result<()> {
-    require!(Need::Kvm);
-    let (mut daemon, guest) = orphan()?;
-    let remedy = format!("give {:?} again", daemon.path("ssd"));
-    fs::rename(daemon.path("ssd"), daemon.path("aside"))?;
-    assert_says(&refusal(&mut daemon)?, &remedy);
-    fs::rename(daemon.path("aside"), daemon.path("ssd"))?;
-    daemon.flags.clear();
-    assert_says(&refusal(&mut daemon)?, &remedy);
-    recover(daemon, guest)
-}
-
-#[test]
-fn a_shrunk_swap_file_is_refused_untouched() -> Result<()> {
-    require!(Need::Kvm);
-    let (mut daemon, guest) = orphan()?;
-    fs::copy(daemon.path("ssd"), daemon.path("whole"))?;
-    File::options()
-        .write(true)
-        .open(daemon.path("ssd"))?
-        .set_len(MIB)?;
-    assert_says(&refusal(&mut daemon)?, "beyond the end");
-    fs::rename(daemon.path("whole"), daemon.path("ssd"))?;
-    daemon.flags.clear();
-    daemon.add_disk("--ssd", "ssd", "4M");
-    assert_says(&refusal(&mut daemon)?, "beyond the end");
-    recover(daemon, guest)
-}
-
-#[test]
-fn a_lost_page_map_is_refused_untouched() -> Result<()> {
-    require!(Need::Kvm);
-    let (mut daemon, guest) = orphan()?;
-    let map = daemon.state_dir().join("vm-0/map");
-    fs::rename(&map, map.with_extension("aside"))?;
-    assert_says(&refusal(&mut daemon)?, "vm-0/map");
-    File::create(&map)?;
-    assert_says(&refusal(&mut daemon)?, "wrong length");
-    fs::rename(map.with_extension("aside"), &map)?;
-    recover(daemon, guest)
 }
 
 #[test]
@@ -94,6 +51,7 @@ fn under_a_wrong_state_folder_a_guest_waits_and_gets_no_zeros() -> Result<()> {
         Ok(guest.console().tail().contains("its pages are not in"))
     })?;
     assert!(daemon.status()?.vms.is_empty());
+    assert_says(&daemon.problem("vm_not_served")?.fact(), "be: process");
     daemon.stop(Signal::TERM)?;
     fs::rename(aside, daemon.state_dir())?;
     recover(daemon, guest)

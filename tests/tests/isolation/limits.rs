@@ -12,7 +12,7 @@ use ebb_tests::guest::KvmGuest;
 use ebb_tests::needs::Need;
 use ebb_tests::raw_client::{PAGE, RawClient, RawMemory, memfd};
 use ebb_tests::{MIB, require};
-use rustix::process::{Signal, Uid};
+use rustix::process::{Resource, Signal, Uid, getrlimit, setrlimit};
 
 use crate::users::open_to_all;
 use crate::{NOBODY, Scene, assert_says};
@@ -85,27 +85,30 @@ fn a_daemon_has_at_most_1024_vms() -> Result<()> {
 }
 
 #[test]
-fn a_user_has_at_most_256_connections() -> Result<()> {
+fn a_user_has_at_most_1280_connections() -> Result<()> {
     require!(Need::Root);
     let daemon = Daemon::with_ssd(&[])?;
     open_to_all(&daemon)?;
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    setrlimit(Resource::Nofile, files)?;
     let socket = daemon.socket();
     // Linux keeps a user id for each thread.
     let as_nobody = thread::spawn(move || {
         rustix::thread::set_thread_uid(Uid::from_raw(NOBODY))?;
-        (0..257)
+        (0..1281)
             .map(|_| Ok(UnixStream::connect(&socket)?))
             .collect::<Result<Vec<_>>>()
     });
     let streams = as_nobody.join().expect("it does not panic")?;
-    assert_eq!((&streams[256]).read(&mut [0])?, 0);
+    assert_eq!((&streams[1280]).read(&mut [0])?, 0);
     assert_says(
-        &daemon.status().map(|_| daemon.log())?,
-        "has 256 connections",
+        &daemon.problem("connections")?.cause,
+        "has 1280 connections",
     );
     let mut answer = String::new();
-    (&streams[255]).write_all(b"{\"command\":\"status\"}\n")?;
-    (&streams[255]).read_to_string(&mut answer)?;
+    (&streams[1279]).write_all(b"{\"command\":\"status\"}\n")?;
+    (&streams[1279]).read_to_string(&mut answer)?;
     assert_says(&answer, "tiers");
     Ok(())
 }

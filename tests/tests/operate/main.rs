@@ -5,6 +5,7 @@ mod doctor;
 mod libvirt;
 mod metrics;
 mod package;
+mod problems;
 mod top;
 
 use std::path::{Path, PathBuf};

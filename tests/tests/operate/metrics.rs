@@ -27,7 +27,7 @@ fn connect(daemon: &Daemon) -> Result<TcpStream> {
     Ok(TcpStream::connect(address)?)
 }
 
-fn scrape(daemon: &Daemon) -> Result<String> {
+pub fn scrape(daemon: &Daemon) -> Result<String> {
     let (mut stream, mut response) = (connect(daemon)?, String::new());
     stream.write_all(b"GET /metrics HTTP/1.1\r\nHost: ebb\r\n\r\n")?;
     stream.read_to_string(&mut response)?;
@@ -91,7 +91,8 @@ fn promtool_accepts_them_whatever_a_vm_is_called() -> Result<()> {
 fn the_alerts_and_the_dashboard_name_only_metrics_that_exist() -> Result<()> {
     require!(Need::Kvm);
     let daemon = Daemon::with_ssd(&ANY_PORT)?;
-    let _guest = full_guest(&daemon, &[])?;
+    let _guest = full_guest(&daemon, &["--min", "1"])?;
+    daemon.problem("setting")?;
     let text = scrape(&daemon)?;
     let series = Vec::from_iter(
         text.lines()

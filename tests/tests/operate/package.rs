@@ -7,13 +7,14 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use ebb_images::kvm::{Content, Job, Workload};
-use ebb_tests::daemon::{Daemon, disk_folder, succeed};
+use ebb_tests::daemon::{Daemon, complaint, disk_folder, succeed};
 use ebb_tests::guest::{KvmGuest, PATIENCE, wait_until, wrap};
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, built_program, require};
+use rustix::process::Signal;
 use tempfile::TempDir;
 
-use crate::{GUEST_MIB, packaging};
+use crate::{GUEST_MIB, full_guest, packaging};
 
 pub const DPKG: Need = Need::Program("dpkg-shlibdeps", "dpkg-dev");
 
@@ -34,7 +35,23 @@ impl Unpacked {
                 .args(["--extract", package.trim()])
                 .arg(folder.path()),
         )?;
+        let mut unpack = Command::new("dpkg-deb");
+        succeed(
+            unpack
+                .args(["--control", package.trim()])
+                .arg(folder.path().join("DEBIAN")),
+        )?;
         Ok(Self(folder))
+    }
+
+    /// A maintainer script, as dpkg would run it for a system at this root.
+    fn script(&self, name: &str, action: &str) -> Command {
+        let mut command = Command::new(self.path("DEBIAN").join(name));
+        command
+            .arg(action)
+            .env("DPKG_ROOT", self.0.path())
+            .env_remove("EBB_SOCKET");
+        command
     }
 
     pub fn path(&self, within: &str) -> PathBuf {
@@ -67,6 +84,47 @@ fn its_binary_alone_pages_a_guest() -> Result<()> {
     let ram = guest.ram()?;
     wait_until("it is paged", || Ok(ram.allocated_bytes()? <= 8 * MIB))?;
     guest.run(Job::new(Workload::Sweep)).map(drop)
+}
+
+#[test]
+fn it_is_not_removed_or_purged_under_a_vm_and_does_not_restart_into_a_typo() -> Result<()> {
+    require!(DPKG, Need::Kvm);
+    let package = Unpacked::new()?;
+    let (config, swap) = (
+        package.path("etc/ebb/ebb.toml"),
+        package.path("var/lib/ebb/swap"),
+    );
+    fs::create_dir_all(package.path("var/lib/ebb"))?;
+    let mut daemon = Daemon::new(&["--ssd", &format!("{}:256M", swap.display())])?;
+    fs::write(&config, format!("socket = {:?}", daemon.socket()))?;
+    daemon.start()?;
+    let mut guest = full_guest(&daemon, &["--name", "db", "--limit", "8M"])?;
+    assert!(complaint(&mut package.script("prerm", "remove"))?.contains("\ndb\n"));
+    succeed(&mut package.script("postrm", "purge"))?;
+    assert!(!daemon.log().contains("deleted") && swap.exists());
+    daemon.stop(Signal::TERM)?;
+    assert!(complaint(&mut package.script("prerm", "remove"))?.contains("\ndb\n"));
+    succeed(&mut package.script("prerm", "upgrade"))?;
+    daemon.start()?;
+    guest.run(Job::new(Workload::Sweep))?;
+
+    let mut shutdown = daemon.command(&["dependents", "--wait"]).spawn()?;
+    guest.run(Job::new(Workload::Sweep))?;
+    assert!(shutdown.try_wait()?.is_none());
+    guest.exit()?;
+    assert!(shutdown.wait()?.success());
+    daemon.stop(Signal::TERM)?;
+    succeed(&mut package.script("prerm", "remove"))?;
+    succeed(&mut package.script("postrm", "purge"))?;
+    assert!(!swap.exists());
+
+    fs::write(&config, "pol = '1G'")?;
+    let said = String::from_utf8(package.script("postinst", "configure").output()?.stderr)?;
+    assert!(
+        said.contains("line 1") && said.contains("not restarting"),
+        "{said}"
+    );
+    Ok(())
 }
 
 #[test]

@@ -16,13 +16,13 @@ use rustix::process::Signal;
 
 use crate::full_guest;
 
-const TMUX: Need = Need::Program("tmux", "tmux");
+pub const TMUX: Need = Need::Program("tmux", "tmux");
 
 /// A terminal of 80 by 24, in a tmux server of its own.
-struct Terminal(PathBuf);
+pub struct Terminal(PathBuf);
 
 impl Terminal {
-    fn with_top(daemon: &Daemon) -> Result<Self> {
+    pub fn with_top(daemon: &Daemon) -> Result<Self> {
         let terminal = Self(daemon.path("tmux"));
         let session = terminal.tmux(&["new-session", "-d", "-x", "80", "-y", "24"]);
         succeed(&mut wrap(session, &daemon.command(&["top"])))?;
@@ -36,7 +36,7 @@ impl Terminal {
         command
     }
 
-    fn shows(&self, parts: &[&str]) -> Result<()> {
+    pub fn shows(&self, parts: &[&str]) -> Result<()> {
         wait_until(&format!("the screen shows {parts:?}"), || {
             let screen = succeed(&mut self.tmux(&["capture-pane", "-p"]))?;
             Ok(parts.iter().all(|part| screen.contains(part)))

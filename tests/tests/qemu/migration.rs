@@ -1,6 +1,7 @@
 //! Live migration of a VM that is mostly evicted, and into a VM with a limit.
 
 use anyhow::{Result, ensure};
+use ebb_images::kvm::{Content, Job};
 use ebb_protocol::control::VmState;
 use ebb_tests::daemon::{Daemon, Rights};
 use ebb_tests::guest::{KvmGuest, Qmp, wait_until};
@@ -8,7 +9,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 use serde_json::{Value, json};
 
-use crate::rig::{Host, PEAK_BYTES, SWEEP, ask, enable, has_succeeded};
+use crate::rig::{Host, LIMIT_BYTES, PEAK_BYTES, SWEEP, ask, enable, has_succeeded};
 
 const INCOMING: [&str; 2] = ["-incoming", "defer"];
 
@@ -52,6 +53,42 @@ fn a_vm_migrates_out_of_ebb_and_back_under_a_limit() -> Result<()> {
     host.check_evicted("last", &last.ram()?)?;
     last.run(SWEEP)?;
     Ok(())
+}
+
+#[test]
+fn a_vm_keeps_its_name_and_its_rule_through_a_local_migration() -> Result<()> {
+    require!(Need::Qemu);
+    let mut daemon = Daemon::new(&["--pool", "0"])?;
+    let file = daemon.path("ebb.toml");
+    std::fs::write(
+        &file,
+        format!("ssd = 'ssd:1G'\n[vm.db]\nlimit = {LIMIT_BYTES}"),
+    )?;
+    daemon.flags.extend(["--config".into(), file.into()]);
+    daemon.start()?;
+    let host = Host { daemon };
+    let named = |monitor, args: &[&str]| {
+        host.daemon.run(
+            &[],
+            &host.plain_qemu(monitor, &[&["-name", "db"], args].concat()),
+        )
+    };
+    let mut source = KvmGuest::boot(named("source", &[]))?;
+    source.run(Job::fill(Content::Mix))?;
+    let mut target = source.destination(named("target", &INCOMING))?;
+    let (mut source_qmp, mut target_qmp) = (host.monitor("source")?, host.monitor("target")?);
+    begin(&host, &mut source_qmp, &mut target_qmp)?;
+    finish(&mut source_qmp, &mut target_qmp)?;
+    let pid = target.vmm_pid()?;
+    host.check_evicted(&format!("db-{pid}"), &target.ram()?)?;
+
+    drop(source);
+    wait_until("it has the name", || {
+        Ok(host.daemon.vm("db").is_ok_and(|vm| vm.pid == pid))
+    })?;
+    assert_eq!(host.daemon.vm("db")?.limit_bytes, LIMIT_BYTES);
+    host.daemon.ebb(&["reclaim", &format!("db-{pid}")])?;
+    target.run(SWEEP).map(drop)
 }
 
 #[test]

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 pub const SWEEP: Job = Job::new(Workload::Sweep);
 
 /// The KVM guest's limit, which leaves over 80% of it evicted.
-const LIMIT_BYTES: u64 = 8 * MIB;
+pub const LIMIT_BYTES: u64 = 8 * MIB;
 pub const GUEST_MIB: u64 = 48;
 
 /// The most that it may take at any moment.

@@ -1,5 +1,6 @@
 //! Remote RAM, and pages that move between tiers.
 
+mod cluster;
 mod migration;
 mod remote;
 

@@ -4,6 +4,7 @@ use anyhow::Result;
 use ebb_images::kvm::{Content, Job, Workload};
 use ebb_tests::daemon::{Daemon, complaint, succeed};
 use ebb_tests::guest::wait_until;
+use ebb_tests::guest::{Action, KvmGuest};
 use ebb_tests::needs::{Need, REDIS};
 use ebb_tests::redis::Redis;
 use ebb_tests::{MIB, require};
@@ -69,30 +70,6 @@ fn a_remote_that_is_flushed_tampered_with_full_stalled_or_dead_costs_only_time()
 }
 
 #[test]
-fn a_guest_is_whole_after_a_cluster_node_is_killed_mid_run() -> Result<()> {
-    require!(Need::Kvm, REDIS);
-    let nodes = Redis::cluster()?;
-    let daemon = start(&["--remote", &nodes[0].url()], &["ssd"])?;
-    let mut guest = filled_guest(&daemon)?;
-    assert!(daemon.vm(VM)?.stored_bytes.remote > EVICTED);
-    for node in &nodes {
-        assert!(node.keys()? > 0, "every node takes a part");
-    }
-    guest.start(
-        Job::new(Workload::Sweep)
-            .content(Content::Text)
-            .write_percent(50)
-            .passes(4),
-    )?;
-    nodes[1].signal(Signal::KILL)?;
-    guest.finish()?;
-    check(&mut guest)?;
-    wait_until("the loss is noticed", || {
-        Ok(daemon.tier("remote")?.errors > 0)
-    })
-}
-
-#[test]
 fn only_copies_in_remote_ram_outlive_the_daemon_and_their_loss_stops_the_vm() -> Result<()> {
     require!(Need::Kvm, REDIS);
     let redis = Redis::start(&[])?;
@@ -102,11 +79,11 @@ fn only_copies_in_remote_ram_outlive_the_daemon_and_their_loss_stops_the_vm() ->
     check(&mut guest)?;
     assert!(daemon.vm(VM)?.stored_bytes.remote > EVICTED);
 
-    daemon.stop(Signal::KILL)?;
-    let flags = std::mem::take(&mut daemon.flags);
-    assert!(complaint(&mut daemon.serve())?.contains(&format!("127.0.0.1:{}", redis.port)));
-    daemon.flags = flags;
-    daemon.start()?;
+    daemon.flags.clear();
+    daemon.restart()?;
+    let cause = daemon.problem("remote_unlisted")?.cause;
+    assert!(cause.contains(&format!("127.0.0.1:{}", redis.port)));
+    guest.run(Job::new(Workload::Sweep).pages(0..4000))?;
 
     redis.cli(&["eval", SHUFFLE, "0"])?;
     let failure = format!("{:#}", check(&mut guest).unwrap_err());
@@ -170,6 +147,12 @@ fn a_password_and_tls_are_used_and_the_password_is_never_shown() -> Result<()> {
     let mut guest = filled_guest(&daemon)?;
     check(&mut guest)?;
     assert!(daemon.vm(VM)?.stored_bytes.remote > EVICTED);
+
+    daemon.flags.pop();
+    daemon.flags.push(url("barley").into());
+    daemon.restart()?;
+    check(&mut guest)?;
+    assert!(daemon.problem("tier_unusable")?.cause.contains("password"));
     assert!(!daemon.log().contains("sesame"));
     Ok(())
 }
@@ -179,4 +162,65 @@ fn a_remote_with_no_disk_beside_it_must_be_asked_for() -> Result<()> {
     let daemon = Daemon::new(&["--remote", "unix:///nonexistent/redis.sock"])?;
     assert!(complaint(&mut daemon.serve())?.contains("--remote-only"));
     Ok(())
+}
+
+#[test]
+fn a_remote_that_evicts_is_named_and_gets_no_only_copy_if_there_is_a_disk() -> Result<()> {
+    require!(Need::Kvm, REDIS);
+    let redis = Redis::start(&["--maxmemory-policy", "allkeys-lru"])?;
+    let flags = ["--remote", &redis.url(), "--remote-only"];
+    let problem = start(&flags, &[])?.problem("remote_evicts")?;
+    assert!(problem.cause.contains("allkeys-lru") && problem.remedy.contains("noeviction"));
+
+    let daemon = start(&flags, &["ssd"])?;
+    let mut guest = filled_guest(&daemon)?;
+    assert!(daemon.vm(VM)?.stored_bytes.remote > EVICTED);
+    redis.cli(&["config", "set", "maxmemory", "2mb"])?;
+    check(&mut guest)
+}
+
+#[test]
+fn a_full_remote_still_serves_what_it_has() -> Result<()> {
+    require!(Need::Kvm, REDIS);
+    let redis = Redis::start(&["--maxmemory", "6mb"])?;
+    let daemon = start(&["--remote", &redis.url(), "--remote-only"], &["ssd"])?;
+    let mut guest = filled_guest(&daemon)?;
+    assert!(daemon.problem("remote_refuses")?.cause.contains("is full"));
+    assert!(daemon.vm(VM)?.stored_bytes.remote > 0);
+    check(&mut guest)?;
+    assert!(!daemon.log().contains("remote_down"));
+    Ok(())
+}
+
+#[test]
+fn no_value_is_left_of_a_large_discard_or_by_a_killed_daemon() -> Result<()> {
+    require!(Need::Kvm, REDIS);
+    let redis = Redis::start(&[])?;
+    let mut daemon = start(&["--remote", &redis.url(), "--remote-only"], &[])?;
+    let flags = ["--name", VM, "--limit", "32M"];
+    let mut guest = KvmGuest::boot(daemon.run(&flags, &KvmGuest::test_vmm(320, 1)))?;
+    guest.run(Job::fill(Content::Text))?;
+    daemon.ebb(&["reclaim", VM])?;
+    // A resident page may keep its copy.
+    let is_exact = |daemon: &Daemon| {
+        let vm = daemon.vm(VM)?;
+        Ok(redis.values()? * 4096 <= vm.stored_bytes.remote + vm.resident_bytes)
+    };
+    let (few, many) = (guest.span(0..4000)?, guest.span(4000..guest.pages())?);
+    assert!(redis.values()? > 1 << 16);
+    guest.act(Action::Discard(many))?;
+    daemon.ebb(&["reclaim", VM])?;
+    wait_until("only the live values are left", || is_exact(&daemon))?;
+
+    redis.signal(Signal::STOP)?;
+    daemon.problem("remote_down")?;
+    guest.act(Action::Discard(few))?;
+    daemon.stop(Signal::KILL)?;
+    redis.signal(Signal::CONT)?;
+    assert!(redis.values()? >= 4000);
+    daemon.start()?;
+    wait_until("the orphans are gone", || is_exact(&daemon))?;
+    guest
+        .run(Job::new(Workload::ExpectZeros).pages(0..8000))
+        .map(drop)
 }

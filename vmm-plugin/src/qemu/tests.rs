@@ -424,23 +424,3 @@ fn an_old_qemu_is_not_told_that_private_ram_is_shared() {
         );
     }
 }
-
-#[test]
-fn fuzz_qemu_arguments() {
-    let seeds = [
-        EBB_RAM,
-        "-m size=4G,slots=2,maxmem=8G -name guest=db,debug-threads=on -machine q35,accel=kvm -mem-prealloc",
-        "-M memory-backend=r -object memory-backend-ebb,id=r,size=1G,name=a,,b,class=lc,limit=25%,prealloc",
-        r#"-M memory-backend=r -object {"qom-type":"memory-backend-ebb","id":"r","size":1073741824,"weight":3}"#,
-        "-m 1G -object memory-backend-ram,id=a,size=1G -numa node,memdev=a -device virtio-mem-pci,prealloc=on",
-    ];
-    ebb_fuzz::bytes(&seeds, |line| {
-        let words = line
-            .split(|byte| *byte == b' ')
-            .map(|word| OsString::from_vec(word.to_vec()));
-        let args = ["qemu-system-x86_64".into()].into_iter().chain(words);
-        rewrite(args.collect())
-            .map_err(|error| error.to_string())
-            .is_ok()
-    });
-}

@@ -1,23 +1,27 @@
 //! Other machines' RAM, on Redis or Valkey.
 
+mod health;
 mod link;
+mod url;
 pub mod vault;
 
 use std::collections::{HashMap, VecDeque};
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
 
-use ebb_policy::{Page, Time};
+use ebb_policy::Page;
 use parking_lot::{Condvar, Mutex};
-use redis::{Cmd, ErrorKind, RedisError, RedisResult, Value, cmd};
+use redis::{Cmd, RedisResult, Value, cmd, from_redis_value};
 
+use self::health::Health;
 use self::link::Link;
-pub use self::link::RemoteUrl;
+use self::url::Node;
+pub use self::url::RemoteUrl;
 use self::vault::{Role, ValueId, Vault};
-use super::Traffic;
+use super::{Origin, Traffic};
 use crate::state::place::RemoteId;
 use crate::sys::clock::now;
 
@@ -27,8 +31,8 @@ const READERS: usize = 8;
 /// How often a remote is probed, and dead VMs' keys are removed.
 const UPKEEP_PERIOD: Duration = Duration::from_millis(500);
 
-/// How long a remote that is full is left alone.
-const REST_WHEN_FULL: Duration = Duration::from_secs(5);
+/// The most keys or values that one request removes, so that it ends well within its time-out.
+const REMOVALS_AT_ONCE: usize = 4096;
 
 /// Copies that nothing has written beside for this long expire, so that a host that never comes back
 /// leaves none behind. A VM that still wanted them reads its disk instead.
@@ -42,6 +46,7 @@ pub type Found = HashMap<Page, Vec<u8>>;
 pub struct Remote {
     pub id: RemoteId,
     pub url: RemoteUrl,
+    pub origin: Origin,
     pub traffic: Traffic,
     pub is_draining: AtomicBool,
     idle_links: Mutex<Vec<Link>>,
@@ -52,24 +57,22 @@ pub struct Remote {
     purging: Mutex<()>,
 }
 
-#[derive(Default)]
-struct Health {
-    /// Why it is down. Only a probe brings it back, so that no fault waits to find out.
-    failure: Option<String>,
-    full_until: Time,
-    read_latency: Duration,
-}
-
 impl Remote {
     /// It connects when it is first used.
-    pub fn start(id: RemoteId, url: RemoteUrl) -> io::Result<Arc<Self>> {
+    pub fn start(
+        id: RemoteId,
+        url: RemoteUrl,
+        origin: Origin,
+        nodes: Vec<Node>,
+    ) -> io::Result<Arc<Self>> {
         let remote = Arc::new(Self {
             id,
             url,
+            origin,
             traffic: Traffic::default(),
             is_draining: AtomicBool::new(false),
             idle_links: Mutex::default(),
-            health: Mutex::default(),
+            health: Mutex::new(Health::new(nodes)),
             jobs: Arc::default(),
             dead_keys: Mutex::default(),
             purging: Mutex::default(),
@@ -84,32 +87,6 @@ impl Remote {
                 .spawn(move || work(&remote))?;
         }
         Ok(remote)
-    }
-
-    /// Connects now. Returns what is wrong, and whether waiting may mend it.
-    pub fn check(url: &RemoteUrl) -> Result<(), (String, bool)> {
-        Link::open(url).map(drop).map_err(|error| {
-            let is_denied = error.kind() == ErrorKind::AuthenticationFailed
-                || matches!(error.code(), Some("NOAUTH" | "NOPERM"));
-            (format!("cannot use the remote {url}: {error}"), !is_denied)
-        })
-    }
-
-    pub fn failure(&self) -> Option<String> {
-        self.health.lock().failure.clone()
-    }
-
-    pub fn takes_writes(&self) -> bool {
-        let health = self.health.lock();
-        health.failure.is_none()
-            && health.full_until <= now()
-            && !self.is_draining.load(Ordering::Acquire)
-    }
-
-    /// `None` while it is down.
-    pub fn read_latency(&self) -> Option<Duration> {
-        let health = self.health.lock();
-        health.failure.is_none().then_some(health.read_latency)
     }
 
     /// Has a reader thread do `job`, before the others if it `is_urgent`.
@@ -139,7 +116,14 @@ impl Remote {
                 commands.push(cmd("EXPIRE").arg(key).arg(COPY_LIFE_SECONDS).clone());
             }
         }
-        self.run(commands)?;
+        let is_only_copy = records.iter().any(|(id, _)| id.role == Role::Only);
+        let write = |link: &mut Link| {
+            link.pipeline(&commands)?;
+            Ok(!is_only_copy || link.is_replicated()?)
+        };
+        if !self.with_link(write)? {
+            return Err(self.rest("has a replica that does not confirm writes"));
+        }
         self.traffic
             .written_bytes
             .add(records.iter().map(|(_, record)| record.len() as u64).sum());
@@ -155,7 +139,7 @@ impl Remote {
             return Err(failure);
         }
         let start = now();
-        let answers = self.run(by_key("HMGET", vault.serial, ids))?;
+        let answers = self.run(&by_key("HMGET", vault.serial, ids))?;
         if ids.len() == 1 {
             self.note_latency(now() - start);
         }
@@ -175,7 +159,24 @@ impl Remote {
     }
 
     pub fn delete(&self, serial: u64, ids: &mut [ValueId]) -> Result<(), String> {
-        self.run(by_key("HDEL", serial, ids)).map(drop)
+        ids.chunks_mut(REMOVALS_AT_ONCE)
+            .try_for_each(|part| self.run(&by_key("HDEL", serial, part)).map(drop))
+    }
+
+    /// The only copies that one of a VM's keys holds.
+    pub fn list(&self, serial: u64, shard: u64) -> Result<Vec<ValueId>, String> {
+        let command = cmd("HKEYS")
+            .arg(vault::key(serial, Role::Only, shard))
+            .clone();
+        let fields = self
+            .run(&[command])?
+            .pop()
+            .and_then(|answer| from_redis_value(answer).ok());
+        let fields: Vec<Vec<u8>> = fields.unwrap_or_default();
+        let ids = fields
+            .iter()
+            .filter_map(|field| ValueId::from_field(field, self.id, Role::Only));
+        Ok(ids.collect())
     }
 
     /// Removes all of a VM's values in one role, as soon as the remote can be reached.
@@ -188,62 +189,31 @@ impl Remote {
         let _purging = self.purging.lock();
         let keys = std::mem::take(&mut *self.dead_keys.lock());
         let unlink = |key| cmd("UNLINK").arg(key).clone();
-        if !keys.is_empty()
-            && (self.failure().is_some() || self.run(keys.iter().map(unlink).collect()).is_err())
-        {
-            self.dead_keys.lock().extend(keys);
+        for part in keys.chunks(REMOVALS_AT_ONCE) {
+            if self.failure().is_some()
+                || self.run(&Vec::from_iter(part.iter().map(unlink))).is_err()
+            {
+                self.dead_keys.lock().extend_from_slice(part);
+            }
         }
     }
 
-    /// Asks every node that could hold a key, or just one while all is well.
-    fn probe(&self) {
-        let count = if self.failure().is_some() {
-            usize::MAX
-        } else {
-            1
-        };
-        let commands = vault::keys(0, Role::Copy)
-            .take(count)
-            .map(|key| cmd("EXISTS").arg(key).clone());
-        let start = now();
-        if self.run(commands.collect()).is_err() {
-            return;
-        }
-        if self.health.lock().failure.take().is_some() {
-            tracing::warn!(remote = %self.url, "the remote is back");
-        } else {
-            self.note_latency(now() - start);
-        }
+    fn run(&self, commands: &[Cmd]) -> Result<Vec<Value>, String> {
+        self.with_link(|link| link.pipeline(commands))
     }
 
-    fn note_latency(&self, latency: Duration) {
-        let average = &mut self.health.lock().read_latency;
-        *average = (*average * 7 + latency) / 8;
-    }
-
-    fn run(&self, commands: Vec<Cmd>) -> Result<Vec<Value>, String> {
-        self.try_run(commands).map_err(|error| self.fail(&error))
-    }
-
-    fn try_run(&self, commands: Vec<Cmd>) -> RedisResult<Vec<Value>> {
+    /// `work` may be repeated, since a server closes links that have been idle.
+    fn with_link<T>(&self, work: impl Fn(&mut Link) -> RedisResult<T>) -> Result<T, String> {
+        let work_on =
+            |mut link: Link| work(&mut link).inspect(|_| self.idle_links.lock().push(link));
+        let afresh = || Link::open(&self.url, &self.nodes()).and_then(work_on);
         let idle = self.idle_links.lock().pop();
-        let mut link = idle.map_or_else(|| Link::open(&self.url), Ok)?;
-        let answers = link.pipeline(commands)?;
-        self.idle_links.lock().push(link);
-        Ok(answers)
-    }
-
-    fn fail(&self, error: &RedisError) -> String {
-        let cause = format!("the remote {}: {error}", self.url);
-        let mut health = self.health.lock();
-        if cause.contains("OOM") {
-            health.full_until = now() + REST_WHEN_FULL;
-        } else if health.failure.replace(cause.clone()).is_none() {
-            self.traffic.errors.add(1);
-            self.idle_links.lock().clear();
-            tracing::warn!(cause, "the remote is down; will keep trying");
-        }
-        cause
+        let outcome = match idle.map(work_on) {
+            Some(Err(error)) if error.is_connection_dropped() && !error.is_timeout() => afresh(),
+            Some(outcome) => outcome,
+            None => afresh(),
+        };
+        outcome.map_err(|error| self.fail(&error))
     }
 }
 

@@ -11,10 +11,11 @@ use ebb_protocol::plugin::Secret;
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use ring::hkdf::{HKDF_SHA256, Salt};
 
-use crate::state::place::Version;
+use crate::state::page_map::MAX_PAGES;
+use crate::state::place::{RemoteId, Version};
 
 /// A VM's values are spread over this many hashes, and so over a cluster's nodes.
-const SHARDS: u64 = 64;
+pub const SHARDS: u64 = 64;
 
 /// What losing a value would cost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,12 +42,23 @@ impl ValueId {
         field
     }
 
+    /// `None` for a name that no value has.
+    pub fn from_field(field: &[u8], remote: RemoteId, role: Role) -> Option<Self> {
+        let (page, number) = field.split_first_chunk()?;
+        let id = Self {
+            version: Version::new(remote, u64::from_le_bytes(number.try_into().ok()?)),
+            role,
+            page: Page(u32::from_le_bytes(*page)),
+        };
+        (id.field() == field && id.page.0 < MAX_PAGES).then_some(id)
+    }
+
     pub fn key(self, serial: u64) -> String {
         key(serial, self.role, self.version.number() % SHARDS)
     }
 }
 
-fn key(serial: u64, role: Role, shard: u64) -> String {
+pub(super) fn key(serial: u64, role: Role, shard: u64) -> String {
     let role = if role == Role::Copy { "copy" } else { "only" };
     format!("ebb:{serial:016x}:{role}:{shard}")
 }
@@ -101,7 +113,6 @@ impl Vault {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::state::place::RemoteId;
 
     fn id(page: u32, version: u64) -> ValueId {
         ValueId {

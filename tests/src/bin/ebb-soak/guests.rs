@@ -35,13 +35,13 @@ pub enum Guest {
 }
 
 impl Guest {
-    /// An LC and a BE KVM guest, and a Linux guest, each with its memory filled.
-    pub fn boot_all(daemon: &Daemon) -> Result<Vec<Self>> {
-        Ok(vec![
-            Self::boot_linux(daemon)?,
-            Self::boot_kvm(daemon, "lc")?,
-            Self::boot_kvm(daemon, "be")?,
-        ])
+    /// An LC and a BE KVM guest, and perhaps a Linux guest, each with its memory filled.
+    pub fn boot_all(daemon: &Daemon, with_linux: bool) -> Result<Vec<Self>> {
+        let linux = with_linux.then(|| Self::boot_linux(daemon));
+        let others = ["lc", "be"]
+            .into_iter()
+            .map(|class| Self::boot_kvm(daemon, class));
+        linux.into_iter().chain(others).collect()
     }
 
     fn boot_kvm(daemon: &Daemon, class: &'static str) -> Result<Self> {

@@ -1,9 +1,12 @@
-//! Pages guests that check themselves, while the daemon is killed, stalled and reconfigured.
+//! Pages guests that check themselves, while the daemon is killed, stalled and reconfigured, and its
+//! files, disks and remotes fail.
 //!
 //! `docs/promises.md` has the command for a full run. A seed repeats the choices, but not the timing.
 
+mod emulated;
 mod growth;
 mod guests;
+mod mishaps;
 mod operator;
 mod tally;
 
@@ -19,11 +22,12 @@ use fastrand::Rng;
 
 use growth::Growth;
 use guests::Guest;
+use mishaps::Mishaps;
 use operator::Operator;
 use tally::Tally;
 
 /// A guest or a command that takes longer than this has hung.
-const PATIENCE: Duration = Duration::from_secs(90);
+const PATIENCE: Duration = Duration::from_secs(180);
 
 /// One daemon lives through this last part of the run, so that a leak in it has time to show.
 const CALM_DIVISOR: u32 = 4;
@@ -45,6 +49,12 @@ struct Args {
     /// Seeds every choice [default: from the clock].
     #[arg(long)]
     seed: Option<u64>,
+    /// Run inside an emulated host with Linux 6.1.
+    #[arg(long)]
+    emulated: bool,
+    /// This is that host, which is slow and cannot run the Linux guest.
+    #[arg(long, hide = true)]
+    inside: bool,
 }
 
 fn main() -> Result<()> {
@@ -52,29 +62,55 @@ fn main() -> Result<()> {
     let seed = args
         .seed
         .unwrap_or(SystemTime::UNIX_EPOCH.elapsed()?.as_secs());
-    println!("seed {seed}");
+    if args.emulated {
+        let Args {
+            seconds,
+            kills,
+            faults,
+            ..
+        } = args;
+        return emulated::run(
+            &format!("--seconds={seconds} --kills={kills} --faults={faults} --seed={seed}"),
+            seconds,
+        );
+    }
+    println!(
+        "seed {seed}, on Linux {}",
+        rustix::system::uname().release().to_string_lossy()
+    );
     // The guests' data fits these tiers only while it compresses well.
     let mut daemon = Daemon::new(&["--encrypt", "--pool", "12M"])?;
     daemon.add_disk("--ssd", "ssd", "32M");
-    daemon.add_disk("--hdd", "hdd", "44M");
+    let mut mishaps = Mishaps::prepare(&mut daemon, args.inside)?;
     daemon.start()?;
-    let tally = soak(
-        &mut daemon,
-        Duration::from_secs(args.seconds),
-        Rng::with_seed(seed),
-    )
-    .inspect_err(|_| eprintln!("the daemon's log:\n{}", daemon.log()))?;
+    let length = Duration::from_secs(args.seconds);
+    let tally = Guest::boot_all(&daemon, !args.inside)
+        .and_then(|guests| {
+            soak(
+                &mut daemon,
+                &mut mishaps,
+                guests,
+                length,
+                Rng::with_seed(seed),
+            )
+        })
+        .inspect_err(|_| eprintln!("the daemon's log:\n{}", daemon.log()))?;
     println!("{tally}");
     ensure!(tally.kills >= args.kills, "too few kills");
     ensure!(tally.faults >= args.faults, "too few faults");
-    println!("no wrong byte, no hang and no growth");
+    println!("no wrong byte, no page lost, no hang and no growth");
     Ok(())
 }
 
-fn soak(daemon: &mut Daemon, length: Duration, mut dice: Rng) -> Result<Tally> {
-    let guests = Guest::boot_all(daemon)?;
+fn soak(
+    daemon: &mut Daemon,
+    mishaps: &mut Mishaps,
+    guests: Vec<Guest>,
+    length: Duration,
+    mut dice: Rng,
+) -> Result<Tally> {
     let vms = guests.iter().map(Guest::vm).collect::<Result<_>>()?;
-    let mut operator = Operator::new(daemon, vms, dice.fork());
+    let mut operator = Operator::new(daemon, mishaps, vms, dice.fork());
     let is_over = &AtomicBool::new(false);
     let (tally, guests) = thread::scope(|scope| {
         let start = |guest: Guest| {
@@ -83,6 +119,7 @@ fn soak(daemon: &mut Daemon, length: Duration, mut dice: Rng) -> Result<Tally> {
         };
         let workers: Vec<_> = guests.into_iter().map(start).collect();
         let tally = disturb(&mut operator, length, &workers);
+        let tally = operator.end_mishap().and(tally);
         is_over.store(true, Ordering::Relaxed);
         let tally = tally.inspect_err(|error| eprintln!("{error:#}; waiting for the guests"));
         let join = |worker: ScopedJoinHandle<_>| worker.join().map_err(|_| anyhow!("a panic"))?;
@@ -135,9 +172,16 @@ fn check_nothing_is_left(daemon: &Daemon) -> Result<()> {
     })?;
     let log = daemon.log();
     let is_alarming = |line: &&str| {
-        ["ERROR", "panicked", "starting over"]
-            .iter()
-            .any(|word| line.contains(word))
+        [
+            "panicked",
+            "session_failed",
+            "fault_lost",
+            "vm_stopped",
+            "vm_not_served",
+            "is damaged",
+        ]
+        .iter()
+        .any(|word| line.contains(word))
     };
     log.lines()
         .find(is_alarming)

@@ -11,11 +11,15 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::PATIENCE;
 use crate::guests::Vm;
+use crate::mishaps::{Mishap, Mishaps};
 use crate::tally::Tally;
 
 pub struct Operator<'a> {
     pub daemon: &'a mut Daemon,
     pub vms: Vec<Vm>,
+    mishaps: &'a mut Mishaps,
+    /// The one that is under way, and for how many more acts.
+    mishap: Option<(Mishap, u8)>,
     dice: Rng,
     /// Leaves out what the present daemon has counted.
     tally: Tally,
@@ -25,10 +29,12 @@ pub struct Operator<'a> {
 }
 
 impl<'a> Operator<'a> {
-    pub fn new(daemon: &'a mut Daemon, vms: Vec<Vm>, dice: Rng) -> Self {
+    pub fn new(daemon: &'a mut Daemon, mishaps: &'a mut Mishaps, vms: Vec<Vm>, dice: Rng) -> Self {
         Self {
             daemon,
             vms,
+            mishaps,
+            mishap: None,
             dice,
             tally: Tally::default(),
             commands: Vec::new(),
@@ -36,13 +42,16 @@ impl<'a> Operator<'a> {
         }
     }
 
-    /// Waits a little, and then does one thing.
-    pub fn act(&mut self, may_kill: bool) -> Result<()> {
+    /// Waits a little, and then does one thing. Only while it `is_rough` does the daemon end, or its host fail.
+    pub fn act(&mut self, is_rough: bool) -> Result<()> {
         self.pause(500);
         self.check_up()?;
         if self.dice.bool() {
             self.release()?;
         }
+        self.follow_mishap(is_rough)?;
+        // A daemon cannot end while its disk holds a request back, and loses a file that it has not put back.
+        let may_kill = is_rough && self.mishap.is_none_or(|(mishap, _)| mishap.allows_a_kill());
         let vm = self.vms[self.dice.usize(..self.vms.len())];
         match self.dice.u8(..16) {
             0..4 if may_kill => self.kill(),
@@ -56,12 +65,28 @@ impl<'a> Operator<'a> {
             7 | 8 => self.begin(&["reclaim", vm.name]),
             _ => {
                 let limit = format!("{}M", self.dice.u64(vm.least_mib..=vm.least_mib * 4));
-                self.tally.commands += 1;
-                self.daemon
-                    .ebb(&["set", vm.name, "--limit", &limit])
-                    .map(drop)
+                self.order(&["set", vm.name, "--limit", &limit])
             }
         }
+    }
+
+    fn follow_mishap(&mut self, is_rough: bool) -> Result<()> {
+        match &mut self.mishap {
+            Some((_, acts @ 1..)) if is_rough => *acts -= 1,
+            Some(_) => self.end_mishap()?,
+            None if is_rough && self.dice.u8(..4) == 0 => {
+                let mishap = self.mishaps.begin(self.daemon, &self.vms, &mut self.dice)?;
+                self.tally.count(mishap);
+                self.mishap = Some((mishap, self.dice.u8(..6)));
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
+    pub fn end_mishap(&mut self) -> Result<()> {
+        let mishap = self.mishap.take();
+        mishap.map_or(Ok(()), |(mishap, _)| self.mishaps.end(mishap, self.daemon))
     }
 
     pub fn has_commands(&self) -> bool {
@@ -69,7 +94,7 @@ impl<'a> Operator<'a> {
     }
 
     pub fn tally(&self) -> Result<Tally> {
-        Ok(self.tally.with(&self.daemon.status()?))
+        Ok(self.tally.clone().with(&self.daemon.status()?))
     }
 
     /// Waits for the commands that are under way.
@@ -103,6 +128,7 @@ impl<'a> Operator<'a> {
     /// Some successors are killed too, while they take the VMs over.
     fn kill(&mut self) -> Result<()> {
         self.tally = self.tally()?;
+        self.mishaps.choose_flags(self.daemon, &mut self.dice);
         self.pause(5);
         loop {
             self.daemon.stop(Signal::KILL)?;
@@ -133,6 +159,18 @@ impl<'a> Operator<'a> {
 
     fn release(&mut self) -> Result<()> {
         let held = self.held.take();
-        held.map_or(Ok(()), |name| self.daemon.ebb(&["release", name]).map(drop))
+        held.map_or(Ok(()), |name| self.order(&["release", name]))
+    }
+
+    /// A change cannot be saved until a state folder that was deleted is back.
+    fn order(&mut self, words: &[&str]) -> Result<()> {
+        self.tally.commands += 1;
+        let is_mending = matches!(self.mishap, Some((Mishap::DeletedState, _)));
+        let outcome = self.daemon.ebb(words);
+        if outcome.is_err() && is_mending {
+            self.end_mishap()?;
+            return self.daemon.ebb(words).map(drop);
+        }
+        outcome.map(drop)
     }
 }

@@ -1,27 +1,35 @@
 //! What happened, summed over all of the daemon's lives.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use ebb_protocol::control::Status;
 use ebb_protocol::format_bytes;
 
-#[derive(Clone, Copy, Debug, Default)]
+use crate::mishaps::Mishap;
+
+#[derive(Clone, Debug, Default)]
 pub struct Tally {
     pub kills: u64,
     pub stalls: u64,
     pub commands: u64,
     /// Too low by those that came between a daemon's last status and its end.
     pub faults: u64,
+    mishaps: BTreeMap<&'static str, u64>,
     evicted_pages: u64,
     discarded_pages: u64,
-    /// Written to the pool, the SSD and the hard disk.
-    written_bytes: [u64; 3],
+    /// Written to the pool, the SSD, the hard disk and remote RAM.
+    written_bytes: [u64; 4],
     cleaned_bytes: u64,
     /// How many statuses showed a VM whose victims no tier took.
     times_full: u64,
 }
 
 impl Tally {
+    pub fn count(&mut self, mishap: Mishap) {
+        *self.mishaps.entry(mishap.name()).or_default() += 1;
+    }
+
     /// Adds what one daemon has counted.
     pub fn with(mut self, status: &Status) -> Self {
         for vm in &status.vms {
@@ -29,7 +37,10 @@ impl Tally {
             self.evicted_pages += vm.counts.evicted_pages;
             self.discarded_pages += vm.counts.discarded_pages;
         }
-        for (name, written) in ["pool", "ssd", "hdd"].iter().zip(&mut self.written_bytes) {
+        for (name, written) in ["pool", "ssd", "hdd", "remote"]
+            .iter()
+            .zip(&mut self.written_bytes)
+        {
             *written += status.tiers[*name].written_bytes;
             self.cleaned_bytes += status.tiers[*name].cleaned_bytes;
         }
@@ -40,7 +51,7 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [pool, ssd, hdd] = self.written_bytes.map(format_bytes);
+        let [pool, ssd, hdd, remote] = self.written_bytes.map(format_bytes);
         write!(
             f,
             "{} kills, {} stalls, {} commands, {} faults, {} pages evicted, {} discarded; ",
@@ -53,9 +64,11 @@ impl fmt::Display for Tally {
         )?;
         write!(
             f,
-            "wrote {pool} to the pool, {ssd} to SSD and {hdd} to hard disk, cleaned {}; seen full {} times",
+            "wrote {pool} to the pool, {ssd} to SSD, {hdd} to hard disk and {remote} to remote RAM, cleaned {}; seen in trouble {} times; injected {} faults: {:?}",
             format_bytes(self.cleaned_bytes),
-            self.times_full
+            self.times_full,
+            self.mishaps.values().sum::<u64>(),
+            self.mishaps
         )
     }
 }

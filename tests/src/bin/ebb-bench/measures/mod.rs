@@ -59,6 +59,7 @@ pub const MEASURES: &[Measure] = &[
     measure("scale", "many-vms", scaling::many_vms),
     measure("scale", "idle", scaling::idle),
     measure("scale", "restart", scaling::restart),
+    measure("scale", "restart-many", scaling::restart_of_many),
     measure("qos", "priority", neighbours::priority),
     measure("qos", "throttle", neighbours::throttle),
     measure("qos", "max-stall", neighbours::max_stall),

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use ebb_images::kvm::{Content, Job, Workload};
 use ebb_tests::daemon::Daemon;
 use ebb_tests::guest::KvmGuest;
-use rustix::process::Signal;
+use rustix::process::{Resource, Signal, getrlimit, setrlimit};
 
 use super::Findings;
 use crate::bench::{Bench, micros, time};
@@ -199,6 +199,40 @@ pub fn restart(bench: &Bench) -> Result<Findings> {
         rows: vec![Row::value(title, "s", Series::plain("Ebb", &times)).at_most(1.0)],
         method: "The daemon gets `kill -9`, and the guest is told to check an evicted page. The \
                  time runs from the new daemon's start until the guest answers."
+            .to_owned(),
+    })
+}
+
+pub fn restart_of_many(bench: &Bench) -> Result<Findings> {
+    let shape = Shape::of_mib(1);
+    let counts = bench.scale([1024, 256], [8, 2]);
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    setrlimit(Resource::Nofile, files)?;
+    let [many, few] = bench.once().interleave(counts, |count, _| {
+        let mut daemon = serve(count * shape.ram_mib(), &["--pool", "0"])?;
+        let mut guests = boot_many(&daemon, count, shape, &[])?;
+        run_on_all(&mut guests, shape.fill(Content::Text))?;
+        (0..count)
+            .try_for_each(|index| daemon.ebb(&["reclaim", &format!("{VM}{index}")]).map(drop))?;
+        daemon.stop(Signal::KILL)?;
+        let check = shape.touch(Workload::Permutation).ops(1);
+        guests.iter_mut().try_for_each(|guest| guest.start(check))?;
+        let all_answer = || {
+            guests
+                .iter_mut()
+                .try_for_each(|guest| guest.finish().map(drop))
+        };
+        let waited = time(|| daemon.spawn().and_then(|()| { all_answer }()))?;
+        Ok(waited.as_secs_f64() * 1e3 / count as f64)
+    })?;
+    let [more, less] = counts.map(|count| format!("{count} VMs"));
+    let pair = [Series::plain(&more, &many), Series::plain(&less, &few)];
+    Ok(Findings {
+        rows: vec![Row::ratio("Restart, four times the VMs", "ms a VM", pair).at_most(LINEAR)],
+        method: "One run each. Each guest fills 1 MiB, which is evicted. The daemon gets `kill -9`, and \
+                 every guest is told to check a page. The time runs from the new daemon's start \
+                 until the last guest has answered."
             .to_owned(),
     })
 }

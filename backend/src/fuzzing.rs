@@ -1,0 +1,39 @@
+//! Lets `fuzz/` reach the daemon's private parsers. Each function returns whether one accepted its input.
+
+use crate::state::place::{Entry, RemoteId};
+use crate::sys::host_memory::HostMemory;
+use crate::sys::process::start_ticks;
+use crate::tiers::codec::{Codec, Coder};
+use crate::tiers::remote::vault::{Role, ValueId};
+use crate::tiers::swap_file::is_header;
+
+/// What the daemon reads back from its files and its remotes.
+pub fn formats(input: &[u8]) -> bool {
+    let entry = input.split_first_chunk().and_then(|(word, rest)| {
+        Entry::decode(
+            u64::from_le_bytes(*word),
+            u32::from_le_bytes(*rest.first_chunk()?),
+        )
+    });
+    let again = entry
+        .map(Entry::encode)
+        .and_then(|(word, half)| Entry::decode(word, half));
+    assert_eq!(again, entry);
+    let is_record = Coder::default().decode(Codec::Lz4, input, &mut [0; ebb_policy::PAGE_BYTES]);
+    entry.is_some()
+        | is_record
+        | is_header(input)
+        | ValueId::from_field(input, RemoteId(0), Role::Only).is_some()
+}
+
+/// `meminfo`, and a process's `stat`, whose name may be anything.
+pub fn procfs(input: &[u8]) -> bool {
+    let with_that_name = [
+        b"7 (",
+        input,
+        b") S 1 2 3 0 -1 4 5 0 0 0 6 7 0 0 20 0 1 0 4242 8 9\n",
+    ]
+    .concat();
+    assert_eq!(start_ticks(&with_that_name), Some(4242));
+    start_ticks(input).is_some() | HostMemory::parse(&String::from_utf8_lossy(input)).is_ok()
+}

@@ -1,0 +1,222 @@
+//! Divides the host's RAM among its VMs, and says when that cannot be done as the operator asked.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use ebb_policy::PAGE_BYTES;
+use ebb_policy::budget::{self, Budget, Grant, Host, Report};
+use ebb_policy::watermarks::HEADROOM_DIVISOR;
+use ebb_protocol::format_bytes;
+
+use super::Daemon;
+use crate::config::Config;
+use crate::problems::Finding;
+use crate::sys::clock::now;
+use crate::sys::host_memory::HostMemory;
+use crate::vm::Vm;
+
+const PAGE: u64 = PAGE_BYTES as u64;
+
+/// What the pool leaves free on its file system, beside the page maps' room, for new VMs' records.
+const STATE_SLACK_BYTES: u64 = 1 << 20;
+
+/// A shortage that is over within this time is the budget at work.
+const GRACE: Duration = Duration::from_secs(3);
+
+impl Daemon {
+    /// Divides the host's RAM anew. Returns a sum that changes whenever any VM's memory does.
+    pub fn rebalance(&self) -> u64 {
+        let (mut budget, config) = (self.budget.lock(), self.config());
+        budget.set_reserve_pages(self.safeguards().reserve_bytes.map(|bytes| bytes / PAGE));
+        let (vms, memory) = (
+            self.vms(),
+            HostMemory::read().unwrap_or(HostMemory::UNKNOWN),
+        );
+        let headroom_pages = vms.iter().map(|vm| vm.books.lock().headroom_pages()).sum();
+        let reports: Vec<Report> = vms.iter().map(|vm| vm.report()).collect();
+        let host = Host {
+            // Each VM's headroom lies above its grant.
+            ram_pages: config
+                .ram_bytes
+                .map(|ram| (ram - ram / HEADROOM_DIVISOR) / PAGE),
+            pool_pages: self.room_for_pool(&config, &vms, &reports) / PAGE,
+            total_pages: memory.total_bytes / PAGE,
+            available_pages: (memory.available_bytes / PAGE).saturating_sub(headroom_pages),
+            priority: config.tuning.priority,
+        };
+        let grants = budget.handle_tick(now(), &host, &reports);
+        hand_out(
+            &vms,
+            &reports,
+            &grants,
+            budget.capacity_pages(),
+            config.ram_bytes.is_some(),
+        );
+        let shortages = [
+            too_many_minimums(&config, memory, &reports),
+            over_budget(&config, &reports),
+            host_is_short(&config, memory, &budget, &reports),
+        ];
+        shortages.into_iter().flatten().for_each(Finding::raise);
+        let counts = vms.iter().map(|vm| vm.books.lock().counts);
+        counts
+            .map(|counts| counts.faults + counts.evicted_pages)
+            .sum()
+    }
+
+    pub fn reserve_bytes(&self) -> u64 {
+        let memory = HostMemory::read().unwrap_or(HostMemory::UNKNOWN);
+        let usual = || Budget::default().reserve_pages(memory.total_bytes / PAGE) * PAGE;
+        self.safeguards().reserve_bytes.unwrap_or_else(usual)
+    }
+
+    /// Checks that the host could take all of a VM's pages back, if the others gave up what they can.
+    pub fn check_room_for_all_of(&self, vm: &Vm) -> Result<(), String> {
+        let needed = vm.books.lock().ledger.evicted_pages().total() * PAGE;
+        let spare_pages = self.vms().into_iter().map(|other| match other.report() {
+            own if own.id == vm.id() => own.pool_pages,
+            other if other.held => 0,
+            other => other.resident_pages.saturating_sub(other.qos.min_pages),
+        });
+        let memory = HostMemory::read().unwrap_or(HostMemory::UNKNOWN);
+        let room = (memory.available_bytes + spare_pages.sum::<u64>() * PAGE)
+            .saturating_sub(self.reserve_bytes());
+        (needed <= room).then_some(()).ok_or_else(|| {
+            let (needed, room) = (format_bytes(needed), format_bytes(room));
+            format!("that would bring {needed} back, and the host can spare only {room}; free some RAM, or add --force")
+        })
+    }
+
+    /// The pool shares a file system with the page maps, without which nothing can be evicted at all.
+    fn room_for_pool(&self, config: &Config, vms: &[Arc<Vm>], reports: &[Report]) -> u64 {
+        let Some(space) = self.state.space() else {
+            return config.pool_bytes;
+        };
+        let used = reports.iter().map(|vm| vm.pool_pages * PAGE).sum::<u64>();
+        let growth = |(vm, report): (&Arc<Vm>, &Report)| {
+            vm.books.lock().ledger.map_growth_bytes(report.size_pages)
+        };
+        // Sparse guests may never need what their sizes suggest.
+        let for_maps = vms
+            .iter()
+            .zip(reports)
+            .map(growth)
+            .sum::<u64>()
+            .min(space.total_bytes / 2);
+        let room = (used + space.free_bytes).saturating_sub(for_maps + STATE_SLACK_BYTES);
+        let (folder, free) = (self.state.path(), format_bytes(space.free_bytes));
+        let remedy =
+            "enlarge that file system, as with `mount -o remount,size=...`, or free some of it";
+        if space.free_bytes < STATE_SLACK_BYTES / 4 {
+            let cause = format!(
+                "the file system of the state folder {folder:?} is full, with {free} free, so page maps cannot grow"
+            );
+            Finding::error("state_full", cause, remedy).raise();
+        } else if room < config.pool_bytes && used > room / 4 * 3 {
+            let cause = format!(
+                "the pool is kept to {}, since the file system of {folder:?} has only {free} free",
+                format_bytes(room)
+            );
+            Finding::warning("pool_cramped", cause, format!("{remedy}, or lower --pool")).raise();
+        }
+        // A pool whose file is lost is safer on a disk, and leaves room for the copies.
+        if self.is_state_lost.load(Ordering::Relaxed) {
+            0
+        } else {
+            room.min(config.pool_bytes)
+        }
+    }
+}
+
+/// Lowers grants first, and raises the others only by what that has really freed.
+fn hand_out(
+    vms: &[Arc<Vm>],
+    reports: &[Report],
+    grants: &[Grant],
+    capacity_pages: u64,
+    has_budget: bool,
+) {
+    let each = || vms.iter().zip(reports).zip(grants);
+    let handovers = Vec::from_iter(
+        each().map(|((vm, report), grant)| vm.take_grant(report, *grant, has_budget)),
+    );
+    let granted = grants
+        .iter()
+        .fold(0_u64, |sum, grant| sum.saturating_add(grant.resident_pages));
+    let gains = budget::hand_over(capacity_pages.max(granted), &handovers);
+    for (((vm, report), _), gain) in each().zip(gains) {
+        vm.raise_grant(report, gain);
+    }
+}
+
+fn too_many_minimums(config: &Config, memory: HostMemory, reports: &[Report]) -> Option<Finding> {
+    let sum = reports
+        .iter()
+        .map(|vm| vm.qos.min_pages * PAGE)
+        .sum::<u64>();
+    let (most, name) = config
+        .ram_bytes
+        .map_or((memory.total_bytes, "the host's RAM"), |ram| {
+            (ram, "the budget")
+        });
+    (sum > most).then(|| {
+        let cause = format!(
+            "the VMs' minimums add up to {}, more than {name} of {}",
+            format_bytes(sum),
+            format_bytes(most)
+        );
+        Finding::warning(
+            "minimums",
+            cause,
+            "lower some with `ebb set NAME --min`, or move a VM away",
+        )
+    })
+}
+
+fn over_budget(config: &Config, reports: &[Report]) -> Option<Finding> {
+    let sum = |pages: fn(&Report) -> u64| reports.iter().map(pages).sum::<u64>() * PAGE;
+    let taken = sum(|vm| vm.resident_pages + vm.pool_pages);
+    let ram = config
+        .ram_bytes
+        .filter(|ram| taken > ram.saturating_add(ram / 10))?;
+    let held = sum(|vm| if vm.held { vm.resident_pages } else { 0 });
+    let kept = sum(|vm| {
+        if vm.held {
+            0
+        } else {
+            vm.resident_pages.min(vm.qos.min_pages)
+        }
+    });
+    let [taken, ram, held, kept] = [taken, ram, held, kept].map(format_bytes);
+    let cause = format!(
+        "guests take {taken}, above the budget of {ram}: {held} is held, {kept} is within minimums, and the rest is floors or has not been evicted"
+    );
+    Some(
+        Finding::warning(
+            "over_budget",
+            cause,
+            "release a VM, lower a minimum, add swap space or raise --ram",
+        )
+        .after(GRACE),
+    )
+}
+
+/// With no budget, guests are expected to get at least half of the host.
+fn host_is_short(
+    config: &Config,
+    memory: HostMemory,
+    budget: &Budget,
+    reports: &[Report],
+) -> Option<Finding> {
+    let room =
+        (budget.capacity_pages() + reports.iter().map(|vm| vm.pool_pages).sum::<u64>()) * PAGE;
+    let expected = config.ram_bytes.unwrap_or(memory.total_bytes / 2);
+    (budget.is_short() && room < expected / 4 * 3).then(|| {
+        let reserve = budget.reserve_pages(memory.total_bytes / PAGE) * PAGE;
+        let [room, available, reserve] = [room, memory.available_bytes, reserve].map(format_bytes);
+        let cause = format!("guests get only {room} beside their floors, since the host has {available} available and must keep a reserve of {reserve}");
+        let remedy = "free the RAM that something else takes, such as ZFS's cache, or lower --reserve";
+        Finding::warning("host_short", cause, remedy).after(GRACE)
+    })
+}
