@@ -14,6 +14,7 @@
 .set HLT, 0xf4
 .set PROTECTION_FAULT, 13
 .set WAKE_PRIORITY, {wake_vector} / 16
+.set TASK_PRIORITY, 0xfee00080
 .set TABLE, 0x27                        # present, writable, user, accessed
 .set LARGE_PAGE, 0xe7                   # the same, dirty and 2 MiB
 
@@ -102,15 +103,23 @@ protection_fault:
     jne fatal
     add $8, %rsp                        # the error code
     incq (%rsp)
-    xor %eax, %eax
-    mov %rax, %cr8
+    # The priority is set through the APIC, since QEMU 7.2's emulation of SVM may abort on a write to CR8 here.
+    mov $TASK_PRIORITY, %eax
+    movl $0, (%rax)
     sti
+halt:
     hlt
     cli
-    mov $WAKE_PRIORITY, %eax
-    mov %rax, %cr8
-wake_gate:
+    movl $WAKE_PRIORITY << 4, (%rax)
     iretq
+
+# That emulation also lets an interrupt in between `sti` and `hlt`, which a real CPU never does.
+# The wake-up would be lost, so the gate returns past the `hlt`.
+wake_gate:
+    cmpq $halt, (%rsp)
+    jne 1f
+    incq (%rsp)
+1:  iretq
 
 fatal:
     lidt no_idt_pointer(%rip)
