@@ -33,6 +33,9 @@ use crate::{attach, control, metrics, probe, waiting};
 const BUSY_TICK: Duration = Duration::from_millis(100);
 const IDLE_TICK: Duration = Duration::from_millis(500);
 
+/// Each try to stop may copy a swap file.
+const LONGEST_STOP_PAUSE: Duration = Duration::from_secs(30);
+
 /// How long a client may stay silent after it has connected.
 const GREETING_TIME: Duration = Duration::from_secs(10);
 
@@ -131,8 +134,8 @@ fn check_vacant(socket: &Path) -> Result<(), Error> {
 }
 
 async fn listen(daemon: &Arc<Daemon>, socket: &Path) -> io::Result<()> {
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
+    let terminate = signal(SignalKind::terminate())?;
+    let interrupt = signal(SignalKind::interrupt())?;
     fs::remove_file(socket).ok();
     let listener = bind(daemon, socket)?;
     tracing::info!(?socket, "listening");
@@ -144,10 +147,27 @@ async fn listen(daemon: &Arc<Daemon>, socket: &Path) -> io::Result<()> {
         () = accept_at_file(daemon, socket, listener, &seats) => {}
         () = accept_without_file(daemon, socket, &seats) => {}
         () = tick(daemon) => {}
+        () = stop_request(daemon, terminate, interrupt) => {}
+    }
+    Ok(())
+}
+
+/// Returns once the daemon has been told to stop, and can without losing a guest.
+async fn stop_request(daemon: &Daemon, mut terminate: Signal, mut interrupt: Signal) {
+    tokio::select! {
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
-    Ok(())
+    let mut pause = IDLE_TICK;
+    while !daemon.prepare_to_stop() {
+        let cause = "the daemon was told to stop, and goes on, since only it still has files that were deleted";
+        let remedy = "make room for their copies, or end the VMs; it then stops";
+        Finding::error("stop_refused", cause, remedy)
+            .lasting(UNTIL_CLEARED)
+            .raise();
+        tokio::time::sleep(pause).await;
+        pause = (pause * 2).min(LONGEST_STOP_PAUSE);
+    }
 }
 
 fn bind(daemon: &Daemon, socket: &Path) -> io::Result<UnixListener> {

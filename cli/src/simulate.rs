@@ -4,7 +4,7 @@ use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use ebb_policy::PAGE_BYTES;
@@ -79,12 +79,12 @@ fn scenario(args: &SimulateArgs) -> Result<Option<Scenario>> {
         return Ok(Some(built_in));
     }
     let names: Vec<&str> = Scenario::BUILT_IN.iter().map(|(name, _)| *name).collect();
-    let text = read_text(path).with_context(|| {
-        format!(
-            "{path:?} is not built in ({}), and cannot be read",
-            names.join(", ")
-        )
-    })?;
+    ensure!(
+        path.exists(),
+        "{path:?} is not built in ({}), and there is no such file",
+        names.join(", ")
+    );
+    let text = read_text(path).with_context(|| format!("cannot read {path:?}"))?;
     text.parse()
         .map(Some)
         .with_context(|| format!("in {path:?}"))

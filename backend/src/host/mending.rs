@@ -3,11 +3,13 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::Daemon;
 use crate::error::Error;
 use crate::problems::{Finding, NOTICE};
+use crate::tiers::disk::Disk;
 
 /// The link beside a daemon's socket that leads to its state folder. It outlasts the daemon for as long
 /// as VMs wait, so that commands can name them.
@@ -30,6 +32,26 @@ pub fn link_state_folder(socket: &Path, folder: &Path) {
 }
 
 impl Daemon {
+    /// For a daemon that is told to stop, and cannot wait for its other threads. Returns whether the
+    /// next daemon would find all that running VMs need.
+    pub fn prepare_to_stop(&self) -> bool {
+        self.reap();
+        if self.vms().is_empty() {
+            return true;
+        }
+        let is_safe = |disk: &Arc<Disk>| {
+            disk.look_after_file(self.state.path()) || disk.status().used_bytes == 0
+        };
+        let unsafe_disks = self
+            .tiers
+            .disks()
+            .iter()
+            .filter(|disk| !is_safe(disk))
+            .count();
+        self.mend_state();
+        unsafe_disks == 0 && !self.is_state_lost.load(Ordering::Relaxed)
+    }
+
     pub(super) fn mend_state(&self) {
         let folder = self.state.path();
         let outcome = self.put_state_back();
@@ -48,7 +70,7 @@ impl Daemon {
             }
             Err(error) => {
                 let cause = format!(
-                    "the state folder is not up to date, so a restart may lose VMs: {error}"
+                    "files of the state folder have been deleted, so a restart would lose VMs: {error}"
                 );
                 let remedy =
                     "make room on its file system, and do not restart the daemon before that";
@@ -65,17 +87,11 @@ impl Daemon {
             self.state.mend()?;
             link_state_folder(&self.config().socket, self.state.path());
         }
-        let saved = self.tiers.save(&self.state).map(|()| false);
+        let saved = match self.tiers.save(&self.state) {
+            Err(error) if !self.state.has_roster() => Err(error),
+            _ => Ok(false),
+        };
         let mended = self.vms().into_iter().map(|vm| vm.mend_files());
         mended.fold(saved, |all, one| Ok(all? | one?))
-    }
-
-    /// For a daemon that is about to end, and cannot wait for each disk's own thread.
-    pub(super) fn mend_swap_files(&self) {
-        for disk in self.tiers.disks() {
-            if let Err(error) = disk.look_after_file(self.state.path()) {
-                disk.report_deleted(&error, NOTICE);
-            }
-        }
     }
 }

@@ -190,17 +190,13 @@ impl Daemon {
         self.let_stranded_go(Stranded::has_ended);
     }
 
-    /// Leaves all that the next daemon needs, or removes the state folder if no VM needs it.
+    /// Removes the state folder, unless a VM still needs it.
     pub fn close(&self) {
         self.reap();
         self.tiers
             .remotes()
             .iter()
             .for_each(|remote| remote.remove_dead_keys());
-        if !self.vms().is_empty() {
-            self.mend_swap_files();
-            self.mend_state();
-        }
         let registry = self.vms.lock();
         let unread = registry.recovery.as_ref().map_or(0, Recovery::unread_count);
         let kept = registry

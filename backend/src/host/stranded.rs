@@ -200,9 +200,15 @@ impl Daemon {
             return;
         }
         self.tiers.drop_unneeded(&self.state, |remote| {
-            self.vms()
+            let vms = self.vms();
+            let is_unused = vms
                 .iter()
-                .any(|vm| vm.books.lock().ledger.pages_in(remote.id) > 0)
+                .all(|vm| vm.books.lock().ledger.pages_in(remote.id) == 0);
+            if is_unused {
+                vms.iter()
+                    .for_each(|vm| remote.purge(vm.record().serial, Role::Only));
+            }
+            is_unused
         });
     }
 }

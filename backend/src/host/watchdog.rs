@@ -78,7 +78,7 @@ impl Watchdog {
             return (waited >= OVERDUE)
                 .then(|| overdue(session, &what, waited, trouble, deadline))?;
         }
-        if waiters == 0 {
+        if waiters == 0 || books.wants_room {
             return None;
         }
         let faults = books.counts.faults;

@@ -55,15 +55,23 @@ pub fn write(path: &Path, value: &impl Serialize) -> Result<(), Error> {
     renameat_with(CWD, &copy, CWD, path, RenameFlags::EXCHANGE)
         .or_else(|_| fs::rename(&copy, path))
         .at("write", path)?;
-    // The change has been made. Whoever asks `is_whole` makes up for a copy that is lacking.
+    // The change has been made. `make_whole` makes up for a copy that is lacking.
     let _ = overwrite_copy();
     Ok(())
 }
 
 /// Whether the file and its copy are there, and not empty.
-pub fn is_whole(path: &Path) -> bool {
+fn is_whole(path: &Path) -> bool {
     let has_text = |path: &Path| fs::metadata(path).is_ok_and(|found| found.len() > 0);
     has_text(path) && has_text(&copy_of(path))
+}
+
+/// Makes up for a file or a copy that is missing. It fails only if the file itself stays so.
+pub fn make_whole(path: &Path, write: impl FnOnce() -> Result<(), Error>) -> Result<(), Error> {
+    if is_whole(path) {
+        return Ok(());
+    }
+    write().or_else(|error| if path.exists() { Ok(()) } else { Err(error) })
 }
 
 pub fn remove(path: &Path) -> io::Result<()> {

@@ -89,15 +89,20 @@ impl StateDir {
     /// Writes only if the table has changed, or its file has gone.
     pub fn save_roster(&self, roster: Roster) -> Result<(), Error> {
         let (mut saved, path) = (self.saved.lock(), self.path.join(MANIFEST));
-        if *saved != roster || !json::is_whole(&path) {
-            let manifest = Manifest {
-                format: FORMAT,
-                roster,
-            };
-            json::write(&path, &manifest)?;
-            *saved = manifest.roster;
+        let is_unchanged = *saved == roster;
+        let manifest = Manifest {
+            format: FORMAT,
+            roster,
+        };
+        if is_unchanged {
+            return json::make_whole(&path, || json::write(&path, &manifest));
         }
-        Ok(())
+        json::write(&path, &manifest).map(|()| *saved = manifest.roster)
+    }
+
+    /// Whether the next daemon would find a table of tiers, if perhaps an older one.
+    pub fn has_roster(&self) -> bool {
+        self.path.join(MANIFEST).exists()
     }
 
     /// Where a new VM's folder goes.

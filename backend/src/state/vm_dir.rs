@@ -79,8 +79,9 @@ impl VmDir {
         json::write(&self.path.join(RECORD), record)
     }
 
-    pub fn has_record(&self) -> bool {
-        json::is_whole(&self.path.join(RECORD))
+    /// Calls `save` if the record or its copy is missing.
+    pub fn mend_record(&self, save: impl FnOnce() -> Result<(), Error>) -> Result<(), Error> {
+        json::make_whole(&self.path.join(RECORD), save)
     }
 
     /// Makes a new VM's folder. The record comes last, so that a VM with a record has all of its files.

@@ -62,6 +62,8 @@ pub struct Disk {
     pub(super) changing: RwLock<()>,
     /// Where the file was last seen.
     pub(super) seen_at: Mutex<PathBuf>,
+    /// Why a file that has been deleted cannot be copied back.
+    pub(super) copy_failure: Mutex<Option<String>>,
     /// How much more the file could hold, going by its file system alone.
     pub(super) room_bytes: AtomicU64,
     care: Mutex<Care>,
@@ -119,6 +121,7 @@ impl Disk {
             is_restoring: AtomicBool::new(true),
             file: RwLock::new(file.map(Arc::new)),
             changing: RwLock::default(),
+            copy_failure: Mutex::default(),
             room_bytes: AtomicU64::new(u64::MAX),
             care: Mutex::new(Care {
                 throttle: Throttle::default(),

@@ -39,18 +39,13 @@ fn watch(disk: &Weak<Disk>, state_dir: &Path) {
     let (mut next_look, mut copy_pause) = (Time::default(), COPY_PAUSES.0);
     while let Some(disk) = disk.upgrade() {
         if now() >= next_look {
-            let pause = match disk.look_after_file(state_dir) {
-                Ok(()) => {
-                    copy_pause = COPY_PAUSES.0;
-                    PERIOD
-                }
-                Err(error) => {
-                    copy_pause = (copy_pause * 2).min(COPY_PAUSES.1);
-                    disk.report_deleted(&error, copy_pause * 2);
-                    copy_pause
-                }
+            let is_safe = disk.look_after_file(state_dir);
+            next_look = now() + if is_safe { PERIOD } else { copy_pause };
+            copy_pause = if is_safe {
+                COPY_PAUSES.0
+            } else {
+                (copy_pause * 2).min(COPY_PAUSES.1)
             };
-            next_look = now() + pause;
         }
         if !disk.discard_once() {
             drop(disk);
@@ -60,21 +55,20 @@ fn watch(disk: &Weak<Disk>, state_dir: &Path) {
 }
 
 impl Disk {
-    /// Fails if the file has been deleted, and cannot be copied back.
-    pub fn look_after_file(&self, state_dir: &Path) -> Result<(), Error> {
+    /// Returns false if the file has been deleted, and cannot be copied back.
+    pub fn look_after_file(&self, state_dir: &Path) -> bool {
         let Ok(file) = self.file() else {
             self.look_for_file(state_dir);
-            return Ok(());
+            return true;
         };
         let used_bytes = self.log.lock().used_bytes();
         self.room_bytes
             .store(file.room_bytes(used_bytes), Ordering::Relaxed);
-        let path = match file.whereabouts() {
-            Some(path) => path,
-            None => self.copy_back(state_dir)?,
-        };
-        *self.seen_at.lock() = path;
-        Ok(())
+        let path = file
+            .whereabouts()
+            .map_or_else(|| self.copy_back(state_dir), Ok);
+        *self.copy_failure.lock() = path.as_ref().err().map(ToString::to_string);
+        path.map(|path| *self.seen_at.lock() = path).is_ok()
     }
 
     fn look_for_file(&self, state_dir: &Path) {
@@ -109,17 +103,6 @@ impl Disk {
         Ok(path)
     }
 
-    pub fn report_deleted(&self, error: &Error, lifetime: Duration) {
-        let cause = format!(
-            "{:?} has been deleted, so its pages would be lost with the daemon: {error}",
-            self.path
-        );
-        let remedy = "make room for a copy, or move its pages with `ebb tier add` and `ebb tier drain`; \
-            do not restart the daemon before that";
-        let finding = Finding::error("swap_deleted", cause, remedy);
-        finding.about(self.id.0).lasting(lifetime).raise();
-    }
-
     /// What is wrong with it now. This makes no system call.
     pub fn findings(&self) -> Vec<Finding> {
         let (path, seen_at) = (&self.path, self.seen_at.lock().clone());
@@ -138,6 +121,12 @@ impl Disk {
                 path.display()
             );
             Finding::warning("swap_unlisted", cause, remedy)
+        });
+        let deleted = self.copy_failure.lock().clone().map(|failure| {
+            let cause = format!("{path:?} has been deleted, so its pages would be lost with the daemon: {failure}");
+            let remedy = "make room for a copy, or move its pages with `ebb tier add` and `ebb tier drain`; \
+                do not restart the daemon before that";
+            Finding::error("swap_deleted", cause, remedy)
         });
         let stall = self.stall().map(|cause| {
             Finding::error(
@@ -160,7 +149,7 @@ impl Disk {
             let remedy = "restart the daemon while no VM runs, and it makes the file anew";
             Finding::warning("swap_cached", cause, remedy)
         });
-        let findings = [stray, stall, spent, cached, self.shortage()]
+        let findings = [stray, deleted, stall, spent, cached, self.shortage()]
             .into_iter()
             .flatten();
         findings.map(|finding| finding.about(self.id.0)).collect()

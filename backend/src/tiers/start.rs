@@ -338,8 +338,9 @@ impl Tiers {
     }
 
     /// Lets go of what nobody needs, once every running VM's pages are accounted for: space that was set
-    /// aside, files that are missing, and tiers that the settings no longer give.
-    pub fn drop_unneeded(&self, state: &StateDir, is_needed: impl Fn(&Remote) -> bool) {
+    /// aside, files that are missing, and tiers that the settings no longer give. `give_up` says
+    /// whether no VM needs a remote, and if so purges their keys.
+    pub fn drop_unneeded(&self, state: &StateDir, give_up: impl Fn(&Remote) -> bool) {
         // The record is saved again at the next check.
         let remove = |disk, remote| drop(self.remove(disk, remote, state));
         for disk in self.disks() {
@@ -351,7 +352,8 @@ impl Tiers {
             }
         }
         for remote in self.remotes() {
-            if remote.origin == Origin::Leftover && !is_needed(&remote) {
+            if remote.origin == Origin::Leftover && give_up(&remote) {
+                remote.submit(false, Remote::remove_dead_keys);
                 remove(None, Some(remote.id));
             }
         }

@@ -13,9 +13,7 @@ impl Vm {
         }
         let had_lost_pool = self.pool.mend(&self.dir)?;
         let had_lost_map = self.books.lock().ledger.mend_map(&self.dir)?;
-        if !self.dir.has_record() {
-            self.edit_record(|_| {})?;
-        }
+        self.dir.mend_record(|| self.edit_record(|_| {}))?;
         Ok(had_lost_pool || had_lost_map)
     }
 

@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 use std::str::FromStr;
 use std::time::Duration;
 
+use ebb_protocol::quote;
+
 use super::parse::{self, ParseError};
 use super::source::{Recipe, Source};
 use super::workload::Workload;
@@ -234,7 +236,10 @@ impl FromStr for Scenario {
                     scenario.off.insert(parse::choice(name, &Technique::NAMES)?);
                     Ok(())
                 }),
-                _ => Err("a line starts with `host`, `vm` or `off`".to_owned()),
+                _ => Err(format!(
+                    "a line starts with `host`, `vm` or `off`, and not with {}",
+                    quote(words[0])
+                )),
             }
         })?;
         if !scenario.groups.iter().any(|group| group.source.is_finite()) {

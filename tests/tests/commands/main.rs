@@ -5,6 +5,7 @@ mod demo;
 mod private;
 mod refusals;
 mod run;
+mod simulate;
 mod status;
 
 use std::ffi::CStr;

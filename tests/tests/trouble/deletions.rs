@@ -99,7 +99,7 @@ fn a_daemon_that_is_stopped_right_after_a_deletion_mends_first() -> Result<()> {
 }
 
 #[test]
-fn a_deleted_swap_file_with_no_room_for_its_copy_is_an_error_until_there_is() -> Result<()> {
+fn a_deleted_swap_file_with_no_room_for_its_copy_keeps_the_daemon_from_stopping() -> Result<()> {
     require!(Need::Kvm, Need::Loop, MKFS_EXT4);
     let disk = FileSystem::on_disk("ext4", 128, "")?;
     let swap = disk.path("swap");
@@ -109,10 +109,12 @@ fn a_deleted_swap_file_with_no_room_for_its_copy_is_an_error_until_there_is() ->
     disk.fill()?;
     fs::remove_file(&swap)?;
     assert_says(&daemon.problem("swap_deleted")?.remedy, "do not restart");
+    daemon.signal(Signal::TERM)?;
+    daemon.problem("stop_refused")?;
     guest.run(SWEEP)?;
 
     disk.make_room()?;
-    daemon.problem("swap_restored")?;
-    daemon.restart()?;
+    wait_until("it has stopped", || Ok(daemon.try_wait()?.is_some()))?;
+    daemon.start()?;
     goes_on(&mut guest)
 }
