@@ -21,6 +21,7 @@ mod logging;
 mod metrics;
 #[cfg(test)]
 mod models;
+mod parallel;
 mod pin_check;
 pub mod probe;
 mod problems;

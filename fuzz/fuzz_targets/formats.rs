@@ -2,4 +2,6 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = ebb_fuzz::formats(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let _ = ebb_fuzz::formats(input);
+});

@@ -20,9 +20,9 @@ use ebb_policy::{Page, Tier, Time};
 
 use self::porter::Porter;
 use self::victims::Victims;
+use crate::parallel::in_parallel;
 use crate::sabotage::crash_point;
 use crate::sys::clock::now;
-use crate::sys::in_parallel;
 use crate::vm::books::Books;
 use crate::vm::ledger::PageState;
 use crate::vm::session::Session;

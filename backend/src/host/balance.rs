@@ -1,28 +1,24 @@
-//! Divides the host's RAM among its VMs, and says when that cannot be done as the operator asked.
+//! Divides the host's RAM among its VMs.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use ebb_policy::PAGE_BYTES;
 use ebb_policy::budget::{self, Budget, Grant, Host, Report};
 use ebb_policy::watermarks::HEADROOM_DIVISOR;
 use ebb_protocol::format_bytes;
 
-use super::Daemon;
+use super::{Daemon, shortages};
 use crate::config::Config;
 use crate::problems::Finding;
 use crate::sys::clock::now;
 use crate::sys::host_memory::HostMemory;
 use crate::vm::Vm;
 
-const PAGE: u64 = PAGE_BYTES as u64;
+pub(super) const PAGE: u64 = PAGE_BYTES as u64;
 
 /// What the pool leaves free on its file system, beside the page maps' room, for new VMs' records.
 const STATE_SLACK_BYTES: u64 = 1 << 20;
-
-/// A shortage that is over within this time is the budget at work.
-const GRACE: Duration = Duration::from_secs(3);
 
 impl Daemon {
     /// Divides the host's RAM anew. Returns a sum that changes whenever any VM's memory does.
@@ -53,12 +49,7 @@ impl Daemon {
             budget.capacity_pages(),
             config.ram_bytes.is_some(),
         );
-        let shortages = [
-            too_many_minimums(&config, memory, &reports),
-            over_budget(&config, &reports),
-            host_is_short(&config, memory, &budget, &reports),
-        ];
-        shortages.into_iter().flatten().for_each(Finding::raise);
+        shortages::findings(&config, memory, &budget, &reports).for_each(Finding::raise);
         let counts = vms.iter().map(|vm| vm.books.lock().counts);
         counts
             .map(|counts| counts.faults + counts.evicted_pages)
@@ -148,75 +139,4 @@ fn hand_out(
     for (((vm, report), _), gain) in each().zip(gains) {
         vm.raise_grant(report, gain);
     }
-}
-
-fn too_many_minimums(config: &Config, memory: HostMemory, reports: &[Report]) -> Option<Finding> {
-    let sum = reports
-        .iter()
-        .map(|vm| vm.qos.min_pages * PAGE)
-        .sum::<u64>();
-    let (most, name) = config
-        .ram_bytes
-        .map_or((memory.total_bytes, "the host's RAM"), |ram| {
-            (ram, "the budget")
-        });
-    (sum > most).then(|| {
-        let cause = format!(
-            "the VMs' minimums add up to {}, more than {name} of {}",
-            format_bytes(sum),
-            format_bytes(most)
-        );
-        Finding::warning(
-            "minimums",
-            cause,
-            "lower some with `ebb set NAME --min`, or move a VM away",
-        )
-    })
-}
-
-fn over_budget(config: &Config, reports: &[Report]) -> Option<Finding> {
-    let sum = |pages: fn(&Report) -> u64| reports.iter().map(pages).sum::<u64>() * PAGE;
-    let taken = sum(|vm| vm.resident_pages + vm.pool_pages);
-    let ram = config
-        .ram_bytes
-        .filter(|ram| taken > ram.saturating_add(ram / 10))?;
-    let held = sum(|vm| if vm.held { vm.resident_pages } else { 0 });
-    let kept = sum(|vm| {
-        if vm.held {
-            0
-        } else {
-            vm.resident_pages.min(vm.qos.min_pages)
-        }
-    });
-    let [taken, ram, held, kept] = [taken, ram, held, kept].map(format_bytes);
-    let cause = format!(
-        "guests take {taken}, above the budget of {ram}: {held} is held, {kept} is within minimums, and the rest is floors or has not been evicted"
-    );
-    Some(
-        Finding::warning(
-            "over_budget",
-            cause,
-            "release a VM, lower a minimum, add swap space or raise --ram",
-        )
-        .after(GRACE),
-    )
-}
-
-/// With no budget, guests are expected to get at least half of the host.
-fn host_is_short(
-    config: &Config,
-    memory: HostMemory,
-    budget: &Budget,
-    reports: &[Report],
-) -> Option<Finding> {
-    let room =
-        (budget.capacity_pages() + reports.iter().map(|vm| vm.pool_pages).sum::<u64>()) * PAGE;
-    let expected = config.ram_bytes.unwrap_or(memory.total_bytes / 2);
-    (budget.is_short() && room < expected / 4 * 3).then(|| {
-        let reserve = budget.reserve_pages(memory.total_bytes / PAGE) * PAGE;
-        let [room, available, reserve] = [room, memory.available_bytes, reserve].map(format_bytes);
-        let cause = format!("guests get only {room} beside their floors, since the host has {available} available and must keep a reserve of {reserve}");
-        let remedy = "free the RAM that something else takes, such as ZFS's cache, or lower --reserve";
-        Finding::warning("host_short", cause, remedy).after(GRACE)
-    })
 }

@@ -3,6 +3,7 @@
 mod balance;
 mod mending;
 mod recovery;
+mod shortages;
 mod stranded;
 mod vm_checks;
 pub mod watch;

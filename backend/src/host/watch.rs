@@ -3,9 +3,11 @@
 use std::thread;
 use std::time::Duration;
 
-use super::Daemon;
+use ebb_protocol::Size;
+
 use super::stranded::Stranded;
 use super::watchdog::Watchdog;
+use super::{Daemon, vm_checks};
 use crate::problems::{self, Finding};
 
 const PERIOD: Duration = Duration::from_secs(1);
@@ -18,30 +20,40 @@ pub fn run(daemon: &Daemon) {
     daemon.recover();
     let mut watchdog = Watchdog::default();
     loop {
-        let (vms, config) = (daemon.running_vms(), daemon.config());
-        watchdog.look_at(&vms, daemon.safeguards().read_deadline);
+        watchdog.look_at(&daemon.running_vms(), daemon.safeguards().read_deadline);
         daemon.mend_state();
         daemon.drop_unneeded();
-        daemon.vms.lock().stranded.iter().for_each(Stranded::report);
-        let (disks, remotes) = (daemon.tiers.disks(), daemon.tiers.remotes());
-        let of_disks = disks.iter().flat_map(|disk| disk.findings());
-        let of_remotes = remotes
-            .iter()
-            .flat_map(|it| it.findings(config.remote_only, !disks.is_empty()));
-        let of_vms = vms.iter().flat_map(|vm| super::vm_checks::findings(vm));
-        let doubts = config
-            .doubts(&daemon.safeguards())
-            .into_iter()
-            .map(|doubt| {
-                Finding::warning("setting", &doubt, ebb_protocol::Size::DOUBT_REMEDY).about(doubt)
-            });
-        of_disks
-            .chain(of_remotes)
-            .chain(of_vms)
-            .chain(doubts)
-            .for_each(Finding::raise);
+        check_tiers(daemon);
+        check_vms(daemon);
+        check_settings(daemon);
         problems::expire();
-        drop((vms, disks, remotes));
         thread::sleep(PERIOD);
+    }
+}
+
+fn check_tiers(daemon: &Daemon) {
+    let (disks, remotes) = (daemon.tiers.disks(), daemon.tiers.remotes());
+    let remote_only = daemon.config().remote_only;
+    let of_disks = disks.iter().flat_map(|disk| disk.findings());
+    let of_remotes = remotes
+        .iter()
+        .flat_map(|remote| remote.findings(remote_only, !disks.is_empty()));
+    of_disks.chain(of_remotes).for_each(Finding::raise);
+}
+
+fn check_vms(daemon: &Daemon) {
+    daemon.vms.lock().stranded.iter().for_each(Stranded::report);
+    for vm in daemon.running_vms() {
+        vm_checks::findings(&vm)
+            .into_iter()
+            .for_each(Finding::raise);
+    }
+}
+
+fn check_settings(daemon: &Daemon) {
+    for doubt in daemon.config().doubts(&daemon.safeguards()) {
+        Finding::warning("setting", &doubt, Size::DOUBT_REMEDY)
+            .about(doubt)
+            .raise();
     }
 }

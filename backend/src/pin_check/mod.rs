@@ -18,7 +18,7 @@ use ebb_protocol::userfault::Userfault;
 use linux_raw_sys::mempolicy::{MPOL_MF_MOVE, MPOL_MF_MOVE_ALL, MPOL_MF_STRICT};
 
 pub use self::proof::{Lack, status};
-use crate::sys::in_parallel;
+use crate::parallel::in_parallel;
 use crate::sys::mapping::Mapping;
 use crate::sys::numa::{Nodes, Policy};
 

@@ -29,21 +29,3 @@ pub fn kernel_version() -> [u32; 3] {
     let mut numbers = release.split(|c: char| !c.is_ascii_digit());
     std::array::from_fn(|_| numbers.next().and_then(|n| n.parse().ok()).unwrap_or(0))
 }
-
-/// Runs `other` on a new thread beside `own`, or after it if no thread can be had.
-pub fn in_parallel<T: Send>(
-    own: impl FnOnce() -> T,
-    mut other: impl FnMut() -> T + Send,
-) -> (T, T) {
-    let (own, done) = std::thread::scope(|scope| {
-        let helper = std::thread::Builder::new().spawn_scoped(scope, &mut other);
-        (own(), helper.map(|thread| thread.join()))
-    });
-    match done {
-        Ok(outcome) => (
-            own,
-            outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-        ),
-        Err(_) => (own, other()),
-    }
-}

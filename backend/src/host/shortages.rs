@@ -1,0 +1,99 @@
+//! Says when the host's RAM cannot be divided as the operator asked.
+
+use std::time::Duration;
+
+use ebb_policy::budget::{Budget, Report};
+use ebb_protocol::format_bytes;
+
+use super::balance::PAGE;
+use crate::config::Config;
+use crate::problems::Finding;
+use crate::sys::host_memory::HostMemory;
+
+/// A shortage that is over within this time is the budget at work.
+const GRACE: Duration = Duration::from_secs(3);
+
+pub fn findings(
+    config: &Config,
+    memory: HostMemory,
+    budget: &Budget,
+    reports: &[Report],
+) -> impl Iterator<Item = Finding> {
+    let shortages = [
+        too_many_minimums(config, memory, reports),
+        over_budget(config, reports),
+        host_is_short(config, memory, budget, reports),
+    ];
+    shortages.into_iter().flatten()
+}
+
+fn too_many_minimums(config: &Config, memory: HostMemory, reports: &[Report]) -> Option<Finding> {
+    let sum = reports
+        .iter()
+        .map(|vm| vm.qos.min_pages * PAGE)
+        .sum::<u64>();
+    let (most, name) = config
+        .ram_bytes
+        .map_or((memory.total_bytes, "the host's RAM"), |ram| {
+            (ram, "the budget")
+        });
+    (sum > most).then(|| {
+        let cause = format!(
+            "the VMs' minimums add up to {}, more than {name} of {}",
+            format_bytes(sum),
+            format_bytes(most)
+        );
+        Finding::warning(
+            "minimums",
+            cause,
+            "lower some with `ebb set NAME --min`, or move a VM away",
+        )
+    })
+}
+
+fn over_budget(config: &Config, reports: &[Report]) -> Option<Finding> {
+    let sum = |pages: fn(&Report) -> u64| reports.iter().map(pages).sum::<u64>() * PAGE;
+    let taken = sum(|vm| vm.resident_pages + vm.pool_pages);
+    let ram = config
+        .ram_bytes
+        .filter(|ram| taken > ram.saturating_add(ram / 10))?;
+    let held = sum(|vm| if vm.held { vm.resident_pages } else { 0 });
+    let kept = sum(|vm| {
+        if vm.held {
+            0
+        } else {
+            vm.resident_pages.min(vm.qos.min_pages)
+        }
+    });
+    let [taken, ram, held, kept] = [taken, ram, held, kept].map(format_bytes);
+    let cause = format!(
+        "guests take {taken}, above the budget of {ram}: {held} is held, {kept} is within minimums, and the rest is floors or has not been evicted"
+    );
+    Some(
+        Finding::warning(
+            "over_budget",
+            cause,
+            "release a VM, lower a minimum, add swap space or raise --ram",
+        )
+        .after(GRACE),
+    )
+}
+
+/// With no budget, guests are expected to get at least half of the host.
+fn host_is_short(
+    config: &Config,
+    memory: HostMemory,
+    budget: &Budget,
+    reports: &[Report],
+) -> Option<Finding> {
+    let room =
+        (budget.capacity_pages() + reports.iter().map(|vm| vm.pool_pages).sum::<u64>()) * PAGE;
+    let expected = config.ram_bytes.unwrap_or(memory.total_bytes / 2);
+    (budget.is_short() && room < expected / 4 * 3).then(|| {
+        let reserve = budget.reserve_pages(memory.total_bytes / PAGE) * PAGE;
+        let [room, available, reserve] = [room, memory.available_bytes, reserve].map(format_bytes);
+        let cause = format!("guests get only {room} beside their floors, since the host has {available} available and must keep a reserve of {reserve}");
+        let remedy = "free the RAM that something else takes, such as ZFS's cache, or lower --reserve";
+        Finding::warning("host_short", cause, remedy).after(GRACE)
+    })
+}
