@@ -223,3 +223,44 @@ fn a_domain_works_on_four_times_its_limit_through_a_restart_an_upgrade_and_a_man
     assert!(!host.run("virsh dumpxml db")?.to_lowercase().contains("ebb"));
     Ok(())
 }
+
+/// Starts a VM that no unit orders against the daemon, and that is slow to stop.
+const SLOW_VM: &str = "echo 'sleep 20; ebb status' > /root/stop
+    systemd-run -q -u vm -p ExecStop='/bin/sh -c \"sh /root/stop > /run/last-status\"' \
+        ebb run --name db -- qemu-system-x86_64 -m 64 -nodefaults -display none
+    until ebb status | grep -q paging; do sleep 1; done";
+
+/// The shell ends early in a shutdown, so a unit that stops after the daemon answers in its place.
+const POWER_OFF: &str = "echo 'cat /run/last-status; systemctl show -p Result ebb
+        echo @ebb status 0' > /root/report
+    systemd-run -q -r -p Before=ebb.service -p ExecStop='/bin/sh -c \"sh /root/report > /dev/ttyS0\"' true
+    systemctl poweroff; sleep infinity";
+
+#[test]
+#[ignore = "takes minutes under emulation; scripts/test-host runs it"]
+fn the_service_outlasts_a_typo_a_purge_and_the_last_vm_of_a_shutdown() -> Result<()> {
+    require!(
+        Need::Root,
+        Need::Qemu,
+        Need::Linux,
+        Need::Program("mmdebstrap", "mmdebstrap")
+    );
+    let mut host = Host::boot()?;
+    host.run("dpkg -i ebb_*.deb")?;
+    host.run(SLOW_VM)?;
+
+    host.run("echo 'rma = 1' >> /etc/ebb/ebb.toml; systemctl restart ebb")?;
+    let status = host.status()?;
+    assert_eq!(status.vms.len(), 1);
+    let mut problems = status.problems.iter();
+    assert!(problems.any(|it| it.kind == "configuration"), "{status:?}");
+
+    let refusal = host.run("systemctl stop ebb; ! dpkg --purge ebb 2>&1")?;
+    assert!(refusal.contains("still depend on the daemon"), "{refusal}");
+    host.run("systemctl start ebb")?;
+
+    let report = host.run(POWER_OFF)?;
+    assert!(report.contains("paging"), "{report}");
+    assert!(report.ends_with("Result=success"), "{report}");
+    Ok(())
+}

@@ -213,7 +213,8 @@ fn no_value_is_left_of_a_large_discard_or_by_a_killed_daemon() -> Result<()> {
     wait_until("only the live values are left", || is_exact(&daemon))?;
 
     redis.signal(Signal::STOP)?;
-    daemon.problem("remote_down")?;
+    let cause = daemon.problem("remote_down")?.cause;
+    assert!(cause.contains("no answer within"), "{cause}");
     guest.act(Action::Discard(few))?;
     daemon.stop(Signal::KILL)?;
     redis.signal(Signal::CONT)?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ebb_policy::Time;
 use redis::{ErrorKind, RedisError, ServerErrorKind, cmd};
 
-use super::link::Link;
+use super::link::{Link, TIMEOUT};
 use super::url::Node;
 use super::vault::{self, Role};
 use super::{Remote, RemoteUrl};
@@ -204,7 +204,14 @@ impl Remote {
             }
             _ => {}
         }
-        let cause = format!("the remote {} is down: {error}", self.url);
+        let url = &self.url;
+        let cause = match error.is_timeout() {
+            true => format!(
+                "the remote {url} is down: no answer within {} s",
+                TIMEOUT.as_secs()
+            ),
+            false => format!("the remote {url} is down: {error}"),
+        };
         if self.health.lock().failure.replace(cause.clone()).is_none() {
             self.traffic.errors.add(1);
         }

@@ -15,7 +15,7 @@ use redis::{
 use super::url::{Node, RemoteUrl};
 
 /// A node that takes longer than this to connect or to answer counts as down.
-const TIMEOUT: Duration = Duration::from_secs(1);
+pub const TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How long replicas may take to confirm a write.
 const REPLICA_MILLIS: u64 = 700;

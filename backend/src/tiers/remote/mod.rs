@@ -202,14 +202,15 @@ impl Remote {
         self.with_link(|link| link.pipeline(commands))
     }
 
-    /// `work` may be repeated, since a server closes links that have been idle.
+    /// `work` may be repeated, since a server closes links that have been idle, and stopping and
+    /// continuing the daemon interrupts a read.
     fn with_link<T>(&self, work: impl Fn(&mut Link) -> RedisResult<T>) -> Result<T, String> {
         let work_on =
             |mut link: Link| work(&mut link).inspect(|_| self.idle_links.lock().push(link));
         let afresh = || Link::open(&self.url, &self.nodes()).and_then(work_on);
         let idle = self.idle_links.lock().pop();
         let outcome = match idle.map(work_on) {
-            Some(Err(error)) if error.is_connection_dropped() && !error.is_timeout() => afresh(),
+            Some(Err(error)) if error.is_io_error() && !error.is_timeout() => afresh(),
             Some(outcome) => outcome,
             None => afresh(),
         };

@@ -14,6 +14,9 @@ pub const VM: &str = "guest";
 /// A guest's RAM outside its arena is less than this and 0.2%.
 const OWN_MIB: u64 = 8;
 
+/// The test VMM takes no smaller guest.
+const LEAST_MIB: u64 = 16;
+
 /// A guest's size, by the memory that its jobs work on.
 #[derive(Clone, Copy)]
 pub struct Shape {
@@ -35,7 +38,9 @@ impl Shape {
     }
 
     pub fn ram_mib(self) -> u64 {
-        (self.mib + OWN_MIB + self.mib / 512).next_multiple_of(2)
+        (self.mib + OWN_MIB + self.mib / 512)
+            .next_multiple_of(2)
+            .max(LEAST_MIB)
     }
 
     /// With its RAM in a shared memfd.

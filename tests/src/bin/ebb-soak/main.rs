@@ -26,8 +26,8 @@ use mishaps::Mishaps;
 use operator::Operator;
 use tally::Tally;
 
-/// A guest or a command that takes longer than this has hung.
-const PATIENCE: Duration = Duration::from_secs(180);
+/// A guest or a command that takes longer than this has hung. On an emulated host, one job can take minutes.
+const PATIENCE: Duration = Duration::from_secs(600);
 
 /// One daemon lives through this last part of the run, so that a leak in it has time to show.
 const CALM_DIVISOR: u32 = 4;

@@ -218,12 +218,12 @@ pub fn restart_of_many(bench: &Bench) -> Result<Findings> {
         daemon.stop(Signal::KILL)?;
         let check = shape.touch(Workload::Permutation).ops(1);
         guests.iter_mut().try_for_each(|guest| guest.start(check))?;
-        let all_answer = || {
+        let mut all_answer = || {
             guests
                 .iter_mut()
                 .try_for_each(|guest| guest.finish().map(drop))
         };
-        let waited = time(|| daemon.spawn().and_then(|()| { all_answer }()))?;
+        let waited = time(|| daemon.spawn().and_then(|()| all_answer()))?;
         Ok(waited.as_secs_f64() * 1e3 / count as f64)
     })?;
     let [more, less] = counts.map(|count| format!("{count} VMs"));
