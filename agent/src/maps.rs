@@ -36,7 +36,7 @@ impl Area {
         let hex = |text| u64::from_str_radix(text, 16).ok();
         let (start, end) = fields.next()?.split_once('-')?;
         Some(Self {
-            addresses: hex(start)?..hex(end)?,
+            addresses: Some(hex(start)?..hex(end)?).filter(|range| !range.is_empty())?,
             is_shared: fields.next()?.ends_with('s'),
             file_offset: hex(fields.next()?)?,
             inode: fields.nth(1)?.parse().ok()?,
@@ -48,7 +48,7 @@ impl Area {
     fn goes_on_as(&self, next: &Self) -> bool {
         (self.inode, &self.path, self.is_shared) == (next.inode, &next.path, next.is_shared)
             && self.addresses.end == next.addresses.start
-            && self.file_offset + self.len() == next.file_offset
+            && self.file_offset.checked_add(self.len()) == Some(next.file_offset)
     }
 }
 
