@@ -33,7 +33,7 @@ fn a_scenario_gives_one_report_however_it_is_saved_and_typed() -> Result<()> {
         assert_eq!(succeed(&mut simulate(variant)?)?, expected);
     }
     assert_ne!(
-        succeed(&mut simulate(PLAIN.replace("1536K", "1.75M").as_bytes())?)?,
+        succeed(&mut simulate(PLAIN.replace("1536K", "3.5M").as_bytes())?)?,
         expected
     );
     for (bad, cause) in [

@@ -18,6 +18,9 @@ const DEVICE: &str = "/sys/bus/pci/devices/0000:00:08.0";
 const PASSED_THROUGH: &str = "vfio-pci,host=00:08.0,id=edu,addr=5";
 /// The usual firmware. The small one does not boot beside a VFIO device, with or without Ebb.
 const BIOS: &str = "/usr/share/seabios/bios-256k.bin";
+/// That firmware loads QEMU's helper for Windows XP, which traps the guest's writes to the APIC's task
+/// priority. On an emulated host the guest does not survive that.
+const NO_VAPIC: &str = "-global kvm-apic.vapic=false";
 const FILL: Job = Job::fill(Content::Random);
 
 fn boot() -> Result<EmulatedHost> {
@@ -34,7 +37,7 @@ fn boot() -> Result<EmulatedHost> {
 fn start_guest(host: &mut EmulatedHost, more: &str) -> Result<u64> {
     let monitor = "-monitor tcp:127.0.0.1:4444,server=on,wait=off";
     host.start_guest(&format!(
-        "ebb run --name vm --limit 8M -- {QEMU_COMMAND} -bios {BIOS} -m 32 {monitor} {more}"
+        "ebb run --name vm --limit 8M -- {QEMU_COMMAND} -bios {BIOS} {NO_VAPIC} -m 32 {monitor} {more}"
     ))
 }
 
