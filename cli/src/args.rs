@@ -153,23 +153,20 @@ pub struct QosArgs {
 }
 
 /// Warns of a size that is accepted, and is too small to be meant.
-fn warn_of_doubt(size: Option<Size>, key: &str) {
-    if let Some(doubt) = size.and_then(|size| size.doubt(key)) {
-        eprintln!("ebb: warning: {doubt}; {}", Size::DOUBT_REMEDY);
-    }
+pub fn warn_of_doubt(doubt: String) {
+    eprintln!("ebb: warning: {doubt}; {}", Size::DOUBT_REMEDY);
 }
 
 impl Command {
-    pub fn warn_of_doubts(&self) {
+    /// Why a size that it was given looks like a mistake.
+    pub fn doubt(&self) -> Option<String> {
         match self {
-            Self::Run(RunArgs { qos, .. }) | Self::Set { qos, .. } => {
-                warn_of_doubt(qos.min, "--min")
-            }
-            Self::Attach(AttachArgs { qos, .. }) | Self::Libvirt(LibvirtArgs { qos, .. }) => {
-                warn_of_doubt(qos.min, "--min")
-            }
-            Self::Reclaim { size, .. } => warn_of_doubt(*size, "the size to reclaim"),
-            _ => {}
+            Self::Run(RunArgs { qos, .. })
+            | Self::Set { qos, .. }
+            | Self::Attach(AttachArgs { qos, .. })
+            | Self::Libvirt(LibvirtArgs { qos, .. }) => qos.min?.doubt("--min"),
+            Self::Reclaim { size, .. } => (*size)?.doubt("the size to reclaim"),
+            _ => None,
         }
     }
 }

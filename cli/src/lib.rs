@@ -53,7 +53,9 @@ fn is_broken_pipe(error: &io::Error) -> bool {
 
 fn execute(Cli { socket, command }: Cli) -> Result<()> {
     let daemons = || Daemons::find(socket.as_deref());
-    command.warn_of_doubts();
+    if let Some(doubt) = command.doubt() {
+        args::warn_of_doubt(doubt);
+    }
     match command {
         Command::Demo => demo::demo(),
         Command::Serve(args) => serve::serve(&args),

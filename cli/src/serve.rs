@@ -20,7 +20,7 @@ use ebb_policy::packing::Packing;
 use ebb_policy::replacement::Kind;
 use ebb_protocol::{Size, format_bytes, quote};
 
-use crate::args::{Cli, Command};
+use crate::args::{Cli, Command, warn_of_doubt};
 use crate::config::ConfigFile;
 use crate::last_good::LastGood;
 use crate::paths;
@@ -229,7 +229,7 @@ pub fn serve(args: &ServeArgs) -> Result<()> {
             config, safeguards, ..
         } = read_settings(words)?;
         for doubt in config.doubts(&safeguards) {
-            eprintln!("ebb: warning: {doubt}; {}", Size::DOUBT_REMEDY);
+            warn_of_doubt(doubt);
         }
         return Ok(io::stdout().write_all(describe(&config).as_bytes())?);
     }

@@ -55,12 +55,15 @@ pub fn simulate(args: &SimulateArgs) -> Result<()> {
 }
 
 fn read_text(path: &Path) -> Result<String> {
-    text::decode(&fs::read(path)?).map_err(|(line, cause)| anyhow!("line {line}: {cause}"))
+    let context = || format!("cannot read {path:?}");
+    text::decode(&fs::read(path).with_context(context)?)
+        .map_err(|(line, cause)| anyhow!("line {line}: {cause}"))
+        .with_context(context)
 }
 
 fn scenario(args: &SimulateArgs) -> Result<Option<Scenario>> {
     if let Some(path) = &args.trace {
-        let text = read_text(path).with_context(|| format!("cannot read {path:?}"))?;
+        let text = read_text(path)?;
         let limit_pages = match args.limit {
             Some(Size::Bytes(bytes)) => Some(bytes / PAGE_BYTES as u64),
             Some(Size::Share(_)) => {
@@ -84,7 +87,7 @@ fn scenario(args: &SimulateArgs) -> Result<Option<Scenario>> {
         "{path:?} is not built in ({}), and there is no such file",
         names.join(", ")
     );
-    let text = read_text(path).with_context(|| format!("cannot read {path:?}"))?;
+    let text = read_text(path)?;
     text.parse()
         .map(Some)
         .with_context(|| format!("in {path:?}"))

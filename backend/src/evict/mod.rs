@@ -150,8 +150,9 @@ impl<'a> Evictor<'a> {
         if is_stuck {
             self.paused_until = now() + self.trouble_pause;
             // Cleaning makes room within moments.
-            self.trouble_pause =
-                (self.trouble_pause * (2 - u32::from(awaits_cleaning))).min(TROUBLE_PAUSES.1);
+            if !awaits_cleaning {
+                self.trouble_pause = (self.trouble_pause * 2).min(TROUBLE_PAUSES.1);
+            }
         } else {
             self.trouble_pause = TROUBLE_PAUSES.0;
         }
