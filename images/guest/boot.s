@@ -75,8 +75,9 @@ long_mode:
 
     # Ring 3 runs with interrupts on, because only then does KVM fault as it does for a real guest.
     # So mask the legacy PICs, and have the APIC keep a wake-up pending until the next halt.
-    mov $WAKE_PRIORITY, %eax
-    mov %rax, %cr8
+    # Nothing writes CR8 for that: QEMU 7.2's emulation of SVM aborts if an interrupt is pending then.
+    mov $TASK_PRIORITY, %eax
+    movl $WAKE_PRIORITY << 4, (%rax)
     mov $0xff, %al
     out %al, $0x21
     out %al, $0xa1
@@ -103,7 +104,6 @@ protection_fault:
     jne fatal
     add $8, %rsp                        # the error code
     incq (%rsp)
-    # The priority is set through the APIC, since QEMU 7.2's emulation of SVM may abort on a write to CR8 here.
     mov $TASK_PRIORITY, %eax
     movl $0, (%rax)
     sti
