@@ -191,15 +191,9 @@ impl<'a> Evictor<'a> {
 
 /// Makes room in the page map before anything is written, and lets the victims that get none stay.
 fn reserve_entries(books: &mut Books, victims: &mut Vec<Page>) -> io::Result<()> {
-    let mut outcome = Ok(());
-    let mut has_no_room = |page: &mut Page| {
-        books
-            .ledger
-            .reserve(*page)
-            .map_err(|error| outcome = Err(error))
-            .is_err()
-    };
-    let mut staying = Vec::from_iter(victims.extract_if(.., &mut has_no_room));
+    let ledger = &mut books.ledger;
+    let outcome = victims.iter().try_for_each(|page| ledger.reserve(*page));
+    let mut staying = Vec::from_iter(victims.extract_if(.., |page| !ledger.has_room_for(*page)));
     staying.retain(|page| books.ledger.state(*page) == PageState::Victim);
     spare(books, staying);
     outcome

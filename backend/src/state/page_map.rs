@@ -131,7 +131,7 @@ impl PageMap {
             })
     }
 
-    fn has_room_for(&self, page: Page) -> bool {
+    pub fn has_room_for(&self, page: Page) -> bool {
         self.allocated.get((page.0 / BLOCK_PAGES) as usize) == Some(&true)
     }
 

@@ -137,6 +137,10 @@ impl Ledger {
         self.map.reserve(page)
     }
 
+    pub fn has_room_for(&self, page: Page) -> bool {
+        self.map.has_room_for(page)
+    }
+
     /// The page, its state and its place, for the log.
     pub fn describe(&self, page: Page) -> String {
         let remote = self
