@@ -113,7 +113,7 @@ halt:
     movl $WAKE_PRIORITY << 4, (%rax)
     iretq
 
-# That emulation also lets an interrupt in between `sti` and `hlt`, which a real CPU never does.
+# QEMU 7.2's emulation of SVM lets an interrupt in between `sti` and `hlt`, which a real CPU never does.
 # The wake-up would be lost, so the gate returns past the `hlt`.
 wake_gate:
     cmpq $halt, (%rsp)

@@ -16,6 +16,8 @@ pub mod slow_disk;
 use std::env;
 use std::path::PathBuf;
 
+use rustix::process::{Resource, getrlimit, setrlimit};
+
 /// Bytes in a mebibyte.
 pub const MIB: u64 = 1 << 20;
 
@@ -30,4 +32,11 @@ pub fn built_program(name: &str) -> PathBuf {
 /// Where `scripts/test` leaves the plug-in of the first release.
 pub fn released_plugin() -> PathBuf {
     built_program("ebb").with_file_name("../fixtures/released-plugin.so")
+}
+
+/// Lets this process have as many descriptors as its hard limit allows.
+pub fn raise_open_file_limit() -> anyhow::Result<()> {
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    Ok(setrlimit(Resource::Nofile, files)?)
 }

@@ -11,8 +11,8 @@ use ebb_tests::daemon::{Daemon, complaint};
 use ebb_tests::guest::KvmGuest;
 use ebb_tests::needs::Need;
 use ebb_tests::raw_client::{PAGE, RawClient, RawMemory, memfd};
-use ebb_tests::{MIB, require};
-use rustix::process::{Resource, Signal, Uid, getrlimit, setrlimit};
+use ebb_tests::{MIB, raise_open_file_limit, require};
+use rustix::process::{Signal, Uid};
 
 use crate::users::open_to_all;
 use crate::{NOBODY, Scene, assert_says};
@@ -89,9 +89,7 @@ fn a_user_has_at_most_1280_connections() -> Result<()> {
     require!(Need::Root);
     let daemon = Daemon::with_ssd(&[])?;
     open_to_all(&daemon)?;
-    let mut files = getrlimit(Resource::Nofile);
-    files.current = files.maximum;
-    setrlimit(Resource::Nofile, files)?;
+    raise_open_file_limit()?;
     let socket = daemon.socket();
     // Linux keeps a user id for each thread.
     let as_nobody = thread::spawn(move || {

@@ -10,7 +10,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::require;
 use rustix::process::Signal;
 
-use crate::file_systems::MKFS_EXT4;
+use crate::file_systems::{MKFS_EXT4, with_swap_at};
 use crate::{SWEEP, assert_says, goes_on, paged_guest};
 
 #[test]
@@ -103,8 +103,7 @@ fn a_deleted_swap_file_with_no_room_for_its_copy_keeps_the_daemon_from_stopping(
     require!(Need::Kvm, Need::Loop, MKFS_EXT4);
     let disk = FileSystem::on_disk("ext4", 128, "")?;
     let swap = disk.path("swap");
-    let mut daemon = Daemon::new(&["--pool", "0", "--ssd", &format!("{}:1G", swap.display())])?;
-    daemon.start()?;
+    let mut daemon = with_swap_at(&swap)?;
     let mut guest = paged_guest(&daemon, "db")?;
     disk.fill()?;
     fs::remove_file(&swap)?;

@@ -29,7 +29,7 @@ fn with_state_on(shm: &FileSystem) -> Result<Daemon> {
     Ok(daemon)
 }
 
-fn with_swap_at(path: &Path) -> Result<Daemon> {
+pub fn with_swap_at(path: &Path) -> Result<Daemon> {
     let mut daemon = Daemon::new(&["--pool", "0", "--ssd", &format!("{}:1G", path.display())])?;
     daemon.start()?;
     Ok(daemon)

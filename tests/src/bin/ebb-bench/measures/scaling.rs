@@ -7,7 +7,8 @@ use anyhow::{Result, ensure};
 use ebb_images::kvm::{Content, Job, Workload};
 use ebb_tests::daemon::Daemon;
 use ebb_tests::guest::KvmGuest;
-use rustix::process::{Resource, Signal, getrlimit, setrlimit};
+use ebb_tests::raise_open_file_limit;
+use rustix::process::Signal;
 
 use super::Findings;
 use crate::bench::{Bench, micros, time};
@@ -206,9 +207,7 @@ pub fn restart(bench: &Bench) -> Result<Findings> {
 pub fn restart_of_many(bench: &Bench) -> Result<Findings> {
     let shape = Shape::of_mib(1);
     let counts = bench.scale([1024, 256], [8, 2]);
-    let mut files = getrlimit(Resource::Nofile);
-    files.current = files.maximum;
-    setrlimit(Resource::Nofile, files)?;
+    raise_open_file_limit()?;
     let [many, few] = bench.once().interleave(counts, |count, _| {
         let mut daemon = serve(count * shape.ram_mib(), &["--pool", "0"])?;
         let mut guests = boot_many(&daemon, count, shape, &[])?;
