@@ -2,19 +2,21 @@
 //!
 //! Priority between classes follows iSwap, and the stall bound HybridSwap.
 
-mod handover;
+mod controller;
+mod pending;
 mod shares;
-mod tenant;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+#[expect(deprecated)]
+pub use crate::deprecated::{Handover, hand_over};
 use crate::{Class, Time, VmId};
-pub use handover::{Handover, hand_over};
+use controller::{Claim, Controller};
+pub use pending::{PendingGrant, distribute_free_pages};
 use shares::Shares;
-use tenant::{Claim, Tenant};
 
 /// By default the host keeps one page in this many available, up to 2 GiB. It keeps at least 32 MiB, because
 /// eviction itself takes some, and `MemAvailable` counts caches that cannot all be freed.
@@ -109,7 +111,7 @@ pub struct Grant {
 /// One host's memory policy.
 #[derive(Debug, Default)]
 pub struct Budget {
-    tenants: BTreeMap<VmId, Tenant>,
+    controllers: BTreeMap<VmId, Controller>,
     /// Whether the last tick left some VM with less than it asked for.
     was_short: bool,
     reserve_pages: Option<u64>,
@@ -143,27 +145,29 @@ impl Budget {
     pub fn handle_tick(&mut self, now: Time, host: &Host, vms: &[Report]) -> Vec<Grant> {
         let reserve_pages = self.reserve_pages(host.total_pages);
         let is_short = self.was_short || host.available_pages / 2 < reserve_pages;
-        let (mut tenants, mut claims) = (Vec::new(), Vec::new());
+        let (mut controllers, mut claims) = (Vec::new(), Vec::new());
         for vm in vms {
-            let known = self.tenants.remove(&vm.id);
-            let mut tenant = known.unwrap_or_else(|| Tenant::new(now, vm));
+            let known = self.controllers.remove(&vm.id);
+            let mut controller = known.unwrap_or_else(|| Controller::new(now, vm));
             let class = if host.priority {
                 vm.qos.class
             } else {
                 Class::BestEffort
             };
-            claims.push(tenant.claim(now, vm, class, is_short));
-            tenants.push(tenant);
+            claims.push(controller.claim(now, vm, class, is_short));
+            controllers.push(controller);
         }
         self.capacity_pages = capacity(host, reserve_pages, vms);
         let resident = divide_ram(self.capacity_pages, floor_pages(host, vms.len()), &claims);
         let pool = divide_pool(host, vms, &claims);
 
         self.was_short = (claims.iter().zip(&resident)).any(|(claim, &pages)| pages < claim.demand);
-        let grants = (tenants.iter_mut().enumerate())
-            .map(|(index, tenant)| tenant.grant(&claims[index], resident[index], pool[index]))
+        let grants = (controllers.iter_mut().enumerate())
+            .map(|(index, controller)| {
+                controller.grant(&claims[index], resident[index], pool[index])
+            })
             .collect();
-        self.tenants = vms.iter().map(|vm| vm.id).zip(tenants).collect();
+        self.controllers = vms.iter().map(|vm| vm.id).zip(controllers).collect();
         grants
     }
 }

@@ -1,4 +1,4 @@
-//! Care for a device: how much to write to it in a day, and when writes should make way for reads.
+//! Limits on the use of a device: how much to write to it in a day, and when writes should make way for reads.
 //!
 //! Waits are matched to the device's own speed, as in "FlashVM: Virtual Memory Management on Flash".
 

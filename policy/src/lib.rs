@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 pub mod budget;
+mod deprecated;
 pub mod flash;
 pub mod locality;
 pub mod log;

@@ -5,7 +5,7 @@
 
 mod cleaner;
 mod config;
-mod holding;
+mod owner;
 mod segment;
 mod space;
 #[cfg(test)]
@@ -17,7 +17,7 @@ use std::ops::Range;
 pub use crate::overlap::Overlap;
 use crate::{Page, Time, VmId};
 pub use config::{Cleaning, Config, Discards};
-use holding::Holding;
+use owner::OwnedSegments;
 use segment::{Generation, Segment, State};
 use space::Space;
 
@@ -62,7 +62,7 @@ pub struct Log {
     config: Config,
     /// The segments that hold records, by offset. All others are in `space`.
     segments: BTreeMap<u64, Segment>,
-    holdings: BTreeMap<VmId, Holding>,
+    by_owner: BTreeMap<VmId, OwnedSegments>,
     space: Space,
     used_bytes: u64,
     /// Segments that are neither free nor anybody's.
@@ -80,7 +80,7 @@ impl Log {
         Self {
             config,
             segments: BTreeMap::new(),
-            holdings: BTreeMap::new(),
+            by_owner: BTreeMap::new(),
             space: Space::new(config),
             used_bytes: 0,
             set_aside: Vec::new(),
@@ -161,9 +161,9 @@ impl Log {
 
     /// Frees all that an exited VM stored, and makes it due for discard. Its I/O must have ended.
     pub fn remove_owner(&mut self, owner: VmId, _now: Time) {
-        let holding = self.holdings.remove(&owner).unwrap_or_default();
-        for base in holding.segments() {
-            let segment = self.segments.remove(&base).expect("it was in a holding");
+        let owned = self.by_owner.remove(&owner).unwrap_or_default();
+        for base in owned.segments() {
+            let segment = self.segments.remove(&base).expect("its owner listed it");
             self.used_bytes -= u64::from(segment.live_bytes());
             self.space.release_for_discard(base);
         }
@@ -197,12 +197,12 @@ impl Log {
     /// The offset of the segment that takes this stream's next records.
     fn open_segment(&mut self, owner: VmId, stream: Stream, now: Time) -> Option<u64> {
         let is_full = self.is_full();
-        let holding = self.holdings.entry(owner).or_default();
+        let owned = self.by_owner.entry(owner).or_default();
         let generation = match stream {
             Stream::Fresh => Generation::Fresh,
-            Stream::Survivor => holding.survivors,
+            Stream::Survivor => owned.survivors,
         };
-        let head = holding.head_mut(generation);
+        let head = owned.head_mut(generation);
         if head.open.is_some() {
             return head.open;
         }
@@ -217,20 +217,20 @@ impl Log {
     }
 
     fn add(&mut self, segment: Segment) {
-        let holding = self.holdings.entry(segment.owner).or_default();
-        holding.file(&segment);
+        let owned = self.by_owner.entry(segment.owner).or_default();
+        owned.insert(&segment);
         self.segments.insert(segment.base, segment);
     }
 
-    /// Every change to a segment goes through here, so that it stays filed under what it now is
+    /// Every change to a segment goes through here, so that it stays indexed by its present state
     /// and is released exactly when it is empty.
     fn change<T>(&mut self, base: u64, change: impl FnOnce(&mut Segment) -> T) -> Option<T> {
         let segment = self.segments.get_mut(&base)?;
-        let holding = self.holdings.get_mut(&segment.owner)?;
-        holding.unfile(segment);
+        let owned = self.by_owner.get_mut(&segment.owner)?;
+        owned.remove(segment);
         let outcome = change(segment);
         if segment.live_bytes() > 0 {
-            holding.file(segment);
+            owned.insert(segment);
         } else {
             self.segments.remove(&base);
             self.space.release(base);

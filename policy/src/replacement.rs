@@ -17,7 +17,7 @@ use crate::{Page, PageRange, Time};
 use clock::Clock;
 use record::{Record, Records};
 use reuse::Reuse;
-use sampler::{Findings, Sampler, Turn, block_of};
+use sampler::{SampleCounts, Sampler, Turn, block_of};
 
 /// Past this, a dearer write would push out clean pages that are plainly in use.
 const MAX_WRITE_COST: f64 = 4.0;
@@ -176,7 +176,7 @@ impl Replacement {
             index.and_then(|index| touched.get(index)) != Some(&false)
         });
         if let Order::Reuse(reuse) = &mut self.order {
-            reuse.tidy(range.count() as usize, &self.records);
+            reuse.presort(range.count() as usize, &self.records);
         }
     }
 
@@ -193,20 +193,20 @@ impl Replacement {
     /// Adds one bit to the history of each page of `block`, resident or not.
     fn close_interval(&mut self, block: PageRange, now: Time, is_mapped: impl Fn(Page) -> bool) {
         let ends_window = self.sampler.poll_cold_window(block, now);
-        let mut findings = Findings::default();
+        let mut counts = SampleCounts::default();
         for page in block.pages() {
             let before = self.records.get(page);
             if !before.is_tracked() {
                 continue;
             }
             let mapped = before.is_resident() && is_mapped(page);
-            findings.count(before, mapped);
+            counts.count(before, mapped);
             if let Order::Reuse(reuse) = &mut self.order {
                 reuse.learn(before, mapped || before.is_fresh());
             }
             self.records
                 .update(page, |record| record.close_interval(mapped, ends_window));
         }
-        self.sampler.handle_findings(block, findings);
+        self.sampler.handle_counts(block, counts);
     }
 }

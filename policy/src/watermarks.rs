@@ -25,7 +25,7 @@ const DOUBLINGS: u64 = 7;
 
 /// After this long without an eviction, a slow guest is worse than a large one. An evictor that only
 /// waits its turn on a crowded host must not reach it.
-const PATIENCE: Duration = Duration::from_secs(10);
+const THROTTLE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The sizes, in resident pages, at which one VM's eviction starts, ends and holds faults up.
 #[derive(Debug)]
@@ -54,7 +54,7 @@ impl Default for Watermarks {
 
 impl Watermarks {
     /// The VM may keep `grant` pages. Its headroom lies above that, but below its `limit`.
-    pub fn aim(&mut self, grant: u64, limit: Option<u64>, min: u64, resident: u64) {
+    pub fn set_target(&mut self, grant: u64, limit: Option<u64>, min: u64, resident: u64) {
         let limit = limit.unwrap_or(u64::MAX);
         self.headroom =
             (grant.min(limit) / HEADROOM_DIVISOR).clamp(HEADROOM_PAGES.0, HEADROOM_PAGES.1);
@@ -70,7 +70,7 @@ impl Watermarks {
         self.full_since.take_if(|_| resident <= self.floor);
     }
 
-    /// Says how many of the VM's pages are on hard disk, for the next [`Self::aim`].
+    /// Says how many of the VM's pages are on hard disk, for the next [`Self::set_target`].
     pub fn set_hdd_pages(&mut self, pages: u64) {
         self.hdd_pages = pages;
     }
@@ -83,7 +83,7 @@ impl Watermarks {
 
     /// Keeps half of `evicted_pages` from being refilled while the VM is above its target. Otherwise a
     /// guest that faults as fast as eviction goes would never shrink.
-    pub fn keep_part_of(&mut self, evicted_pages: u64) {
+    pub fn limit_refill(&mut self, evicted_pages: u64) {
         let lowered = self.ceiling.saturating_sub(evicted_pages / 2);
         self.ceiling = lowered.max(self.floor + self.headroom);
     }
@@ -94,12 +94,13 @@ impl Watermarks {
     }
 
     /// Whether faults have waited for room for so long that they are let through.
-    pub fn is_out_of_patience(&self, now: Time) -> bool {
-        self.full_since.is_some_and(|since| now - since > PATIENCE)
+    pub fn has_throttle_expired(&self, now: Time) -> bool {
+        self.full_since
+            .is_some_and(|since| now - since > THROTTLE_TIMEOUT)
     }
 
     /// Eviction cannot keep up however faults are slowed, so let them through.
-    pub fn give_way(&mut self, resident: u64) {
+    pub fn raise_ceiling(&mut self, resident: u64) {
         self.ceiling = self.ceiling.max(resident + self.headroom);
     }
 
@@ -133,8 +134,8 @@ impl Watermarks {
     /// How long after the last one a fault that finds no room may be served all the same.
     pub fn pause(&mut self, resident: u64, now: Time) -> Duration {
         self.full_since.get_or_insert(now);
-        if self.is_out_of_patience(now) {
-            self.give_way(resident);
+        if self.has_throttle_expired(now) {
+            self.raise_ceiling(resident);
             return Duration::ZERO;
         }
         let overshoot = resident.saturating_sub(self.ceiling);
@@ -149,64 +150,64 @@ mod tests {
     const LIMIT: u64 = 32_768;
 
     fn limited(resident: u64) -> Watermarks {
-        let mut marks = Watermarks::default();
-        marks.aim(LIMIT, Some(LIMIT), 0, resident);
-        marks
+        let mut watermarks = Watermarks::default();
+        watermarks.set_target(LIMIT, Some(LIMIT), 0, resident);
+        watermarks
     }
 
     #[test]
     fn eviction_starts_before_faults_have_to_wait() {
-        let marks = limited(0);
-        assert!(marks.excess(LIMIT - 1) > marks.batch_pages());
-        assert_eq!((marks.room(LIMIT - 1), marks.room(LIMIT)), (1, 0));
+        let watermarks = limited(0);
+        assert!(watermarks.excess(LIMIT - 1) > watermarks.batch_pages());
+        assert_eq!((watermarks.room(LIMIT - 1), watermarks.room(LIMIT)), (1, 0));
     }
 
     #[test]
     fn a_stalled_evictor_costs_under_a_tenth_of_the_limit_until_faults_are_let_through() {
-        let (mut marks, mut resident, mut now) = (limited(0), LIMIT, Time(0));
-        while marks.room(resident) == 0 {
-            now = now + marks.pause(resident, now);
+        let (mut watermarks, mut resident, mut now) = (limited(0), LIMIT, Time(0));
+        while watermarks.room(resident) == 0 {
+            now = now + watermarks.pause(resident, now);
             resident += 1;
         }
-        assert!(now - Time(0) > PATIENCE);
+        assert!(now - Time(0) > THROTTLE_TIMEOUT);
         assert!(resident < LIMIT * 11 / 10, "{resident}");
     }
 
     #[test]
     fn a_lowered_limit_holds_no_fault_up_while_eviction_catches_up() {
-        let mut marks = limited(4 * LIMIT);
-        assert!(marks.room(4 * LIMIT) > 0);
-        marks.handle_eviction(2 * LIMIT);
-        assert_eq!(marks.room(3 * LIMIT), 0);
+        let mut watermarks = limited(4 * LIMIT);
+        assert!(watermarks.room(4 * LIMIT) > 0);
+        watermarks.handle_eviction(2 * LIMIT);
+        assert_eq!(watermarks.room(3 * LIMIT), 0);
     }
 
     #[test]
     fn a_guest_that_refills_every_evicted_page_still_shrinks_to_a_lowered_limit() {
-        let (mut marks, mut resident) = (limited(2 * LIMIT), 2 * LIMIT);
+        let (mut watermarks, mut resident) = (limited(2 * LIMIT), 2 * LIMIT);
         for _ in 0..200 {
-            resident += marks.room(resident);
-            let batch = marks.batch_pages();
+            resident += watermarks.room(resident);
+            let batch = watermarks.batch_pages();
             resident -= batch;
-            marks.keep_part_of(batch);
-            marks.handle_eviction(resident);
+            watermarks.limit_refill(batch);
+            watermarks.handle_eviction(resident);
         }
         assert!(resident <= LIMIT, "{resident}");
     }
 
     #[test]
     fn a_hard_disk_gets_larger_batches_within_the_same_limit() {
-        let mut marks = limited(0);
-        let usual_pages = marks.batch_pages();
-        marks.set_hdd_pages(LIMIT);
-        marks.aim(LIMIT, Some(LIMIT), 0, 0);
-        assert_eq!(marks.batch_pages(), 2 * usual_pages);
-        assert_eq!((marks.room(LIMIT - 1), marks.room(LIMIT)), (1, 0));
+        let mut watermarks = limited(0);
+        let usual_pages = watermarks.batch_pages();
+        watermarks.set_hdd_pages(LIMIT);
+        watermarks.set_target(LIMIT, Some(LIMIT), 0, 0);
+        assert_eq!(watermarks.batch_pages(), 2 * usual_pages);
+        assert_eq!((watermarks.room(LIMIT - 1), watermarks.room(LIMIT)), (1, 0));
     }
 
     #[test]
     fn the_minimum_is_never_excess() {
-        let mut marks = Watermarks::default();
-        marks.aim(LIMIT, Some(LIMIT), LIMIT, 0);
-        assert_eq!(marks.excess(LIMIT), 0);
+        let mut watermarks = Watermarks::default();
+        watermarks.set_target(LIMIT, Some(LIMIT), LIMIT, 0);
+        assert_eq!(watermarks.excess(LIMIT), 0);
     }
 }

@@ -1,6 +1,6 @@
 //! Weighted max-min division: shares rise together, in proportion to weight, each up to its goal.
 
-use super::tenant::Claim;
+use super::controller::Claim;
 use crate::Class;
 
 /// Pages being handed out. A goal is a function of a claim and its index; shares never fall.

@@ -7,7 +7,7 @@ const TICK: Duration = Duration::from_millis(100);
 const RAM: u64 = 100_000;
 
 /// A host whose VMs take what they are granted, up to what they want.
-struct Rig {
+struct Fixture {
     budget: Budget,
     now: Time,
     host: Host,
@@ -16,7 +16,7 @@ struct Rig {
     grants: Vec<Grant>,
 }
 
-impl Rig {
+impl Fixture {
     fn new(ram_pages: Option<u64>, vms: &[(Qos, u64)]) -> Self {
         let report = |(id, &(qos, _))| Report {
             id: VmId(id),
@@ -86,63 +86,63 @@ fn be_with(change: impl FnOnce(&mut Qos)) -> Qos {
 fn a_limit_is_granted_exactly_without_pressure() {
     let limited = be_with(|qos| qos.limit_pages = Some(70_000));
     for ram in [None, Some(RAM)] {
-        let mut rig = Rig::new(ram, &[(limited, 5000), (qos(LatencyCritical), 5000)]);
-        rig.vms[0].cold_pages = 4000;
-        rig.settle();
-        assert_eq!(rig.grants[0].resident_pages, 70_000);
+        let mut fixture = Fixture::new(ram, &[(limited, 5000), (qos(LatencyCritical), 5000)]);
+        fixture.vms[0].cold_pages = 4000;
+        fixture.settle();
+        assert_eq!(fixture.grants[0].resident_pages, 70_000);
     }
 }
 
 #[test]
 fn best_effort_gives_first_but_keeps_a_floor() {
-    let mut rig = Rig::new(
+    let mut fixture = Fixture::new(
         Some(RAM),
         &[(qos(LatencyCritical), 80_000), (qos(BestEffort), RAM)],
     );
-    let resident = rig.settle();
+    let resident = fixture.settle();
     assert_eq!(resident[0], 80_000);
     assert!(resident[1] > 16_000);
-    rig.wanted[0] = 2 * RAM;
-    assert_eq!(rig.settle(), [95_000, 5000]);
-    rig.host.priority = false;
-    assert_eq!(rig.settle(), [50_000, 50_000]);
+    fixture.wanted[0] = 2 * RAM;
+    assert_eq!(fixture.settle(), [95_000, 5000]);
+    fixture.host.priority = false;
+    assert_eq!(fixture.settle(), [50_000, 50_000]);
 }
 
 #[test]
 fn weight_divides_a_class_and_unused_shares_are_lent() {
     let heavy = be_with(|qos| qos.weight = 3);
-    let mut rig = Rig::new(Some(RAM), &[(heavy, RAM), (qos(BestEffort), RAM)]);
-    assert_eq!(rig.settle(), [75_000, 25_000]);
-    rig.wanted[0] = 10_000;
-    assert!(rig.settle()[1] > 89_000);
+    let mut fixture = Fixture::new(Some(RAM), &[(heavy, RAM), (qos(BestEffort), RAM)]);
+    assert_eq!(fixture.settle(), [75_000, 25_000]);
+    fixture.wanted[0] = 10_000;
+    assert!(fixture.settle()[1] > 89_000);
 }
 
 #[test]
 fn a_minimum_holds_against_a_higher_class() {
     let kept = be_with(|qos| qos.min_pages = 40_000);
-    let mut rig = Rig::new(Some(RAM), &[(kept, RAM), (qos(LatencyCritical), RAM)]);
-    assert_eq!(rig.settle(), [40_000, 60_000]);
+    let mut fixture = Fixture::new(Some(RAM), &[(kept, RAM), (qos(LatencyCritical), RAM)]);
+    assert_eq!(fixture.settle(), [40_000, 60_000]);
 }
 
 #[test]
 fn a_growing_vm_among_idle_ones_gets_the_room_at_once() {
-    let mut rig = Rig::new(Some(10 * RAM), &[(qos(BestEffort), 1000); 200]);
-    (rig.host.total_pages, rig.host.available_pages) = (20 * RAM, 15 * RAM);
-    rig.settle();
-    rig.wanted[0] = 3 * RAM;
-    rig.run(2, |_| 0.0);
-    assert_eq!(rig.vms[0].resident_pages, 3 * RAM);
+    let mut fixture = Fixture::new(Some(10 * RAM), &[(qos(BestEffort), 1000); 200]);
+    (fixture.host.total_pages, fixture.host.available_pages) = (20 * RAM, 15 * RAM);
+    fixture.settle();
+    fixture.wanted[0] = 3 * RAM;
+    fixture.run(2, |_| 0.0);
+    assert_eq!(fixture.vms[0].resident_pages, 3 * RAM);
 }
 
 #[test]
 fn a_short_host_takes_back_its_reserve() {
-    let mut rig = Rig::new(None, &[(qos(LatencyCritical), RAM), (qos(BestEffort), RAM)]);
-    rig.settle();
-    rig.host.available_pages = 20_000;
-    rig.tick();
-    assert!(rig.grants[0].resident_pages >= RAM);
+    let mut fixture = Fixture::new(None, &[(qos(LatencyCritical), RAM), (qos(BestEffort), RAM)]);
+    fixture.settle();
+    fixture.host.available_pages = 20_000;
+    fixture.tick();
+    assert!(fixture.grants[0].resident_pages >= RAM);
     assert_eq!(
-        rig.grants[0].resident_pages + rig.grants[1].resident_pages,
+        fixture.grants[0].resident_pages + fixture.grants[1].resident_pages,
         170_000
     );
 }
@@ -150,56 +150,60 @@ fn a_short_host_takes_back_its_reserve() {
 #[test]
 fn floors_and_minimums_hold_when_something_else_takes_the_hosts_ram() {
     let kept = be_with(|qos| qos.min_pages = 30_000);
-    let mut rig = Rig::new(Some(RAM), &[(qos(LatencyCritical), RAM), (kept, RAM)]);
-    rig.settle();
-    rig.host.available_pages = 0;
-    assert_eq!(rig.settle(), [5000, 30_000]);
-    rig.host.available_pages = 1000;
-    rig.budget.set_reserve_pages(Some(0));
-    assert_eq!(rig.settle().iter().sum::<u64>(), RAM);
+    let mut fixture = Fixture::new(Some(RAM), &[(qos(LatencyCritical), RAM), (kept, RAM)]);
+    fixture.settle();
+    fixture.host.available_pages = 0;
+    assert_eq!(fixture.settle(), [5000, 30_000]);
+    fixture.host.available_pages = 1000;
+    fixture.budget.set_reserve_pages(Some(0));
+    assert_eq!(fixture.settle().iter().sum::<u64>(), RAM);
 }
 
 #[test]
 fn grants_leave_the_reserve_before_the_host_is_short() {
     for (total_pages, reserve) in [(10 * RAM, RAM / 2), (RAM, MIN_RESERVE_PAGES)] {
-        let mut rig = Rig::new(None, &[(qos(BestEffort), 0); 4]);
-        (rig.host.total_pages, rig.host.available_pages) = (total_pages, total_pages / 2);
-        rig.tick();
-        let granted: u64 = rig.grants.iter().map(|grant| grant.resident_pages).sum();
+        let mut fixture = Fixture::new(None, &[(qos(BestEffort), 0); 4]);
+        (fixture.host.total_pages, fixture.host.available_pages) = (total_pages, total_pages / 2);
+        fixture.tick();
+        let granted: u64 = fixture
+            .grants
+            .iter()
+            .map(|grant| grant.resident_pages)
+            .sum();
         assert_eq!(granted, total_pages / 2 - reserve);
     }
 }
 
 #[test]
 fn cold_memory_goes_until_the_vm_stalls_and_faster_on_a_short_host() {
-    let mut rig = Rig::new(None, &[(qos(BestEffort), RAM)]);
-    rig.settle();
-    rig.vms[0].cold_pages = RAM / 2;
-    rig.tick();
-    let step = RAM - rig.grants[0].resident_pages;
+    let mut fixture = Fixture::new(None, &[(qos(BestEffort), RAM)]);
+    fixture.settle();
+    fixture.vms[0].cold_pages = RAM / 2;
+    fixture.tick();
+    let step = RAM - fixture.grants[0].resident_pages;
     assert!(step > 0);
-    rig.host.available_pages = 90_000;
-    rig.tick();
-    assert!(RAM - rig.grants[0].resident_pages > 3 * step);
+    fixture.host.available_pages = 90_000;
+    fixture.tick();
+    assert!(RAM - fixture.grants[0].resident_pages > 3 * step);
 
-    rig.host.available_pages = 5 * RAM;
-    rig.vms[0].stalled += TICK / 2;
+    fixture.host.available_pages = 5 * RAM;
+    fixture.vms[0].stalled += TICK / 2;
     for _ in 0..50 {
-        rig.tick();
-        assert_eq!(rig.grants[0].resident_pages, rig.vms[0].size_pages);
+        fixture.tick();
+        assert_eq!(fixture.grants[0].resident_pages, fixture.vms[0].size_pages);
     }
-    assert!(rig.settle()[0] < RAM);
+    assert!(fixture.settle()[0] < RAM);
 }
 
 #[test]
 fn stall_shifts_pages_off_the_hard_disk_and_back() {
-    let mut rig = Rig::new(None, &[(be_with(|qos| qos.max_stall = Some(0.1)), RAM)]);
-    rig.vms[0].hdd_pages = 1000;
+    let mut fixture = Fixture::new(None, &[(be_with(|qos| qos.max_stall = Some(0.1)), RAM)]);
+    fixture.vms[0].hdd_pages = 1000;
     let stall = |grant: &Grant| 0.02 + 0.3 * grant.hdd_share;
-    rig.run(300, stall);
-    assert!((0.05..0.11).contains(&rig.run(600, stall)));
-    rig.run(400, |_| 0.0);
-    assert_eq!(rig.grants[0].hdd_share, 1.0);
+    fixture.run(300, stall);
+    assert!((0.05..0.11).contains(&fixture.run(600, stall)));
+    fixture.run(400, |_| 0.0);
+    assert_eq!(fixture.grants[0].hdd_share, 1.0);
 }
 
 #[test]
@@ -214,22 +218,22 @@ fn stall_that_the_ssd_cannot_bound_wins_ram_and_returns_it() {
         }
     };
     for stall in [&slope as &dyn Fn(&Grant) -> f64, &cliff] {
-        let mut rig = Rig::new(Some(RAM), &[(bounded, RAM), (qos(BestEffort), RAM)]);
-        rig.run(100, stall);
-        assert!(rig.run(1200, stall) < 0.055);
-        assert!(rig.vms[1].resident_pages > 10_000);
-        rig.run(600, |_| 0.0);
-        assert_eq!(rig.settle(), [50_000, 50_000]);
+        let mut fixture = Fixture::new(Some(RAM), &[(bounded, RAM), (qos(BestEffort), RAM)]);
+        fixture.run(100, stall);
+        assert!(fixture.run(1200, stall) < 0.055);
+        assert!(fixture.vms[1].resident_pages > 10_000);
+        fixture.run(600, |_| 0.0);
+        assert_eq!(fixture.settle(), [50_000, 50_000]);
     }
 }
 
 #[test]
 fn the_pool_goes_to_latency_critical_vms_first() {
-    let mut rig = Rig::new(None, &[(qos(LatencyCritical), RAM), (qos(BestEffort), RAM)]);
+    let mut fixture = Fixture::new(None, &[(qos(LatencyCritical), RAM), (qos(BestEffort), RAM)]);
     let mut quotas = |used: [u64; 2]| {
-        (rig.vms[0].pool_pages, rig.vms[1].pool_pages) = used.into();
-        rig.tick();
-        [rig.grants[0].pool_pages, rig.grants[1].pool_pages]
+        (fixture.vms[0].pool_pages, fixture.vms[1].pool_pages) = used.into();
+        fixture.tick();
+        [fixture.grants[0].pool_pages, fixture.grants[1].pool_pages]
     };
     assert_eq!(quotas([0, 0]), [15_000, 1000]);
     assert_eq!(quotas([0, 15_000]), [1000, 15_000]);
@@ -238,14 +242,14 @@ fn the_pool_goes_to_latency_critical_vms_first() {
 
 #[test]
 fn absent_vms_are_forgotten() {
-    let mut rig = Rig::new(Some(RAM), &[(qos(BestEffort), RAM)]);
-    rig.run(10, |_| 0.5);
-    assert!(rig.grants[0].stall_ratio > 0.2);
-    let vm = rig.vms.remove(0);
-    rig.tick();
-    rig.vms.push(vm);
-    rig.tick();
-    assert_eq!(rig.grants[0].stall_ratio, 0.0);
+    let mut fixture = Fixture::new(Some(RAM), &[(qos(BestEffort), RAM)]);
+    fixture.run(10, |_| 0.5);
+    assert!(fixture.grants[0].stall_ratio > 0.2);
+    let vm = fixture.vms.remove(0);
+    fixture.tick();
+    fixture.vms.push(vm);
+    fixture.tick();
+    assert_eq!(fixture.grants[0].stall_ratio, 0.0);
 }
 
 fn shuffle(vm: &mut Report, rng: &mut Rng) {
@@ -266,13 +270,13 @@ fn shuffle(vm: &mut Report, rng: &mut Rng) {
 #[test]
 fn any_reports_keep_the_budget_the_minimums_and_the_limits() {
     let mut rng = Rng::with_seed(1);
-    let mut rig = Rig::new(Some(RAM), &[(Qos::default(), 0); 6]);
+    let mut fixture = Fixture::new(Some(RAM), &[(Qos::default(), 0); 6]);
     for _ in 0..3000 {
-        shuffle(&mut rig.vms[rng.usize(..6)], &mut rng);
-        rig.host.available_pages = rng.u64(..2 * RAM);
-        rig.tick();
+        shuffle(&mut fixture.vms[rng.usize(..6)], &mut rng);
+        fixture.host.available_pages = rng.u64(..2 * RAM);
+        fixture.tick();
         let (mut granted, mut untouchable, mut pool) = (0, 0, 0);
-        for (vm, grant) in rig.vms.iter().zip(&rig.grants) {
+        for (vm, grant) in fixture.vms.iter().zip(&fixture.grants) {
             let (least, most) = if vm.held {
                 (vm.resident_pages, vm.resident_pages)
             } else {
@@ -288,6 +292,6 @@ fn any_reports_keep_the_budget_the_minimums_and_the_limits() {
             pool += grant.pool_pages;
         }
         assert!(granted <= RAM.max(untouchable));
-        assert!(pool <= rig.host.pool_pages);
+        assert!(pool <= fixture.host.pool_pages);
     }
 }

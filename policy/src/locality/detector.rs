@@ -17,10 +17,10 @@ const ADJACENT_FAULTS: u32 = 3;
 const STRIDE_FAULTS: u32 = 4;
 const JOURNAL_FAULTS: u32 = 5;
 /// This many streams that come to nothing raise the proof by one fault.
-const DOUBTS_PER_FAULT: u32 = 4;
-const MAX_DOUBTS: u32 = 16 * DOUBTS_PER_FAULT;
+const PENALTY_PER_FAULT: u32 = 4;
+const MAX_PENALTY: u32 = 16 * PENALTY_PER_FAULT;
 
-/// While the journal is in doubt, it is tried on one run of addresses in this many.
+/// While the journal has a penalty, it is tried on one run of addresses in this many.
 const RETRY_JOURNAL_RUNS: u64 = 16;
 
 /// Faults that fit one pattern.
@@ -45,26 +45,26 @@ impl Run {
 ///
 /// A stream is charged as it starts, because an unused page never reports back.
 #[derive(Debug)]
-struct Doubt(u32);
+struct Penalty(u32);
 
-impl Doubt {
+impl Penalty {
     fn raise(&mut self) {
-        self.0 = (self.0 + 1).min(MAX_DOUBTS);
+        self.0 = (self.0 + 1).min(MAX_PENALTY);
     }
 
     /// Refunds the charge, and that of one failure.
-    fn ease(&mut self) {
+    fn refund(&mut self) {
         self.0 = self.0.saturating_sub(2);
     }
 
     fn extra_faults(&self) -> u32 {
-        self.0 / DOUBTS_PER_FAULT
+        self.0 / PENALTY_PER_FAULT
     }
 }
 
 /// The proof of a stream.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Finding {
+pub(super) struct Detection {
     pub path: Path,
     pub run: Run,
 }
@@ -86,8 +86,8 @@ pub(super) struct Detector {
     techniques: Techniques,
     recent: [Option<Fault>; RECENT_FAULTS],
     oldest: usize,
-    stride_doubt: Doubt,
-    journal_doubt: Doubt,
+    stride_penalty: Penalty,
+    journal_penalty: Penalty,
     address_runs: u64,
 }
 
@@ -97,8 +97,8 @@ impl Detector {
             techniques,
             recent: [None; RECENT_FAULTS],
             oldest: 0,
-            stride_doubt: Doubt(0),
-            journal_doubt: Doubt(0),
+            stride_penalty: Penalty(0),
+            journal_penalty: Penalty(0),
             address_runs: 0,
         }
     }
@@ -110,7 +110,7 @@ impl Detector {
         tick: i64,
         journal: &mut Journal,
         stored: &impl Stored,
-    ) -> Option<Finding> {
+    ) -> Option<Detection> {
         let alone = Run {
             faults: 1,
             first: page,
@@ -130,41 +130,42 @@ impl Detector {
             by_journal,
         };
 
-        let finding = self.judge(&fault);
-        if self.techniques.sequences && finding.is_none_or(|finding| finding.path != Path::Journal)
+        let detection = self.judge(&fault);
+        if self.techniques.sequences
+            && detection.is_none_or(|detection| detection.path != Path::Journal)
         {
             journal.note(page);
         }
-        if let Some(finding) = finding {
-            self.doubt_about(finding.path).raise();
-            self.spend_evidence(finding, journal);
+        if let Some(detection) = detection {
+            self.penalty_for(detection.path).raise();
+            self.spend_evidence(detection, journal);
         } else {
             self.recent[self.oldest] = Some(fault);
             self.oldest = (self.oldest + 1) % RECENT_FAULTS;
         }
-        finding
+        detection
     }
 
     /// A stream along `path` has proved useful.
     pub fn reward(&mut self, path: Path) {
-        self.doubt_about(path).ease();
+        self.penalty_for(path).refund();
     }
 
-    fn doubt_about(&mut self, path: Path) -> &mut Doubt {
+    fn penalty_for(&mut self, path: Path) -> &mut Penalty {
         match path {
-            Path::Stride { .. } => &mut self.stride_doubt,
-            Path::Journal => &mut self.journal_doubt,
+            Path::Stride { .. } => &mut self.stride_penalty,
+            Path::Journal => &mut self.journal_penalty,
         }
     }
 
-    fn judge(&mut self, fault: &Fault) -> Option<Finding> {
+    fn judge(&mut self, fault: &Fault) -> Option<Detection> {
         let Fault {
             by_address,
             by_journal,
             step,
             ..
         } = *fault;
-        let journal = Finding {
+        let journal = Detection {
             path: Path::Journal,
             run: by_journal,
         };
@@ -173,19 +174,20 @@ impl Detector {
         } else {
             STRIDE_FAULTS
         };
-        if !self.techniques.strides || by_address.faults < faults + self.stride_doubt.extra_faults()
+        if !self.techniques.strides
+            || by_address.faults < faults + self.stride_penalty.extra_faults()
         {
-            let proof = JOURNAL_FAULTS + self.journal_doubt.extra_faults();
+            let proof = JOURNAL_FAULTS + self.journal_penalty.extra_faults();
             return (by_journal.faults >= proof).then_some(journal);
         }
         // Where both fit, the journal also knows where the run ends and what comes next.
         self.address_runs += 1;
-        let trusted = self.journal_doubt.extra_faults() == 0
+        let trusted = self.journal_penalty.extra_faults() == 0
             || self.address_runs.is_multiple_of(RETRY_JOURNAL_RUNS);
         if trusted && by_journal.faults >= by_address.faults {
             return Some(journal);
         }
-        Some(Finding {
+        Some(Detection {
             path: Path::Stride {
                 origin: by_address.first,
                 step,
@@ -229,16 +231,16 @@ impl Detector {
             .map(Run::extended)
     }
 
-    /// Forgets the faults behind `finding`, so that they start no second stream.
-    fn spend_evidence(&mut self, finding: Finding, journal: &mut Journal) {
-        let in_order = finding.path == Path::Journal;
+    /// Forgets the faults behind `detection`, so that they start no second stream.
+    fn spend_evidence(&mut self, detection: Detection, journal: &mut Journal) {
+        let in_order = detection.path == Path::Journal;
         let is_evidence = |fault: &mut Fault| {
             let run = if in_order {
                 fault.by_journal
             } else {
                 fault.by_address
             };
-            run.first == finding.run.first || fault.page == finding.run.first
+            run.first == detection.run.first || fault.page == detection.run.first
         };
         for fault in self
             .recent

@@ -13,7 +13,7 @@ pub(super) const MIN_DEPTH_PAGES: u32 = 128;
 const SLOT: Field = Field { shift: 0, bits: 25 };
 const DEPTH: Field = Field { shift: 25, bits: 3 };
 const RECURS: Field = Field { shift: 28, bits: 1 };
-const STANDING: Field = Field { shift: 29, bits: 3 };
+const CONFIDENCE: Field = Field { shift: 29, bits: 3 };
 
 /// How many journal slots a record can name.
 pub(super) const MAX_SLOTS: u32 = SLOT.max();
@@ -30,23 +30,24 @@ impl Field {
     }
 }
 
-/// How well a page has earned its place in the journal.
+/// How sure it is that a page's place in the journal is right.
 ///
-/// Noise hits a page now and then, but a misplaced page strays on every pass. So being followed
-/// earns credit, a stray fault costs three times as much, and only a page that cannot pay moves.
+/// Noise hits a page now and then, but a misplaced page faults out of order on every pass. So each pass
+/// of a stream adds one credit, and a stray fault takes three. A page with fewer than three at a stray
+/// fault moves to the journal's end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum Confidence {
     /// Seen there once; no stream has followed the journal over it.
     New,
     Credit(u32),
 }
 
-impl Standing {
+impl Confidence {
     /// Only guessed, or about to move.
-    pub const DOUBTFUL: Self = Self::Credit(0);
+    pub const NONE: Self = Self::Credit(0);
     const STRAY_COST: u32 = 3;
 
-    /// The standing once a stream has passed over the page.
+    /// The confidence once a stream has passed over the page.
     pub fn followed(self) -> Self {
         match self {
             Self::New => Self::Credit(Self::STRAY_COST),
@@ -54,7 +55,7 @@ impl Standing {
         }
     }
 
-    /// The standing after a stray fault, or `None` if the page has lost its place.
+    /// The confidence after a stray fault, or `None` if the page has lost its place.
     pub fn strayed(self) -> Option<Self> {
         match self {
             Self::New => None,
@@ -75,19 +76,19 @@ impl Record {
 
     pub fn set_slot(&mut self, slot: Option<u32>) {
         self.set(SLOT, slot.map_or(0, |slot| slot + 1));
-        self.set_standing(Standing::New);
+        self.set_confidence(Confidence::New);
     }
 
-    pub fn standing(self) -> Standing {
-        self.get(STANDING)
+    pub fn confidence(self) -> Confidence {
+        self.get(CONFIDENCE)
             .checked_sub(1)
-            .map_or(Standing::New, Standing::Credit)
+            .map_or(Confidence::New, Confidence::Credit)
     }
 
-    pub fn set_standing(&mut self, standing: Standing) {
-        match standing {
-            Standing::New => self.set(STANDING, 0),
-            Standing::Credit(credit) => self.set(STANDING, credit + 1),
+    pub fn set_confidence(&mut self, confidence: Confidence) {
+        match confidence {
+            Confidence::New => self.set(CONFIDENCE, 0),
+            Confidence::Credit(credit) => self.set(CONFIDENCE, credit + 1),
         }
     }
 

@@ -3,7 +3,7 @@
 //! Each page has at most one entry. Prefetching along the journal leaves it as it is, so a sequence
 //! outlives the faults that taught it.
 
-use super::history::{History, MAX_SLOTS, Standing};
+use super::history::{Confidence, History, MAX_SLOTS};
 use crate::Page;
 
 const CHUNK_SLOTS: u32 = u64::BITS;
@@ -26,7 +26,7 @@ struct Chunk {
 pub(super) struct Entry {
     pub position: i64,
     slot: u32,
-    standing: Standing,
+    confidence: Confidence,
 }
 
 /// The journal, with the records that point into it.
@@ -54,9 +54,9 @@ impl Journal {
         let entry = Entry {
             slot: record.slot()?,
             position: self.position(page)?,
-            standing: record.standing(),
+            confidence: record.confidence(),
         };
-        (entry.standing != Standing::DOUBTFUL).then_some(entry)
+        (entry.confidence != Confidence::NONE).then_some(entry)
     }
 
     /// The position that the next entry will get.
@@ -84,8 +84,8 @@ impl Journal {
 
     /// The guest wanted `page` now, which is not when the journal said it would.
     pub fn note(&mut self, page: Page) {
-        if let Some(standing) = self.history[page].standing().strayed() {
-            self.history[page].set_standing(standing);
+        if let Some(confidence) = self.history[page].confidence().strayed() {
+            self.history[page].set_confidence(confidence);
         } else {
             self.forget(page);
             self.append(page);
@@ -102,7 +102,7 @@ impl Journal {
         if chunk.live != 0 && chunk.position + i64::from(offset) == entry.position {
             chunk.live |= 1 << offset;
             self.history[page].set_slot(Some(entry.slot));
-            self.history[page].set_standing(entry.standing);
+            self.history[page].set_confidence(entry.confidence);
         } else {
             self.guess(page);
         }
@@ -112,24 +112,24 @@ impl Journal {
     pub fn guess(&mut self, page: Page) {
         if self.history[page].slot().is_none() {
             self.append(page);
-            self.history[page].set_standing(Standing::DOUBTFUL);
+            self.history[page].set_confidence(Confidence::NONE);
         }
     }
 
     /// The guest did want `page`, which may have been guessed at position `since` or later.
     pub fn confirm(&mut self, page: Page, since: i64) {
         if self.position(page).is_some_and(|at| at >= since) {
-            self.history[page].set_standing(Standing::New);
+            self.history[page].set_confidence(Confidence::New);
         } else {
             self.note(page);
         }
     }
 
     /// A stream has followed the journal over `page`.
-    pub fn uphold(&mut self, page: Page) {
+    pub fn reinforce(&mut self, page: Page) {
         let record = &mut self.history[page];
         if record.slot().is_some() {
-            record.set_standing(record.standing().followed());
+            record.set_confidence(record.confidence().followed());
         }
     }
 

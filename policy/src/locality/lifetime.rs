@@ -12,7 +12,7 @@ const INITIAL_TICKS: i64 = 16_384;
 const MIN_TICKS: i64 = 256;
 const MAX_TICKS: i64 = 1 << 24;
 /// A page that outlives this many lifetimes is hot, and says little about the others.
-const PATIENCE_LIFETIMES: i64 = 4;
+const HOT_LIFETIMES: i64 = 4;
 
 #[derive(Clone, Copy, Debug)]
 struct Watched {
@@ -59,7 +59,7 @@ impl Lifetime {
             let age = self.now - watched.arrived;
             let sample = if stored(watched.page).is_some() {
                 age
-            } else if age > PATIENCE_LIFETIMES * self.average_ticks {
+            } else if age > HOT_LIFETIMES * self.average_ticks {
                 self.average_ticks * 3 / 2
             } else {
                 continue;

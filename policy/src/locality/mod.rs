@@ -10,7 +10,7 @@ mod journal;
 mod lifetime;
 mod path;
 mod placement;
-mod rescue;
+mod read_around;
 mod stream;
 #[cfg(test)]
 mod tests;
@@ -249,12 +249,12 @@ impl Locality {
         self.journal.history[page].came_alone();
         // Before the detector moves the page away from its neighbours in the journal.
         if on_hdd && self.placement.distrusts_sequences() {
-            rescue::collect_neighbours(fault, &self.journal, stored, &mut out.pages);
+            read_around::collect_neighbours(fault, &self.journal, stored, &mut out.pages);
         }
 
         let tick = self.lifetime.now();
-        let finding = self.detector.observe(page, tick, &mut self.journal, stored);
-        let Some(stream) = finding.and_then(|it| Stream::new(it, fault, &self.journal, tick))
+        let detection = self.detector.observe(page, tick, &mut self.journal, stored);
+        let Some(stream) = detection.and_then(|it| Stream::new(it, fault, &self.journal, tick))
         else {
             for &neighbour in &out.pages {
                 self.journal.history[neighbour].came_alone();

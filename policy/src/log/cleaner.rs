@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::holding::Holding;
+use super::owner::OwnedSegments;
 use super::segment::{Generation, Segment, State};
 use super::{Cleaning, Extent, Log};
 use crate::{Page, Time, VmId};
@@ -13,9 +13,9 @@ use crate::{Page, Time, VmId};
 /// An open segment that took nothing for this long may be sealed, so that it can be cleaned.
 const IDLE: Duration = Duration::from_secs(1);
 /// A picked segment whose records were not all moved is offered again after this long.
-const REST: Duration = Duration::from_secs(1);
+const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// An owner that does not clean within this long of being asked yields its turn to the others.
-const PATIENCE: Duration = Duration::from_millis(250);
+const RESPONSE_TIMEOUT: Duration = Duration::from_millis(250);
 
 impl Log {
     /// Whose segment most needs cleaning, if free space is short and cleaning would gain any.
@@ -23,18 +23,20 @@ impl Log {
         if self.space.free_bytes() >= self.config.low_water_bytes() {
             return None;
         }
-        let owners: Vec<VmId> = self.holdings.keys().copied().collect();
+        let owners: Vec<VmId> = self.by_owner.keys().copied().collect();
         for owner in owners {
             self.refresh(owner, now);
         }
-        let (_, _, owner) = (self.holdings.iter())
-            .filter(|(_, holding)| self.can_gain_a_segment(holding))
-            .filter_map(|(&owner, holding)| {
-                let responsive = holding.asked.is_none_or(|since| now - since < PATIENCE);
-                Some((responsive, self.best(holding, now)?.0, owner))
+        let (_, _, owner) = (self.by_owner.iter())
+            .filter(|(_, owned)| self.can_gain_a_segment(owned))
+            .filter_map(|(&owner, owned)| {
+                let responsive = owned
+                    .asked
+                    .is_none_or(|since| now - since < RESPONSE_TIMEOUT);
+                Some((responsive, self.best(owned, now)?.0, owner))
             })
             .max_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)))?;
-        self.holdings.get_mut(&owner)?.asked.get_or_insert(now);
+        self.by_owner.get_mut(&owner)?.asked.get_or_insert(now);
         Some(owner)
     }
 
@@ -50,12 +52,12 @@ impl Log {
     }
 
     fn pick(&mut self, owner: VmId, now: Time) -> Option<u64> {
-        self.holdings.get_mut(&owner)?.asked = None;
+        self.by_owner.get_mut(&owner)?.asked = None;
         self.refresh(owner, now);
-        let (_, base) = self.best(&self.holdings[&owner], now)?;
-        let holding = self.holdings.get_mut(&owner)?;
+        let (_, base) = self.best(&self.by_owner[&owner], now)?;
+        let owned = self.by_owner.get_mut(&owner)?;
         let survived_before = self.segments[&base].generation != Generation::Fresh;
-        holding.survivors = if survived_before && holding.is_large() {
+        owned.survivors = if survived_before && owned.is_large() {
             Generation::Cold
         } else {
             Generation::Warm
@@ -64,27 +66,27 @@ impl Log {
         Some(base)
     }
 
-    /// Makes candidates of the owner's rested segments, and of open ones that strand space.
+    /// Makes candidates of the owner's segments that are due for a retry, and of open ones that waste space.
     fn refresh(&mut self, owner: VmId, now: Time) {
-        while let Some((picked, base)) = self.holdings[&owner].first_picked()
-            && now - picked >= REST
+        while let Some((picked, base)) = self.by_owner[&owner].first_picked()
+            && now - picked >= RETRY_DELAY
         {
             self.set_state(base, State::Sealed);
         }
-        while let Some(base) = self.stranded(&self.holdings[&owner], now) {
+        while let Some(base) = self.wasteful_open_segment(&self.by_owner[&owner], now) {
             self.set_state(base, State::Sealed);
         }
     }
 
     /// An idle open segment of a small owner whose records would fit in fewer segments.
-    fn stranded(&self, holding: &Holding, now: Time) -> Option<u64> {
-        if holding.is_large() {
+    fn wasteful_open_segment(&self, owned: &OwnedSegments, now: Time) -> Option<u64> {
+        if owned.is_large() {
             return None;
         }
         let open = [Generation::Fresh, Generation::Warm, Generation::Cold]
-            .map(|generation| self.open_of(holding, generation));
+            .map(|generation| self.open_of(owned, generation));
         let open_slack: u32 = open.iter().flatten().map(|it| it.slack_bytes()).sum();
-        if holding.reclaimable_bytes() + u64::from(open_slack) < self.config.segment_bytes.into() {
+        if owned.reclaimable_bytes() + u64::from(open_slack) < self.config.segment_bytes.into() {
             return None;
         }
         // Cleaning fills the warm segment's room, so that one is sealed only for its dead space.
@@ -96,19 +98,19 @@ impl Log {
     }
 
     /// Segments are not shared, so slack is gained only once one owner has a whole segment of it.
-    fn can_gain_a_segment(&self, holding: &Holding) -> bool {
-        let survivor = self.open_of(holding, Generation::Warm);
+    fn can_gain_a_segment(&self, owned: &OwnedSegments) -> bool {
+        let survivor = self.open_of(owned, Generation::Warm);
         let room_bytes = survivor.map_or(0, Segment::room_bytes);
-        holding.reclaimable_bytes() + u64::from(room_bytes) >= self.config.segment_bytes.into()
+        owned.reclaimable_bytes() + u64::from(room_bytes) >= self.config.segment_bytes.into()
     }
 
-    fn open_of(&self, holding: &Holding, generation: Generation) -> Option<&Segment> {
-        holding.open(generation).map(|base| &self.segments[&base])
+    fn open_of(&self, owned: &OwnedSegments, generation: Generation) -> Option<&Segment> {
+        owned.open(generation).map(|base| &self.segments[&base])
     }
 
     /// The score and offset of the owner's best segment to clean.
-    fn best(&self, holding: &Holding, now: Time) -> Option<(f64, u64)> {
-        (holding.candidates())
+    fn best(&self, owned: &OwnedSegments, now: Time) -> Option<(f64, u64)> {
+        (owned.candidates())
             .map(|base| {
                 (
                     score(self.config.cleaning, &self.segments[&base], now),

@@ -68,7 +68,7 @@ pub(super) struct Slab {
     entries: Vec<Entry>,
     live: u16,
     /// How many records touch each frame.
-    tenants: [u16; SLAB_FRAMES as usize],
+    record_counts: [u16; SLAB_FRAMES as usize],
 }
 
 impl Slab {
@@ -93,7 +93,7 @@ impl Slab {
             layout: Layout::Restored(Vec::new()),
             entries: Vec::new(),
             live: 0,
-            tenants: Default::default(),
+            record_counts: Default::default(),
         }
     }
 
@@ -111,7 +111,11 @@ impl Slab {
 
     /// Whether its records fill less than half of the frames that they touch.
     pub fn is_sparse(&self) -> bool {
-        let frames = self.tenants.iter().filter(|&&count| count > 0).count();
+        let frames = self
+            .record_counts
+            .iter()
+            .filter(|&&count| count > 0)
+            .count();
         let live_bytes: u16 = self.entries.iter().map(|entry| entry.len).sum();
         2 * usize::from(live_bytes) < frames * usize::from(FRAME_BYTES)
     }
@@ -198,22 +202,22 @@ impl Slab {
     /// Counts a new record against its frames. Returns the offsets of those that were empty.
     pub fn cover(&mut self, slot: Slot) -> impl Iterator<Item = u64> {
         for frame in self.frames_of(slot) {
-            self.tenants[usize::from(frame)] += 1;
+            self.record_counts[usize::from(frame)] += 1;
         }
-        self.frames_with_tenants(slot, 1)
+        self.frames_with_count(slot, 1)
     }
 
     /// Undoes [`Self::cover`]. Returns the offsets of the frames that are now empty.
     pub fn uncover(&mut self, slot: Slot) -> impl Iterator<Item = u64> {
         for frame in self.frames_of(slot) {
-            self.tenants[usize::from(frame)] -= 1;
+            self.record_counts[usize::from(frame)] -= 1;
         }
-        self.frames_with_tenants(slot, 0)
+        self.frames_with_count(slot, 0)
     }
 
-    fn frames_with_tenants(&self, slot: Slot, count: u16) -> impl Iterator<Item = u64> {
+    fn frames_with_count(&self, slot: Slot, count: u16) -> impl Iterator<Item = u64> {
         self.frames_of(slot)
-            .filter(move |&frame| self.tenants[usize::from(frame)] == count)
+            .filter(move |&frame| self.record_counts[usize::from(frame)] == count)
             .map(|frame| self.base + u64::from(frame * FRAME_BYTES))
     }
 

@@ -5,7 +5,7 @@ use super::record::{Record, Records};
 use crate::Page;
 
 /// How many pages a pick may pass over for each victim before it takes what comes.
-const PATIENCE: usize = 64;
+const SKIPS_PER_VICTIM: usize = 64;
 /// How far the hand moves along the active list for each page that leaves the inactive one.
 const HAND_STEPS: usize = 4;
 /// Dirty pages are skipped in stretches within a cycle of this many, which keeps runs whole.
@@ -32,7 +32,7 @@ impl Clock {
         out: &mut Vec<Page>,
     ) {
         let goal = out.len() + count;
-        let mut patience = count * PATIENCE;
+        let mut skips_left = count * SKIPS_PER_VICTIM;
         while out.len() < goal {
             self.refill(records);
             let Some(page) = self.inactive.pop().or_else(|| self.active.pop()) else {
@@ -41,12 +41,12 @@ impl Clock {
             let record = records.get(page);
             if !record.is_resident() {
                 records.update(page, Record::leave);
-            } else if patience > 0 && record.is_referenced() {
-                patience -= 1;
+            } else if skips_left > 0 && record.is_referenced() {
+                skips_left -= 1;
                 records.update(page, Record::clear_referenced);
                 self.active.push(page);
-            } else if patience > 0 && !record.is_clean() && self.skips_dirty(dirty_premium) {
-                patience -= 1;
+            } else if skips_left > 0 && !record.is_clean() && self.skips_dirty(dirty_premium) {
+                skips_left -= 1;
                 self.inactive.push(page);
             } else {
                 records.update(page, Record::leave);

@@ -23,9 +23,9 @@ struct Estimate {
 
 /// The highest worth that a victim may have.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Bar(f64);
+pub struct Threshold(f64);
 
-impl Bar {
+impl Threshold {
     pub const ANY: Self = Self(f64::INFINITY);
 }
 
@@ -72,13 +72,13 @@ impl Forecast {
             .sort_by(|a, b| self.worth[a.0].total_cmp(&self.worth[b.0]));
     }
 
-    pub fn is_under(&self, group: Group, bar: Bar) -> bool {
-        self.worth[group.0] <= bar.0
+    pub fn is_under(&self, group: Group, threshold: Threshold) -> bool {
+        self.worth[group.0] <= threshold.0
     }
 
-    /// The highest bar with at most `most` pages under it, raised until it has `least`.
-    pub fn bar(&self, least: usize, most: usize, records: &Records) -> Bar {
-        let (mut bar, mut under) = (Bar::default(), 0);
+    /// The highest threshold with at most `most` pages under it, raised until it has `least`.
+    pub fn threshold(&self, least: usize, most: usize, records: &Records) -> Threshold {
+        let (mut threshold, mut under) = (Threshold::default(), 0);
         for &group in &self.ranking {
             let pages = records.group_pages(group);
             if under >= least && under + pages > most {
@@ -86,9 +86,9 @@ impl Forecast {
             }
             if pages > 0 {
                 under += pages;
-                bar = Bar(self.worth[group.0]);
+                threshold = Threshold(self.worth[group.0]);
             }
         }
-        bar
+        threshold
     }
 }

@@ -1,16 +1,16 @@
 //! Orders victims by learned reuse, after iSwap.
 //!
-//! A page waits out a grace period, then sits in the inactive list if its worth is under a bar and
+//! A page waits out a grace period, then sits in the inactive list if its worth is under a threshold and
 //! in the active list if not. Worth changes with every sample and lists cannot be kept sorted, so
 //! a hand moves along the active list and each page is judged again as it leaves the inactive one.
 
 use super::Arrival;
-use super::forecast::{Bar, Forecast};
+use super::forecast::{Forecast, Threshold};
 use super::queue::Queue;
 use super::record::{Record, Records};
 use crate::Page;
 
-/// One resident page in this many is under the bar.
+/// One resident page in this many is under the threshold.
 const CANDIDATE_SHARE: usize = 16;
 /// One resident page in this many is too new to be evicted.
 const GRACE_SHARE: usize = 64;
@@ -18,14 +18,14 @@ const GRACE_SHARE: usize = 64;
 const PREFETCH_GRACE_SHARE: usize = 4;
 /// How far the hand moves for each victim: enough to outrun eviction.
 const HAND_STEPS: usize = 2 * CANDIDATE_SHARE;
-/// How many pages a pick may pass over, for each victim and in any case, before it raises the bar.
-const PATIENCE: usize = 16;
-const BASE_PATIENCE: usize = 4096;
+/// How many pages a pick may pass over, for each victim and in any case, before it raises the threshold.
+const SKIPS_PER_VICTIM: usize = 16;
+const BASE_SKIPS: usize = 4096;
 
 #[derive(Debug, Default)]
 pub struct Reuse {
     forecast: Forecast,
-    bar: Bar,
+    threshold: Threshold,
     grace: Queue,
     inactive: Queue,
     active: Queue,
@@ -52,9 +52,9 @@ impl Reuse {
         self.forecast.learn(before.sampled_pattern(), touched);
     }
 
-    /// Sorts `steps` pages ahead of need, so that the first pick after a calm finds good victims.
-    pub fn tidy(&mut self, steps: usize, records: &Records) {
-        self.bar = self.usual_bar(1, records);
+    /// Sorts `steps` pages ahead of need, so that the first pick after a quiet spell finds good victims.
+    pub fn presort(&mut self, steps: usize, records: &Records) {
+        self.threshold = self.usual_threshold(1, records);
         self.end_grace(steps.div_ceil(GRACE_SHARE));
         for _ in 0..steps {
             match self.inactive.front() {
@@ -78,37 +78,37 @@ impl Reuse {
         let goal = out.len() + count;
         let resident = records.resident_pages();
         self.forecast.rank(dirty_premium);
-        self.bar = self.usual_bar(count, records);
+        self.threshold = self.usual_threshold(count, records);
         for _ in 0..(count * HAND_STEPS).min(self.active.len()) {
             self.move_hand(records);
         }
-        let patience = (BASE_PATIENCE + count * PATIENCE).min(resident);
-        self.take(goal, patience, records, out);
+        let skips_left = (BASE_SKIPS + count * SKIPS_PER_VICTIM).min(resident);
+        self.take(goal, skips_left, records, out);
         for share in [CANDIDATE_SHARE, 2] {
             let least = resident / share + count;
-            self.bar = self.forecast.bar(least, least, records);
-            self.take(goal, patience, records, out);
+            self.threshold = self.forecast.threshold(least, least, records);
+            self.take(goal, skips_left, records, out);
         }
-        self.bar = Bar::ANY;
+        self.threshold = Threshold::ANY;
         self.take(goal, usize::MAX, records, out);
     }
 
-    /// Pages in grace count towards any bar, but cannot be taken.
-    fn usual_bar(&self, count: usize, records: &Records) -> Bar {
+    /// Pages in grace count towards any threshold, but cannot be taken.
+    fn usual_threshold(&self, count: usize, records: &Records) -> Threshold {
         let least = count + self.grace.len();
         let most = records.resident_pages() / CANDIDATE_SHARE;
-        self.forecast.bar(least, most, records)
+        self.forecast.threshold(least, most, records)
     }
 
-    /// Takes victims until `out` holds `goal`, or `patience` pages were passed over.
+    /// Takes victims until `out` holds `goal`, or `skips_left` pages were passed over.
     fn take(
         &mut self,
         goal: usize,
-        mut patience: usize,
+        mut skips_left: usize,
         records: &mut Records,
         out: &mut Vec<Page>,
     ) {
-        while out.len() < goal && patience > 0 {
+        while out.len() < goal && skips_left > 0 {
             let next = (self.inactive.pop())
                 .or_else(|| self.active.pop())
                 .or_else(|| self.pop_grace());
@@ -117,7 +117,7 @@ impl Reuse {
                 out.extend(records.get(page).is_resident().then_some(page));
                 records.update(page, Record::leave);
             } else {
-                patience -= 1;
+                skips_left -= 1;
                 self.active.push(page);
             }
         }
@@ -126,7 +126,7 @@ impl Reuse {
     /// The entry of a removed page counts too, which carries it to where it is dropped.
     fn is_candidate(&self, page: Page, records: &Records) -> bool {
         let record = records.get(page);
-        !record.is_resident() || self.forecast.is_under(record.group(), self.bar)
+        !record.is_resident() || self.forecast.is_under(record.group(), self.threshold)
     }
 
     fn move_hand(&mut self, records: &Records) {

@@ -12,7 +12,7 @@ use super::record::Record;
 use crate::{Page, PageRange, Time};
 
 const BLOCK_PAGES: u32 = 512;
-/// How long a page must go untouched to be cold, and the time between samples in a calm.
+/// How long a page must go untouched to be cold, and the time between samples while nothing is evicted.
 const COLD_AFTER: Duration = Duration::from_secs(20);
 /// The most samples of a block while as many pages are evicted as are resident.
 const SAMPLES_PER_TURNOVER: u64 = 3;
@@ -54,7 +54,7 @@ pub enum Turn {
 
 /// What one sample of a block showed.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Findings {
+pub struct SampleCounts {
     /// Unmapped now, so the guest may have to pay for them.
     mapped: u32,
     /// Unmapped last time, and the guest did pay.
@@ -64,7 +64,7 @@ pub struct Findings {
     tracked: u32,
 }
 
-impl Findings {
+impl SampleCounts {
     pub fn count(&mut self, before: Record, mapped: bool) {
         let was_unmapped = before.is_resident() && before.was_touched_at_last_sample();
         self.mapped += u32::from(mapped);
@@ -96,9 +96,9 @@ struct Block {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Ticket {
+struct QueuedBlock {
     start: Page,
-    issued: Time,
+    queued_at: Time,
     evictions: u64,
 }
 
@@ -139,9 +139,9 @@ impl Allowances {
 #[derive(Debug, Default)]
 pub struct Sampler {
     blocks: Vec<Block>,
-    ring: VecDeque<Ticket>,
+    ring: VecDeque<QueuedBlock>,
     /// A first sample tells nothing, so second ones do not wait for the ring to go round.
-    second_samples: VecDeque<Ticket>,
+    second_samples: VecDeque<QueuedBlock>,
     evictions: u64,
     allowances: Allowances,
 }
@@ -154,7 +154,7 @@ impl Sampler {
         }
         self.blocks[number].stage = match self.blocks[number].stage {
             Stage::Absent => {
-                self.ring.push_back(self.ticket(block_of(page).start, now));
+                self.ring.push_back(self.queued(block_of(page).start, now));
                 Stage::New
             }
             Stage::New => Stage::New,
@@ -186,13 +186,13 @@ impl Sampler {
         }
         let start = self.pop_due(now, resident_pages)?.start;
         self.allowances.charge_daemon(TURN_US);
-        let ticket = self.ticket(start, now);
+        let queued = self.queued(start, now);
         let block = &mut self.blocks[number_of(start)];
         let stage = std::mem::replace(&mut block.stage, Stage::Watched);
         match stage {
             Stage::Absent | Stage::Empty => *block = Block::default(),
-            Stage::New => self.second_samples.push_back(ticket),
-            Stage::Watched | Stage::Steady => self.ring.push_back(ticket),
+            Stage::New => self.second_samples.push_back(queued),
+            Stage::Watched | Stage::Steady => self.ring.push_back(queued),
         }
         Some(match stage {
             Stage::New | Stage::Watched => Turn::Sample(block_of(start)),
@@ -219,7 +219,7 @@ impl Sampler {
 
     /// The guest is charged now for every touch that it may make, and refunded for those that it
     /// did not. Charging afterwards would let a first pass over a busy guest run unchecked.
-    pub fn handle_findings(&mut self, block: PageRange, found: Findings) {
+    pub fn handle_counts(&mut self, block: PageRange, found: SampleCounts) {
         self.allowances.guest_us +=
             RETOUCH_US * (f64::from(found.spared) - f64::from(found.mapped));
         self.allowances.daemon_us += ACTIVITY_CREDIT_US * f64::from(found.retouched);
@@ -233,18 +233,19 @@ impl Sampler {
         }
     }
 
-    fn ticket(&self, start: Page, now: Time) -> Ticket {
-        Ticket {
+    fn queued(&self, start: Page, now: Time) -> QueuedBlock {
+        QueuedBlock {
             start,
-            issued: now,
+            queued_at: now,
             evictions: self.evictions,
         }
     }
 
-    fn pop_due(&mut self, now: Time, resident_pages: usize) -> Option<Ticket> {
+    fn pop_due(&mut self, now: Time, resident_pages: usize) -> Option<QueuedBlock> {
         let interval_pages = (resident_pages as u64 / SAMPLES_PER_TURNOVER).max(1);
-        let is_due = |ticket: &Ticket| {
-            now - ticket.issued >= COLD_AFTER || self.evictions - ticket.evictions >= interval_pages
+        let is_due = |queued: &QueuedBlock| {
+            now - queued.queued_at >= COLD_AFTER
+                || self.evictions - queued.evictions >= interval_pages
         };
         [&mut self.second_samples, &mut self.ring]
             .into_iter()

@@ -8,7 +8,7 @@ use super::*;
 const KINDS: [Kind; 2] = [Kind::Clock, Kind::Reuse];
 
 /// A guest that touches the same pages all the time and never faults, sampled once a second.
-struct Calm {
+struct SampledGuest {
     replacement: Replacement,
     now: Time,
     unmapped: Vec<bool>,
@@ -16,7 +16,7 @@ struct Calm {
     daemon_us: f64,
 }
 
-impl Calm {
+impl SampledGuest {
     fn new(kind: Kind, pages: u32) -> Self {
         let mut replacement = Replacement::new(kind);
         for page in 0..pages {
@@ -66,7 +66,7 @@ fn a_record_takes_three_bytes() {
 #[test]
 fn equals_leave_in_order_of_arrival() {
     for kind in KINDS {
-        let mut guest = Calm::new(kind, 4096);
+        let mut guest = SampledGuest::new(kind, 4096);
         let victims: Vec<Page> = (0..16).flat_map(|_| guest.pick(256)).collect();
         assert!(victims.into_iter().eq((0..4096).map(Page)), "{kind:?}");
     }
@@ -125,7 +125,7 @@ fn any_events_yield_exactly_the_resident_pages_as_victims() {
 #[test]
 fn cold_pages_are_counted_and_leave_before_hot_neighbours() {
     let is_hot = |page: Page| !page.0.is_multiple_of(8);
-    let mut guest = Calm::new(Kind::Reuse, 16_384);
+    let mut guest = SampledGuest::new(Kind::Reuse, 16_384);
     guest.run(19, is_hot);
     assert_eq!(guest.cold_pages(), 0);
     guest.run(60, is_hot);
@@ -138,7 +138,7 @@ fn cold_pages_are_counted_and_leave_before_hot_neighbours() {
 #[test]
 fn a_long_run_of_old_hot_pages_is_not_evicted() {
     let is_hot = |page: Page| page.0 < 49_152;
-    let mut guest = Calm::new(Kind::Reuse, 65_536);
+    let mut guest = SampledGuest::new(Kind::Reuse, 65_536);
     guest.run(100, is_hot);
     let victims: Vec<Page> = (0..200).flat_map(|_| guest.pick(64)).collect();
     assert!(!victims.into_iter().any(is_hot));
@@ -146,7 +146,7 @@ fn a_long_run_of_old_hot_pages_is_not_evicted() {
 
 #[test]
 fn a_touch_makes_a_cold_page_warm() {
-    let mut guest = Calm::new(Kind::Reuse, 1024);
+    let mut guest = SampledGuest::new(Kind::Reuse, 1024);
     guest.run(60, |_| false);
     assert_eq!(guest.cold_pages(), 1024);
     guest.run(25, |page| page.0 < 100);
@@ -155,7 +155,7 @@ fn a_touch_makes_a_cold_page_warm() {
 
 #[test]
 fn a_busy_guest_without_pressure_loses_about_one_percent() {
-    let mut guest = Calm::new(Kind::Reuse, 1 << 19);
+    let mut guest = SampledGuest::new(Kind::Reuse, 1 << 19);
     guest.run(20, |_| true);
     for _ in 0..10 {
         guest.run(30, |_| true);
@@ -165,7 +165,7 @@ fn a_busy_guest_without_pressure_loses_about_one_percent() {
 
 #[test]
 fn an_idle_guest_is_found_cold_in_minutes_and_then_costs_next_to_nothing() {
-    let mut guest = Calm::new(Kind::Reuse, 1 << 19);
+    let mut guest = SampledGuest::new(Kind::Reuse, 1 << 19);
     guest.run(300, |_| false);
     assert_eq!(guest.cold_pages(), 1 << 19);
     guest.run(200, |_| false);
@@ -174,7 +174,7 @@ fn an_idle_guest_is_found_cold_in_minutes_and_then_costs_next_to_nothing() {
 
 #[test]
 fn a_guest_with_nothing_resident_is_not_sampled() {
-    let mut guest = Calm::new(Kind::Reuse, 2048);
+    let mut guest = SampledGuest::new(Kind::Reuse, 2048);
     guest.pick(2048);
     guest.run(100, |_| true);
     assert_eq!(guest.daemon_us, 0.0);
@@ -191,7 +191,7 @@ fn a_discarded_page_loses_its_history() {
 
 /// How many of the first 1024 victims are clean, when every other page is.
 fn clean_victims(kind: Kind, write_cost: f64, rewritten_pages: u32) -> usize {
-    let mut guest = Calm::new(kind, 0);
+    let mut guest = SampledGuest::new(kind, 0);
     let replacement = &mut guest.replacement;
     replacement.set_write_cost(write_cost);
     for _ in 0..rewritten_pages {

@@ -122,7 +122,7 @@ impl Guest {
         end
     }
 
-    pub fn standing(&self, storage: &Storage, now: Time) -> budget::Report {
+    pub fn budget_report(&self, storage: &Storage, now: Time) -> budget::Report {
         budget::Report {
             id: self.id,
             qos: self.qos,

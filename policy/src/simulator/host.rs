@@ -106,12 +106,12 @@ impl<'a> Host<'a> {
     }
 
     fn tick(&mut self, now: Time) {
-        let standings: Vec<_> = (self.vms.iter())
-            .map(|vm| vm.guest.standing(&self.storage, now))
+        let reports: Vec<_> = (self.vms.iter())
+            .map(|vm| vm.guest.budget_report(&self.storage, now))
             .collect();
-        let used = standings.iter().map(|vm| vm.resident_pages + vm.pool_pages);
+        let used = reports.iter().map(|vm| vm.resident_pages + vm.pool_pages);
         self.peak_ram_pages = self.peak_ram_pages.max(used.sum());
-        let grants = self.budget.handle_tick(now, &self.settings, &standings);
+        let grants = self.budget.handle_tick(now, &self.settings, &reports);
         for (vm, grant) in self.vms.iter_mut().zip(grants) {
             vm.guest.handle_grant(grant, &mut self.storage, now);
         }

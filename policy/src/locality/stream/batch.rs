@@ -19,7 +19,7 @@ const BLOCK_PAGES: i64 = 512;
 const TRUSTED_REACH: u32 = 4;
 
 /// A head is still recognised if noise has changed the record of one page in this many.
-const PAGES_PER_MISFIT: u32 = 8;
+const PAGES_PER_MISMATCH: u32 = 8;
 
 impl Stream {
     /// Fetches the next batch, if the guest has come to the trigger.
@@ -89,7 +89,7 @@ impl Stream {
             };
             cursor = (at, page);
             if at > self.horizon && self.path == Path::Journal && self.is_proved {
-                journal.uphold(page);
+                journal.reinforce(page);
             }
             if stored(page).is_some() {
                 self.mark(at, &mut journal.history[page]);
@@ -143,16 +143,16 @@ impl Stream {
         let last = self.frontier.0 + pages.min((MAX_DEPTH_PAGES + SEEK_PAGES).into());
         let next = |&cursor: &(i64, Page)| self.path.after(cursor, journal);
         let ahead = std::iter::successors(next(&self.frontier), next);
-        let mut misfits = 0;
+        let mut mismatches = 0;
         for (at, page) in ahead.take_while(|&(at, _)| at <= last) {
             let depth_pages = self.depth_pages(at);
             let record = journal.history[page];
             if !(record.recurs_near(depth_pages) && self.orders(record)) {
-                misfits += 1;
+                mismatches += 1;
             } else if depth_pages >= MIN_DEPTH_PAGES && stored(page) == Some(Tier::Hdd) {
                 return true;
             }
-            if misfits > depth_pages / PAGES_PER_MISFIT + 1 {
+            if mismatches > depth_pages / PAGES_PER_MISMATCH + 1 {
                 break;
             }
         }

@@ -11,18 +11,18 @@ use std::time::Duration;
 
 use self::window::{FIRST_BATCH_PAGES, Window};
 use super::Fault;
-use super::detector::{Finding, MAX_DEAD_STEPS, MAX_JOURNAL_GAP};
+use super::detector::{Detection, MAX_DEAD_STEPS, MAX_JOURNAL_GAP};
 use super::journal::Journal;
 use super::lifetime::Lifetime;
 use super::path::Path;
 use crate::{Page, Time};
 
-/// A stream has paid its way once the guest has gone this far beyond the proof.
+/// A stream counts as useful once the guest has gone this far beyond the proof.
 const USEFUL_PAGES: i64 = 8;
 /// A stride this long needs no journal: finding it again costs next to nothing.
 const LONG_STRIDE_PAGES: i64 = 2048;
 /// A stream ends when it is this many times overdue, before a chance fault can revive it.
-const PATIENCE: i64 = 4;
+const OVERDUE_FACTOR: i64 = 4;
 
 /// How a fault relates to a stream, from the weakest claim to the strongest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -74,8 +74,8 @@ pub(super) struct Stream {
 
 impl Stream {
     /// The stream whose proof ends with `fault`.
-    pub fn new(finding: Finding, fault: Fault, journal: &Journal, tick: i64) -> Option<Self> {
-        let Finding { path, run } = finding;
+    pub fn new(detection: Detection, fault: Fault, journal: &Journal, tick: i64) -> Option<Self> {
+        let Detection { path, run } = detection;
         let at = path.position(fault.page, journal)?;
         let faults = i64::from(run.faults);
         Some(Self {
@@ -120,7 +120,7 @@ impl Stream {
         };
         let ahead = due - self.reached + FIRST_BATCH_PAGES;
         self.window.is_open()
-            && self.window.pages_in(self.idle_faults) <= PATIENCE * ahead
+            && self.window.pages_in(self.idle_faults) <= OVERDUE_FACTOR * ahead
             && lifetime.now() - self.seen_tick <= lifetime.average_ticks()
     }
 
@@ -162,7 +162,7 @@ impl Stream {
             self.seen_time = fault.time;
             self.idle_faults = 0;
         }
-        let proves = fit == Fit::Hit && !self.is_proved && self.has_paid(fault.page);
+        let proves = fit == Fit::Hit && !self.is_proved && self.is_useful(fault.page);
         self.is_proved |= proves;
         Progress {
             pages,
@@ -210,7 +210,7 @@ impl Stream {
     }
 
     /// Whether a hit on `page` shows the stream useful. The journal has to outdo a stride.
-    fn has_paid(&self, page: Page) -> bool {
+    fn is_useful(&self, page: Page) -> bool {
         let jumped = page.0.abs_diff(self.first.0) / 2 > self.depth_pages(self.reached);
         self.reached - self.proof >= USEFUL_PAGES && (self.path != Path::Journal || jumped)
     }

@@ -111,7 +111,7 @@ fn a_large_owner_survives_skipped_cleaning_and_crashes() {
         let batch = [(); 4].map(|()| (Page(rng.u32(0..1000)), rng.u16(1..=4096)));
         device.wait(SECOND / 100);
         assert!(device.store(VM, &batch));
-        has_used_cold |= device.log.holdings[&VM].open(Generation::Cold).is_some();
+        has_used_cold |= device.log.by_owner[&VM].open(Generation::Cold).is_some();
         match round % 1000 {
             0 => device.crash(&mut rng),
             500 => _ = device.clean_one(VM, || rng.bool()),

@@ -8,8 +8,8 @@ use crate::{Class, Time};
 /// The time constant of the smoothed stall.
 const SMOOTHING_SECS: f64 = 1.0;
 /// The part of its stall bound that a VM is steered to.
-const AIM: f64 = 0.85;
-/// How fast, for each second and each multiple of the aim that the stall is off by, pages shift
+const SETPOINT: f64 = 0.85;
+/// How fast, for each second and each multiple of the setpoint that the stall is off by, pages shift
 /// off the hard disk, back onto it, into RAM, and back out.
 const TO_SSD_RATE: f64 = 1.0;
 const TO_HDD_RATE: f64 = 0.05;
@@ -78,7 +78,7 @@ pub struct Claim {
 }
 
 #[derive(Debug)]
-pub struct Tenant {
+pub struct Controller {
     seen: Time,
     stalled: Duration,
     resident_pages: u64,
@@ -88,10 +88,10 @@ pub struct Tenant {
     hdd_share: f64,
     need_pages: f64,
     /// Whether the last grant would have been smaller without `need_pages`.
-    leans_on_need: bool,
+    depends_on_need: bool,
 }
 
-impl Tenant {
+impl Controller {
     pub fn new(now: Time, vm: &Report) -> Self {
         Self {
             seen: now,
@@ -102,7 +102,7 @@ impl Tenant {
             // A bounded VM starts on SSD, and earns its way to the hard disk.
             hdd_share: 0.0,
             need_pages: 0.0,
-            leans_on_need: false,
+            depends_on_need: false,
         }
     }
 
@@ -149,7 +149,7 @@ impl Tenant {
     }
 
     pub fn grant(&mut self, claim: &Claim, resident_pages: u64, pool_pages: u64) -> Grant {
-        self.leans_on_need = resident_pages <= claim.need && resident_pages < claim.ceiling;
+        self.depends_on_need = resident_pages <= claim.need && resident_pages < claim.ceiling;
         Grant {
             resident_pages,
             pool_pages,
@@ -174,8 +174,8 @@ impl Tenant {
             (self.hdd_share, self.need_pages) = (1.0, 0.0);
             return;
         };
-        let aim = (AIM * bound).max(f64::MIN_POSITIVE);
-        let error = (self.stall_ratio / aim - 1.0).min(MAX_ERROR) * secs.min(SMOOTHING_SECS);
+        let setpoint = (SETPOINT * bound).max(f64::MIN_POSITIVE);
+        let error = (self.stall_ratio / setpoint - 1.0).min(MAX_ERROR) * secs.min(SMOOTHING_SECS);
         let resident = vm.resident_pages as f64;
         if error > 0.0 {
             if self.hdd_share == 0.0 || vm.hdd_pages == 0 {
@@ -186,7 +186,7 @@ impl Tenant {
             self.hdd_share = (self.hdd_share - TO_SSD_RATE * error).max(0.0);
         } else {
             self.need_pages *= 1.0 + FROM_RAM_RATE * error;
-            if !self.leans_on_need {
+            if !self.depends_on_need {
                 self.hdd_share = (self.hdd_share - TO_HDD_RATE * error).min(1.0);
             }
         }

@@ -7,7 +7,7 @@ use crate::Class;
 
 /// One VM on its way to a new grant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Handover {
+pub struct PendingGrant {
     /// Latency-critical VMs are served first.
     pub class: Class,
     /// What it has, or may take without asking again.
@@ -17,7 +17,7 @@ pub struct Handover {
 }
 
 /// How much of what it is owed each VM gets now, if all together may have `capacity_pages`.
-pub fn hand_over(capacity_pages: u64, vms: &[Handover]) -> Vec<u64> {
+pub fn distribute_free_pages(capacity_pages: u64, vms: &[PendingGrant]) -> Vec<u64> {
     let taken = vms.iter().map(|vm| vm.taken_pages);
     let mut free = taken.fold(capacity_pages, u64::saturating_sub);
     let mut gains = vec![0; vms.len()];
@@ -37,8 +37,8 @@ pub fn hand_over(capacity_pages: u64, vms: &[Handover]) -> Vec<u64> {
 mod tests {
     use super::*;
 
-    fn vm(class: Class, taken_pages: u64, owed_pages: u64) -> Handover {
-        Handover {
+    fn vm(class: Class, taken_pages: u64, owed_pages: u64) -> PendingGrant {
+        PendingGrant {
             class,
             taken_pages,
             owed_pages,
@@ -48,9 +48,15 @@ mod tests {
     #[test]
     fn nobody_grows_into_ram_that_has_not_been_given_up() {
         let be = |taken, owed| vm(Class::BestEffort, taken, owed);
-        assert_eq!(hand_over(100, &[be(95, 0), be(10, 40)]), [0, 0]);
-        assert_eq!(hand_over(100, &[be(70, 0), be(10, 40)]), [0, 20]);
-        assert_eq!(hand_over(100, &[be(50, 0), be(10, 40)]), [0, 40]);
+        assert_eq!(distribute_free_pages(100, &[be(95, 0), be(10, 40)]), [0, 0]);
+        assert_eq!(
+            distribute_free_pages(100, &[be(70, 0), be(10, 40)]),
+            [0, 20]
+        );
+        assert_eq!(
+            distribute_free_pages(100, &[be(50, 0), be(10, 40)]),
+            [0, 40]
+        );
     }
 
     #[test]
@@ -61,6 +67,6 @@ mod tests {
             vm(Class::LatencyCritical, 0, 30),
             vm(Class::BestEffort, 0, 50),
         ];
-        assert_eq!(hand_over(64, &vms), [15, 4, 30, 15]);
+        assert_eq!(distribute_free_pages(64, &vms), [15, 4, 30, 15]);
     }
 }
