@@ -1,7 +1,7 @@
 //! How a vhost-user helper, such as virtiofsd, comes to share a paged VM's memory.
 //!
-//! Helpers sandbox themselves, so the plug-in inside one only reports each [`Change`] to an assistant
-//! outside it. The assistant tells the daemon of the helper's whole [`Table`] after each change, and
+//! Helpers sandbox themselves, so the plug-in inside one only reports each [`Change`] to a proxy
+//! outside it. The proxy tells the daemon of the helper's whole [`Table`] after each change, and
 //! again whenever the daemon closes the channel. It opens that channel by connecting and sending
 //! [`GREETING`] with the channel's far end.
 
@@ -9,7 +9,10 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-/// The first byte that an assistant sends.
+#[expect(deprecated)]
+pub use crate::deprecated::badge;
+
+/// The first byte that a proxy sends.
 pub const GREETING: u8 = b'H';
 
 /// The most mappings that one helper may have.
@@ -17,7 +20,7 @@ pub const MAX_MAPPINGS: usize = 128;
 
 /// The name of the memfd that a helper keeps open, to show that it reports to the daemon at `socket`.
 /// A VM whose memory goes to any other process is held.
-pub fn badge(socket: &Path) -> String {
+pub fn marker_name(socket: &Path) -> String {
     let folder = socket
         .parent()
         .and_then(|folder| folder.canonicalize().ok());
@@ -38,7 +41,7 @@ pub struct Mapping {
     pub file_offset: u64,
 }
 
-/// From the plug-in in a helper to its assistant, which answers with a [`Verdict`].
+/// From the plug-in in a helper to its proxy, which answers with a [`Verdict`].
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Change {
@@ -51,7 +54,7 @@ pub enum Change {
     },
 }
 
-/// From an assistant to the daemon. It comes with the userfaultfd, and then each mapping's memfd.
+/// From a proxy to the daemon. It comes with the userfaultfd, and then each mapping's memfd.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Table {
     /// The plug-in protocol's version.

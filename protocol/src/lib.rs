@@ -1,15 +1,18 @@
 //! What the plug-in, the daemon and the command line say to each other.
 
+pub mod ancillary;
 pub mod control;
+mod deprecated;
 pub mod helper;
 mod name;
-pub mod parcel;
 pub mod plugin;
 mod problem;
 mod qos;
 mod size;
 pub mod userfault;
 
+#[expect(deprecated)]
+pub use deprecated::parcel;
 pub use name::{NameError, VmName, quote};
 pub use problem::{Problem, Severity};
 pub use qos::{Class, Qos, QosError};

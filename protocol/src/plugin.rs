@@ -17,7 +17,9 @@ use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::parcel::{self, Enclosures};
+use crate::ancillary::{self, AncillaryData};
+#[expect(deprecated)]
+pub use crate::deprecated::abstract_twin;
 use crate::{Qos, VmName};
 
 /// The version of this protocol. A daemon serves every version up to its own.
@@ -36,7 +38,7 @@ pub const MAX_SPANS: usize = 256;
 pub const SETTINGS_VARIABLE: &str = "EBB_PLUGIN_SETTINGS";
 
 /// The abstract socket on which the daemon that has `socket` also takes VMs that reconnect.
-pub fn abstract_twin(socket: &Path) -> io::Result<SocketAddr> {
+pub fn abstract_address(socket: &Path) -> io::Result<SocketAddr> {
     SocketAddr::from_abstract_name(socket.as_os_str().as_encoded_bytes())
 }
 
@@ -49,7 +51,7 @@ pub struct Settings {
     pub name: Option<VmName>,
     /// The QoS flags.
     pub qos: Qos,
-    /// In a vhost-user helper, the descriptor that leads to its assistant.
+    /// In a vhost-user helper, the descriptor that leads to its proxy, `ebb assist`.
     pub assistant: Option<i32>,
 }
 
@@ -205,7 +207,7 @@ impl Channel {
         message: &impl Serialize,
         descriptors: &[BorrowedFd<'_>],
     ) -> io::Result<()> {
-        parcel::send(self, &serde_json::to_vec(message)?, descriptors)
+        ancillary::send(self, &serde_json::to_vec(message)?, descriptors)
     }
 
     /// Whether a message can be sent without waiting for the peer to read.
@@ -220,12 +222,12 @@ impl Channel {
     }
 
     /// Waits for a message, and keeps what came with it.
-    pub fn receive_with<T: DeserializeOwned>(&self) -> io::Result<(T, Enclosures)> {
+    pub fn receive_with<T: DeserializeOwned>(&self) -> io::Result<(T, AncillaryData)> {
         let mut packet = [0; MAX_MESSAGE_BYTES];
-        let (len, enclosures) = parcel::receive(self, &mut packet)?;
+        let (len, received) = ancillary::receive(self, &mut packet)?;
         let message = serde_json::from_slice(&packet[..len])
             .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))?;
-        Ok((message, enclosures))
+        Ok((message, received))
     }
 
     /// Ends every wait on either end.

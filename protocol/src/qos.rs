@@ -7,7 +7,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::name::quote;
-use crate::size::{Percent, Size, SizeError, Typed, format_bytes};
+use crate::size::{Percent, ScalarText, Size, SizeError, format_bytes};
 
 const WEIGHTS: RangeInclusive<u32> = 1..=10_000;
 
@@ -226,21 +226,23 @@ impl fmt::Display for Qos {
 #[derive(Deserialize)]
 struct UncheckedQos {
     class: Option<Class>,
-    limit: Option<Typed>,
+    limit: Option<ScalarText>,
     min: Option<Size>,
-    weight: Option<Typed>,
-    max_stall: Option<Typed>,
+    weight: Option<ScalarText>,
+    max_stall: Option<ScalarText>,
 }
 
 impl TryFrom<UncheckedQos> for Qos {
     type Error = QosError;
 
     fn try_from(given: UncheckedQos) -> Result<Self, QosError> {
-        let limit = given.limit.map(|Typed(text)| Self::parse_limit(&text));
-        let weight = given.weight.map(|Typed(text)| Self::parse_weight(&text));
+        let limit = given.limit.map(|ScalarText(text)| Self::parse_limit(&text));
+        let weight = given
+            .weight
+            .map(|ScalarText(text)| Self::parse_weight(&text));
         let max_stall = given
             .max_stall
-            .map(|Typed(text)| Self::parse_max_stall(&text));
+            .map(|ScalarText(text)| Self::parse_max_stall(&text));
         Ok(Self {
             class: given.class,
             limit: limit.transpose()?,

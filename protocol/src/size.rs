@@ -111,7 +111,7 @@ impl Serialize for Size {
 
 impl<'de> Deserialize<'de> for Size {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let Typed(text) = Typed::deserialize(deserializer)?;
+        let ScalarText(text) = ScalarText::deserialize(deserializer)?;
         text.parse().map_err(de::Error::custom)
     }
 }
@@ -174,7 +174,7 @@ impl Serialize for Percent {
 
 impl<'de> Deserialize<'de> for Percent {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let Typed(text) = Typed::deserialize(deserializer)?;
+        let ScalarText(text) = ScalarText::deserialize(deserializer)?;
         text.parse().map_err(de::Error::custom)
     }
 }
@@ -239,9 +239,9 @@ impl<'a> Decimal<'a> {
 }
 
 /// A serialised number or string as text, so that one parser validates both.
-pub(crate) struct Typed(pub(crate) String);
+pub(crate) struct ScalarText(pub(crate) String);
 
-impl<'de> Deserialize<'de> for Typed {
+impl<'de> Deserialize<'de> for ScalarText {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         #[derive(Deserialize)]
         #[serde(untagged, expecting = "expected a number or a string")]

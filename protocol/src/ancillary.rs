@@ -1,4 +1,4 @@
-//! Bytes that travel with descriptors over a Unix socket.
+//! Messages with descriptors and credentials (`SCM_RIGHTS`, `SCM_CREDENTIALS`) on a Unix socket.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -15,7 +15,7 @@ const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(MAX_DESCRIPTORS), Scm
 
 /// What came beside the bytes.
 #[derive(Debug, Default)]
-pub struct Enclosures {
+pub struct AncillaryData {
     /// The descriptors, in the order in which they were sent.
     pub descriptors: Vec<OwnedFd>,
     /// The sender's process, on a socket with `SO_PASSCRED`.
@@ -35,19 +35,19 @@ pub fn send(socket: impl AsFd, bytes: &[u8], descriptors: &[BorrowedFd<'_>]) -> 
 }
 
 /// Waits for one message, and returns its length. The error is `InvalidData` for one that does not fit.
-pub fn receive(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, Enclosures)> {
+pub fn receive(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, AncillaryData)> {
     let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
     let mut control = RecvAncillaryBuffer::new(&mut space);
     let limit = buffer.len();
     let mut buffer = [IoSliceMut::new(buffer)];
     let got =
         retry_on_intr(|| recvmsg(&socket, &mut buffer, &mut control, RecvFlags::CMSG_CLOEXEC))?;
-    let mut enclosures = Enclosures::default();
+    let mut received = AncillaryData::default();
     for message in control.drain() {
         match message {
-            RecvAncillaryMessage::ScmRights(fds) => enclosures.descriptors.extend(fds),
+            RecvAncillaryMessage::ScmRights(fds) => received.descriptors.extend(fds),
             RecvAncillaryMessage::ScmCredentials(from) => {
-                enclosures.sender = from.pid.as_raw_nonzero().get().try_into().ok();
+                received.sender = from.pid.as_raw_nonzero().get().try_into().ok();
             }
             _ => {}
         }
@@ -64,18 +64,18 @@ pub fn receive(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, Enclo
     if got.bytes == 0 {
         return Err(io::ErrorKind::UnexpectedEof.into());
     }
-    Ok((got.bytes, enclosures))
+    Ok((got.bytes, received))
 }
 
 /// The process that made the other end of a Unix socket, if this one can see it.
-pub fn peer_of(socket: BorrowedFd<'_>) -> Option<u32> {
+pub fn peer_pid(socket: BorrowedFd<'_>) -> Option<u32> {
     u32::try_from(credentials(socket)?.pid)
         .ok()
         .filter(|pid| *pid != 0)
 }
 
 /// The user who made the other end of a Unix socket.
-pub fn user_of(socket: BorrowedFd<'_>) -> Option<u32> {
+pub fn peer_uid(socket: BorrowedFd<'_>) -> Option<u32> {
     Some(credentials(socket)?.uid)
 }
 
