@@ -11,7 +11,7 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use vm_memory::{FileOffset, MmapRegion, VolatileMemory, VolatileSlice};
 
 use crate::blocks::{BLOCK_LEN, Blocks};
-use crate::owner::{Owner, Usage};
+use crate::vmm::{DiskVmm, Usage};
 use crate::{Error, sys};
 
 pub struct Content {
@@ -21,7 +21,7 @@ pub struct Content {
 }
 
 impl Content {
-    pub fn attach(profile: Profile, owner: Owner) -> Result<Self, Error> {
+    pub fn attach(profile: Profile, vmm: DiskVmm) -> Result<Self, Error> {
         let len = profile.expected_bytes;
         let (file, mapping) = map_new_memfd(len)?;
         let region = Region {
@@ -36,8 +36,8 @@ impl Content {
         };
         Ok(Self {
             mapping,
-            usage: Arc::clone(&owner.usage),
-            frontend: Frontend::attach(profile, space, vec![region], owner)?,
+            usage: Arc::clone(&vmm.usage),
+            frontend: Frontend::attach(profile, space, vec![region], vmm)?,
         })
     }
 

@@ -26,8 +26,8 @@ use crate::blocks::{BLOCK_BYTES, SECTOR_BYTES};
 use crate::content::Content;
 use crate::guest::Guest;
 use crate::helper::Helper;
-use crate::owner::Usage;
 use crate::request::{MAX_RANGE_SECTORS, MAX_RANGES, MAX_SEGMENT_BYTES, MAX_SEGMENTS, Target};
+use crate::vmm::Usage;
 use crate::warn;
 
 /// QEMU wants one for each vCPU. This is the most that `vhost-user-backend` can give a thread.

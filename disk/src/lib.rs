@@ -11,11 +11,11 @@ mod content;
 mod device;
 mod guest;
 mod helper;
-mod owner;
 mod request;
 mod socket;
 mod sys;
 mod truncation;
+mod vmm;
 
 use std::convert::Infallible;
 use std::io::{self, Write};
@@ -32,8 +32,8 @@ use crate::blocks::BLOCK_BYTES;
 use crate::content::Content;
 use crate::device::Device;
 use crate::helper::Helper;
-use crate::owner::{Owner, Usage};
 use crate::socket::SocketFile;
+use crate::vmm::{DiskVmm, Usage};
 
 /// The resident limit that a disk starts with: room for a batch to evict, and for a prefetch.
 const STAGING_BYTES: u64 = 16 << 20;
@@ -118,12 +118,12 @@ impl Disk {
             expected_bytes: size_bytes,
         };
         let usage = Arc::new(Usage::new(size_bytes));
-        let owner = Owner {
+        let vmm = DiskVmm {
             name: config.name.clone(),
             socket: socket.clone(),
             usage: Arc::clone(&usage),
         };
-        let content = Content::attach(profile, owner).inspect_err(|_| socket.remove())?;
+        let content = Content::attach(profile, vmm).inspect_err(|_| socket.remove())?;
         Ok(Self {
             name: config.name,
             listener: listener.into(),

@@ -10,7 +10,7 @@ pub const LEAST_GUEST_BYTES: u64 = 8 << 20;
 
 /// What a request is about to pin.
 #[derive(Clone, Copy)]
-pub enum Reach {
+pub enum PinScope {
     /// The addresses whose start and length are at these offsets of its argument.
     Addresses(u64, u64),
     /// Pages of a memfd. The kernel fills their holes itself.
@@ -23,7 +23,7 @@ pub struct Device {
     name: &'static str,
     /// How the names of its open files start.
     pub files: &'static [&'static str],
-    requests: &'static [(u32, Reach)],
+    requests: &'static [(u32, PinScope)],
 }
 
 const VFIO_IOMMU_MAP_DMA: u32 = 0x3b71;
@@ -40,27 +40,27 @@ pub const DEVICES: [Device; 5] = [
     Device {
         name: "a VFIO device",
         files: &["/dev/vfio/", "anon_inode:[vfio-device]"],
-        requests: &[(VFIO_IOMMU_MAP_DMA, Reach::Addresses(8, 24))],
+        requests: &[(VFIO_IOMMU_MAP_DMA, PinScope::Addresses(8, 24))],
     },
     Device {
         name: "an iommufd device",
         files: &["/dev/iommu"],
         requests: &[
-            (IOMMU_IOAS_MAP, Reach::Addresses(16, 24)),
-            (IOMMU_IOAS_MAP_FILE, Reach::File),
+            (IOMMU_IOAS_MAP, PinScope::Addresses(16, 24)),
+            (IOMMU_IOAS_MAP_FILE, PinScope::File),
         ],
     },
     Device {
         name: "a vDPA device",
         files: &["/dev/vhost-vdpa"],
-        requests: &[(VHOST_VDPA_SET_STATUS, Reach::Everything)],
+        requests: &[(VHOST_VDPA_SET_STATUS, PinScope::Everything)],
     },
     Device {
         name: "udmabuf",
         files: &["/dev/udmabuf"],
         requests: &[
-            (UDMABUF_CREATE, Reach::File),
-            (UDMABUF_CREATE_LIST, Reach::File),
+            (UDMABUF_CREATE, PinScope::File),
+            (UDMABUF_CREATE_LIST, PinScope::File),
         ],
     },
     Device {
@@ -77,7 +77,7 @@ impl Device {
     }
 
     /// The device to which an `ioctl` request belongs, if that request pins memory.
-    pub fn pinning_with(request: u32) -> Option<(&'static Self, Reach)> {
+    pub fn pinning_with(request: u32) -> Option<(&'static Self, PinScope)> {
         DEVICES.iter().find_map(|device| {
             let mut requests = device.requests.iter();
             Some((device, requests.find(|(known, _)| *known == request)?.1))

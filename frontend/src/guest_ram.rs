@@ -9,12 +9,12 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 
-use ebb_protocol::parcel::peer_of;
+use ebb_protocol::ancillary::peer_pid;
 use ebb_protocol::plugin::Span;
 use linux_raw_sys::ioctl::UFFDIO_API;
 
-use crate::devices::{Device, Reach};
-use crate::{Error, Frontend, Region, Standing, is_own_thread};
+use crate::devices::{Device, PinScope};
+use crate::{Error, Frontend, Region, ResumeState, is_own_thread};
 
 const PAGE_BYTES: u64 = 4096;
 
@@ -39,7 +39,7 @@ pub struct Mapping<'a> {
 
 impl Mapping<'_> {
     /// The region that this becomes, in a VM that has `others`.
-    pub fn beside(&self, others: &[Region]) -> Result<Region, Error> {
+    pub fn to_region(&self, others: &[Region]) -> Result<Region, Error> {
         let unfit = |error: io::Error| Error::Unfit(error.to_string());
         let system = rustix::fs::fstatfs(self.file).map_err(|errno| unfit(errno.into()))?;
         if system.f_type != libc::TMPFS_MAGIC {
@@ -129,8 +129,8 @@ impl GuestRam {
     }
 
     /// What a successor needs for [`Frontend::resume`].
-    pub fn standing(&self) -> Standing {
-        Standing {
+    pub fn resume_state(&self) -> ResumeState {
+        ResumeState {
             secret: self.frontend.secret,
             shared: self.table().shared.clone(),
         }
@@ -159,7 +159,7 @@ impl GuestRam {
     /// Has the daemon page a new mapping.
     pub fn after_map(&self, mapping: &Mapping<'_>) -> Result<(), Error> {
         let _changing = self.lock();
-        let region = mapping.beside(&self.regions())?;
+        let region = mapping.to_region(&self.regions())?;
         self.frontend.add(region.clone())?;
         let span = region.span;
         self.change(|table| table.regions.push((FileId::of(mapping.file), region)));
@@ -286,7 +286,7 @@ impl GuestRam {
 
     /// `file` is about to be passed to the process at the other end of `socket`.
     pub fn before_send(&self, socket: BorrowedFd<'_>, file: BorrowedFd<'_>) -> Result<(), Error> {
-        let goes_to_helper = || peer_of(socket).is_some_and(|pid| self.frontend.is_helper(pid));
+        let goes_to_helper = || peer_pid(socket).is_some_and(|pid| self.frontend.is_helper(pid));
         if self.owns(file) && !is_own_thread() && !goes_to_helper() {
             self.share("its memory is shared with another process, such as a vhost-user device")?;
         }
@@ -307,15 +307,15 @@ impl GuestRam {
         if request == UFFDIO_API {
             return self.before_userfaultfd();
         }
-        let Some((device, reach)) = Device::pinning_with(request) else {
+        let Some((device, scope)) = Device::pinning_with(request) else {
             return Ok(());
         };
-        let (address, len) = match reach {
+        let (address, len) = match scope {
             // The argument starts with its size, and another request of VFIO's has the same number.
-            Reach::Addresses(_, len_at) if word(0)? & u64::from(u32::MAX) <= len_at => {
+            PinScope::Addresses(_, len_at) if word(0)? & u64::from(u32::MAX) <= len_at => {
                 return Ok(());
             }
-            Reach::Addresses(address_at, len_at) => {
+            PinScope::Addresses(address_at, len_at) => {
                 let address = word(address_at)?;
                 let skipped = address % PAGE_BYTES;
                 (
@@ -323,8 +323,8 @@ impl GuestRam {
                     whole_pages(word(len_at)?.saturating_add(skipped)),
                 )
             }
-            Reach::File => return self.frontend.pin(device.cause(), Span { start: 0, len: 0 }),
-            Reach::Everything => {
+            PinScope::File => return self.frontend.pin(device.cause(), Span { start: 0, len: 0 }),
+            PinScope::Everything => {
                 let _changing = self.lock();
                 self.change(|table| table.pins_everything = Some(device.cause()));
                 (0, u64::MAX)

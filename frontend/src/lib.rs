@@ -6,9 +6,10 @@
 
 #![forbid(unsafe_code)]
 
-mod assistant;
+mod deprecated;
 mod devices;
 mod guest_ram;
+mod helper_proxy;
 mod link;
 mod pins;
 mod region;
@@ -26,9 +27,11 @@ use ebb_protocol::{Qos, VmName};
 use rustix::event::{EventfdFlags, eventfd};
 use rustix::rand::{GetRandomFlags, getrandom};
 
-pub use assistant::Assistant;
+#[expect(deprecated)]
+pub use deprecated::{Assistant, Standing};
 pub use devices::{LEAST_GUEST_BYTES, gives_ram_to_kvm, watched_ioctls};
 pub use guest_ram::{GuestRam, Mapping, NOT_PAGED, is_guest_ram, is_guest_ram_path, whole_pages};
+pub use helper_proxy::HelperProxy;
 use link::Route;
 pub use pins::{Pins, fuzz_procfs};
 pub use region::Region;
@@ -119,7 +122,7 @@ pub struct AddressSpace {
 
 /// What a front end must know, beside the regions, to take the place of another.
 #[derive(Clone, Debug)]
-pub struct Standing {
+pub struct ResumeState {
     /// The key to the VM's swap.
     pub secret: Secret,
     /// Why the VM must stay resident for good, if it must.
@@ -130,7 +133,7 @@ pub struct Standing {
 #[derive(Clone, Debug)]
 pub struct Frontend {
     jobs: mpsc::Sender<Job>,
-    bell: Arc<OwnedFd>,
+    wake_fd: Arc<OwnedFd>,
     secret: Secret,
 }
 
@@ -153,15 +156,15 @@ impl Frontend {
         space: AddressSpace,
         regions: Vec<Region>,
         vmm: impl Vmm,
-        standing: Standing,
+        resume_state: ResumeState,
     ) -> Result<Self, Error> {
         Self::start(
             profile,
             space,
             regions,
             vmm,
-            standing.secret,
-            Some(standing),
+            resume_state.secret,
+            Some(resume_state),
         )
     }
 
@@ -171,25 +174,25 @@ impl Frontend {
         regions: Vec<Region>,
         vmm: impl Vmm,
         secret: Secret,
-        standing: Option<Standing>,
+        resume_state: Option<ResumeState>,
     ) -> Result<Self, Error> {
         let attach = Attach {
             protocol: VERSION,
-            resume: standing.is_some(),
+            resume: resume_state.is_some(),
             pid: vmm.pid(),
             name_is_guess: profile.name.is_none(),
             name: profile.name.unwrap_or(profile.guessed_name),
             qos: profile.qos,
             expected_bytes: profile.expected_bytes,
-            shared: standing.and_then(|standing| standing.shared),
+            shared: resume_state.and_then(|resume_state| resume_state.shared),
             secret,
             disk_socket: vmm.disk_socket(),
         };
         let (jobs, inbox) = mpsc::channel();
-        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK);
+        let wake_fd = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK);
         let frontend = Self {
             jobs,
-            bell: Arc::new(bell.map_err(io::Error::from)?),
+            wake_fd: Arc::new(wake_fd.map_err(io::Error::from)?),
             secret,
         };
         Service {
@@ -250,8 +253,8 @@ impl Frontend {
 
     fn post(&self, job: Job) {
         if self.jobs.send(job).is_ok() {
-            // An eventfd's write fails only if its count is full, and then it rings already.
-            let _ = rustix::io::write(&*self.bell, &1_u64.to_ne_bytes());
+            // An eventfd's write fails only if its count is full, and then it is readable already.
+            let _ = rustix::io::write(&*self.wake_fd, &1_u64.to_ne_bytes());
         }
     }
 }

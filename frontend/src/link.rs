@@ -5,8 +5,8 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 
-use ebb_protocol::parcel::user_of;
-use ebb_protocol::plugin::{Channel, abstract_twin};
+use ebb_protocol::ancillary::peer_uid;
+use ebb_protocol::plugin::{Channel, abstract_address};
 use vhost::VhostBackend;
 use vhost::vhost_user::message::{
     VhostTransferStateDirection, VhostTransferStatePhase, VhostUserHeaderFlag,
@@ -39,7 +39,7 @@ impl Route {
             })
         })?;
         if let (Some(path), Some(user)) =
-            (stream.peer_addr()?.as_pathname(), user_of(stream.as_fd()))
+            (stream.peer_addr()?.as_pathname(), peer_uid(stream.as_fd()))
         {
             self.last = Some((path.to_owned(), user));
         }
@@ -49,8 +49,8 @@ impl Route {
     /// Any user may take an abstract name, and must not get the guest's memory for it.
     fn connect_without_file(&self) -> Option<UnixStream> {
         let (path, user) = self.last.as_ref()?;
-        let stream = UnixStream::connect_addr(&abstract_twin(path).ok()?).ok()?;
-        (user_of(stream.as_fd()) == Some(*user)).then_some(stream)
+        let stream = UnixStream::connect_addr(&abstract_address(path).ok()?).ok()?;
+        (peer_uid(stream.as_fd()) == Some(*user)).then_some(stream)
     }
 }
 
@@ -68,9 +68,9 @@ impl Link {
             channel,
         };
         link.negotiate().map_err(io::Error::other)?;
-        link.hand_over(space.userfault.as_fd().try_clone_to_owned()?)?;
-        link.hand_over(space.pagemap.try_clone()?.into())?;
-        link.hand_over(far_end)?;
+        link.send_descriptor(space.userfault.as_fd().try_clone_to_owned()?)?;
+        link.send_descriptor(space.pagemap.try_clone()?.into())?;
+        link.send_descriptor(far_end)?;
         Ok(link)
     }
 
@@ -89,7 +89,7 @@ impl Link {
         Ok(())
     }
 
-    fn hand_over(&self, fd: OwnedFd) -> io::Result<()> {
+    fn send_descriptor(&self, fd: OwnedFd) -> io::Result<()> {
         let direction = VhostTransferStateDirection::LOAD;
         self.vhost
             .set_device_state_fd(direction, VhostTransferStatePhase::STOPPED, fd)

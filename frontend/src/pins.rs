@@ -14,7 +14,7 @@ use crate::devices::DEVICES;
 const LOCKED_KIB_ALLOWED: u64 = 1024;
 
 /// Open files whose pins can wait for a fault, by the start of their names.
-const PATIENT_PINS: [(&str, &str); 2] = [
+const FAULTABLE_PINS: [(&str, &str); 2] = [
     ("/dev/vhost-scsi", "vhost-scsi"),
     ("/dev/infiniband/", "RDMA"),
 ];
@@ -71,12 +71,6 @@ impl Pins {
         self.lasting.or(self.direct_io).or(ring)
     }
 
-    /// What stands in the way of eviction where pins can be neither found nor waited for.
-    #[deprecated(note = "the daemon finds pins itself; see `any`")]
-    pub fn without_barrier(self) -> Option<String> {
-        self.any()
-    }
-
     fn read(&mut self, process: &Path) -> io::Result<()> {
         let status = fs::read(process.join("status"))?;
         if pinned_kib(&status) > 0 {
@@ -114,7 +108,7 @@ impl Pins {
             .find(|device| device.files.iter().any(is_named))
         {
             self.need_all_pages(device.cause());
-        } else if let Some((_, what)) = PATIENT_PINS.iter().find(|(start, _)| is_named(start)) {
+        } else if let Some((_, what)) = FAULTABLE_PINS.iter().find(|(start, _)| is_named(start)) {
             self.lasting = Some(format!("{what} pins its memory"));
         } else if name == "anon_inode:[io_uring]" {
             self.has_ring |= field(&fs::read(info)?, "UserFiles:", 10) > Some(0);

@@ -19,7 +19,7 @@ pub const RETRY_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 /// A daemon that is back within this time is not worth a word.
-const PATIENCE: Duration = Duration::from_secs(3);
+const WARN_AFTER: Duration = Duration::from_secs(3);
 
 thread_local! {
     static IS_OWN_THREAD: Cell<bool> = const { Cell::new(false) };
@@ -144,7 +144,7 @@ impl<V: Vmm> Service<V> {
                     }
                     return connection;
                 }
-                Err(error) if lost_at.elapsed() > PATIENCE && warning != error.to_string() => {
+                Err(error) if lost_at.elapsed() > WARN_AFTER && warning != error.to_string() => {
                     warning = error.to_string();
                     self.vmm.warn(&format!("the guest waits: {warning}"));
                 }
@@ -179,14 +179,14 @@ impl<V: Vmm> Service<V> {
     fn wait(&mut self, connection: &mut Connection) -> io::Result<()> {
         let mut sources = [
             PollFd::new(&connection.link.channel, PollFlags::IN),
-            PollFd::new(&*self.frontend.bell, PollFlags::IN),
+            PollFd::new(&*self.frontend.wake_fd, PollFlags::IN),
         ];
         retry_on_intr(|| poll(&mut sources, None))?;
         if sources[0].revents().is_empty() {
-            rustix::io::read(&*self.frontend.bell, &mut [0; 8])?;
+            rustix::io::read(&*self.frontend.wake_fd, &mut [0; 8])?;
         } else {
             let order = connection.link.channel.receive()?;
-            self.obey(connection, order)?;
+            self.handle_order(connection, order)?;
         }
         Ok(())
     }
@@ -256,12 +256,12 @@ impl<V: Vmm> Service<V> {
             match connection.link.channel.receive()? {
                 Order::Done => return Ok(()),
                 Order::Refused(reason) => return Err(Error::Refused(reason)),
-                order => self.obey(connection, order)?,
+                order => self.handle_order(connection, order)?,
             }
         }
     }
 
-    fn obey(&mut self, connection: &mut Connection, order: Order) -> io::Result<()> {
+    fn handle_order(&mut self, connection: &mut Connection, order: Order) -> io::Result<()> {
         match order {
             Order::Unmap(spans) => {
                 for span in spans {

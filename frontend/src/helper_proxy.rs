@@ -6,8 +6,8 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::thread;
 
+use ebb_protocol::ancillary;
 use ebb_protocol::helper::{GREETING, MAX_MAPPINGS, Mapping, Table, Verdict};
-use ebb_protocol::parcel;
 use ebb_protocol::plugin::{Channel, VERSION};
 use ebb_protocol::userfault::Userfault;
 
@@ -16,7 +16,7 @@ use crate::service::RETRY_PAUSE;
 
 /// One helper's mappings. Each method waits for as long as it takes a daemon to answer.
 #[derive(Debug)]
-pub struct Assistant {
+pub struct HelperProxy {
     socket: PathBuf,
     pid: u32,
     userfault: Userfault,
@@ -24,7 +24,7 @@ pub struct Assistant {
     channel: Option<Channel>,
 }
 
-impl Assistant {
+impl HelperProxy {
     /// For the process `pid`, in which `userfault` was made.
     pub fn new(socket: PathBuf, pid: u32, userfault: Userfault) -> Self {
         Self {
@@ -96,7 +96,7 @@ impl Assistant {
 
     fn send_table(&self) -> io::Result<(Channel, Verdict)> {
         let (channel, far_end) = Channel::pair()?;
-        parcel::send(
+        ancillary::send(
             UnixStream::connect(&self.socket)?,
             &[GREETING],
             &[far_end.as_fd()],

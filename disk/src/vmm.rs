@@ -35,20 +35,20 @@ impl Usage {
     }
 }
 
-pub struct Owner {
+pub struct DiskVmm {
     pub name: VmName,
     pub socket: SocketFile,
     pub usage: Arc<Usage>,
 }
 
-impl Owner {
+impl DiskVmm {
     fn exit(&self, status: i32) -> ! {
         self.socket.remove();
         process::exit(status)
     }
 }
 
-impl Vmm for Owner {
+impl Vmm for DiskVmm {
     fn unmap(&self, address: u64, len: u64) {
         sys::drop_page_table_entries(address, len);
     }

@@ -1,0 +1,31 @@
+//! Old names of public items.
+#![expect(missing_docs, reason = "each note names the item to read about")]
+
+use crate::{Error, GuestRam, HelperProxy, Mapping, Pins, Region, ResumeState};
+
+#[deprecated(note = "use `HelperProxy`")]
+pub type Assistant = HelperProxy;
+
+#[deprecated(note = "use `ResumeState`")]
+pub type Standing = ResumeState;
+
+impl GuestRam {
+    #[deprecated(note = "use `resume_state`")]
+    pub fn standing(&self) -> ResumeState {
+        self.resume_state()
+    }
+}
+
+impl Mapping<'_> {
+    #[deprecated(note = "use `to_region`")]
+    pub fn beside(&self, others: &[Region]) -> Result<Region, Error> {
+        self.to_region(others)
+    }
+}
+
+impl Pins {
+    #[deprecated(note = "the daemon finds pins itself; see `any`")]
+    pub fn without_barrier(self) -> Option<String> {
+        self.any()
+    }
+}
