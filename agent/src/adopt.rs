@@ -12,57 +12,57 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use ebb_frontend::{GuestRam, Region};
 
-use crate::implant::Implanter;
-use crate::inspect::{Findings, inspect};
-use crate::paging::{Attached, Ward};
+use crate::inject::Injector;
+use crate::inspect::{PageableRam, inspect};
+use crate::paging::{Attached, ManagedVm};
 use crate::record::{Phase, Record};
 use crate::target::Target;
 use crate::tracee::{self, Tracee};
-use crate::{Wishes, filter};
+use crate::{Options, filter};
 
 /// `record` is the VMM's, if it has been detached before. A refusal leaves the VMM as it was.
 pub fn adopt(
     target: &Arc<Target>,
     record: Option<Arc<Record>>,
-    wishes: &Wishes,
-) -> Result<(Ward, GuestRam)> {
+    options: &Options,
+) -> Result<(ManagedVm, GuestRam)> {
     ensure!(
         rustix::process::geteuid().is_root(),
         "only root can see all that shares a running VM's memory; use sudo, or `ebb run`"
     );
     inspect(target)?;
     let threads = tracee::stop_all(target).context("cannot trace it; is a debugger attached?")?;
-    let findings = inspect(target)?;
-    let has_filter = record.as_ref().is_some_and(|old| old.notes().has_filter);
+    let pageable = inspect(target)?;
+    let has_filter = record.as_ref().is_some_and(|old| old.state().has_filter);
     check_filters(target, &threads, has_filter)?;
 
-    let implanter = Implanter::new(target, &threads[0])?;
+    let injector = Injector::new(target, &threads[0])?;
     let (record, new_record_fd) = match record {
         Some(record) => (record, None),
         None => {
-            let fd = implanter.record()?;
+            let fd = injector.record()?;
             let record = Record::format(target.copy(fd)?)?;
             (Arc::new(record), Some(fd))
         }
     };
-    let ward = Ward {
+    let vm = ManagedVm {
         target: Arc::clone(target),
         record,
-        wishes: wishes.clone(),
+        options: options.clone(),
     };
-    let attached = attach(&ward, &implanter, &findings.regions)
-        .inspect_err(|_| undo(&ward, &implanter, new_record_fd))?;
-    ward.record.seize()?;
-    match guard(&implanter, &threads, &findings, has_filter) {
-        Ok(()) => ward.record.edit(|notes| notes.has_filter = true)?,
+    let attached = attach(&vm, &injector, &pageable.regions)
+        .inspect_err(|_| undo(&vm, &injector, new_record_fd))?;
+    vm.record.force_claim()?;
+    match guard(&injector, &threads, &pageable, has_filter) {
+        Ok(()) => vm.record.edit(|state| state.has_filter = true)?,
         // Some threads may have the filter, so the agent stays.
         Err(error) => attached
             .ram
             .share(&format!("its calls cannot be watched: {error}"))?,
     }
-    ward.record.edit(|notes| notes.phase = Phase::Starting)?;
-    let ram = ward.begin(attached)?;
-    Ok((ward, ram))
+    vm.record.edit(|state| state.phase = Phase::Starting)?;
+    let ram = vm.begin(attached)?;
+    Ok((vm, ram))
 }
 
 /// A filter of the VMM's own may kill it for a call that the agent has it make.
@@ -91,45 +91,45 @@ fn filter_count(status: &Path) -> Result<u32> {
         .parse()?)
 }
 
-fn attach(ward: &Ward, implanter: &Implanter<'_>, regions: &[Region]) -> Result<Attached> {
-    ward.provide_userfault(implanter)?;
-    ward.attach(regions.to_vec())
+fn attach(vm: &ManagedVm, injector: &Injector<'_>, regions: &[Region]) -> Result<Attached> {
+    vm.provide_userfault(injector)?;
+    vm.attach(regions.to_vec())
 }
 
-fn undo(ward: &Ward, implanter: &Implanter<'_>, new_record_fd: Option<RawFd>) {
+fn undo(vm: &ManagedVm, injector: &Injector<'_>, new_record_fd: Option<RawFd>) {
     // It fails only if the VMM has ended.
-    let _ = ward.unregister();
+    let _ = vm.unregister();
     if let Some(record_fd) = new_record_fd {
-        let made = ward
+        let made = vm
             .record
-            .notes()
+            .state()
             .userfault_fd
             .into_iter()
             .chain([record_fd]);
-        made.for_each(|fd| implanter.close(fd));
+        made.for_each(|fd| injector.close(fd));
     }
 }
 
 /// Makes sure that from now on nothing happens to guest RAM unseen.
 fn guard<'a>(
-    implanter: &Implanter<'a>,
+    injector: &Injector<'a>,
     threads: &'a [Tracee],
-    findings: &Findings,
+    pageable: &PageableRam,
     has_filter: bool,
 ) -> io::Result<()> {
-    for region in &findings.regions {
-        implanter.keep_small_and_private(region.address, region.span.len)?;
+    for region in &pageable.regions {
+        injector.forbid_thp_and_fork(region.address, region.span.len)?;
     }
     if has_filter {
         return Ok(());
     }
-    let program = filter::program(&findings.memfds);
+    let program = filter::program(&pageable.memfds);
     let on_all = libc::SECCOMP_FILTER_FLAG_TSYNC | libc::SECCOMP_FILTER_FLAG_TSYNC_ESRCH;
-    match implanter.filter(&program, on_all) {
+    match injector.filter(&program, on_all) {
         // Threads with different filters of their own, as cloud-hypervisor's are, cannot share one.
         Err(error) if error.raw_os_error() == Some(libc::ESRCH) => threads
             .iter()
-            .try_for_each(|thread| implanter.through(thread).filter(&program, 0)),
+            .try_for_each(|thread| injector.through(thread).filter(&program, 0)),
         outcome => outcome,
     }
 }

@@ -14,17 +14,17 @@ use ebb_frontend::{
 use libc::{cmsghdr, msghdr};
 
 use crate::filter::{FILE_IO, MIN_RAM_BYTES};
-use crate::implant::Implanter;
+use crate::inject::Injector;
 use crate::listener::{Call, Verdict};
 use crate::maps;
-use crate::paging::Ward;
+use crate::paging::ManagedVm;
 use crate::tracee::Tracee;
 
 /// More than the kernel takes in one message.
 const MAX_CONTROL_BYTES: usize = 1 << 20;
 
-pub struct Watcher {
-    ward: Ward,
+pub struct CallHandler {
+    vm: ManagedVm,
     /// `None` before the first guest RAM is mapped, and after the VM is detached.
     ram: Option<GuestRam>,
     /// Whether the operator has been told that the VM is not paged.
@@ -37,22 +37,22 @@ enum Decision {
     Follow(File),
 }
 
-impl Watcher {
-    pub fn new(ward: Ward, ram: Option<GuestRam>) -> Self {
+impl CallHandler {
+    pub fn new(vm: ManagedVm, ram: Option<GuestRam>) -> Self {
         Self {
-            ward,
+            vm,
             ram,
             has_warned: Cell::new(false),
         }
     }
 
     pub fn handle(&mut self, call: &Call) {
-        if self.ward.record.is_released() {
+        if self.vm.record.is_released() {
             self.ram = None;
             return call.answer(Verdict::Proceed);
         }
         // The VMM's children inherit the filter, but not its mappings of guest RAM.
-        if !self.ward.target.has_thread(call.thread) {
+        if !self.vm.target.has_thread(call.thread) {
             return call.answer(Verdict::Proceed);
         }
         match self.decide(call) {
@@ -65,7 +65,7 @@ impl Watcher {
                 }
             }
             Err(error) => {
-                self.ward.target.warn(&format!("{error:#}"));
+                self.vm.target.warn(&format!("{error:#}"));
                 call.answer(Verdict::Fail(libc::EIO));
             }
         }
@@ -75,7 +75,7 @@ impl Watcher {
         let verdict = match &self.ram {
             Some(ram) => self.judge(ram, call)?,
             None if self.starts_guest(call) && !self.has_warned.replace(true) => {
-                self.ward.target.warn(NOT_PAGED);
+                self.vm.target.warn(NOT_PAGED);
                 Verdict::Proceed
             }
             None => Verdict::Proceed,
@@ -85,7 +85,7 @@ impl Watcher {
             _ => None,
         };
         if let Some(ram) = &self.ram {
-            self.ward.save(ram)?;
+            self.vm.save(ram)?;
         }
         Ok(new_ram.map_or(Decision::Answer(verdict), Decision::Follow))
     }
@@ -107,7 +107,7 @@ impl Watcher {
     fn argument_of(&self, call: &Call) -> impl Fn(u64) -> io::Result<u64> {
         move |offset| {
             let bytes = self
-                .ward
+                .vm
                 .target
                 .read(call.arguments[2].wrapping_add(offset), size_of::<u64>())?;
             Ok(u64::from_le_bytes(bytes_at(&bytes, 0).unwrap_or_default()))
@@ -127,7 +127,7 @@ impl Watcher {
                 ram.before_remove(address, len)?
             }
             // The filter stops no other advice but the harmful kinds.
-            libc::SYS_madvise if ram.overlaps(address, len) => return Ok(Verdict::Pretend),
+            libc::SYS_madvise if ram.overlaps(address, len) => return Ok(Verdict::FakeSuccess),
             libc::SYS_fallocate => return self.before_allocate(ram, call),
             // An evicted page would pass for an empty one. A VMM that is told that the file cannot
             // show its holes, as hugetlbfs cannot, copies through its mapping instead.
@@ -135,7 +135,7 @@ impl Watcher {
             libc::SYS_sendmsg => {
                 for fd in self.descriptors_in(call.arguments[1])? {
                     if let Some(file) = self.own_memfd(ram, fd)? {
-                        let socket = self.ward.target.copy(call.int(0))?;
+                        let socket = self.vm.target.copy(call.int(0))?;
                         ram.before_send(socket.as_fd(), file.as_fd())?;
                     }
                 }
@@ -160,7 +160,7 @@ impl Watcher {
         };
         // Allocating would put zeros where evicted pages belong.
         if call.int(1) & libc::FALLOC_FL_PUNCH_HOLE == 0 {
-            return Ok(Verdict::Pretend);
+            return Ok(Verdict::FakeSuccess);
         }
         ram.before_punch(file.as_fd(), offset, len)?;
         Ok(Verdict::Proceed)
@@ -179,7 +179,7 @@ impl Watcher {
         }
         let (about, mapped) = (
             file.metadata()?,
-            maps::guest_ram(&self.ward.target.path("maps"))?,
+            maps::guest_ram(&self.vm.target.path("maps"))?,
         );
         if about.blocks() > 0 || mapped.iter().any(|area| area.inode == about.ino()) {
             self.leave_resident("it is in use elsewhere, as after a local migration");
@@ -201,18 +201,18 @@ impl Watcher {
             file: file.as_fd(),
             file_offset: call.arguments[5],
         };
-        let implanter = Implanter::new(&self.ward.target, &thread)?;
+        let injector = Injector::new(&self.vm.target, &thread)?;
         if let Some(ram) = &self.ram {
-            implanter.keep_small_and_private(address, mapping.len)?;
+            injector.forbid_thp_and_fork(address, mapping.len)?;
             ram.after_map(&mapping)?;
-            return Ok(self.ward.save(ram)?);
+            return Ok(self.vm.save(ram)?);
         }
-        match self.attach(&thread, &implanter, &mapping) {
+        match self.attach(&thread, &injector, &mapping) {
             Ok(ram) => self.ram = Some(ram),
             // A VM whose first mapping is refused does not start.
             Err(error) => {
-                self.ward.target.warn(&format!("{error:#}"));
-                implanter.exit();
+                self.vm.target.warn(&format!("{error:#}"));
+                injector.exit();
             }
         }
         Ok(())
@@ -221,28 +221,28 @@ impl Watcher {
     fn attach(
         &self,
         thread: &Tracee,
-        implanter: &Implanter<'_>,
+        injector: &Injector<'_>,
         mapping: &Mapping<'_>,
     ) -> Result<GuestRam> {
-        let (target, region) = (&self.ward.target, mapping.beside(&[])?);
-        implanter.keep_small_and_private(mapping.address, mapping.len)?;
+        let (target, region) = (&self.vm.target, mapping.to_region(&[])?);
+        injector.forbid_thp_and_fork(mapping.address, mapping.len)?;
         // Of cloud-hypervisor's threads, only the first has no filter of its own.
         let first = (thread.tid != target.pid).then(|| Tracee::stop(target.pid));
         let first = first.transpose()?;
-        let through_first = Implanter::new(target, first.as_ref().unwrap_or(thread))?;
-        self.ward.provide_userfault(&through_first)?;
+        let through_first = Injector::new(target, first.as_ref().unwrap_or(thread))?;
+        self.vm.provide_userfault(&through_first)?;
         drop(first);
-        self.ward.begin(self.ward.attach(vec![region])?)
+        self.vm.begin(self.vm.attach(vec![region])?)
     }
 
     fn leave_resident(&self, cause: &str) {
         self.has_warned.set(true);
-        (self.ward.target).warn(&format!("this guest RAM is not paged: {cause}"));
+        (self.vm.target).warn(&format!("this guest RAM is not paged: {cause}"));
     }
 
     /// A copy of the VMM's descriptor, if it is a memfd of guest RAM.
     fn memfd(&self, fd: RawFd) -> io::Result<Option<File>> {
-        let target = &self.ward.target;
+        let target = &self.vm.target;
         match target.name_of(fd) {
             Ok(name) if is_guest_ram_path(&name) => Ok(Some(target.copy(fd)?.into())),
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
@@ -256,14 +256,14 @@ impl Watcher {
 
     /// The descriptors that the `msghdr` at this address would pass to another process.
     fn descriptors_in(&self, address: u64) -> io::Result<Vec<RawFd>> {
-        let header = self.ward.target.read(address, size_of::<msghdr>())?;
+        let header = self.vm.target.read(address, size_of::<msghdr>())?;
         let field = |at| bytes_at(&header, at).unwrap_or_default();
         let len = usize::from_le_bytes(field(offset_of!(msghdr, msg_controllen)));
         if len == 0 || len > MAX_CONTROL_BYTES {
             return Ok(Vec::new());
         }
         let control = u64::from_le_bytes(field(offset_of!(msghdr, msg_control)));
-        Ok(rights_in(&self.ward.target.read(control, len)?))
+        Ok(rights_in(&self.vm.target.read(control, len)?))
     }
 }
 

@@ -15,7 +15,7 @@ use libc::{
 
 use crate::sys::checked;
 
-/// Once the agent has a call in hand, no signal takes it away.
+/// Once the agent has received a call, no signal takes it away.
 pub const FLAGS: u64 =
     libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV;
 

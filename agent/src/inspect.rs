@@ -17,30 +17,30 @@ use crate::target::{Target, numbered};
 
 /// Guest RAM that can be paged.
 #[derive(Default)]
-pub struct Findings {
+pub struct PageableRam {
     pub regions: Vec<Region>,
     /// The VMM's descriptors of it.
     pub memfds: Vec<RawFd>,
 }
 
-pub fn inspect(target: &Target) -> Result<Findings> {
+pub fn inspect(target: &Target) -> Result<PageableRam> {
     let areas = maps::guest_ram(&target.path("smaps")).context("cannot read its mappings")?;
-    let mut findings = Findings::default();
+    let mut pageable = PageableRam::default();
     for area in areas.iter().filter(|a| a.len() >= MIN_RAM_BYTES.into()) {
         let mappings = areas.iter().filter(|other| other.inode == area.inode);
         ensure!(mappings.count() == 1, "it maps its guest's RAM twice");
-        let region = region_of(target, area, &findings.regions)?;
+        let region = region_of(target, area, &pageable.regions)?;
         let memfds = memfds_of(target, area)?;
         check(area)?;
         check_sharers(target, area, &memfds)?;
-        findings.regions.push(region);
-        findings.memfds.extend(memfds);
+        pageable.regions.push(region);
+        pageable.memfds.extend(memfds);
     }
-    ensure!(!findings.regions.is_empty(), NO_SHARED_MEMFD);
+    ensure!(!pageable.regions.is_empty(), NO_SHARED_MEMFD);
     if let Some(obstacle) = Pins::of(&target.path("")).needs_all_pages {
         bail!(obstacle);
     }
-    Ok(findings)
+    Ok(pageable)
 }
 
 const NO_SHARED_MEMFD: &str = "it has no guest RAM in a shared memfd; that takes \

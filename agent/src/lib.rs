@@ -5,19 +5,20 @@
 //! daemon's back. The VMM itself holds the userfaultfd, the filter's listener and the agent's
 //! record. So if the agent dies, faults and calls wait, and the next agent finds all it needs.
 //!
-//! `keeper` starts and restarts a `worker`, which may `adopt` a running VMM, and then answers its
+//! `supervisor` starts and restarts a `worker`, which may `adopt` a running VMM, and then answers its
 //! `calls`.
 
 mod adopt;
 mod calls;
+mod deprecated;
 mod filter;
-mod implant;
+mod inject;
 mod inspect;
-mod keeper;
 mod listener;
 mod maps;
 mod paging;
 mod record;
+mod supervisor;
 mod sys;
 mod target;
 mod tracee;
@@ -33,16 +34,18 @@ use rustix::io::{FdFlags, fcntl_setfd};
 use rustix::process::{PTracer, set_ptracer};
 use serde::{Deserialize, Serialize};
 
-use crate::keeper::{Job, Keeper, Task};
 use crate::record::Record;
+use crate::supervisor::{Job, Supervisor, Task};
 
-pub use keeper::{COMMAND, main};
+#[expect(deprecated)]
+pub use deprecated::{Wishes, accompany};
 pub use maps::fuzz_maps;
+pub use supervisor::{COMMAND, main};
 pub use target::is_cloud_hypervisor;
 
 /// What the operator said about the VM.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Wishes {
+pub struct Options {
     /// The daemon's socket, as an absolute path.
     pub socket: PathBuf,
     /// The name given with `--name`.
@@ -55,11 +58,11 @@ pub struct Wishes {
 
 /// Starts an agent for the VMM that this process, which has one thread, is about to become.
 /// Returns the descriptors that the VMM must inherit.
-pub fn accompany(wishes: Wishes) -> Result<[OwnedFd; 2]> {
+pub fn start_before_exec(options: Options) -> Result<[OwnedFd; 2]> {
     // First, so that the agent does not inherit the filter.
-    let keeper = Keeper::start(&Job::new(process::id(), wishes, Task::TakeOver))?;
-    // It fails only where there is no Yama, and then no leave is needed.
-    let _ = set_ptracer(PTracer::ProcessID(keeper.pid()));
+    let supervisor = Supervisor::start(&Job::new(process::id(), options, Task::TakeOver))?;
+    // It fails only where there is no Yama, and then no permission is needed.
+    let _ = set_ptracer(PTracer::ProcessID(supervisor.pid()));
     let kept = [
         Record::make_here()?,
         filter::install_here().context("cannot install a seccomp filter")?,
@@ -67,11 +70,11 @@ pub fn accompany(wishes: Wishes) -> Result<[OwnedFd; 2]> {
     for descriptor in &kept {
         fcntl_setfd(descriptor, FdFlags::empty())?;
     }
-    keeper.begin()?;
+    supervisor.begin()?;
     Ok(kept)
 }
 
 /// Starts an agent for a running VMM, and returns once the daemon has the VM.
-pub fn adopt(pid: u32, wishes: Wishes) -> Result<()> {
-    Keeper::start(&Job::new(pid, wishes, Task::Adopt))?.begin()
+pub fn adopt(pid: u32, options: Options) -> Result<()> {
+    Supervisor::start(&Job::new(pid, options, Task::Adopt))?.begin()
 }

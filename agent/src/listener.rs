@@ -29,7 +29,7 @@ pub enum Verdict {
     /// The kernel carries the call out.
     Proceed,
     /// It succeeds, and does nothing.
-    Pretend,
+    FakeSuccess,
     /// It fails with this `errno`.
     Fail(c_int),
 }
@@ -60,7 +60,7 @@ impl Call {
         };
         match verdict {
             Verdict::Proceed => response.flags = PROCEED,
-            Verdict::Pretend => {}
+            Verdict::FakeSuccess => {}
             Verdict::Fail(errno) => response.error = -errno,
         }
         let (fd, request) = (self.listener.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SEND);
@@ -86,7 +86,7 @@ pub struct Listeners {
     all: Vec<Arc<OwnedFd>>,
     /// The kernel hands a call out only once. It writes it straight into the record, so that a
     /// worker cannot die with a call that its successor does not know.
-    in_hand: NonNull<seccomp_notif>,
+    current: NonNull<seccomp_notif>,
 }
 
 impl Listeners {
@@ -98,13 +98,13 @@ impl Listeners {
         );
         // SAFETY: the kernel picks an unused address.
         let start = unsafe { mmap(ptr::null_mut(), len, access, MapFlags::SHARED, record, 0) }?;
-        let in_hand = NonNull::new(start.cast()).ok_or(io::ErrorKind::AddrNotAvailable)?;
-        Ok(Self { all, in_hand })
+        let current = NonNull::new(start.cast()).ok_or(io::ErrorKind::AddrNotAvailable)?;
+        Ok(Self { all, current })
     }
 
     /// The call that an earlier worker received and did not answer.
     pub fn unanswered(&self) -> Option<Call> {
-        let mut calls = self.all.iter().map(|listener| self.in_hand(listener));
+        let mut calls = self.all.iter().map(|listener| self.current(listener));
         calls.find(Call::is_waiting)
     }
 
@@ -138,22 +138,22 @@ impl Listeners {
         let (fd, request) = (listener.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_RECV);
         // SAFETY: the mapping holds one notice, which the kernel wants zeroed and then fills in.
         checked(unsafe {
-            self.in_hand.write_bytes(0, 1);
-            libc::ioctl(fd, request, self.in_hand.as_ptr())
+            self.current.write_bytes(0, 1);
+            libc::ioctl(fd, request, self.current.as_ptr())
         })?;
-        Ok(self.in_hand(listener))
+        Ok(self.current(listener))
     }
 
-    fn in_hand(&self, listener: &Arc<OwnedFd>) -> Call {
+    fn current(&self, listener: &Arc<OwnedFd>) -> Call {
         // SAFETY: the record is sealed against shrinking, and any bytes are a valid notice.
-        Call::new(listener, &unsafe { self.in_hand.read_volatile() })
+        Call::new(listener, &unsafe { self.current.read_volatile() })
     }
 }
 
 impl Drop for Listeners {
     fn drop(&mut self) {
         // SAFETY: this is the whole mapping, and nothing borrows it.
-        let _ = unsafe { munmap(self.in_hand.as_ptr().cast(), size_of::<seccomp_notif>()) };
+        let _ = unsafe { munmap(self.current.as_ptr().cast(), size_of::<seccomp_notif>()) };
     }
 }
 

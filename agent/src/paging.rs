@@ -9,25 +9,25 @@ use std::thread;
 
 use anyhow::{Context, Result};
 use ebb_frontend::{
-    AddressSpace, BarrierAnswer, Frontend, GuestRam, Mapping, Profile, Region, Standing, Vmm,
+    AddressSpace, BarrierAnswer, Frontend, GuestRam, Mapping, Profile, Region, ResumeState, Vmm,
     is_guest_ram_path,
 };
 use ebb_protocol::VmName;
 use ebb_protocol::plugin::Span;
 use ebb_protocol::userfault::Userfault;
 
-use crate::implant::Implanter;
+use crate::inject::Injector;
 use crate::maps::{self, Area};
 use crate::record::{Phase, Record};
 use crate::target::Target;
-use crate::{Wishes, sys};
+use crate::{Options, sys};
 
 /// The VMM that an agent looks after.
 #[derive(Clone)]
-pub struct Ward {
+pub struct ManagedVm {
     pub target: Arc<Target>,
     pub record: Arc<Record>,
-    pub wishes: Wishes,
+    pub options: Options,
 }
 
 /// A VM that the daemon has, but of which it can evict nothing, since no barrier is answered.
@@ -36,17 +36,17 @@ pub struct Attached {
     barriers: mpsc::Receiver<BarrierAnswer>,
 }
 
-struct Outside {
-    ward: Ward,
+struct TracedVmm {
+    vm: ManagedVm,
     barriers: mpsc::Sender<BarrierAnswer>,
 }
 
-impl Vmm for Outside {
+impl Vmm for TracedVmm {
     fn unmap(&self, address: u64, len: u64) {
         // With swap, the kernel would write the pages out.
         if rustix::system::sysinfo().totalswap == 0 {
             // Pages that stay mapped only look recently used.
-            let _ = sys::page_out(&self.ward.target, address, len);
+            let _ = sys::page_out(&self.vm.target, address, len);
         }
     }
 
@@ -56,31 +56,31 @@ impl Vmm for Outside {
     }
 
     fn warn(&self, message: &str) {
-        self.ward.target.warn(message);
+        self.vm.target.warn(message);
     }
 
     fn stop(&self, message: &str) {
-        self.ward.target.warn(message);
-        self.ward.target.kill();
+        self.vm.target.warn(message);
+        self.vm.target.kill();
     }
 
     fn pid(&self) -> Option<u32> {
-        Some(self.ward.target.pid)
+        Some(self.vm.target.pid)
     }
 
     fn detached(&self) {
-        if let Err(error) = self.ward.record.edit(|notes| notes.phase = Phase::Released) {
+        if let Err(error) = self.vm.record.edit(|state| state.phase = Phase::Released) {
             self.warn(&format!("cannot record that the VM is detached: {error}"));
         }
     }
 }
 
-impl Ward {
+impl ManagedVm {
     /// Gives the VMM a userfaultfd, unless it has one.
-    pub fn provide_userfault(&self, implanter: &Implanter<'_>) -> Result<()> {
-        if self.record.notes().userfault_fd.is_none() {
-            let fd = implanter.userfault()?;
-            self.record.edit(|notes| notes.userfault_fd = Some(fd))?;
+    pub fn provide_userfault(&self, injector: &Injector<'_>) -> Result<()> {
+        if self.record.state().userfault_fd.is_none() {
+            let fd = injector.userfault()?;
+            self.record.edit(|state| state.userfault_fd = Some(fd))?;
         }
         Ok(())
     }
@@ -107,22 +107,22 @@ impl Ward {
             secret,
             shared,
             spans,
-        } = self.record.notes().phase
+        } = self.record.state().phase
         else {
             return self.unregister().map(|()| None);
         };
         let regions = self.find_regions(&spans)?;
-        let attached = self.connect(regions, Some(Standing { secret, shared }))?;
+        let attached = self.connect(regions, Some(ResumeState { secret, shared }))?;
         self.begin(attached).map(Some)
     }
 
     /// Brings the record up to date, unless the VM has been detached meanwhile.
     pub fn save(&self, ram: &GuestRam) -> io::Result<()> {
-        let Standing { secret, shared } = ram.standing();
+        let ResumeState { secret, shared } = ram.resume_state();
         let spans = ram.regions().iter().map(|r| (r.address, r.span)).collect();
-        self.record.edit(|notes| {
-            if !matches!(notes.phase, Phase::Released) {
-                notes.phase = Phase::Paged {
+        self.record.edit(|state| {
+            if !matches!(state.phase, Phase::Released) {
+                state.phase = Phase::Paged {
                     secret,
                     shared,
                     spans,
@@ -133,7 +133,7 @@ impl Ward {
 
     /// Gives all memory back to the kernel. No page may be evicted.
     pub fn unregister(&self) -> Result<()> {
-        if self.record.notes().userfault_fd.is_some() {
+        if self.record.state().userfault_fd.is_some() {
             let userfault = self.userfault()?;
             for area in self.registered()? {
                 userfault.unregister(area.addresses.start, area.len())?;
@@ -162,25 +162,27 @@ impl Ward {
         Ok(regions)
     }
 
-    fn connect(&self, regions: Vec<Region>, standing: Option<Standing>) -> Result<Attached> {
+    fn connect(&self, regions: Vec<Region>, resume_state: Option<ResumeState>) -> Result<Attached> {
         let profile = Profile {
-            socket: self.wishes.socket.clone(),
-            name: self.wishes.name.clone(),
+            socket: self.options.socket.clone(),
+            name: self.options.name.clone(),
             guessed_name: VmName::lossy(&self.target.program()).map_or_else(|| "vm".parse(), Ok)?,
-            qos: self.wishes.qos,
-            expected_bytes: self.wishes.expected_bytes,
+            qos: self.options.qos,
+            expected_bytes: self.options.expected_bytes,
         };
         let space = AddressSpace {
             userfault: self.userfault()?,
             pagemap: File::open(self.target.path("pagemap"))?,
         };
         let (sender, barriers) = mpsc::channel();
-        let vmm = Outside {
-            ward: self.clone(),
+        let vmm = TracedVmm {
+            vm: self.clone(),
             barriers: sender,
         };
-        let frontend = match standing {
-            Some(standing) => Frontend::resume(profile, space, regions.clone(), vmm, standing),
+        let frontend = match resume_state {
+            Some(resume_state) => {
+                Frontend::resume(profile, space, regions.clone(), vmm, resume_state)
+            }
             None => Frontend::attach(profile, space, regions.clone(), vmm),
         }?;
         let ram = GuestRam::new(frontend, regions);
@@ -188,7 +190,7 @@ impl Ward {
     }
 
     fn userfault(&self) -> Result<Userfault> {
-        let fd = self.record.notes().userfault_fd;
+        let fd = self.record.state().userfault_fd;
         Ok(self
             .target
             .copy(fd.context("it has no userfaultfd")?)?
@@ -216,5 +218,5 @@ pub fn region_of(target: &Target, area: &Area, others: &[Region]) -> Result<Regi
         file: file.as_fd(),
         file_offset: area.file_offset,
     };
-    Ok(mapping.beside(others)?)
+    Ok(mapping.to_region(others)?)
 }

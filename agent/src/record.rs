@@ -28,13 +28,13 @@ pub const NAME: &CStr = c"ebb-agent";
 pub const FLAGS: MemfdFlags = MemfdFlags::CLOEXEC.union(MemfdFlags::ALLOW_SEALING);
 
 const NAME_IN_PROC: &str = "/memfd:ebb-agent (deleted)";
-const NOTES_AT: u64 = 4096;
-const NOTES_BYTES: usize = 60 << 10;
+const STATE_AT: u64 = 4096;
+const STATE_BYTES: usize = 60 << 10;
 const SEALS: SealFlags = SealFlags::SHRINK.union(SealFlags::GROW);
 const LOCK_PAUSE: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Notes {
+pub struct State {
     /// The number by which the VMM holds its userfaultfd.
     pub userfault_fd: Option<RawFd>,
     /// Whether every thread has the filter.
@@ -60,28 +60,28 @@ pub enum Phase {
 pub struct Record {
     /// Closing any other descriptor of this file would drop the lock.
     file: File,
-    notes: Mutex<Notes>,
+    state: Mutex<State>,
 }
 
 impl Record {
     /// Makes the record of this process, which is about to get the filter and become a VMM.
     pub fn make_here() -> Result<OwnedFd> {
         let record = Self::format(memfd_create(NAME, FLAGS)?)?;
-        record.edit(|notes| (notes.has_filter, notes.phase) = (true, Phase::Starting))?;
+        record.edit(|state| (state.has_filter, state.phase) = (true, Phase::Starting))?;
         Ok(record.file.into())
     }
 
     /// Turns a new memfd into a record.
     pub fn format(memfd: OwnedFd) -> Result<Self> {
         let file = File::from(memfd);
-        file.set_len(NOTES_AT + NOTES_BYTES as u64)?;
+        file.set_len(STATE_AT + STATE_BYTES as u64)?;
         fcntl_add_seals(&file, SEALS)?;
-        let notes = Mutex::new(Notes {
+        let state = Mutex::new(State {
             userfault_fd: None,
             has_filter: false,
             phase: Phase::Released,
         });
-        let record = Self { file, notes };
+        let record = Self { file, state };
         record.edit(|_| ())?;
         Ok(record)
     }
@@ -97,8 +97,8 @@ impl Record {
             fcntl_get_seals(&file)?.contains(SEALS),
             "its record is unsealed"
         );
-        let notes = Mutex::new(read(&file)?);
-        Ok(Some(Self { file, notes }))
+        let state = Mutex::new(read(&file)?);
+        Ok(Some(Self { file, state }))
     }
 
     /// Takes charge, unless another worker has it.
@@ -111,7 +111,7 @@ impl Record {
     }
 
     /// Takes charge, and ends the worker that has it. The VMM's threads must be stopped.
-    pub fn seize(&self) -> io::Result<()> {
+    pub fn force_claim(&self) -> io::Result<()> {
         while fcntl_lock(&self.file, FlockOperation::NonBlockingLockExclusive).is_err() {
             let holder = fcntl_getlk(&self.file, &Flock::from(FlockType::WriteLock))?;
             if let Some(holder) = holder {
@@ -124,7 +124,7 @@ impl Record {
         Ok(())
     }
 
-    pub fn notes(&self) -> Notes {
+    pub fn state(&self) -> State {
         self.lock().clone()
     }
 
@@ -132,15 +132,15 @@ impl Record {
         matches!(self.lock().phase, Phase::Released)
     }
 
-    pub fn edit(&self, edit: impl FnOnce(&mut Notes)) -> io::Result<()> {
-        let mut notes = self.lock();
-        edit(&mut notes);
-        let line = serde_json::to_string(&*notes)? + "\n";
-        self.file.write_all_at(line.as_bytes(), NOTES_AT)
+    pub fn edit(&self, edit: impl FnOnce(&mut State)) -> io::Result<()> {
+        let mut state = self.lock();
+        edit(&mut state);
+        let line = serde_json::to_string(&*state)? + "\n";
+        self.file.write_all_at(line.as_bytes(), STATE_AT)
     }
 
-    fn lock(&self) -> MutexGuard<'_, Notes> {
-        self.notes.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -150,9 +150,9 @@ impl AsFd for Record {
     }
 }
 
-fn read(file: &File) -> Result<Notes> {
-    let mut bytes = vec![0; NOTES_BYTES];
-    file.read_exact_at(&mut bytes, NOTES_AT)?;
+fn read(file: &File) -> Result<State> {
+    let mut bytes = vec![0; STATE_BYTES];
+    file.read_exact_at(&mut bytes, STATE_AT)?;
     let line = bytes.split(|byte| *byte == b'\n').next();
     serde_json::from_slice(line.unwrap_or_default()).context("its record is damaged")
 }

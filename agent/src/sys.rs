@@ -44,7 +44,7 @@ pub fn are_opened_apart(one: (u32, RawFd), other: (u32, RawFd)) -> bool {
 }
 
 /// Ignores the signals that end a session or a service, for the VMM needs its agent to shut down.
-pub fn outlast_polite_signals() {
+pub fn ignore_termination_signals() {
     for signal in [libc::SIGHUP, libc::SIGINT, libc::SIGTERM] {
         // SAFETY: no handler is installed.
         unsafe { libc::signal(signal, libc::SIG_IGN) };

@@ -35,8 +35,8 @@ impl Tracee {
     /// Stops a thread that waits for the agent, as soon as `release` has let it finish its call.
     pub fn stop_after(tid: u32, release: impl FnOnce()) -> io::Result<Self> {
         let tracee = Self { tid };
-        tracee.order(libc::PTRACE_SEIZE, libc::PTRACE_O_TRACESYSGOOD)?;
-        tracee.order(libc::PTRACE_INTERRUPT, 0)?;
+        tracee.request_with_int(libc::PTRACE_SEIZE, libc::PTRACE_O_TRACESYSGOOD)?;
+        tracee.request_with_int(libc::PTRACE_INTERRUPT, 0)?;
         release();
         tracee.wait_for_interrupt()?;
         Ok(tracee)
@@ -83,8 +83,8 @@ impl Tracee {
         self.run_to_call_stop()?;
         let result = self.result()?;
         // Only from this kind of stop does the kernel restart an interrupted call.
-        self.order(libc::PTRACE_INTERRUPT, 0)?;
-        self.order(libc::PTRACE_CONT, 0)?;
+        self.request_with_int(libc::PTRACE_INTERRUPT, 0)?;
+        self.request_with_int(libc::PTRACE_CONT, 0)?;
         self.wait_for_interrupt()?;
         self.set_state(&saved, mask)?;
         self.set_options(0)?;
@@ -94,7 +94,7 @@ impl Tracee {
     fn run_to_call_stop(&self) -> io::Result<()> {
         let mut signal = 0;
         loop {
-            self.order(libc::PTRACE_SYSCALL, signal)?;
+            self.request_with_int(libc::PTRACE_SYSCALL, signal)?;
             signal = match self.wait()? {
                 Stop::Call => return Ok(()),
                 Stop::Signal(signal) => signal,
@@ -106,8 +106,8 @@ impl Tracee {
     fn wait_for_interrupt(&self) -> io::Result<()> {
         while let Stop::Signal(signal) = self.wait()? {
             // Any stop uses up the request.
-            self.order(libc::PTRACE_INTERRUPT, 0)?;
-            self.order(libc::PTRACE_CONT, signal)?;
+            self.request_with_int(libc::PTRACE_INTERRUPT, 0)?;
+            self.request_with_int(libc::PTRACE_CONT, signal)?;
         }
         Ok(())
     }
@@ -131,7 +131,7 @@ impl Tracee {
     }
 
     fn set_options(&self, options: c_int) -> io::Result<()> {
-        self.order(
+        self.request_with_int(
             libc::PTRACE_SETOPTIONS,
             options | libc::PTRACE_O_TRACESYSGOOD,
         )
@@ -173,7 +173,7 @@ impl Tracee {
     }
 
     /// Makes a request whose data is a number.
-    fn order(&self, request: c_uint, data: c_int) -> io::Result<()> {
+    fn request_with_int(&self, request: c_uint, data: c_int) -> io::Result<()> {
         let data = ptr::without_provenance_mut(data.cast_unsigned() as usize);
         // SAFETY: callers name requests that take no pointer.
         unsafe { self.request(request, 0, data) }
@@ -187,7 +187,7 @@ impl Tracee {
 
 impl Drop for Tracee {
     fn drop(&mut self) {
-        if self.order(libc::PTRACE_DETACH, 0).is_err() {
+        if self.request_with_int(libc::PTRACE_DETACH, 0).is_err() {
             // It has been killed, and its parent learns of that only after its tracer.
             let _ = self.wait();
         }

@@ -10,11 +10,11 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
 
 use crate::adopt::adopt;
-use crate::calls::Watcher;
-use crate::keeper::{Job, Task, report};
+use crate::calls::CallHandler;
 use crate::listener::{self, Listeners, Verdict};
-use crate::paging::Ward;
+use crate::paging::ManagedVm;
 use crate::record::Record;
+use crate::supervisor::{Job, Task, report};
 use crate::target::Target;
 
 /// How a worker starts on a VMM.
@@ -27,58 +27,58 @@ enum Start {
 
 /// Fails if another worker should try.
 pub fn work(job: &Job) -> Result<()> {
-    let (ward, start) = match take_charge(job) {
+    let (vm, start) = match take_charge(job) {
         Ok(charge) => charge,
         Err(error) => return report(Err(format!("{error:#}"))),
     };
-    end_with(&ward.target)?;
+    end_with(&vm.target)?;
     let (ram, outcome) = match start {
         Start::Adopted(ram) => (Some(ram), Ok(())),
         Start::Refused(error) => (None, Err(format!("{error:#}"))),
-        Start::FromRecord => match ward.resume() {
+        Start::FromRecord => match vm.resume() {
             Ok(ram) => (ram, Ok(())),
             Err(error) => {
-                ward.target.warn(&format!("the guest waits: {error:#}"));
+                vm.target.warn(&format!("the guest waits: {error:#}"));
                 return report(Err(format!("{error:#}")));
             }
         },
     };
-    let mut listeners = Listeners::of(&ward.target, &ward.record)?;
+    let mut listeners = Listeners::of(&vm.target, &vm.record)?;
     report(outcome)?;
-    let mut watcher = Watcher::new(ward, ram);
+    let mut handler = CallHandler::new(vm, ram);
     if let Some(call) = listeners.unanswered() {
-        watcher.handle(&call);
+        handler.handle(&call);
     }
     while let Some(call) = listeners.next()? {
-        watcher.handle(&call);
+        handler.handle(&call);
     }
     Ok(())
 }
 
-fn take_charge(job: &Job) -> Result<(Ward, Start)> {
+fn take_charge(job: &Job) -> Result<(ManagedVm, Start)> {
     let target = Arc::new(Target::open(job.pid)?);
     let adopt =
-        |record| adopt(&target, record, &job.wishes).map(|(ward, ram)| (ward, Start::Adopted(ram)));
+        |record| adopt(&target, record, &job.options).map(|(vm, ram)| (vm, Start::Adopted(ram)));
     let record = match Record::find(&target)? {
         None if job.task == Task::Adopt => return adopt(None),
         found => Arc::new(found.context("the VMM has no record")?),
     };
     let is_in_charge = record.try_claim()?;
-    let ward = Ward {
+    let vm = ManagedVm {
         target: Arc::clone(&target),
         record: Arc::clone(&record),
-        wishes: job.wishes.clone(),
+        options: job.options.clone(),
     };
     if job.task == Task::TakeOver || !record.is_released() {
         ensure!(is_in_charge, "Ebb pages it already");
-        return Ok((ward, Start::FromRecord));
+        return Ok((vm, Start::FromRecord));
     }
     if is_in_charge && let Some(call) = Listeners::of(&target, &record)?.unanswered() {
         // Until then its thread cannot be stopped.
         call.answer(Verdict::Proceed);
     }
     match adopt(Some(record)) {
-        Err(error) if is_in_charge => Ok((ward, Start::Refused(error))),
+        Err(error) if is_in_charge => Ok((vm, Start::Refused(error))),
         outcome => outcome,
     }
 }

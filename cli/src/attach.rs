@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use ebb_agent::Wishes;
+use ebb_agent::Options;
 use ebb_protocol::VmName;
 
 use crate::args::QosArgs;
@@ -28,14 +28,14 @@ pub fn attach(socket: Option<PathBuf>, args: AttachArgs) -> Result<()> {
     let daemon = Daemons::find(Some(&socket));
     // The VMM will stand still while the daemon takes it, so the daemon had better be answering.
     daemon.status()?;
-    let wishes = Wishes {
+    let options = Options {
         socket,
         name: args.name,
         qos: args.qos.into(),
         expected_bytes: 0,
     };
     let pid = args.pid;
-    ebb_agent::adopt(pid, wishes).with_context(|| format!("cannot adopt process {pid}"))?;
+    ebb_agent::adopt(pid, options).with_context(|| format!("cannot adopt process {pid}"))?;
     if let Some(vm) = daemon.status()?.vms.iter().find(|vm| vm.pid == pid) {
         println!("{}", vm.name);
     }

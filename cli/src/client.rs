@@ -13,7 +13,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use crate::{dependents, paths};
 
 /// A daemon that says nothing for this long is stopped, or stuck. Long work reports its progress.
-const STATUS_PATIENCE: Duration = Duration::from_secs(30);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The daemons that a command is meant for. There is at least one.
 pub struct Daemons(Vec<PathBuf>);
@@ -114,7 +114,7 @@ fn ask(socket: &Path, request: &Request) -> Result<Response> {
     let lost =
         |cause: &dyn std::fmt::Display| anyhow!("lost the daemon at {}: {cause}", socket.display());
     let mut stream = connect(socket)?;
-    stream.set_read_timeout(matches!(request, Request::Status).then_some(STATUS_PATIENCE))?;
+    stream.set_read_timeout(matches!(request, Request::Status).then_some(STATUS_TIMEOUT))?;
     let unanswered = |error: io::Error| match error.kind() {
         io::ErrorKind::WouldBlock => no_answer(socket, &"it is stopped or stuck", "restart it"),
         _ => lost(&error),

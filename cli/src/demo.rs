@@ -34,8 +34,8 @@ const PROGRAMS: [(&str, &str); 3] = [
 ];
 
 /// Some nested hosts emulate a guest's kernel code, and Linux takes minutes to boot on their KVM.
-const KVM_PATIENCE: Duration = Duration::from_secs(5);
-const PATIENCE: Duration = Duration::from_secs(600);
+const KVM_BOOT_TIMEOUT: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(600);
 const ROW_PERIOD: Duration = Duration::from_millis(500);
 
 /// Writes files of text, program code and zeros, each shifted so that no two are alike. Each
@@ -79,9 +79,9 @@ fn with_own_daemon(interrupted: &Interrupted) -> Result<()> {
     let image = Initramfs::new(&Kernel::fetch(Series::default())?)?.build()?;
     let accel = choose_accel(&image);
     interrupted.check()?;
-    let (socket, lifeline) = private::start()?;
+    let (socket, liveness_pipe) = private::start()?;
     let outcome = Guest::boot(&image, accel, &socket, interrupted).and_then(Guest::perform);
-    drop(lifeline);
+    drop(liveness_pipe);
     let deadline = Instant::now() + Duration::from_secs(5);
     while socket.parent().is_some_and(Path::exists) && Instant::now() < deadline {
         thread::sleep(Duration::from_millis(10));
@@ -94,7 +94,7 @@ fn choose_accel(image: &Image) -> Accel {
     let mut trial = Command::new(QEMU);
     trial.args(image.qemu_args(Accel::Kvm, 1));
     trial.args(["-m", &format!("{GUEST_BYTES}B")]);
-    if kvm.is_ok() && Shell::boots_by(trial, Instant::now() + KVM_PATIENCE) {
+    if kvm.is_ok() && Shell::boots_by(trial, Instant::now() + KVM_BOOT_TIMEOUT) {
         Accel::Kvm
     } else {
         Accel::Tcg
@@ -128,7 +128,7 @@ impl<'a> Guest<'a> {
         run.args(image.qemu_args(accel, 1));
         run.args(["-m", &format!("{GUEST_BYTES}B")]);
         Ok(Self {
-            shell: Shell::boot(run, Instant::now() + PATIENCE)?,
+            shell: Shell::boot(run, Instant::now() + TIMEOUT)?,
             daemon: Daemons::find(Some(socket)),
             interrupted,
         })
@@ -151,7 +151,7 @@ impl<'a> Guest<'a> {
         let checked = self.watch("It reads everything back.", CHECK_FILES)?;
         let intact = checked.lines().filter(|line| line.ends_with("OK")).count();
         let vm = self.vm()?;
-        self.shell.power_off(Instant::now() + PATIENCE)?;
+        self.shell.power_off(Instant::now() + TIMEOUT)?;
 
         let used_bytes = vm.resident_bytes + vm.stored_bytes.total();
         let cost_bytes = vm.resident_bytes + vm.pool_bytes;
@@ -176,7 +176,7 @@ impl<'a> Guest<'a> {
         let heads = ["RESIDENT", "SAME-FILLED", "POOL", "SWAP FILE", "PAGED IN"];
         say(&format!("\n{title}\n{}", row(heads.map(String::from))))?;
         self.shell.start(script)?;
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         loop {
             let outcome = self.shell.finish(Instant::now() + ROW_PERIOD);
             self.interrupted.check()?;

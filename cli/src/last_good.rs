@@ -50,18 +50,18 @@ impl LastGood {
         let (mut settings, bytes) = this
             .read()
             .or_else(|error| this.fall_back(earlier.as_ref(), error))?;
-        keep_places(&mut settings, earlier.map(|(socket, _)| socket));
+        keep_paths(&mut settings, earlier.map(|(socket, _)| socket));
         if let Some(bytes) = bytes {
             *this.snapshot() = Some((settings.config.socket.clone(), bytes));
             remove_abandoned();
-            let keeper = Arc::clone(&this);
+            let saver = Arc::clone(&this);
             this.save();
             thread::Builder::new()
                 .name("config".into())
                 .spawn(move || {
                     loop {
                         thread::sleep(CHECK_PERIOD);
-                        keeper.save();
+                        saver.save();
                     }
                 })?;
         }
@@ -146,7 +146,7 @@ impl LastGood {
 }
 
 /// Running VMs know the last daemon's socket, and their pages are in its state folder.
-fn keep_places(settings: &mut Settings, last_socket: Option<PathBuf>) {
+fn keep_paths(settings: &mut Settings, last_socket: Option<PathBuf>) {
     let Settings {
         config, mistake, ..
     } = settings;

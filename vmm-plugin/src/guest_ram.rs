@@ -50,14 +50,14 @@ pub fn after_map(mapping: &Mapping<'_>) -> Outcome {
         GUEST_RAM.get_or_init(|| (process::id(), ram));
         return Ok(());
     };
-    this_process::keep_small_and_private(mapping.address, mapping.len).map_err(refuse)?;
+    this_process::forbid_thp_and_fork(mapping.address, mapping.len).map_err(refuse)?;
     ram.after_map(mapping).map_err(refuse)
 }
 
 fn attach(mapping: &Mapping<'_>) -> Result<GuestRam, Box<dyn Error>> {
     let profile = settings::profile().ok_or("not started by `ebb run`")?;
-    let regions = vec![mapping.beside(&[])?];
-    this_process::keep_small_and_private(mapping.address, mapping.len)?;
+    let regions = vec![mapping.to_region(&[])?];
+    this_process::forbid_thp_and_fork(mapping.address, mapping.len)?;
     let space = AddressSpace {
         userfault: Userfault::new()?,
         pagemap: File::open("/proc/self/pagemap")?,

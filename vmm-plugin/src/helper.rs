@@ -1,4 +1,4 @@
-//! The plug-in's part in a vhost-user helper: it reports each mapping of a memfd to its assistant.
+//! The plug-in's part in a vhost-user helper: it reports each mapping of a memfd to its proxy.
 //!
 //! Helpers forbid themselves most system calls before they see guest memory. So the userfaultfd is
 //! made when the process starts or forks, and later only calls that any helper needs are made.
@@ -22,10 +22,10 @@ use crate::this_process;
 static HELPER: OnceLock<Helper> = OnceLock::new();
 
 pub struct Helper {
-    assistant: Channel,
-    _badge: File,
+    proxy: Channel,
+    _marker: File,
     /// This process's userfaultfd and its id, which tells if a fork went unseen. The lock also keeps
-    /// to one question to the assistant at a time.
+    /// to one question to the proxy at a time.
     userfault: Mutex<(u32, Result<Userfault, userfault::Error>)>,
     /// Where paged memory is mapped. It never grows, since allocators come through the hooks.
     paged: RwLock<Vec<helper::Mapping>>,
@@ -36,13 +36,13 @@ impl Helper {
         HELPER.get()
     }
 
-    /// Makes this process a helper that reports to the assistant on `channel`.
+    /// Makes this process a helper that reports to the proxy on `channel`.
     pub fn start(channel: RawFd, socket: &Path) -> io::Result<()> {
         // SAFETY: `ebb run` left this descriptor open for the plug-in alone.
         let channel = unsafe { OwnedFd::from_raw_fd(channel) };
         let helper = Self {
-            assistant: Channel::adopt(channel)?,
-            _badge: memfd_create(helper::badge(socket), MemfdFlags::CLOEXEC)?.into(),
+            proxy: Channel::adopt(channel)?,
+            _marker: memfd_create(helper::marker_name(socket), MemfdFlags::CLOEXEC)?.into(),
             userfault: Mutex::new((process::id(), Userfault::new())),
             paged: RwLock::new(Vec::with_capacity(helper::MAX_MAPPINGS)),
         };
@@ -74,7 +74,7 @@ impl Helper {
             (_, Err(error)) => return Err(refuse(error)),
         };
         if self.ask(Change::Mapped(mapping), &[userfault.as_fd(), new.file])? {
-            this_process::keep_small_and_private(mapping.address, mapping.len).map_err(refuse)?;
+            this_process::forbid_thp_and_fork(mapping.address, mapping.len).map_err(refuse)?;
             self.paged
                 .write()
                 .unwrap_or_else(PoisonError::into_inner)
@@ -120,8 +120,8 @@ impl Helper {
     }
 
     fn ask(&self, change: Change, descriptors: &[BorrowedFd<'_>]) -> Outcome<bool> {
-        let sent = self.assistant.send_with(&change, descriptors);
-        match sent.and_then(|()| self.assistant.receive()) {
+        let sent = self.proxy.send_with(&change, descriptors);
+        match sent.and_then(|()| self.proxy.receive()) {
             Ok(Verdict::Served(served)) => Ok(served == [true]),
             Ok(Verdict::Refused(reason)) => Err(refuse(reason)),
             Ok(Verdict::NotYet) | Err(_) => {

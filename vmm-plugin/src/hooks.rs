@@ -22,7 +22,7 @@ type Arguments = *const *const c_char;
 static VMM_MAIN: OnceLock<Main> = OnceLock::new();
 
 /// The definition of a function that this library hides, as a pointer of the given type.
-macro_rules! hidden {
+macro_rules! next_symbol {
     ($name:literal as $type:ty) => {{
         static NEXT: OnceLock<$type> = OnceLock::new();
         // SAFETY: the C library defines this symbol, with this signature.
@@ -46,7 +46,7 @@ unsafe extern "C" fn __libc_start_main(
     type Start =
         unsafe extern "C" fn(Main, c_int, *mut *mut c_char, usize, usize, usize, usize) -> c_int;
     VMM_MAIN.get_or_init(|| main);
-    let start = hidden!(c"__libc_start_main" as Start);
+    let start = next_symbol!(c"__libc_start_main" as Start);
     // SAFETY: the arguments are the caller's, but for a `main` of the same type.
     unsafe {
         start(
@@ -72,7 +72,7 @@ unsafe extern "C" fn main_with_settings(
         // SAFETY: each of them points to a C string.
         OsString::from_vec(unsafe { CStr::from_ptr(argument) }.to_bytes().to_vec())
     });
-    let rewritten = settings::settle(given.collect());
+    let rewritten = settings::init(given.collect());
     let main = VMM_MAIN.get().expect("the start hook has run");
     let Some(arguments) = rewritten else {
         // SAFETY: the arguments are the ones that `main` would have got.
@@ -303,8 +303,9 @@ unsafe extern "C" fn sendmsg(socket: c_int, message: *const libc::msghdr, flags:
             return -1;
         }
     }
-    let send =
-        hidden!(c"sendmsg" as unsafe extern "C" fn(c_int, *const libc::msghdr, c_int) -> ssize_t);
+    let send = next_symbol!(
+        c"sendmsg" as unsafe extern "C" fn(c_int, *const libc::msghdr, c_int) -> ssize_t
+    );
     // SAFETY: the arguments are the caller's.
     unsafe { send(socket, message, flags) }
 }
@@ -342,7 +343,7 @@ macro_rules! exec_hook {
                 // SAFETY: the caller passes a C string, and has a valid environment.
                 unsafe { settings::before_exec(CStr::from_ptr(path), variables($environment)) };
             }
-            let exec = hidden!($symbol as Exec);
+            let exec = next_symbol!($symbol as Exec);
             // SAFETY: the arguments are the caller's.
             unsafe { exec(path $(, $argument)+) }
         }

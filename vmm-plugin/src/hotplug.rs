@@ -104,7 +104,7 @@ fn stand_in(ram: &GuestRam, address: *mut c_void, len: usize) -> Result<(), Box<
                 0,
             )
         }?;
-        this_process::keep_small_and_private(mapping.address, mapping.len)?;
+        this_process::forbid_thp_and_fork(mapping.address, mapping.len)?;
         Ok(ram.after_standing_in(&mapping)?)
     };
     page().inspect_err(|_| {

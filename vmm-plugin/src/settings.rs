@@ -48,15 +48,15 @@ pub fn before_exec<'a>(program: &CStr, environment: impl Iterator<Item = &'a CSt
 }
 
 /// Reads the settings, or ends the process. Returns the arguments to run with, if they are others.
-pub fn settle(arguments: Arguments) -> Option<Arguments> {
+pub fn init(arguments: Arguments) -> Option<Arguments> {
     let settings = env::var(SETTINGS_VARIABLE).ok()?;
     apply(&settings, arguments).unwrap_or_else(|error| this_process::exit(&error.to_string()))
 }
 
 fn apply(settings: &str, arguments: Arguments) -> Result<Option<Arguments>, Box<dyn Error>> {
     let settings: Settings = serde_json::from_str(settings)?;
-    if let Some(assistant) = settings.assistant {
-        Helper::start(assistant, &settings.socket)?;
+    if let Some(proxy) = settings.assistant {
+        Helper::start(proxy, &settings.socket)?;
         return Ok(None);
     }
     let (profile, arguments) = read(settings, arguments)?;

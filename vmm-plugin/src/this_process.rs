@@ -28,7 +28,7 @@ impl Vmm for ThisProcess {
 
 /// Keeps guest RAM off huge pages, in which a punch leaves no hole, and out of forked children,
 /// whose mapping would have no userfaultfd.
-pub fn keep_small_and_private(address: u64, len: u64) -> io::Result<()> {
+pub fn forbid_thp_and_fork(address: u64, len: u64) -> io::Result<()> {
     match advise(address, len, Advice::LinuxNoHugepage) {
         // The kernel has no transparent huge pages.
         Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {}

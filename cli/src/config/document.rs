@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 use super::rules::VM;
 
 /// Below this, a known key is no likelier to be meant than any other.
-const LEAST_LIKENESS: f64 = 0.5;
+const MIN_SIMILARITY: f64 = 0.5;
 
 #[derive(Debug)]
 pub struct Mistake {
@@ -85,12 +85,12 @@ impl<'a> Entry<'a> {
 
     /// The mistake of a key that is not one of `known`.
     pub fn unknown(&self, known: &[&str]) -> Mistake {
-        let likeness = |key: &&str| strsim::normalized_damerau_levenshtein(key, &self.key);
+        let similarity = |key: &&str| strsim::normalized_damerau_levenshtein(key, &self.key);
         let nearest = known
             .iter()
             .copied()
-            .filter(|key| likeness(key) >= LEAST_LIKENESS || key.starts_with(&self.key))
-            .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+            .filter(|key| similarity(key) >= MIN_SIMILARITY || key.starts_with(&self.key))
+            .max_by(|a, b| similarity(a).total_cmp(&similarity(b)));
         self.mistake(match nearest {
             Some(key) => format!("there is no such key; did you mean {key:?}?"),
             None => format!("there is no such key; use one of {}", known.join(", ")),

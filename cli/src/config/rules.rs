@@ -34,14 +34,14 @@ pub fn qos(table: &Entry) -> Result<Qos, Mistake> {
             return Err(unknown(&entry));
         }
         qos.set(&entry.key, &entry.text()?)
-            .and_then(|()| without_open_questions(qos).check(LARGEST_GUEST_BYTES))
+            .and_then(|()| without_incomparable_min(qos).check(LARGEST_GUEST_BYTES))
             .map_err(|error| entry.mistake(error))?;
     }
     Ok(qos)
 }
 
 /// Whether a share is above so many bytes depends on the guest.
-fn without_open_questions(qos: Qos) -> Qos {
+fn without_incomparable_min(qos: Qos) -> Qos {
     let is_share = |size| matches!(size, Some(Size::Share(_)));
     let is_comparable = is_share(qos.min) == is_share(qos.limit);
     Qos {

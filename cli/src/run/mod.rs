@@ -18,7 +18,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use ebb_agent::Wishes;
+use ebb_agent::Options;
 use ebb_protocol::plugin::{SETTINGS_VARIABLE, Settings};
 use ebb_protocol::userfault::Userfault;
 use rustix::fs::{MemfdFlags, memfd_create};
@@ -49,9 +49,9 @@ pub fn run(socket: Option<PathBuf>, args: RunArgs) -> Result<()> {
     let socket = socket
         .or_else(paths::shared_socket)
         .or_else(|| is_helper.then(paths::own_socket));
-    let (socket, _lifeline) = match socket {
+    let (socket, _liveness_pipe) = match socket {
         Some(socket) => (client::connect(&socket).and(Ok(socket))?, None),
-        None => private::start().map(|(socket, lifeline)| (socket, Some(lifeline)))?,
+        None => private::start().map(|(socket, liveness_pipe)| (socket, Some(liveness_pipe)))?,
     };
     let socket = std::path::absolute(socket)?;
     let mut vmm = Command::new(&path);
@@ -59,7 +59,7 @@ pub fn run(socket: Option<PathBuf>, args: RunArgs) -> Result<()> {
     let become_vmm =
         |vmm: &mut Command| Err(vmm.exec()).with_context(|| format!("cannot run {path:?}"));
     if is_outside {
-        let _inherited = ebb_agent::accompany(Wishes {
+        let _inherited = ebb_agent::start_before_exec(Options {
             socket,
             name: args.name,
             qos: args.qos.into(),
@@ -67,11 +67,11 @@ pub fn run(socket: Option<PathBuf>, args: RunArgs) -> Result<()> {
         })?;
         return become_vmm(&mut vmm);
     }
-    let assistant = is_helper
-        .then(|| helper::start_assistant(&socket))
+    let proxy = is_helper
+        .then(|| helper::start_proxy(&socket))
         .transpose()?;
     let settings = Settings {
-        assistant: assistant.as_ref().map(AsRawFd::as_raw_fd),
+        assistant: proxy.as_ref().map(AsRawFd::as_raw_fd),
         socket,
         name: args.name,
         qos: args.qos.into(),

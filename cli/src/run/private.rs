@@ -40,7 +40,7 @@ pub fn start() -> Result<(PathBuf, OwnedFd)> {
         .for_each(|folder| drop(fs::remove_dir_all(folder)));
     let folder = paths::make_private_folder()?;
     let mut log = File::create_new(folder.join(LOG))?;
-    let (watched, lifeline) = io::pipe()?;
+    let (watched, liveness_pipe) = io::pipe()?;
     let mut supervisor = Command::new(env::current_exe()?)
         .arg("supervise")
         .arg(&folder)
@@ -63,8 +63,8 @@ pub fn start() -> Result<(PathBuf, OwnedFd)> {
         }
         thread::sleep(Duration::from_millis(2));
     }
-    fcntl_setfd(&lifeline, FdFlags::empty())?;
-    Ok((socket, lifeline.into()))
+    fcntl_setfd(&liveness_pipe, FdFlags::empty())?;
+    Ok((socket, liveness_pipe.into()))
 }
 
 fn is_abandoned(folder: &Path) -> bool {

@@ -1,6 +1,6 @@
 //! `ebb top`: the VMs and the tiers, live.
 
-mod marks;
+mod glyphs;
 mod sample;
 #[cfg(test)]
 mod tests;

@@ -34,12 +34,12 @@ pub struct Sampler {
 
 impl Sampler {
     pub fn start(socket: Option<PathBuf>) -> Self {
-        let ((focus, wishes), (results, samples)) = (mpsc::channel(), mpsc::channel());
+        let ((focus, requests), (results, samples)) = (mpsc::channel(), mpsc::channel());
         thread::spawn(move || {
             let mut focus = None;
             loop {
-                match wishes.recv_timeout(PERIOD) {
-                    Ok(wish) => focus = wishes.try_iter().last().unwrap_or(wish),
+                match requests.recv_timeout(PERIOD) {
+                    Ok(request) => focus = requests.try_iter().last().unwrap_or(request),
                     Err(RecvTimeoutError::Timeout) => {}
                     Err(RecvTimeoutError::Disconnected) => return,
                 }

@@ -13,7 +13,7 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Text};
 use ratatui::widgets::{Row, Table, TableState};
 
-use super::marks::{self, Mark};
+use super::glyphs::{self, Glyph};
 use super::sample::{Focus, Sample};
 use crate::status::{self, tiers_in_use};
 
@@ -115,7 +115,7 @@ impl View {
         frame.render_widget(self.tier_table(tiers.width), tiers);
         frame.render_widget(self.map_title(), title);
         frame.render_widget(self.map(), map);
-        frame.render_widget(marks::legend(&marks::OF_HEAT), keys);
+        frame.render_widget(glyphs::legend(&glyphs::OF_HEAT), keys);
         frame.render_widget(Line::from("↑↓ choose a VM  q quit").right_aligned(), keys);
     }
 
@@ -152,7 +152,7 @@ impl View {
             .into_iter()
             .flat_map(|vm| status::notes(&self.latest.status, vm));
         let notes = notes.map(|note| Line::from(note).yellow());
-        Text::from_iter([marks::legend(&marks::OF_BARS)].into_iter().chain(notes))
+        Text::from_iter([glyphs::legend(&glyphs::OF_BARS)].into_iter().chain(notes))
     }
 
     fn vm_table(&self, width: u16) -> Table<'static> {
@@ -180,7 +180,7 @@ impl View {
                 status::p99(vm),
                 status::stall(vm),
             ];
-            row(vm.name.as_str(), marks::memory_bar(vm, bar_width), figures).style(colour_of(vm))
+            row(vm.name.as_str(), glyphs::memory_bar(vm, bar_width), figures).style(colour_of(vm))
         };
         table(("VM", name_width), ("MEMORY", bar_width), columns)
             .rows(vms.iter().map(row))
@@ -208,7 +208,7 @@ impl View {
                     .filter(|_| name == "ssd")
                     .map_or("-".into(), |rate| wear(tier, rate)),
             ];
-            let fill = marks::fill_bar(name, tier.used_bytes, tier.capacity_bytes, bar_width);
+            let fill = glyphs::fill_bar(name, tier.used_bytes, tier.capacity_bytes, bar_width);
             let colour = if tier.errors > 0 {
                 Color::Red
             } else {
@@ -220,12 +220,12 @@ impl View {
             .rows(tiers_in_use(&self.latest.status).map(row))
     }
 
-    fn cells(&self) -> impl ExactSizeIterator<Item = Mark> {
+    fn cells(&self) -> impl ExactSizeIterator<Item = Glyph> {
         let chosen = self.chosen_vm().map(|vm| &vm.name);
         let heat = self.latest.heat.as_ref();
         let heat = heat.filter(|(vm, _)| Some(vm) == chosen);
         let cells = heat.map_or(&[][..], |(_, cells)| cells);
-        cells.iter().copied().map(Mark::of)
+        cells.iter().copied().map(Glyph::of)
     }
 
     fn map_title(&self) -> Line<'static> {
@@ -242,7 +242,7 @@ impl View {
         let cells = Vec::from_iter(self.cells());
         let lines = cells.chunks(self.map_area.width.max(1).into());
         lines
-            .map(|line| Line::from_iter(line.iter().map(|mark| mark.times(1))))
+            .map(|line| Line::from_iter(line.iter().map(|glyph| glyph.times(1))))
             .collect()
     }
 }

@@ -16,7 +16,7 @@ const FLAGS: &str = "S alt-grab async-teardown audio-help ctrl-grab curses daemo
 const REPORTS: &str = "audio-help dump-vmstate h help version";
 
 /// The options that do so when their value asks for help.
-const HELPFUL: &str = "M accel audio audiodev chardev cpu d device display drive machine net \
+const TAKE_HELP: &str = "M accel audio audiodev chardev cpu d device display drive machine net \
     netdev nic object tpmdev trace vga";
 
 /// An option with its value, or else one word: a flag or a disk image.
@@ -66,7 +66,7 @@ impl Argument {
         match &self.value {
             _ if self.is_among(REPORTS) => true,
             Some(value) if Options::is_json(value) => false,
-            Some(value) => self.is_among(HELPFUL) && asks_for_help(value),
+            Some(value) => self.is_among(TAKE_HELP) && asks_for_help(value),
             None => self.takes_value(),
         }
     }

@@ -56,7 +56,7 @@ impl DeviceMemory {
 
 impl Machine {
     /// Reads the arguments, and the `-readconfig` files that they name.
-    pub fn survey(arguments: &[Argument]) -> Result<Self, Error> {
+    pub fn from_arguments(arguments: &[Argument]) -> Result<Self, Error> {
         let mut machine = Self::default();
         for argument in arguments {
             let Some(value) = &argument.value else {

@@ -95,7 +95,7 @@ fn guest_machine(arguments: &[Argument]) -> Result<Option<Machine>, Error> {
     if arguments.iter().any(Argument::ends_qemu) {
         return Ok(None);
     }
-    let machine = Machine::survey(arguments)?;
+    let machine = Machine::from_arguments(arguments)?;
     if machine.is_empty() {
         return Ok(None);
     }

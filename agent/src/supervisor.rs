@@ -12,7 +12,7 @@ use rustix::process::Pid;
 use serde::{Deserialize, Serialize};
 
 use crate::target::Target;
-use crate::{Wishes, sys, worker};
+use crate::{Options, sys, worker};
 
 /// The command by which this program must pass its one argument to [`main`].
 pub const COMMAND: &str = "agent";
@@ -30,16 +30,17 @@ pub enum Task {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Job {
     pub pid: u32,
-    pub wishes: Wishes,
+    #[serde(rename = "wishes")]
+    pub options: Options,
     pub task: Task,
     is_for_worker: bool,
 }
 
 impl Job {
-    pub fn new(pid: u32, wishes: Wishes, task: Task) -> Self {
+    pub fn new(pid: u32, options: Options, task: Task) -> Self {
         Self {
             pid,
-            wishes,
+            options,
             task,
             is_for_worker: false,
         }
@@ -55,10 +56,10 @@ impl Job {
     }
 }
 
-/// A keeper that waits to be told to begin.
-pub struct Keeper(Child);
+/// A supervisor that waits to be told to begin.
+pub struct Supervisor(Child);
 
-impl Keeper {
+impl Supervisor {
     pub fn start(job: &Job) -> Result<Self> {
         let mut command = job.command()?;
         let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
@@ -84,10 +85,10 @@ pub fn report(outcome: Result<(), String>) -> Result<()> {
     // The VMM needs its agent even if nobody listens any more.
     let _ = serde_json::to_writer(io::stdout(), &outcome);
     let _ = io::stdout().flush();
-    fall_silent()
+    close_stdout()
 }
 
-fn fall_silent() -> Result<()> {
+fn close_stdout() -> Result<()> {
     Ok(sys::redirect_stdout(File::create("/dev/null")?)?)
 }
 
@@ -99,15 +100,15 @@ pub fn main(job: &str) -> Result<()> {
     if job.is_for_worker {
         worker::work(&job)
     } else {
-        keep(job)
+        supervise(job)
     }
 }
 
-fn keep(mut job: Job) -> Result<()> {
+fn supervise(mut job: Job) -> Result<()> {
     // SAFETY: the process has opened nothing yet.
     unsafe { sys::close_inherited() }?;
     rustix::process::setsid()?;
-    sys::outlast_polite_signals();
+    sys::ignore_termination_signals();
     io::stdin().read_to_end(&mut Vec::new())?;
     let target = match Target::open(job.pid) {
         Ok(target) => target,
@@ -116,7 +117,7 @@ fn keep(mut job: Job) -> Result<()> {
     job.is_for_worker = true;
     loop {
         let mut worker = job.command()?.spawn()?;
-        fall_silent()?;
+        close_stdout()?;
         // A worker that was not killed has found that there is nothing for it to do.
         if worker.wait()?.success() {
             return Ok(());

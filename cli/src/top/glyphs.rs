@@ -1,39 +1,39 @@
-//! The marks that stand for memory. Each has a shape of its own, so none depends on colour.
+//! The glyphs that stand for memory. Each has a shape of its own, so none depends on colour.
 
 use ebb_protocol::control::{Heat, VmStatus};
 use ratatui::style::Color;
 use ratatui::text::{Line, Span};
 
 #[derive(Clone, Copy)]
-pub struct Mark {
+pub struct Glyph {
     shape: &'static str,
     colour: Color,
     name: &'static str,
 }
 
-const fn mark(shape: &'static str, colour: Color, name: &'static str) -> Mark {
-    Mark {
+const fn glyph(shape: &'static str, colour: Color, name: &'static str) -> Glyph {
+    Glyph {
         shape,
         colour,
         name,
     }
 }
 
-const RESIDENT: Mark = mark("█", Color::Green, "resident");
-const HOT: Mark = mark("█", Color::Red, "hot");
-const WARM: Mark = mark("▆", Color::Yellow, "warm");
-const COLD: Mark = mark("▃", Color::Green, "cold");
-const POOL: Mark = mark("▓", Color::Cyan, "pool");
-const SSD: Mark = mark("▒", Color::Blue, "ssd");
-const HDD: Mark = mark("░", Color::Magenta, "hdd");
-const REMOTE: Mark = mark("▚", Color::LightMagenta, "remote");
-const ZERO: Mark = mark("_", Color::Gray, "zero");
-const UNTOUCHED: Mark = mark("·", Color::DarkGray, "untouched");
+const RESIDENT: Glyph = glyph("█", Color::Green, "resident");
+const HOT: Glyph = glyph("█", Color::Red, "hot");
+const WARM: Glyph = glyph("▆", Color::Yellow, "warm");
+const COLD: Glyph = glyph("▃", Color::Green, "cold");
+const POOL: Glyph = glyph("▓", Color::Cyan, "pool");
+const SSD: Glyph = glyph("▒", Color::Blue, "ssd");
+const HDD: Glyph = glyph("░", Color::Magenta, "hdd");
+const REMOTE: Glyph = glyph("▚", Color::LightMagenta, "remote");
+const ZERO: Glyph = glyph("_", Color::Gray, "zero");
+const UNTOUCHED: Glyph = glyph("·", Color::DarkGray, "untouched");
 
-pub const OF_BARS: [Mark; 7] = [RESIDENT, POOL, SSD, HDD, REMOTE, ZERO, UNTOUCHED];
-pub const OF_HEAT: [Mark; 3] = [HOT, WARM, COLD];
+pub const OF_BARS: [Glyph; 7] = [RESIDENT, POOL, SSD, HDD, REMOTE, ZERO, UNTOUCHED];
+pub const OF_HEAT: [Glyph; 3] = [HOT, WARM, COLD];
 
-impl Mark {
+impl Glyph {
     pub fn of(heat: Heat) -> Self {
         match heat {
             Heat::Hot => HOT,
@@ -53,9 +53,9 @@ impl Mark {
     }
 }
 
-pub fn legend(marks: &[Mark]) -> Line<'static> {
-    let entry = |mark: &Mark| [mark.times(1), format!(" {}  ", mark.name).into()];
-    marks.iter().flat_map(entry).collect()
+pub fn legend(glyphs: &[Glyph]) -> Line<'static> {
+    let entry = |glyph: &Glyph| [glyph.times(1), format!(" {}  ", glyph.name).into()];
+    glyphs.iter().flat_map(entry).collect()
 }
 
 pub fn memory_bar(vm: &VmStatus, width: u16) -> Line<'static> {
@@ -72,22 +72,22 @@ pub fn memory_bar(vm: &VmStatus, width: u16) -> Line<'static> {
 }
 
 pub fn fill_bar(tier: &str, used_bytes: u64, capacity_bytes: u64, width: u16) -> Line<'static> {
-    let mark = OF_BARS.into_iter().find(|mark| mark.name == tier);
+    let glyph = OF_BARS.into_iter().find(|glyph| glyph.name == tier);
     bar(
-        &[(mark.unwrap_or(RESIDENT), used_bytes)],
+        &[(glyph.unwrap_or(RESIDENT), used_bytes)],
         capacity_bytes,
         width,
     )
 }
 
 /// The parts' ends are rounded, and not their lengths, so that errors do not add up.
-fn bar(parts: &[(Mark, u64)], whole: u64, width: u16) -> Line<'static> {
+fn bar(parts: &[(Glyph, u64)], whole: u64, width: u16) -> Line<'static> {
     let (mut line, mut sum, mut drawn) = (Line::default(), 0, 0);
-    for &(mark, amount) in parts.iter().chain([&(UNTOUCHED, whole.max(1))]) {
+    for &(glyph, amount) in parts.iter().chain([&(UNTOUCHED, whole.max(1))]) {
         sum += amount;
         let end = (sum * u64::from(width) + whole / 2) / whole.max(1);
         let end = u16::try_from(end).unwrap_or(width).min(width);
-        line.push_span(mark.times((end - drawn).into()));
+        line.push_span(glyph.times((end - drawn).into()));
         drawn = end;
     }
     line

@@ -18,7 +18,7 @@ const SCRATCH_BYTES: u64 = 64 << 10;
 
 const USERFAULTFD_IOC_NEW: u64 = 0xAA00;
 
-pub struct Implanter<'a> {
+pub struct Injector<'a> {
     target: &'a Target,
     thread: &'a Tracee,
     instruction: u64,
@@ -28,7 +28,7 @@ fn word(value: c_int) -> u64 {
     i64::from(value).cast_unsigned()
 }
 
-impl<'a> Implanter<'a> {
+impl<'a> Injector<'a> {
     pub fn new(target: &'a Target, thread: &'a Tracee) -> io::Result<Self> {
         Ok(Self {
             target,
@@ -74,7 +74,7 @@ impl<'a> Implanter<'a> {
 
     /// Keeps guest RAM off huge pages, in which a punch leaves no hole, and out of forked children,
     /// whose mapping would have no userfaultfd.
-    pub fn keep_small_and_private(&self, address: u64, len: u64) -> io::Result<()> {
+    pub fn forbid_thp_and_fork(&self, address: u64, len: u64) -> io::Result<()> {
         let advise = |advice| self.call(libc::SYS_madvise, &[address, len, word(advice)]);
         match advise(libc::MADV_NOHUGEPAGE) {
             // The kernel has no transparent huge pages.
