@@ -27,7 +27,7 @@ pub const DISK: &str = "/dev/vda";
 pub const CGROUPS: &str = "/sys/fs/cgroup";
 
 /// Shorter than the wait for the host, so that a guest that hangs can be looked at.
-const GUEST_PATIENCE: Duration = Duration::from_secs(160);
+const GUEST_TIMEOUT: Duration = Duration::from_secs(160);
 
 /// Prints the log, the status, and where in the kernel each thread of the daemon and the VMM is.
 const DESCRIBE_HANG: &str = r"tail /tmp/log; ebb status --json | tr -d ' \n'; echo
@@ -252,9 +252,9 @@ impl EmulatedHost {
     }
 
     fn read_line(&mut self) -> Result<String> {
-        let patience = GUEST_PATIENCE.as_secs();
+        let timeout = GUEST_TIMEOUT.as_secs();
         self.run(&format!(
-            "line=$(timeout {patience} sh -c 'read -r line < /tmp/out; echo \"$line\"') && echo \"$line\" && exit
+            "line=$(timeout {timeout} sh -c 'read -r line < /tmp/out; echo \"$line\"') && echo \"$line\" && exit
              {DESCRIBE_HANG}; exit 1"
         ))
     }

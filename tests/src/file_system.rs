@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use crate::MIB;
 use crate::daemon::{disk_folder, succeed};
 
-const BALLAST: &str = "ballast";
+const FILLER: &str = "ballast";
 
 /// A mounted file system. Dropping it unmounts it.
 pub struct FileSystem {
@@ -57,19 +57,19 @@ impl FileSystem {
 
     /// Takes all the space that is free now.
     pub fn fill(&self) -> Result<()> {
-        let mut ballast = File::options()
+        let mut filler = File::options()
             .create(true)
             .append(true)
-            .open(self.path(BALLAST))?;
+            .open(self.path(FILLER))?;
         for step in [1 << 20, 4096] {
-            while ballast.write_all(&vec![1; step]).is_ok() {}
+            while filler.write_all(&vec![1; step]).is_ok() {}
         }
         Ok(())
     }
 
     /// Undoes [`Self::fill`].
     pub fn make_room(&self) -> Result<()> {
-        Ok(fs::remove_file(self.path(BALLAST))?)
+        Ok(fs::remove_file(self.path(FILLER))?)
     }
 }
 

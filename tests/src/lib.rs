@@ -1,6 +1,7 @@
 //! What the end-to-end tests and benchmarks share.
 
 pub mod daemon;
+mod deprecated;
 pub mod emulated_host;
 pub mod faulty_disk;
 pub mod file_system;

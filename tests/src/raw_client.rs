@@ -21,7 +21,7 @@ use rustix::net::{
     SocketFlags, SocketType, sockopt,
 };
 
-use crate::guest::{PATIENCE, wait_until};
+use crate::guest::{TIMEOUT, wait_until};
 
 /// Bytes in a page.
 pub const PAGE: u64 = 4096;
@@ -33,7 +33,7 @@ const ADD_REGION: u32 = 37;
 /// vhost-user's `REM_MEM_REG`.
 pub const REMOVE_REGION: u32 = 38;
 
-/// The flags of a request, without and with a wish for a reply.
+/// The flags of a request, without and with a request for a reply.
 const PLAIN: u32 = 0x1;
 const NEED_REPLY: u32 = 0x9;
 
@@ -100,7 +100,7 @@ impl RawMemory {
             // SAFETY: the page lies in a mapping that is never removed.
             sender.send(unsafe { (address as *const [u8; 4096]).read_volatile() }.to_vec())
         });
-        content.recv_timeout(PATIENCE).context("a fault hangs")
+        content.recv_timeout(TIMEOUT).context("a fault hangs")
     }
 }
 
@@ -116,14 +116,14 @@ impl RawClient {
     /// Connects and agrees on features.
     pub fn connect(socket: &Path) -> Result<Self> {
         let stream = UnixStream::connect(socket)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         let (channel, far_end) = net::socketpair(
             AddressFamily::UNIX,
             SocketType::SEQPACKET,
             SocketFlags::CLOEXEC,
             None,
         )?;
-        sockopt::set_socket_timeout(&channel, sockopt::Timeout::Recv, Some(PATIENCE))?;
+        sockopt::set_socket_timeout(&channel, sockopt::Timeout::Recv, Some(TIMEOUT))?;
         let client = Self {
             stream,
             channel,

@@ -24,7 +24,7 @@ pub const AIO_MODES: [&str; 3] = ["threads", "native", "io_uring"];
 
 /// The disk. Making one needs root.
 pub struct SlowDisk {
-    platter: Arc<Platter>,
+    backing: Arc<Backing>,
     mount: Mount,
 }
 
@@ -40,13 +40,13 @@ impl SlowDisk {
     }
 
     fn mount(content: Vec<u8>, is_always_direct: bool) -> Result<Self> {
-        let platter = Arc::new(Platter {
+        let backing = Arc::new(Backing {
             content,
             is_always_direct,
-            ..Platter::default()
+            ..Backing::default()
         });
-        let mount = Mount::new(Server(platter.clone()), MountFlags::RDONLY)?;
-        Ok(Self { platter, mount })
+        let mount = Mount::new(Server(backing.clone()), MountFlags::RDONLY)?;
+        Ok(Self { backing, mount })
     }
 
     /// Where any process of this user can open the image.
@@ -57,7 +57,7 @@ impl SlowDisk {
     /// The arguments that attach it as a virtio disk, in one of the [`AIO_MODES`]. That is with
     /// `cache=none`, unless it is always direct.
     pub fn qemu_args(&self, aio: &str) -> [String; 2] {
-        let cache = if self.platter.is_always_direct {
+        let cache = if self.backing.is_always_direct {
             "writeback"
         } else {
             "none"
@@ -69,13 +69,13 @@ impl SlowDisk {
 
     /// Sets how long a read takes. This also holds for reads in flight, so zero lets them all go.
     pub fn set_delay(&self, delay: Duration) {
-        *self.platter.delay.lock().expect("no holder panics") = delay;
-        self.platter.delay_changed.notify_all();
+        *self.backing.delay.lock().expect("no holder panics") = delay;
+        self.backing.delay_changed.notify_all();
     }
 
     /// How many reads have begun and have not been answered.
     pub fn reads_in_flight(&self) -> usize {
-        self.platter.in_flight.load(SeqCst)
+        self.backing.in_flight.load(SeqCst)
     }
 }
 
@@ -86,7 +86,7 @@ impl Drop for SlowDisk {
 }
 
 #[derive(Default)]
-struct Platter {
+struct Backing {
     content: Vec<u8>,
     is_always_direct: bool,
     delay: Mutex<Duration>,
@@ -94,7 +94,7 @@ struct Platter {
     in_flight: AtomicUsize,
 }
 
-impl Platter {
+impl Backing {
     fn read_slowly(&self, offset: u64, size: u32) -> &[u8] {
         self.in_flight.fetch_add(1, SeqCst);
         let start = Instant::now();
@@ -111,7 +111,7 @@ impl Platter {
     }
 }
 
-struct Server(Arc<Platter>);
+struct Server(Arc<Backing>);
 
 impl Server {
     fn size(&self) -> u64 {
@@ -149,7 +149,7 @@ impl Filesystem for Server {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let platter = self.0.clone();
-        thread::spawn(move || reply.data(platter.read_slowly(offset, size)));
+        let backing = self.0.clone();
+        thread::spawn(move || reply.data(backing.read_slowly(offset, size)));
     }
 }

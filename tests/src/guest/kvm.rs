@@ -12,13 +12,13 @@ use ebb_images::console::Console;
 use ebb_images::kvm::{self, Command, Extent, Job, Reply, Report};
 
 use super::action::{Answer, MARK};
-use super::{Action, PATIENCE, Ram, Span, vmm_pid};
+use super::{Action, Ram, Span, TIMEOUT, vmm_pid};
 
 /// The KVM guest, booted and waiting for commands.
 pub struct KvmGuest {
     console: Console,
     pages: u64,
-    patience: Duration,
+    timeout: Duration,
     /// Replies that came while an action's answer was awaited.
     early_replies: VecDeque<String>,
 }
@@ -56,7 +56,7 @@ impl KvmGuest {
     /// Starts `command` and waits until the guest is ready.
     pub fn boot(command: process::Command) -> Result<Self> {
         let mut console = Console::spawn(command)?;
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         let pages = loop {
             if let Ok(Reply::Ready { pages }) = console.read_line(deadline)?.parse() {
                 break pages;
@@ -70,7 +70,7 @@ impl KvmGuest {
         Self {
             console,
             pages,
-            patience: PATIENCE,
+            timeout: TIMEOUT,
             early_replies: VecDeque::new(),
         }
     }
@@ -90,8 +90,8 @@ impl KvmGuest {
     }
 
     /// Sets how long each later wait may take.
-    pub fn set_patience(&mut self, patience: Duration) {
-        self.patience = patience;
+    pub fn set_timeout(&mut self, timeout: Duration) {
+        self.timeout = timeout;
     }
 
     /// Runs `job`, and fails if the guest saw a wrong byte.
@@ -124,7 +124,7 @@ impl KvmGuest {
     pub fn reply(&mut self) -> Result<Reply> {
         let line = match self.early_replies.pop_front() {
             Some(line) => line,
-            None => self.console.read_line(Instant::now() + self.patience)?,
+            None => self.console.read_line(Instant::now() + self.timeout)?,
         };
         line.parse()
             .with_context(|| format!("the guest said `{line}`"))
@@ -154,7 +154,7 @@ impl KvmGuest {
     pub fn act(&mut self, action: Action) -> Result<u64> {
         let request = serde_json::to_string(&action)?;
         self.console.send(&format!("{MARK}{request}"))?;
-        let deadline = Instant::now() + self.patience;
+        let deadline = Instant::now() + self.timeout;
         loop {
             let line = self.console.read_line(deadline)?;
             if let Some(answer) = line.strip_prefix(MARK) {
@@ -168,7 +168,7 @@ impl KvmGuest {
     /// Has the guest end its VMM, and returns the status of the process that was started.
     pub fn exit(mut self) -> Result<ExitStatus> {
         self.start(Command::Exit)?;
-        Ok(self.console.wait(Instant::now() + self.patience)?)
+        Ok(self.console.wait(Instant::now() + self.timeout)?)
     }
 
     /// The VMM's process id.

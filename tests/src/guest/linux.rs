@@ -8,12 +8,12 @@ use ebb_images::Accel;
 use ebb_images::console::Console;
 use ebb_images::linux::{Image, Initramfs, Kernel, Output, Series, Shell};
 
-use super::{PATIENCE, Ram, vmm_pid};
+use super::{Ram, TIMEOUT, vmm_pid};
 
 /// The Linux guest, booted and waiting for shell commands.
 pub struct LinuxGuest {
     shell: Shell,
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl LinuxGuest {
@@ -31,18 +31,18 @@ impl LinuxGuest {
 
     /// Starts `command` and waits until the guest is ready.
     pub fn boot(command: Command) -> Result<Self> {
-        Self::boot_within(command, PATIENCE)
+        Self::boot_within(command, TIMEOUT)
     }
 
-    /// The same, with this much patience for the boot and for each later wait.
-    pub fn boot_within(command: Command, patience: Duration) -> Result<Self> {
-        let shell = Shell::boot(command, Instant::now() + patience)?;
-        Ok(Self { shell, patience })
+    /// The same, with this timeout for the boot and for each later wait.
+    pub fn boot_within(command: Command, timeout: Duration) -> Result<Self> {
+        let shell = Shell::boot(command, Instant::now() + timeout)?;
+        Ok(Self { shell, timeout })
     }
 
     /// Sets how long each later wait may take.
-    pub fn set_patience(&mut self, patience: Duration) {
-        self.patience = patience;
+    pub fn set_timeout(&mut self, timeout: Duration) {
+        self.timeout = timeout;
     }
 
     /// Runs a script and returns its output, trimmed. Fails if the script does.
@@ -65,12 +65,12 @@ impl LinuxGuest {
 
     /// Waits for the oldest unfinished script, however it ends.
     pub fn output(&mut self) -> Result<Output> {
-        Ok(self.shell.finish(Instant::now() + self.patience)?)
+        Ok(self.shell.finish(Instant::now() + self.timeout)?)
     }
 
     /// Turns the guest off, and returns the status of the process that was started.
     pub fn exit(self) -> Result<ExitStatus> {
-        Ok(self.shell.power_off(Instant::now() + self.patience)?)
+        Ok(self.shell.power_off(Instant::now() + self.timeout)?)
     }
 
     /// The VMM's process id.

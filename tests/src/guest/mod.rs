@@ -18,6 +18,8 @@ use anyhow::{Result, ensure};
 use ebb_images::QEMU;
 
 use crate::daemon::succeed;
+#[expect(deprecated)]
+pub use crate::deprecated::PATIENCE;
 
 pub use action::{Action, Span};
 pub use kvm::KvmGuest;
@@ -26,7 +28,7 @@ pub use qmp::Qmp;
 pub use vmm::{Ram, vmm_pid};
 
 /// How long a driver waits for an answer unless told otherwise. Only a hang should reach it.
-pub const PATIENCE: Duration = Duration::from_secs(180);
+pub const TIMEOUT: Duration = Duration::from_secs(180);
 
 /// The QEMU under test: the installed one, unless `EBB_TEST_QEMU` names another.
 pub fn qemu() -> Command {
@@ -46,9 +48,9 @@ pub fn wrap(mut wrapper: Command, inner: &Command) -> Command {
     wrapper
 }
 
-/// Polls until `condition` holds, and fails after [`PATIENCE`].
+/// Polls until `condition` holds, and fails after [`TIMEOUT`].
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> Result<bool>) -> Result<()> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while !condition()? {
         ensure!(Instant::now() < deadline, "gave up waiting until {what}");
         thread::sleep(Duration::from_millis(10));

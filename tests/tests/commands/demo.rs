@@ -8,7 +8,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use ebb_images::console::Console;
 use ebb_tests::daemon::{complaint, disk_folder, ebb, succeed};
-use ebb_tests::guest::{LinuxGuest, PATIENCE, vmm_pid};
+use ebb_tests::guest::{LinuxGuest, TIMEOUT, vmm_pid};
 use ebb_tests::needs::Need;
 use ebb_tests::require;
 use rustix::process::{Pid, Signal, kill_process};
@@ -48,7 +48,7 @@ fn the_demo_verifies_its_guest_and_ends_with_the_ram_saved() -> Result<()> {
 fn an_interrupted_demo_ends_its_guest_and_cleans_up() -> Result<()> {
     require!(Need::Qemu, Need::Linux, Need::Mounts);
     leaving_nothing(|demo| {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         let mut console = Console::spawn(demo)?;
         while !console.read_line(deadline)?.contains("RESIDENT") {}
         let qemu = vmm_pid(&console)?;

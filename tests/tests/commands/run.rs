@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use ebb_images::Accel;
 use ebb_images::kvm::Content;
 use ebb_tests::daemon::Daemon;
-use ebb_tests::guest::{KvmGuest, PATIENCE};
+use ebb_tests::guest::{KvmGuest, TIMEOUT};
 use ebb_tests::needs::Need;
 use ebb_tests::paged::PagedVm;
 use ebb_tests::require;
@@ -63,7 +63,7 @@ fn a_signal_reaches_a_paged_qemu() -> Result<()> {
         let console = vm.guest.console();
         let pid = Pid::from_raw(console.pid().cast_signed()).context("no process id")?;
         kill_process(pid, signal)?;
-        let status = console.wait(Instant::now() + PATIENCE)?;
+        let status = console.wait(Instant::now() + TIMEOUT)?;
         assert_eq!((status.code(), status.signal()), ending);
     }
     Ok(())

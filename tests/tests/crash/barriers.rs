@@ -9,8 +9,8 @@ use std::thread;
 use anyhow::{Context, Result, bail};
 use ebb_frontend::{AddressSpace, BarrierAnswer, Frontend, Profile, Region, Vmm};
 use ebb_protocol::plugin::{Call, Channel, Order, Span};
-use ebb_protocol::{Qos, parcel};
-use ebb_tests::guest::PATIENCE;
+use ebb_protocol::{Qos, ancillary};
+use ebb_tests::guest::TIMEOUT;
 use ebb_tests::needs::Need;
 use ebb_tests::raw_client::{PAGE, RawMemory};
 use ebb_tests::require;
@@ -37,7 +37,7 @@ fn accept(listener: &UnixListener) -> Result<Channel> {
     let mut last_handed_over = None;
     loop {
         let mut header = [0; 12];
-        let (_, mut enclosures) = parcel::receive(&stream, &mut header)?;
+        let (_, mut received) = ancillary::receive(&stream, &mut header)?;
         let [kind, _, len] = [0, 1, 2].map(|at| u32::from_le_bytes(header.as_chunks().0[at]));
         stream.read_exact(&mut vec![0; len as usize])?;
         match FrontendReq::try_from(kind) {
@@ -45,7 +45,7 @@ fn accept(listener: &UnixListener) -> Result<Channel> {
                 reply(&stream, kind, 0x4008_8008)?;
             }
             Ok(FrontendReq::SET_DEVICE_STATE_FD) => {
-                last_handed_over = enclosures.descriptors.pop();
+                last_handed_over = received.descriptors.pop();
                 reply(&stream, kind, 0x100)?;
             }
             Ok(FrontendReq::ADD_MEM_REG) => break reply(&stream, kind, 0)?,
@@ -97,12 +97,12 @@ fn a_dead_daemons_barrier_does_not_vouch_for_the_next_ones() -> Result<()> {
 
     // This daemon orders a barrier, and dies before it answers the attach.
     accept(&listener)?.send(&Order::Barrier { id: 1 })?;
-    let stale = barriers.recv_timeout(PATIENCE)?;
+    let stale = barriers.recv_timeout(TIMEOUT)?;
 
     let successor = accept(&listener)?;
     successor.send(&Order::Done)?;
     successor.send(&Order::Barrier { id: 1 })?;
-    let own = barriers.recv_timeout(PATIENCE)?;
+    let own = barriers.recv_timeout(TIMEOUT)?;
     stale.give(None);
     own.give(Some("a read is in flight".into()));
 

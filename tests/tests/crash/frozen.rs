@@ -52,7 +52,7 @@ fn abc() -> Vec<u8> {
 }
 
 /// A daemon that has yet to start, on the files of a VM whose VMM is this process.
-fn heir(is_encrypted: bool) -> Result<Daemon> {
+fn successor(is_encrypted: bool) -> Result<Daemon> {
     let mut daemon = Daemon::new(&[])?;
     daemon.add_disk("--ssd", "ssd", "8M");
     let folder = daemon.state_dir().join("vm-3");
@@ -106,7 +106,7 @@ fn resume(daemon: &mut Daemon) -> Result<(RawMemory, RawClient)> {
 #[test]
 fn the_first_formats_still_open() -> Result<()> {
     require!(Need::Root);
-    let mut daemon = heir(false)?;
+    let mut daemon = successor(false)?;
     let (memory, _client) = resume(&mut daemon)?;
     let vm = daemon.vm("frozen")?;
     assert_eq!(
@@ -127,7 +127,7 @@ fn the_first_formats_still_open() -> Result<()> {
 #[test]
 fn the_first_cipher_still_decrypts() -> Result<()> {
     require!(Need::Root);
-    let mut daemon = heir(true)?;
+    let mut daemon = successor(true)?;
     let (memory, _client) = resume(&mut daemon)?;
     assert_eq!(memory.page(1500)?, abc());
     Ok(())
@@ -136,7 +136,7 @@ fn the_first_cipher_still_decrypts() -> Result<()> {
 #[test]
 fn the_first_protocol_is_still_spoken() -> Result<()> {
     require!(Need::Root);
-    let mut daemon = heir(false)?;
+    let mut daemon = successor(false)?;
     let memory = RawMemory::new(8 * MIB)?;
     daemon.start()?;
     let client = RawClient::with_memory(&daemon.socket(), &memory)?;
@@ -173,7 +173,7 @@ fn the_first_protocol_is_still_spoken() -> Result<()> {
 #[test]
 fn the_second_protocol_is_still_spoken() -> Result<()> {
     require!(Need::Root);
-    let mut daemon = heir(false)?;
+    let mut daemon = successor(false)?;
     let memory = RawMemory::new(8 * MIB)?;
     daemon.start()?;
     let client = RawClient::with_memory(&daemon.socket(), &memory)?;
@@ -197,7 +197,7 @@ fn the_second_protocol_is_still_spoken() -> Result<()> {
 
 #[test]
 fn an_unknown_state_format_is_refused_untouched() -> Result<()> {
-    let mut daemon = heir(false)?;
+    let mut daemon = successor(false)?;
     fs::write(
         daemon.state_dir().join("state.json"),
         r#"{"format":999,"disks":"elsewhere"}"#,
@@ -208,7 +208,7 @@ fn an_unknown_state_format_is_refused_untouched() -> Result<()> {
 
 #[test]
 fn an_unknown_swap_file_format_is_refused_untouched() -> Result<()> {
-    let mut daemon = heir(false)?;
+    let mut daemon = successor(false)?;
     let swap = File::options().write(true).open(daemon.path("ssd"))?;
     swap.write_all_at(&999_u32.to_le_bytes(), 8)?;
     let before = fs::read(daemon.path("ssd"))?;
@@ -225,7 +225,7 @@ fn an_unknown_swap_file_format_is_refused_untouched() -> Result<()> {
 #[test]
 fn an_unknown_protocol_is_refused_and_its_pages_are_kept() -> Result<()> {
     require!(Need::Root);
-    let mut daemon = heir(false)?;
+    let mut daemon = successor(false)?;
     let memory = RawMemory::new(8 * MIB)?;
     daemon.start()?;
     let call = |message: &str| {
@@ -243,7 +243,7 @@ fn an_unknown_protocol_is_refused_and_its_pages_are_kept() -> Result<()> {
 
 #[test]
 fn state_of_an_earlier_boot_is_cleaned_up() -> Result<()> {
-    let mut daemon = heir(false)?;
+    let mut daemon = successor(false)?;
     let record = daemon.state_dir().join("vm-3/vm.json");
     fs::write(
         &record,

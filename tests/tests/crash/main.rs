@@ -38,8 +38,8 @@ fn paged_guest(daemon: &Daemon, class: &str) -> Result<KvmGuest> {
 fn refusal(daemon: &mut Daemon) -> Result<String> {
     let files = |daemon: &Daemon| {
         let mut files = BTreeMap::new();
-        photograph(&daemon.state_dir(), &mut files)?;
-        photograph(&daemon.path(""), &mut files)?;
+        snapshot(&daemon.state_dir(), &mut files)?;
+        snapshot(&daemon.path(""), &mut files)?;
         files.remove(&daemon.path("log"));
         anyhow::Ok(files)
     };
@@ -53,13 +53,13 @@ fn refusal(daemon: &mut Daemon) -> Result<String> {
 }
 
 /// A sparse file's length, and each stretch of data with its offset.
-type Photo = (u64, Vec<(u64, Vec<u8>)>);
+type Snapshot = (u64, Vec<(u64, Vec<u8>)>);
 
-fn photograph(folder: &Path, photos: &mut BTreeMap<PathBuf, Photo>) -> Result<()> {
+fn snapshot(folder: &Path, snapshots: &mut BTreeMap<PathBuf, Snapshot>) -> Result<()> {
     for entry in fs::read_dir(folder).into_iter().flatten() {
         let path = entry?.path();
         if path.is_dir() {
-            photograph(&path, photos)?;
+            snapshot(&path, snapshots)?;
             continue;
         }
         let (file, mut stretches, mut end) = (File::open(&path)?, Vec::new(), 0);
@@ -77,7 +77,7 @@ fn photograph(folder: &Path, photos: &mut BTreeMap<PathBuf, Photo>) -> Result<()
                 );
             }
         }
-        photos.insert(path, (file.metadata()?.len(), stretches));
+        snapshots.insert(path, (file.metadata()?.len(), stretches));
     }
     Ok(())
 }

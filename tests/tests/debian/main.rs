@@ -22,7 +22,7 @@ const LIMIT_MIB: u64 = 48;
 const DATA_MIB: u64 = 4 * LIMIT_MIB;
 
 const CONSOLE: &str = "/var/lib/libvirt/qemu/console";
-const PATIENCE: Duration = Duration::from_secs(900);
+const TIMEOUT: Duration = Duration::from_secs(900);
 
 struct Host {
     shell: LinuxGuest,
@@ -47,7 +47,7 @@ impl Host {
         let mut qemu = guest::qemu();
         qemu.args(host.qemu_args(share.path())).args(["-m", "3G"]);
         Ok(Self {
-            shell: LinuxGuest::boot_within(qemu, PATIENCE)?,
+            shell: LinuxGuest::boot_within(qemu, TIMEOUT)?,
             start: Instant::now(),
             _share: share,
         })

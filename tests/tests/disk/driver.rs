@@ -10,7 +10,7 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use ebb_tests::MIB;
-use ebb_tests::guest::PATIENCE;
+use ebb_tests::guest::TIMEOUT;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{MemfdFlags, memfd_create};
 use vhost::vhost_user::Frontend;
@@ -176,7 +176,7 @@ impl Driver {
             PollFd::new(&call, PollFlags::IN),
             PollFd::new(&self.stream, PollFlags::IN),
         ];
-        let ready = poll(&mut sources, Some(&Timespec::try_from(PATIENCE)?))?;
+        let ready = poll(&mut sources, Some(&Timespec::try_from(TIMEOUT)?))?;
         ensure!(ready > 0, "the disk does not answer");
         if sources[0].revents().is_empty() {
             return Ok(None);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use ebb_images::Accel;
 use ebb_images::kvm::{self, Command, Content, Depth, Job, MAX_CPUS, Refusal, Reply, Workload};
-use ebb_tests::guest::{KvmGuest, PATIENCE, Qmp, wait_until, wrap};
+use ebb_tests::guest::{KvmGuest, Qmp, TIMEOUT, wait_until, wrap};
 use ebb_tests::needs::Need;
 use ebb_tests::require;
 use serde_json::json;
@@ -45,7 +45,7 @@ fn its_workloads_run_with_interrupts_on() -> Result<()> {
         .args(Qmp::args(&folder.path().join("qmp")));
     let mut guest = KvmGuest::boot(qemu)?;
     let mut qmp = Qmp::connect(&folder.path().join("qmp"))?;
-    guest.start(Job::new(Workload::Sweep).lasting(PATIENCE))?;
+    guest.start(Job::new(Workload::Sweep).lasting(TIMEOUT))?;
     let mut registers = String::new();
     wait_until("it is in ring 3", || {
         let command = json!({"command-line": "info registers"});
@@ -191,7 +191,7 @@ fn the_driver_finds_a_wrapped_vmm_and_ends_it() -> Result<()> {
     let pid = guest.vmm_pid()?;
     assert_ne!(pid, guest.console().pid());
 
-    guest.set_patience(Duration::from_millis(10));
+    guest.set_timeout(Duration::from_millis(10));
     assert!(guest.reply().unwrap_err().to_string().contains("in time"));
     drop(guest);
     assert!(!Path::new(&format!("/proc/{pid}")).exists());

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use anyhow::Result;
-use ebb_tests::guest::{LinuxGuest, PATIENCE, wait_until};
+use ebb_tests::guest::{LinuxGuest, TIMEOUT, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::require;
 use ebb_tests::slow_disk::{AIO_MODES, SlowDisk};
@@ -61,7 +61,7 @@ fn paging_during_a_read_loses_it_in_every_aio_mode() -> Result<()> {
         let mut guest = LinuxGuest::boot(qemu)?;
         for (is_paged_meanwhile, verdict) in [(true, "different"), (false, "same")] {
             page_out_and_in(&guest)?;
-            disk.set_delay(PATIENCE);
+            disk.set_delay(TIMEOUT);
             guest.start(READ)?;
             wait_until("the read begins", || Ok(disk.reads_in_flight() > 0))?;
             if is_paged_meanwhile {

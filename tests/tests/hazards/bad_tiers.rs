@@ -12,7 +12,7 @@ use ebb_tests::guest::wait_until;
 use ebb_tests::needs::Need;
 use ebb_tests::require;
 
-use crate::rig::{FaultyRig, SWEEP, evict, evicted, filled};
+use crate::fixture::{FaultyFixture, SWEEP, evict, evicted, filled};
 
 const LIMITED: [&str; 4] = ["--name", "vm", "--limit", "8M"];
 
@@ -23,29 +23,29 @@ fn wait_for_trouble(daemon: &Daemon, name: &str, cause: &str) -> Result<()> {
     })
 }
 
-fn with_spare_hdd() -> Result<FaultyRig> {
-    let mut rig = FaultyRig::new()?;
-    rig.daemon.add_disk("--hdd", "hdd", "256M");
-    rig.daemon.start()?;
-    Ok(rig)
+fn with_spare_hdd() -> Result<FaultyFixture> {
+    let mut fixture = FaultyFixture::new()?;
+    fixture.daemon.add_disk("--hdd", "hdd", "256M");
+    fixture.daemon.start()?;
+    Ok(fixture)
 }
 
 #[test]
 fn failed_reads_are_retried_until_the_disk_recovers() -> Result<()> {
     require!(Need::Kvm, Need::SlowDisk);
-    let rig = FaultyRig::started()?;
-    let mut guest = evicted(&rig.daemon, "vm")?;
-    rig.disk.set(Health::Failing);
+    let fixture = FaultyFixture::started()?;
+    let mut guest = evicted(&fixture.daemon, "vm")?;
+    fixture.disk.set(Health::Failing);
     guest.start(SWEEP)?;
-    wait_for_trouble(&rig.daemon, "vm", "cannot read")?;
+    wait_for_trouble(&fixture.daemon, "vm", "cannot read")?;
     wait_until("it has tried many times", || {
-        Ok(rig.daemon.tier("ssd")?.errors >= 10)
+        Ok(fixture.daemon.tier("ssd")?.errors >= 10)
     })?;
-    filled(&rig.daemon, &["--name", "other"])?.run(SWEEP)?;
+    filled(&fixture.daemon, &["--name", "other"])?.run(SWEEP)?;
 
-    rig.disk.set(Health::Good);
+    fixture.disk.set(Health::Good);
     guest.finish()?;
-    assert_eq!(rig.daemon.vm("vm")?.trouble, None);
+    assert_eq!(fixture.daemon.vm("vm")?.trouble, None);
     Ok(())
 }
 
@@ -56,17 +56,17 @@ fn pages_that_cannot_be_written_stay_resident_until_they_can() -> Result<()> {
         (Health::Failing, "Input/output"),
         (Health::Full, "No space"),
     ] {
-        let rig = FaultyRig::started()?;
-        rig.disk.set(health);
-        let mut guest = filled(&rig.daemon, &LIMITED)?;
-        wait_for_trouble(&rig.daemon, "vm", cause)?;
+        let fixture = FaultyFixture::started()?;
+        fixture.disk.set(health);
+        let mut guest = filled(&fixture.daemon, &LIMITED)?;
+        wait_for_trouble(&fixture.daemon, "vm", cause)?;
         guest.run(SWEEP)?;
         let ram = guest.ram()?;
         assert!(ram.allocated_bytes()? > 24 * MIB);
 
-        rig.disk.set(Health::Good);
+        fixture.disk.set(Health::Good);
         wait_until("it is back under its limit", || {
-            Ok(ram.allocated_bytes()? <= 8 * MIB && rig.daemon.vm("vm")?.trouble.is_none())
+            Ok(ram.allocated_bytes()? <= 8 * MIB && fixture.daemon.vm("vm")?.trouble.is_none())
         })?;
         guest.run(SWEEP)?;
     }
@@ -76,10 +76,10 @@ fn pages_that_cannot_be_written_stay_resident_until_they_can() -> Result<()> {
 #[test]
 fn another_tier_takes_what_a_failing_one_cannot() -> Result<()> {
     require!(Need::Kvm, Need::SlowDisk);
-    let rig = with_spare_hdd()?;
-    rig.disk.set(Health::Failing);
-    let mut guest = evicted(&rig.daemon, "vm")?;
-    assert_eq!(rig.daemon.vm("vm")?.stored_bytes.ssd, 0);
+    let fixture = with_spare_hdd()?;
+    fixture.disk.set(Health::Failing);
+    let mut guest = evicted(&fixture.daemon, "vm")?;
+    assert_eq!(fixture.daemon.vm("vm")?.stored_bytes.ssd, 0);
     guest.run(SWEEP)?;
     Ok(())
 }
@@ -87,23 +87,23 @@ fn another_tier_takes_what_a_failing_one_cannot() -> Result<()> {
 #[test]
 fn a_stall_of_30_seconds_holds_up_only_the_faults_that_need_that_disk() -> Result<()> {
     require!(Need::Kvm, Need::SlowDisk);
-    let rig = with_spare_hdd()?;
-    let mut reader = evicted(&rig.daemon, "reader")?;
-    rig.disk.set(Health::Stalled);
+    let fixture = with_spare_hdd()?;
+    let mut reader = evicted(&fixture.daemon, "reader")?;
+    fixture.disk.set(Health::Stalled);
     let stall = thread::spawn(|| thread::sleep(Duration::from_secs(30)));
     reader.start(SWEEP)?;
 
-    let mut writer = filled(&rig.daemon, &LIMITED)?;
-    wait_for_trouble(&rig.daemon, "vm", "does not answer")?;
+    let mut writer = filled(&fixture.daemon, &LIMITED)?;
+    wait_for_trouble(&fixture.daemon, "vm", "does not answer")?;
     writer.run(SWEEP)?;
 
-    let mut latecomer = evicted(&rig.daemon, "latecomer")?;
+    let mut latecomer = evicted(&fixture.daemon, "latecomer")?;
     latecomer.run(SWEEP)?;
 
     stall.join().expect("sleeping does not panic");
-    rig.disk.set(Health::Good);
+    fixture.disk.set(Health::Good);
     reader.finish()?;
-    evict(&rig.daemon, "vm", &writer)?;
+    evict(&fixture.daemon, "vm", &writer)?;
     writer.run(SWEEP)?;
     Ok(())
 }

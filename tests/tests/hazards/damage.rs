@@ -11,7 +11,7 @@ use ebb_tests::guest::{Action, KvmGuest};
 use ebb_tests::needs::Need;
 use ebb_tests::require;
 
-use crate::rig::{SWEEP, ZEROS, daemon, daemon_without, evict, filled};
+use crate::fixture::{SWEEP, ZEROS, daemon, daemon_without, evict, filled};
 
 fn swap_file(daemon: &Daemon) -> Result<File> {
     let path = daemon.path("ssd");
@@ -35,10 +35,10 @@ fn with_flipped_bit(daemon: &Daemon) -> Result<KvmGuest> {
 }
 
 fn assert_stopped(guest: &mut KvmGuest, daemon: &Daemon) {
-    let last_words = format!("{:#}", guest.run(SWEEP).expect_err("the VM stops"));
+    let final_message = format!("{:#}", guest.run(SWEEP).expect_err("the VM stops"));
     let path = daemon.path("ssd").display().to_string();
     for part in ["exit status: 1", "stopping VM \"vm\"", "is damaged", &path] {
-        assert!(last_words.contains(part), "{last_words}");
+        assert!(final_message.contains(part), "{final_message}");
     }
 }
 

@@ -8,7 +8,7 @@ use ebb_tests::guest::{Action, KvmGuest, Span, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::require;
 
-use crate::rig::{FaultyRig, SWEEP, ZEROS, daemon, evicted, filled, start_without};
+use crate::fixture::{FaultyFixture, SWEEP, ZEROS, daemon, evicted, filled, start_without};
 
 /// Discards page by page, in a scattered order.
 fn balloon(span: Span) -> impl Iterator<Item = Action> {
@@ -50,18 +50,21 @@ fn a_balloon_inflates_and_deflates_during_a_fault_storm() -> Result<()> {
 #[test]
 fn a_lone_fault_is_served_after_discards_and_then_silence() -> Result<()> {
     require!(Need::Kvm, Need::SlowDisk);
-    let rig = FaultyRig::started()?;
-    let mut guest = evicted(&rig.daemon, "vm")?;
+    let fixture = FaultyFixture::started()?;
+    let mut guest = evicted(&fixture.daemon, "vm")?;
     let neighbours = guest.span(1001..1065)?;
     guest.run(SWEEP.pages(2990..2991))?;
 
-    rig.disk.set(Health::Stalled);
+    fixture.disk.set(Health::Stalled);
     guest.start(SWEEP.pages(3000..3001))?;
-    wait_until("the read begins", || Ok(rig.disk.stalled_requests() > 0))?;
+    wait_until(
+        "the read begins",
+        || Ok(fixture.disk.stalled_requests() > 0),
+    )?;
     for discard in balloon(neighbours) {
         guest.act(discard)?;
     }
-    rig.disk.set(Health::Good);
+    fixture.disk.set(Health::Good);
     guest.finish()?;
     guest.run(ZEROS.pages(1001..1065))?;
     guest.run(SWEEP)?;
@@ -69,40 +72,45 @@ fn a_lone_fault_is_served_after_discards_and_then_silence() -> Result<()> {
 }
 
 /// Discards a page whose old bytes the disk has fetched, and has the disk deliver them afterwards.
-fn discard_during_read(rig: &FaultyRig) -> Result<KvmGuest> {
-    let mut guest = evicted(&rig.daemon, "vm")?;
+fn discard_during_read(fixture: &FaultyFixture) -> Result<KvmGuest> {
+    let mut guest = evicted(&fixture.daemon, "vm")?;
     let page = guest.span(3000..3001)?;
     // This brings the guest's own code and tables back, so that the next read is of the page.
     guest.run(SWEEP.pages(2990..2991))?;
 
-    rig.disk.set(Health::Stalled);
+    fixture.disk.set(Health::Stalled);
     guest.start(ZEROS.pages(3000..3001))?;
-    wait_until("the read begins", || Ok(rig.disk.stalled_requests() > 0))?;
+    wait_until(
+        "the read begins",
+        || Ok(fixture.disk.stalled_requests() > 0),
+    )?;
     guest.act(Action::Discard(page))?;
-    rig.disk.set(Health::Good);
+    fixture.disk.set(Health::Good);
     Ok(guest)
 }
 
 #[test]
 fn a_page_discarded_during_its_read_stays_zero() -> Result<()> {
     require!(Need::Kvm, Need::SlowDisk);
-    let mut rig = FaultyRig::started()?;
-    let mut guest = discard_during_read(&rig)?;
+    let mut fixture = FaultyFixture::started()?;
+    let mut guest = discard_during_read(&fixture)?;
     guest.finish()?;
     guest.run(SWEEP)?;
-    assert_eq!(rig.daemon.try_wait()?, None);
+    assert_eq!(fixture.daemon.try_wait()?, None);
     Ok(())
 }
 
-/// The ledger then refuses a page that nobody is loading, and that ends the daemon.
+/// The page table then refuses a page that nobody is loading, and that ends the daemon.
 #[test]
 fn without_cancelling_the_read_its_stale_page_arrives() -> Result<()> {
     require!(Need::Kvm, Need::SlowDisk);
-    let mut rig = FaultyRig::new()?;
-    start_without(&mut rig.daemon, "cancel")?;
-    let _guest = discard_during_read(&rig)?;
-    wait_until("the daemon ends", || Ok(rig.daemon.try_wait()?.is_some()))?;
-    assert!(rig.daemon.log().contains("cannot become"));
+    let mut fixture = FaultyFixture::new()?;
+    start_without(&mut fixture.daemon, "cancel")?;
+    let _guest = discard_during_read(&fixture)?;
+    wait_until("the daemon ends", || {
+        Ok(fixture.daemon.try_wait()?.is_some())
+    })?;
+    assert!(fixture.daemon.log().contains("cannot become"));
     Ok(())
 }
 

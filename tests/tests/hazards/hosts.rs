@@ -9,7 +9,7 @@ use ebb_tests::guest::{Action, Span, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::require;
 
-use crate::rig::{SWEEP, ZEROS};
+use crate::fixture::{SWEEP, ZEROS};
 
 const HUGE_PAGES: &str = "/sys/kernel/mm/transparent_hugepage";
 const FILL: Job = Job::fill(Content::Random);

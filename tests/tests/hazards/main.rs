@@ -3,11 +3,11 @@
 mod bad_tiers;
 mod damage;
 mod discards;
+mod fixture;
 mod hosts;
 mod numa;
 mod passthrough;
 mod pins;
-mod rig;
 mod sharing;
 mod stopped;
 mod swap_files;

@@ -7,7 +7,7 @@ use ebb_tests::emulated_host::{CGROUPS, EmulatedHost, QEMU_COMMAND};
 use ebb_tests::needs::Need;
 use ebb_tests::require;
 
-use crate::rig::SWEEP;
+use crate::fixture::SWEEP;
 
 const HARDWARE: &str = "-smp 2 -object memory-backend-ram,id=a,size=320M -object memory-backend-ram,id=b,size=320M \
     -numa node,memdev=a,cpus=0 -numa node,memdev=b,cpus=1";

@@ -11,7 +11,7 @@ use ebb_tests::guest::wait_until;
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 
-use crate::rig::{SWEEP, ZEROS};
+use crate::fixture::{SWEEP, ZEROS};
 
 const HARDWARE: &str = "-M q35 -device intel-iommu,intremap=on,caching-mode=on -device edu,addr=8";
 const DEVICE: &str = "/sys/bus/pci/devices/0000:00:08.0";

@@ -10,7 +10,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::paged::mibs;
 use ebb_tests::{MIB, require};
 
-use crate::rig::{SWEEP, daemon, daemon_without, evict, evicted, filled, hold_reason};
+use crate::fixture::{SWEEP, daemon, daemon_without, evict, evicted, filled, hold_reason};
 
 #[test]
 fn locked_memory_holds_the_vm() -> Result<()> {

@@ -7,7 +7,7 @@ use ebb_tests::guest::{Action, KvmGuest, Span, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::require;
 
-use crate::rig::{SWEEP, daemon, daemon_without, evict, evicted, filled, hold_reason};
+use crate::fixture::{SWEEP, daemon, daemon_without, evict, evicted, filled, hold_reason};
 
 /// Whether `read` finds in an evicted guest what was there before.
 fn reads_right(daemon: &Daemon, read: fn(Span) -> Action) -> Result<(KvmGuest, bool)> {

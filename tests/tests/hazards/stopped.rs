@@ -7,7 +7,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::rig::{SWEEP, evict, filled};
+use crate::fixture::{SWEEP, evict, filled};
 
 fn signal(guest: &KvmGuest, signal: Signal) -> Result<()> {
     let pid = Pid::from_raw(guest.vmm_pid()?.cast_signed()).context("no process id")?;

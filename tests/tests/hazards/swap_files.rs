@@ -13,7 +13,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::require;
 use rustix::process::Signal;
 
-use crate::rig::{SWEEP, daemon, evicted, start_without};
+use crate::fixture::{SWEEP, daemon, evicted, start_without};
 
 const LOSETUP: Need = Need::Program("losetup", "mount");
 const MKFS: Need = Need::Program("mkfs.ext4", "e2fsprogs");

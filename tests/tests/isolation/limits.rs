@@ -15,7 +15,7 @@ use ebb_tests::{MIB, raise_open_file_limit, require};
 use rustix::process::{Signal, Uid};
 
 use crate::users::open_to_all;
-use crate::{NOBODY, Scene, assert_says};
+use crate::{Fixture, NOBODY, assert_says};
 
 const TIB: u64 = 1 << 40;
 
@@ -64,9 +64,9 @@ fn a_daemon_has_at_most_64_swap_files() -> Result<()> {
 #[test]
 fn a_daemon_has_at_most_1024_vms() -> Result<()> {
     require!(Need::Kvm);
-    let mut scene = Scene::new(&[])?;
-    scene.daemon.stop(Signal::KILL)?;
-    let first = scene.daemon.state_dir().join("vm-0");
+    let mut fixture = Fixture::new(&[])?;
+    fixture.daemon.stop(Signal::KILL)?;
+    let first = fixture.daemon.state_dir().join("vm-0");
     let record = fs::read_to_string(first.join("vm.json"))?;
     for id in 1..1024 {
         let copy = first.with_file_name(format!("vm-{id}"));
@@ -78,10 +78,10 @@ fn a_daemon_has_at_most_1024_vms() -> Result<()> {
         File::create(copy.join("map"))?.set_len(fs::metadata(first.join("map"))?.len())?;
         File::create(copy.join("pool"))?;
     }
-    scene.daemon.start()?;
-    let mut one_more = scene.daemon.run(&[], &KvmGuest::test_vmm(16, 1));
+    fixture.daemon.start()?;
+    let mut one_more = fixture.daemon.run(&[], &KvmGuest::test_vmm(16, 1));
     assert_says(&complaint(&mut one_more)?, "the limit is 1024 VMs");
-    scene.goes_on()
+    fixture.goes_on()
 }
 
 #[test]

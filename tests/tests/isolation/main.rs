@@ -14,12 +14,12 @@ const NOBODY: u32 = 65534;
 const SWEEP: Job = Job::new(Workload::Sweep);
 
 /// A daemon with a real guest named `real`, which is to notice nothing.
-struct Scene {
+struct Fixture {
     guest: KvmGuest,
     daemon: Daemon,
 }
 
-impl Scene {
+impl Fixture {
     fn new(flags: &[&str]) -> Result<Self> {
         let daemon = Daemon::with_ssd(flags)?;
         let vmm = KvmGuest::test_vmm(16, 1);

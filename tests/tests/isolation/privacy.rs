@@ -12,7 +12,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::raw_client::{RawClient, RawMemory};
 use ebb_tests::{MIB, require};
 
-use crate::{SWEEP, Scene, assert_says};
+use crate::{Fixture, SWEEP, assert_says};
 
 #[test]
 fn swap_files_and_state_are_private() -> Result<()> {
@@ -54,10 +54,10 @@ fn a_state_folder_that_others_can_change_is_refused() -> Result<()> {
 #[test]
 fn a_guest_never_sees_another_s_pages() -> Result<()> {
     require!(Need::Kvm);
-    let mut scene = Scene::new(&[])?;
+    let mut fixture = Fixture::new(&[])?;
     for _ in 0..2 {
         let mut guest = KvmGuest::boot(
-            scene
+            fixture
                 .daemon
                 .run(&["--limit=4M"], &KvmGuest::test_vmm(16, 1)),
         )?;
@@ -65,7 +65,7 @@ fn a_guest_never_sees_another_s_pages() -> Result<()> {
         guest.run(Job::fill(Content::Random).seed(2))?;
         guest.run(SWEEP)?;
     }
-    scene.goes_on()
+    fixture.goes_on()
 }
 
 /// Refills the guest and evicts it. Returns how many of its pages' first 16 bytes are then on disk.

@@ -11,16 +11,16 @@ use anyhow::{Context, Result};
 use ebb_images::kvm::{self, Content, Job};
 use ebb_images::{Accel, QEMU};
 use ebb_protocol::control::Status;
-use ebb_protocol::plugin::abstract_twin;
+use ebb_protocol::plugin::abstract_address;
 use ebb_tests::daemon::{Daemon, complaint, succeed};
 use ebb_tests::guest::{KvmGuest, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, built_program, require};
 
-use crate::{NOBODY, SWEEP, Scene, assert_says};
+use crate::{Fixture, NOBODY, SWEEP, assert_says};
 
 const SETPRIV: Need = Need::Program("setpriv", "util-linux");
-const STRANGER: u32 = NOBODY - 1;
+const OTHER_USER: u32 = NOBODY - 1;
 
 /// Lets every user reach the daemon's socket, and the folders that hold its state and swap files.
 pub fn open_to_all(daemon: &Daemon) -> Result<()> {
@@ -71,9 +71,9 @@ fn run_as(uid: u32, daemon: &Daemon, flags: &[&str]) -> Command {
 #[test]
 fn another_user_can_neither_see_nor_control_a_vm() -> Result<()> {
     require!(Need::Kvm, Need::Root, SETPRIV);
-    let mut scene = Scene::new(&[])?;
-    publish_programs(&scene.daemon)?;
-    let ebb = |words: &[&str]| as_user(NOBODY, &scene.daemon, &scene.daemon.command(words));
+    let mut fixture = Fixture::new(&[])?;
+    publish_programs(&fixture.daemon)?;
+    let ebb = |words: &[&str]| as_user(NOBODY, &fixture.daemon, &fixture.daemon.command(words));
     let status: Status = serde_json::from_str(&succeed(&mut ebb(&["status", "--json"]))?)?;
     assert!(status.vms.is_empty());
     for verb in ["reclaim", "hold", "release", "detach", "trace"] {
@@ -86,7 +86,7 @@ fn another_user_can_neither_see_nor_control_a_vm() -> Result<()> {
         &complaint(&mut ebb(&["set", "real", "--weight=1"]))?,
         "you have no VM named",
     );
-    scene.goes_on()
+    fixture.goes_on()
 }
 
 #[test]
@@ -98,7 +98,7 @@ fn an_unprivileged_vmm_is_paged_and_its_user_controls_it() -> Result<()> {
     guest.run(Job::fill(Content::Mix))?;
     let reclaim = daemon.command(&["reclaim", "mine"]);
     assert_says(
-        &complaint(&mut as_user(STRANGER, &daemon, &reclaim))?,
+        &complaint(&mut as_user(OTHER_USER, &daemon, &reclaim))?,
         "you have no VM named",
     );
     succeed(&mut as_user(NOBODY, &daemon, &reclaim))?;
@@ -114,21 +114,21 @@ fn only_priority_users_claim_lc_a_minimum_or_a_hold() -> Result<()> {
     let daemon = Daemon::with_ssd(&["--priority-user", &NOBODY.to_string()])?;
     publish_programs(&daemon)?;
     let _listed = KvmGuest::boot(run_as(NOBODY, &daemon, &["--class=lc", "--min=8M"]))?;
-    let _modest = KvmGuest::boot(run_as(STRANGER, &daemon, &["--name=modest"]))?;
+    let _modest = KvmGuest::boot(run_as(OTHER_USER, &daemon, &["--name=modest"]))?;
     for claim in ["--class=lc", "--min=8M"] {
         let set = daemon.command(&["set", "modest", claim]);
         assert_says(
-            &complaint(&mut run_as(STRANGER, &daemon, &[claim]))?,
+            &complaint(&mut run_as(OTHER_USER, &daemon, &[claim]))?,
             "--priority-user",
         );
         assert_says(
-            &complaint(&mut as_user(STRANGER, &daemon, &set))?,
+            &complaint(&mut as_user(OTHER_USER, &daemon, &set))?,
             "--priority-user",
         );
     }
     let hold = daemon.command(&["hold", "modest"]);
     assert_says(
-        &complaint(&mut as_user(STRANGER, &daemon, &hold))?,
+        &complaint(&mut as_user(OTHER_USER, &daemon, &hold))?,
         "--priority-user",
     );
     daemon.ebb(&["set", "modest", "--class=lc"]).map(drop)
@@ -138,7 +138,7 @@ fn only_priority_users_claim_lc_a_minimum_or_a_hold() -> Result<()> {
 #[test]
 fn the_socket_for_chroots_answers_no_request() -> Result<()> {
     let daemon = Daemon::with_ssd(&[])?;
-    let (address, mut stream) = (abstract_twin(&daemon.socket())?, None);
+    let (address, mut stream) = (abstract_address(&daemon.socket())?, None);
     wait_until("it listens", || {
         stream = UnixStream::connect_addr(&address).ok();
         Ok(stream.is_some())

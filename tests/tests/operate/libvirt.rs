@@ -12,7 +12,7 @@ use anyhow::{Result, bail, ensure};
 use ebb_images::kvm::{self, Content, Job, Reply, Workload};
 use ebb_protocol::Class;
 use ebb_tests::daemon::{Daemon, complaint, succeed};
-use ebb_tests::guest::{KvmGuest, PATIENCE, Ram, wait_until};
+use ebb_tests::guest::{KvmGuest, Ram, TIMEOUT, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 
@@ -89,7 +89,7 @@ struct Serial(BufReader<UnixStream>);
 impl Serial {
     fn connect(libvirt: &Libvirt) -> Result<Self> {
         let stream = UnixStream::connect(libvirt.path("serial"))?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         Ok(Self(BufReader::new(stream)))
     }
 

@@ -8,7 +8,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use ebb_images::kvm::{Content, Job, Workload};
 use ebb_tests::daemon::{Daemon, complaint, disk_folder, succeed};
-use ebb_tests::guest::{KvmGuest, PATIENCE, wait_until, wrap};
+use ebb_tests::guest::{KvmGuest, TIMEOUT, wait_until, wrap};
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, built_program, require};
 use rustix::process::Signal;
@@ -168,7 +168,7 @@ fn the_daemon_tells_systemd_once_it_listens() -> Result<()> {
     let mut daemon = Daemon::new(&[])?;
     let path = daemon.path("notify");
     let systemd = UnixDatagram::bind(&path)?;
-    systemd.set_read_timeout(Some(PATIENCE))?;
+    systemd.set_read_timeout(Some(TIMEOUT))?;
     let variable = ("NOTIFY_SOCKET".into(), path.display().to_string());
     daemon.environment.push(variable);
     daemon.spawn()?;

@@ -62,11 +62,11 @@ fn a_running_qemu_is_adopted_and_released_twice() -> Result<()> {
         assert_eq!(qmp.execute("query-status", json!({}))?["running"], true);
     }
     wait_until("one agent is left", || {
-        Ok(agents(pid, Role::Keeper)?.len() == 1)
+        Ok(agents(pid, Role::Supervisor)?.len() == 1)
     })?;
     assert!(guest.exit()?.success());
     wait_until("no agent is left", || {
-        Ok(agents(pid, Role::Keeper)?.is_empty())
+        Ok(agents(pid, Role::Supervisor)?.is_empty())
     })
 }
 

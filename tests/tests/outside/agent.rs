@@ -49,7 +49,7 @@ fn a_call_that_a_killed_worker_had_in_hand_is_answered_by_the_next() -> Result<(
     })?;
     kill_agent(&guest, Role::Worker)?;
     daemon.start()?;
-    let deadline = std::time::Instant::now() + ebb_tests::guest::PATIENCE;
+    let deadline = std::time::Instant::now() + ebb_tests::guest::TIMEOUT;
     assert_eq!(guest.console().read_line(deadline)?, r#"!{"Ok":0}"#);
     guest.run(Job::new(Workload::ExpectZeros).pages(mibs(0..1)))?;
     guest.run(SWEEP.pages(mibs(1..4))).map(drop)
@@ -60,14 +60,14 @@ fn with_no_agent_the_guest_waits_until_it_is_attached_again() -> Result<()> {
     require!(Need::Kvm, Need::Root);
     let daemon = daemon()?;
     let mut guest = evicted(&daemon)?;
-    kill_agent(&guest, Role::Keeper)?;
+    kill_agent(&guest, Role::Supervisor)?;
     kill_agent(&guest, Role::Worker)?;
     guest.start(SWEEP)?;
-    guest.set_patience(Duration::from_millis(300));
+    guest.set_timeout(Duration::from_millis(300));
     assert!(guest.reply().is_err());
 
     succeed(&mut attach(&daemon, &guest, &[])?)?;
-    guest.set_patience(ebb_tests::guest::PATIENCE);
+    guest.set_timeout(ebb_tests::guest::TIMEOUT);
     guest.finish()?;
     evict(&daemon, &guest)
 }

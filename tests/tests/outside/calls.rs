@@ -26,7 +26,7 @@ fn a_guest_is_whole_under_a_quarter_of_its_memory_with_no_plug_in() -> Result<()
 
     assert!(guest.exit()?.success());
     wait_until("the agent and the VM have gone", || {
-        let left = [agents(pid, Role::Keeper)?, agents(pid, Role::Worker)?].concat();
+        let left = [agents(pid, Role::Supervisor)?, agents(pid, Role::Worker)?].concat();
         Ok(left.is_empty() && daemon.status()?.vms.is_empty())
     })
 }

@@ -206,17 +206,18 @@ fn a_migrated_guest_is_whole_whether_copied_or_handed_over() -> Result<()> {
     require!(Need::Kvm, Need::CloudHypervisor, TERMINAL);
     for local in ["off", "on"] {
         let daemon = daemon()?;
-        let (mut source, heir) = (Vmm::new(&daemon, NAME), Vmm::new(&daemon, "heir"));
+        let (mut source, successor) = (Vmm::new(&daemon, NAME), Vmm::new(&daemon, "heir"));
         // A build of version 53 on glibc breaks its own filter as it sends, with or without Ebb.
         source.seccomp = "log";
         let mut guest = source.boot(&daemon, "--memory size=32M")?;
         guest.run(FILL)?;
         evict(&daemon, &guest)?;
 
-        let mut moved = heir.await_guest(&heir.paged(&daemon, &heir.empty()), guest.pages())?;
+        let mut moved =
+            successor.await_guest(&successor.paged(&daemon, &successor.empty()), guest.pages())?;
         let channel = daemon.path("migration");
         let url = format!("unix:{}", channel.display());
-        let mut receiver = heir
+        let mut receiver = successor
             .remote_command(&["receive-migration", &format!("receiver_url={url}")])
             .spawn()?;
         wait_until("the heir listens", || Ok(channel.exists()))?;

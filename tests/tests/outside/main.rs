@@ -61,7 +61,7 @@ fn hold_reason(daemon: &Daemon) -> Result<String> {
 /// The two processes of an agent.
 #[derive(Clone, Copy)]
 enum Role {
-    Keeper,
+    Supervisor,
     Worker,
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use ebb_images::Accel;
 use ebb_tests::daemon::{Daemon, Rights, complaint};
-use ebb_tests::guest::{KvmGuest, LinuxGuest, PATIENCE, Qmp, wait_until};
+use ebb_tests::guest::{KvmGuest, LinuxGuest, Qmp, TIMEOUT, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::slow_disk::{AIO_MODES, SlowDisk};
 use ebb_tests::{MIB, require};
@@ -54,7 +54,7 @@ impl Reader {
     fn read_each(&mut self, meanwhile: impl Fn() -> Result<()>) -> Result<Vec<&'static str>> {
         let mut damaged = Vec::new();
         for ((aio, disk), letter) in self.disks.iter().zip('a'..) {
-            disk.set_delay(PATIENCE);
+            disk.set_delay(TIMEOUT);
             self.guest.start(&format!(
                 "dd if=/dev/vd{letter} of=/tmp/read bs={READ_BYTES} count=1 iflag=direct"
             ))?;

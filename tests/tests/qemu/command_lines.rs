@@ -12,7 +12,7 @@ use ebb_tests::guest::{KvmGuest, Ram, wait_until, wrap};
 use ebb_tests::needs::Need;
 use ebb_tests::require;
 
-use crate::rig::{GUEST_MIB, Host, SWEEP};
+use crate::fixture::{GUEST_MIB, Host, SWEEP};
 
 fn is_paged(host: &Host, qemu: &Command) -> Result<()> {
     let mut guest = KvmGuest::boot(host.daemon.run(&["--name", "vm", "--limit", "8M"], qemu))?;

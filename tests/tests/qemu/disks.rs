@@ -10,7 +10,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::require;
 use serde_json::json;
 
-use crate::rig::{GUEST_MIB, Host, SWEEP, ask};
+use crate::fixture::{GUEST_MIB, Host, SWEEP, ask};
 
 /// An evicted guest with a direct disk.
 fn with_disk(host: &Host, options: &str) -> Result<(KvmGuest, Qmp)> {

@@ -6,7 +6,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 use serde_json::json;
 
-use crate::rig::{Host, ONLINE_AS_MOVABLE, ask, check_file, write_file};
+use crate::fixture::{Host, ONLINE_AS_MOVABLE, ask, check_file, write_file};
 
 const KEPT_MIB: u64 = 4;
 const JUNK_MIB: u64 = 64;

@@ -7,7 +7,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 use serde_json::{Value, json};
 
-use crate::rig::{Host, ONLINE_AS_MOVABLE, SWEEP, ask, check_file, write_file};
+use crate::fixture::{Host, ONLINE_AS_MOVABLE, SWEEP, ask, check_file, write_file};
 
 const BASE_BYTES: u64 = 224 * MIB;
 const DIMM_BYTES: u64 = 128 * MIB;

@@ -9,7 +9,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 use serde_json::json;
 
-use crate::rig::{Host, PEAK_BYTES, SWEEP, ask, tell};
+use crate::fixture::{Host, PEAK_BYTES, SWEEP, ask, tell};
 
 #[test]
 fn a_paused_vm_can_be_evicted_whole_and_goes_on() -> Result<()> {

@@ -2,10 +2,10 @@
 
 mod command_lines;
 mod disks;
+mod fixture;
 mod giving_back;
 mod hotplug;
 mod lifecycle;
 mod migration;
 mod released;
-mod rig;
 mod vhost_user;

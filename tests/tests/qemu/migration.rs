@@ -9,7 +9,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 use serde_json::{Value, json};
 
-use crate::rig::{Host, LIMIT_BYTES, PEAK_BYTES, SWEEP, ask, enable, has_succeeded};
+use crate::fixture::{Host, LIMIT_BYTES, PEAK_BYTES, SWEEP, ask, enable, has_succeeded};
 
 const INCOMING: [&str; 2] = ["-incoming", "defer"];
 

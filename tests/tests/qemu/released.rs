@@ -7,7 +7,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::{released_plugin, require};
 use serde_json::json;
 
-use crate::rig::{GUEST_MIB, Host, SWEEP};
+use crate::fixture::{GUEST_MIB, Host, SWEEP};
 
 #[test]
 fn a_vm_with_the_first_releases_plugin_and_a_direct_disk_is_paged() -> Result<()> {

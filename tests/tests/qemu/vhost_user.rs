@@ -11,7 +11,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 use serde_json::json;
 
-use crate::rig::{Host, check_file, write_file};
+use crate::fixture::{Host, check_file, write_file};
 
 const STORAGE_DAEMON: &str = "qemu-storage-daemon";
 const NEED: Need = Need::Program(STORAGE_DAEMON, "qemu-system-common");

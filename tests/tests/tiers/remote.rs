@@ -38,7 +38,7 @@ fn remote_ram_serves_pages_that_the_hard_disk_also_has_and_keeps_none_of_a_dead_
 #[test]
 fn a_remote_that_is_flushed_tampered_with_full_stalled_or_dead_costs_only_time() -> Result<()> {
     require!(Need::Kvm, REDIS);
-    let mishaps: [fn(&Redis) -> Result<()>; 5] = [
+    let failures: [fn(&Redis) -> Result<()>; 5] = [
         |redis| redis.cli(&["flushall"]).map(drop),
         |redis| redis.cli(&["eval", SHUFFLE, "0"]).map(drop),
         |redis| {
@@ -56,12 +56,12 @@ fn a_remote_that_is_flushed_tampered_with_full_stalled_or_dead_costs_only_time()
         |redis| redis.signal(Signal::STOP),
         |redis| redis.signal(Signal::KILL),
     ];
-    for mishap in mishaps {
+    for failure in failures {
         let redis = Redis::start(&[])?;
         let daemon = start(&["--remote", &redis.url(), "--model-hdd"], &["hdd"])?;
         let mut guest = filled_guest(&daemon)?;
         assert!(daemon.vm(VM)?.stored_bytes.remote > EVICTED);
-        mishap(&redis)?;
+        failure(&redis)?;
         check(&mut guest)?;
         assert!(daemon.tier("remote")?.errors > 0);
         assert!(guest.ram()?.allocated_bytes()? < 16 * MIB);

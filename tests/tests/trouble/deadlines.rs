@@ -11,7 +11,7 @@ use ebb_tests::raw_client::{RawClient, RawMemory};
 use ebb_tests::{MIB, require};
 use rustix::process::Signal;
 
-use crate::{SWEEP, assert_says, goes_on, last_words, paged_guest};
+use crate::{SWEEP, assert_says, final_message, goes_on, paged_guest};
 
 fn daemon_on(disk: &FaultyDisk) -> Result<Daemon> {
     let mut daemon = Daemon::new(&[
@@ -39,7 +39,7 @@ fn a_vm_whose_page_fails_for_good_is_stopped_and_an_idle_one_is_not() -> Result<
         &complaint(&mut daemon.command(&["hold", "idle"]))?,
         "cannot read",
     );
-    let said = last_words(&mut busy);
+    let said = final_message(&mut busy);
     for words in [
         "stopping VM \"busy\"",
         "has waited for",
@@ -65,7 +65,7 @@ fn a_read_with_no_answer_is_logged_with_its_pages_state_and_has_the_deadline_too
     daemon = daemon_on(&disk)?;
     let mut guest = paged_guest(&daemon, "db")?;
     disk.set(Health::Stalled);
-    assert_says(&last_words(&mut guest), "no answer");
+    assert_says(&final_message(&mut guest), "no answer");
     let log = daemon.log();
     let line = log.lines().find(|line| line.contains("fault_overdue"));
     assert_says(

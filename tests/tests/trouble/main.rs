@@ -47,7 +47,7 @@ fn goes_on(guest: &mut KvmGuest) -> Result<()> {
 }
 
 /// What the VMM of a guest that is stopped says.
-fn last_words(guest: &mut KvmGuest) -> String {
+fn final_message(guest: &mut KvmGuest) -> String {
     format!("{:#}", guest.run(SWEEP).expect_err("the VM is stopped"))
 }
 

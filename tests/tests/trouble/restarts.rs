@@ -13,7 +13,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 use rustix::process::Signal;
 
-use crate::{SWEEP, assert_says, goes_on, last_words, paged_guest};
+use crate::{SWEEP, assert_says, final_message, goes_on, paged_guest};
 
 /// A dead daemon and its two guests, `vm-0` and `vm-1`, which have pages in the swap file `ssd`.
 fn orphans(flags: &[&str]) -> Result<(Daemon, [KvmGuest; 2])> {
@@ -56,7 +56,7 @@ fn a_vm_whose_page_map_is_lost_stops_no_other_and_is_stopped_at_the_deadline() -
         lost.iter_mut()
             .zip(["No such file", "wrong length", "damaged", "are not in"])
     {
-        let said = last_words(guest);
+        let said = final_message(guest);
         assert_says(&said, "stopping VM \"lost-");
         assert_says(&said, cause);
     }
@@ -163,7 +163,7 @@ fn a_swap_file_that_was_cut_short_costs_only_the_vm_whose_pages_are_gone() -> Re
         .set_len(MIB)?;
     daemon.start()?;
     daemon.problem("swap_truncated")?;
-    assert_says(&last_words(&mut lost), "is damaged");
+    assert_says(&final_message(&mut lost), "is damaged");
     assert_says(&daemon.problem("vm_stopped")?.fact(), "lost: ");
     daemon.ebb(&["release", "spared"])?;
     goes_on(&mut spared)

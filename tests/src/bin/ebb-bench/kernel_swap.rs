@@ -9,16 +9,16 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use ebb_tests::MIB;
 use ebb_tests::daemon::disk_folder;
-use ebb_tests::guest::{Action, KvmGuest, PATIENCE, Span};
+use ebb_tests::guest::{Action, KvmGuest, Span, TIMEOUT};
 use tempfile::TempDir;
 
 use crate::bench::time;
+use crate::fixture::Shape;
 use crate::procfs::{setting, vmstat};
-use crate::rig::Shape;
 
 /// Keeps the swap file `$1`, of `$2` bytes, on until its input ends. That happens however the
 /// benchmark ends, even by `kill -9`. The top priority keeps pages off the machine's other swap.
-const KEEPER: &str = r#"
+const SWAP_SCRIPT: &str = r#"
 trap '' HUP INT PIPE TERM
 PATH=$PATH:/usr/sbin:/sbin
 umask 077
@@ -34,7 +34,7 @@ const WRITEBACK_POLL: Duration = Duration::from_micros(200);
 
 /// A swap file that is on while this lives.
 pub struct SwapFile {
-    keeper: Child,
+    script: Child,
     _folder: TempDir,
 }
 
@@ -50,19 +50,19 @@ impl SwapFile {
         );
 
         let folder = disk_folder()?;
-        let mut keeper = Command::new("sh");
-        keeper.args(["-c", KEEPER, "keeper"]).process_group(0);
-        keeper.arg(folder.path().join("swap"));
-        keeper.arg((4 * shape.ram_mib() * MIB).to_string());
+        let mut script = Command::new("sh");
+        script.args(["-c", SWAP_SCRIPT, "keeper"]).process_group(0);
+        script.arg(folder.path().join("swap"));
+        script.arg((4 * shape.ram_mib() * MIB).to_string());
         let mut file = Self {
-            keeper: keeper
+            script: script
                 .stdin(Stdio::piped())
                 .stdout(Stdio::piped())
                 .spawn()?,
             _folder: folder,
         };
         let mut answer = String::new();
-        let output = file.keeper.stdout.take().expect("stdout is piped");
+        let output = file.script.stdout.take().expect("stdout is piped");
         BufReader::new(output).read_line(&mut answer)?;
         ensure!(answer == "on\n", "cannot turn on a swap file");
         Ok(file)
@@ -84,8 +84,8 @@ impl SwapFile {
 
 impl Drop for SwapFile {
     fn drop(&mut self) {
-        // This closes the keeper's input first.
-        let _ = self.keeper.wait();
+        // This closes the script's input first.
+        let _ = self.script.wait();
     }
 }
 
@@ -94,7 +94,7 @@ fn page_out(guest: &mut KvmGuest, ram: Span) -> Result<()> {
     let (others_pages, start) = (vmstat("nr_writeback")?, Instant::now());
     guest.act(Action::PageOut(ram))?;
     while vmstat("nr_writeback")? > others_pages {
-        ensure!(start.elapsed() < PATIENCE, "the disk never falls quiet");
+        ensure!(start.elapsed() < TIMEOUT, "the disk never falls quiet");
         thread::sleep(WRITEBACK_POLL);
     }
     Ok(())

@@ -2,6 +2,7 @@
 
 mod bare_disk;
 mod bench;
+mod fixture;
 mod kernel_swap;
 mod machine;
 mod measures;
@@ -9,7 +10,6 @@ mod paged;
 mod plot;
 mod procfs;
 mod report;
-mod rig;
 mod row;
 mod usage;
 mod variant;

@@ -7,7 +7,7 @@ use ebb_tests::MIB;
 use ebb_tests::daemon::Daemon;
 
 use crate::bench::{Bench, micros_a_visit};
-use crate::rig::{Shape, VM};
+use crate::fixture::{Shape, VM};
 use crate::variant::{OnOff, Variant};
 
 /// The guest fills its memory, warms up, and then runs the job that counts.

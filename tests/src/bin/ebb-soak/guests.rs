@@ -11,7 +11,7 @@ use ebb_tests::daemon::Daemon;
 use ebb_tests::guest::{Action, KvmGuest, LinuxGuest};
 use fastrand::Rng;
 
-use crate::PATIENCE;
+use crate::TIMEOUT;
 
 const KVM_MIB: u64 = 64;
 const KVM_CPUS: usize = 2;
@@ -47,7 +47,7 @@ impl Guest {
     fn boot_kvm(daemon: &Daemon, class: &'static str) -> Result<Self> {
         let flags = ["--name", class, "--class", class, "--limit", "16M"];
         let mut guest = KvmGuest::boot(daemon.run(&flags, &KvmGuest::test_vmm(KVM_MIB, KVM_CPUS)))?;
-        guest.set_patience(PATIENCE);
+        guest.set_timeout(TIMEOUT);
         guest.run(Job::fill(Content::Mix))?;
         Ok(Self::Kvm(class, guest))
     }
@@ -57,7 +57,7 @@ impl Guest {
         let mut qemu = LinuxGuest::qemu(&image, 1);
         qemu.args(["-m", "160M"]);
         let mut guest = LinuxGuest::boot(daemon.run(&["--name", "linux"], &qemu))?;
-        guest.set_patience(PATIENCE);
+        guest.set_timeout(TIMEOUT);
         guest.run("head -c 512k /dev/urandom > /tmp/noise; seq 80000 >> /tmp/noise")?;
         for file in 0..LINUX_FILES {
             rewrite_file(&mut guest, file, 0)?;
@@ -80,22 +80,22 @@ impl Guest {
     }
 
     /// Works until the run `is_over`, checks everything once more, and ends its VMM.
-    pub fn work(self, mut dice: Rng, is_over: &AtomicBool) -> Result<()> {
+    pub fn work(self, mut rng: Rng, is_over: &AtomicBool) -> Result<()> {
         let name = self.vm()?.name;
         let goes_on = || !is_over.load(Ordering::Relaxed);
         let work = || match self {
             Self::Kvm(_, mut guest) => {
                 while goes_on() {
-                    kvm_round(&mut guest, &mut dice)?;
+                    kvm_round(&mut guest, &mut rng)?;
                 }
                 guest.run(Job::new(Workload::Sweep))?;
                 guest.exit()
             }
             Self::Linux(mut guest) => {
                 while goes_on() {
-                    let file = dice.u8(..LINUX_FILES);
+                    let file = rng.u8(..LINUX_FILES);
                     check_files(&mut guest, &file.to_string())?;
-                    rewrite_file(&mut guest, file, dice.u32(..))?;
+                    rewrite_file(&mut guest, file, rng.u32(..))?;
                     thread::sleep(LINUX_REST);
                 }
                 check_files(&mut guest, "*")?;
@@ -108,26 +108,26 @@ impl Guest {
     }
 }
 
-fn kvm_round(guest: &mut KvmGuest, dice: &mut Rng) -> Result<()> {
-    let (pages, seed) = (guest.pages(), dice.u64(..));
-    match dice.u8(..16) {
+fn kvm_round(guest: &mut KvmGuest, rng: &mut Rng) -> Result<()> {
+    let (pages, seed) = (guest.pages(), rng.u64(..));
+    match rng.u8(..16) {
         0 | 1 => {
             let contents = [Content::Random, Content::Text, Content::Mix, Content::Mix];
-            let fill = Job::fill(contents[dice.usize(..contents.len())]).seed(seed);
-            let part = part_of(0..pages, pages / 2, dice);
+            let fill = Job::fill(contents[rng.usize(..contents.len())]).seed(seed);
+            let part = part_of(0..pages, pages / 2, rng);
             // A fill reads nothing, so it would hide damage.
             guest.run(Job::new(Workload::Sweep).pages(part.clone()))?;
             guest.run(fill.pages(part))?;
         }
         2 => {
             let collide = Job::new(Workload::Collide).cpus(KVM_CPUS);
-            guest.run(collide.pages(part_of(0..pages, 1024, dice)))?;
+            guest.run(collide.pages(part_of(0..pages, 1024, rng)))?;
         }
         3 | 4 => {
-            let part = part_of(1024..pages, 1024, dice);
+            let part = part_of(1024..pages, 1024, rng);
             let span = guest.span(part.clone())?;
-            guest.start(visits(0..part.start, dice))?;
-            guest.act(if dice.bool() {
+            guest.start(visits(0..part.start, rng))?;
+            guest.act(if rng.bool() {
                 Action::Discard(span)
             } else {
                 Action::Remove(span)
@@ -135,14 +135,14 @@ fn kvm_round(guest: &mut KvmGuest, dice: &mut Rng) -> Result<()> {
             guest.finish()?;
             guest.run(Job::new(Workload::ExpectZeros).pages(part))?;
         }
-        _ => drop(guest.run(visits(0..pages, dice))?),
+        _ => drop(guest.run(visits(0..pages, rng))?),
     }
     Ok(())
 }
 
 /// Mostly in orders that no prefetch foresees, which fault the most.
-fn visits(pages: Range<u64>, dice: &mut Rng) -> Job {
-    let workload = match dice.u8(..10) {
+fn visits(pages: Range<u64>, rng: &mut Rng) -> Job {
+    let workload = match rng.u8(..10) {
         0 => Workload::Sweep,
         1 => Workload::Stride,
         2 => Workload::Permutation,
@@ -151,15 +151,15 @@ fn visits(pages: Range<u64>, dice: &mut Rng) -> Job {
     };
     Job::new(workload)
         .pages(pages)
-        .lasting(Duration::from_millis(dice.u64(100..600)))
-        .write_percent([0, 10, 30, 100][dice.usize(..4)])
-        .cpus(dice.usize(1..=KVM_CPUS))
-        .seed(dice.u64(..))
+        .lasting(Duration::from_millis(rng.u64(100..600)))
+        .write_percent([0, 10, 30, 100][rng.usize(..4)])
+        .cpus(rng.usize(1..=KVM_CPUS))
+        .seed(rng.u64(..))
 }
 
-fn part_of(pages: Range<u64>, most_pages: u64, dice: &mut Rng) -> Range<u64> {
-    let start = dice.u64(pages.clone());
-    start..pages.end.min(start + dice.u64(1..=most_pages))
+fn part_of(pages: Range<u64>, most_pages: u64, rng: &mut Rng) -> Range<u64> {
+    let start = rng.u64(pages.clone());
+    start..pages.end.min(start + rng.u64(1..=most_pages))
 }
 
 /// The files are in the guest's RAM. Each sum is taken of the bytes on their way there.

@@ -4,9 +4,9 @@
 //! `docs/promises.md` has the command for a full run. A seed repeats the choices, but not the timing.
 
 mod emulated;
+mod failures;
 mod growth;
 mod guests;
-mod mishaps;
 mod operator;
 mod tally;
 
@@ -20,14 +20,14 @@ use ebb_tests::daemon::Daemon;
 use ebb_tests::guest::wait_until;
 use fastrand::Rng;
 
+use failures::FailureInjector;
 use growth::Growth;
 use guests::Guest;
-use mishaps::Mishaps;
 use operator::Operator;
 use tally::Tally;
 
 /// A guest or a command that takes longer than this has hung. On an emulated host, one job can take minutes.
-const PATIENCE: Duration = Duration::from_secs(600);
+const TIMEOUT: Duration = Duration::from_secs(600);
 
 /// One daemon lives through this last part of the run, so that a leak in it has time to show.
 const CALM_DIVISOR: u32 = 4;
@@ -81,14 +81,14 @@ fn main() -> Result<()> {
     // The guests' data fits these tiers only while it compresses well.
     let mut daemon = Daemon::new(&["--encrypt", "--pool", "12M"])?;
     daemon.add_disk("--ssd", "ssd", "32M");
-    let mut mishaps = Mishaps::prepare(&mut daemon, args.inside)?;
+    let mut failures = FailureInjector::prepare(&mut daemon, args.inside)?;
     daemon.start()?;
     let length = Duration::from_secs(args.seconds);
     let tally = Guest::boot_all(&daemon, !args.inside)
         .and_then(|guests| {
             soak(
                 &mut daemon,
-                &mut mishaps,
+                &mut failures,
                 guests,
                 length,
                 Rng::with_seed(seed),
@@ -104,22 +104,22 @@ fn main() -> Result<()> {
 
 fn soak(
     daemon: &mut Daemon,
-    mishaps: &mut Mishaps,
+    failures: &mut FailureInjector,
     guests: Vec<Guest>,
     length: Duration,
-    mut dice: Rng,
+    mut rng: Rng,
 ) -> Result<Tally> {
     let vms = guests.iter().map(Guest::vm).collect::<Result<_>>()?;
-    let mut operator = Operator::new(daemon, mishaps, vms, dice.fork());
+    let mut operator = Operator::new(daemon, failures, vms, rng.fork());
     let is_over = &AtomicBool::new(false);
     let (tally, guests) = thread::scope(|scope| {
         let start = |guest: Guest| {
-            let dice = dice.fork();
-            scope.spawn(move || guest.work(dice, is_over))
+            let rng = rng.fork();
+            scope.spawn(move || guest.work(rng, is_over))
         };
         let workers: Vec<_> = guests.into_iter().map(start).collect();
         let tally = disturb(&mut operator, length, &workers);
-        let tally = operator.end_mishap().and(tally);
+        let tally = operator.end_failure().and(tally);
         is_over.store(true, Ordering::Relaxed);
         let tally = tally.inspect_err(|error| eprintln!("{error:#}; waiting for the guests"));
         let join = |worker: ScopedJoinHandle<_>| worker.join().map_err(|_| anyhow!("a panic"))?;

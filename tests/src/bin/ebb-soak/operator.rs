@@ -9,18 +9,18 @@ use ebb_tests::daemon::Daemon;
 use fastrand::Rng;
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::PATIENCE;
+use crate::TIMEOUT;
+use crate::failures::{Failure, FailureInjector};
 use crate::guests::Vm;
-use crate::mishaps::{Mishap, Mishaps};
 use crate::tally::Tally;
 
 pub struct Operator<'a> {
     pub daemon: &'a mut Daemon,
     pub vms: Vec<Vm>,
-    mishaps: &'a mut Mishaps,
+    failures: &'a mut FailureInjector,
     /// The one that is under way, and for how many more acts.
-    mishap: Option<(Mishap, u8)>,
-    dice: Rng,
+    failure: Option<(Failure, u8)>,
+    rng: Rng,
     /// Leaves out what the present daemon has counted.
     tally: Tally,
     /// Commands that are under way, so that kills meet them too, and when each began.
@@ -29,13 +29,18 @@ pub struct Operator<'a> {
 }
 
 impl<'a> Operator<'a> {
-    pub fn new(daemon: &'a mut Daemon, mishaps: &'a mut Mishaps, vms: Vec<Vm>, dice: Rng) -> Self {
+    pub fn new(
+        daemon: &'a mut Daemon,
+        failures: &'a mut FailureInjector,
+        vms: Vec<Vm>,
+        rng: Rng,
+    ) -> Self {
         Self {
             daemon,
             vms,
-            mishaps,
-            mishap: None,
-            dice,
+            failures,
+            failure: None,
+            rng,
             tally: Tally::default(),
             commands: Vec::new(),
             held: None,
@@ -46,14 +51,17 @@ impl<'a> Operator<'a> {
     pub fn act(&mut self, is_rough: bool) -> Result<()> {
         self.pause(500);
         self.check_up()?;
-        if self.dice.bool() {
+        if self.rng.bool() {
             self.release()?;
         }
-        self.follow_mishap(is_rough)?;
+        self.advance_failure(is_rough)?;
         // A daemon cannot end while its disk holds a request back, and loses a file that it has not put back.
-        let may_kill = is_rough && self.mishap.is_none_or(|(mishap, _)| mishap.allows_a_kill());
-        let vm = self.vms[self.dice.usize(..self.vms.len())];
-        match self.dice.u8(..16) {
+        let may_kill = is_rough
+            && self
+                .failure
+                .is_none_or(|(failure, _)| failure.allows_a_kill());
+        let vm = self.vms[self.rng.usize(..self.vms.len())];
+        match self.rng.u8(..16) {
             0..4 if may_kill => self.kill(),
             4 => self.stall(self.daemon.pid()?),
             5 => self.stall(vm.pid),
@@ -64,29 +72,31 @@ impl<'a> Operator<'a> {
             }
             7 | 8 => self.begin(&["reclaim", vm.name]),
             _ => {
-                let limit = format!("{}M", self.dice.u64(vm.least_mib..=vm.least_mib * 4));
+                let limit = format!("{}M", self.rng.u64(vm.least_mib..=vm.least_mib * 4));
                 self.order(&["set", vm.name, "--limit", &limit])
             }
         }
     }
 
-    fn follow_mishap(&mut self, is_rough: bool) -> Result<()> {
-        match &mut self.mishap {
+    fn advance_failure(&mut self, is_rough: bool) -> Result<()> {
+        match &mut self.failure {
             Some((_, acts @ 1..)) if is_rough => *acts -= 1,
-            Some(_) => self.end_mishap()?,
-            None if is_rough && self.dice.u8(..4) == 0 => {
-                let mishap = self.mishaps.begin(self.daemon, &self.vms, &mut self.dice)?;
-                self.tally.count(mishap);
-                self.mishap = Some((mishap, self.dice.u8(..6)));
+            Some(_) => self.end_failure()?,
+            None if is_rough && self.rng.u8(..4) == 0 => {
+                let failure = self.failures.begin(self.daemon, &self.vms, &mut self.rng)?;
+                self.tally.count(failure);
+                self.failure = Some((failure, self.rng.u8(..6)));
             }
             None => {}
         }
         Ok(())
     }
 
-    pub fn end_mishap(&mut self) -> Result<()> {
-        let mishap = self.mishap.take();
-        mishap.map_or(Ok(()), |(mishap, _)| self.mishaps.end(mishap, self.daemon))
+    pub fn end_failure(&mut self) -> Result<()> {
+        let failure = self.failure.take();
+        failure.map_or(Ok(()), |(failure, _)| {
+            self.failures.end(failure, self.daemon)
+        })
     }
 
     pub fn has_commands(&self) -> bool {
@@ -107,7 +117,7 @@ impl<'a> Operator<'a> {
     }
 
     fn pause(&mut self, most_ms: u64) {
-        thread::sleep(Duration::from_micros(self.dice.u64(..most_ms * 1000)));
+        thread::sleep(Duration::from_micros(self.rng.u64(..most_ms * 1000)));
     }
 
     /// A command may fail, as when the tiers are full, but it must end.
@@ -120,7 +130,7 @@ impl<'a> Operator<'a> {
         let has_hung = self
             .commands
             .iter()
-            .any(|(_, began)| began.elapsed() > PATIENCE);
+            .any(|(_, began)| began.elapsed() > TIMEOUT);
         ensure!(!has_hung, "a command hangs: {:#?}", self.daemon.status()?);
         Ok(())
     }
@@ -128,12 +138,12 @@ impl<'a> Operator<'a> {
     /// Some successors are killed too, while they take the VMs over.
     fn kill(&mut self) -> Result<()> {
         self.tally = self.tally()?;
-        self.mishaps.choose_flags(self.daemon, &mut self.dice);
+        self.failures.choose_flags(self.daemon, &mut self.rng);
         self.pause(5);
         loop {
             self.daemon.stop(Signal::KILL)?;
             self.tally.kills += 1;
-            if self.dice.u8(..4) > 0 {
+            if self.rng.u8(..4) > 0 {
                 return self.daemon.start();
             }
             self.daemon.spawn()?;
@@ -165,10 +175,10 @@ impl<'a> Operator<'a> {
     /// A change cannot be saved until a state folder that was deleted is back.
     fn order(&mut self, words: &[&str]) -> Result<()> {
         self.tally.commands += 1;
-        let is_mending = matches!(self.mishap, Some((Mishap::DeletedState, _)));
+        let is_repairing = matches!(self.failure, Some((Failure::DeletedState, _)));
         let outcome = self.daemon.ebb(words);
-        if outcome.is_err() && is_mending {
-            self.end_mishap()?;
+        if outcome.is_err() && is_repairing {
+            self.end_failure()?;
             return self.daemon.ebb(words).map(drop);
         }
         outcome.map(drop)

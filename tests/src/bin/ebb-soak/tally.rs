@@ -6,7 +6,7 @@ use std::fmt;
 use ebb_protocol::control::Status;
 use ebb_protocol::format_bytes;
 
-use crate::mishaps::Mishap;
+use crate::failures::Failure;
 
 #[derive(Clone, Debug, Default)]
 pub struct Tally {
@@ -15,7 +15,7 @@ pub struct Tally {
     pub commands: u64,
     /// Too low by those that came between a daemon's last status and its end.
     pub faults: u64,
-    mishaps: BTreeMap<&'static str, u64>,
+    failures: BTreeMap<&'static str, u64>,
     evicted_pages: u64,
     discarded_pages: u64,
     /// Written to the pool, the SSD, the hard disk and remote RAM.
@@ -26,8 +26,8 @@ pub struct Tally {
 }
 
 impl Tally {
-    pub fn count(&mut self, mishap: Mishap) {
-        *self.mishaps.entry(mishap.name()).or_default() += 1;
+    pub fn count(&mut self, failure: Failure) {
+        *self.failures.entry(failure.name()).or_default() += 1;
     }
 
     /// Adds what one daemon has counted.
@@ -67,8 +67,8 @@ impl fmt::Display for Tally {
             "wrote {pool} to the pool, {ssd} to SSD, {hdd} to hard disk and {remote} to remote RAM, cleaned {}; seen in trouble {} times; injected {} faults: {:?}",
             format_bytes(self.cleaned_bytes),
             self.times_full,
-            self.mishaps.values().sum::<u64>(),
-            self.mishaps
+            self.failures.values().sum::<u64>(),
+            self.failures
         )
     }
 }

@@ -17,13 +17,13 @@ use crate::memory::{Mapping, Memory, PAGE_BYTES, checked};
 use crate::sharing;
 
 /// Acts on guest RAM, and keeps what the actions leave open.
-pub struct Actor {
+pub struct ActionRunner {
     memory: &'static Memory,
     direct_files: Vec<File>,
     rings: Vec<IoUring>,
 }
 
-impl Actor {
+impl ActionRunner {
     pub fn new(memory: &'static Memory) -> Self {
         Self {
             memory,
@@ -44,7 +44,7 @@ impl Actor {
         match action {
             Action::Read(span) => return Ok(mapping.checksum(&offsets(span)?)),
             Action::Share(span) => return sharing::checksum_in_peer(file?, &offsets(span)?),
-            Action::Exec(span) => return sharing::become_heir(file?, &offsets(span)?),
+            Action::Exec(span) => return sharing::exec_successor(file?, &offsets(span)?),
             Action::MapAgain(span) => return Ok(Mapping::new(file?)?.checksum(&offsets(span)?)),
             Action::Snapshot(span) => {
                 // SAFETY: the call takes no pointer.

@@ -17,7 +17,7 @@ use anyhow::Result;
 use clap::Parser;
 use ebb_tests::guest::action::MARK;
 
-use actions::Actor;
+use actions::ActionRunner;
 use machine::Machine;
 use memory::Memory;
 use serial::Serial;
@@ -72,14 +72,14 @@ fn main() -> Result<()> {
     }
     thread::spawn(move || {
         // The end of input does not end the guest, which may have a script to finish.
-        if let Err(error) = serve_stdin(Actor::new(memory), &serial) {
+        if let Err(error) = serve_stdin(ActionRunner::new(memory), &serial) {
             let _ = ending.send(Err(error));
         }
     });
     endings.recv()?
 }
 
-fn serve_stdin(mut actor: Actor, serial: &Serial) -> Result<()> {
+fn serve_stdin(mut actor: ActionRunner, serial: &Serial) -> Result<()> {
     for line in io::stdin().lines() {
         let line = line?;
         match line.strip_prefix(MARK) {

@@ -42,14 +42,14 @@ pub fn serve() -> Result<()> {
 }
 
 /// Replaces this program with one that has `memfd` as its stdin. Returns only if that fails.
-pub fn become_heir(memfd: &File, offsets: &Range<usize>) -> Result<u64> {
-    let mut heir = Command::new(env::current_exe()?);
-    heir.arg("--heir").arg(serde_json::to_string(offsets)?);
-    heir.env_remove("LD_PRELOAD").stdin(memfd.try_clone()?);
-    Err(heir.exec()).context("cannot run the heir")
+pub fn exec_successor(memfd: &File, offsets: &Range<usize>) -> Result<u64> {
+    let mut successor = Command::new(env::current_exe()?);
+    successor.arg("--heir").arg(serde_json::to_string(offsets)?);
+    successor.env_remove("LD_PRELOAD").stdin(memfd.try_clone()?);
+    Err(successor.exec()).context("cannot run the heir")
 }
 
-/// The heir: it answers the action that started it.
+/// The successor: it answers the action that started it.
 pub fn inherit(offsets: &str) -> Result<()> {
     let mapping = Mapping::new(&io::stdin().as_fd().try_clone_to_owned()?.into())?;
     let answer: Answer = Ok(mapping.checksum(&serde_json::from_str(offsets)?));

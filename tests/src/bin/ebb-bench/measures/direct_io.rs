@@ -22,9 +22,9 @@ use tempfile::TempDir;
 
 use super::Findings;
 use crate::bench::{Bench, micros};
+use crate::fixture::{Shape, VM, ensure_nearly_all, serve};
 use crate::kernel_swap::SwapFile;
 use crate::procfs::vmstat;
-use crate::rig::{Shape, VM, ensure_nearly_all, serve};
 use crate::row::{Row, Series};
 
 /// The guest reads into this much of its memory, and the rest is evicted meanwhile.

@@ -5,11 +5,11 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use ebb_images::kvm::{Content, Job, Report, Workload};
 use ebb_protocol::control::VmStatus;
-use ebb_tests::guest::PATIENCE;
+use ebb_tests::guest::TIMEOUT;
 
 use super::Findings;
 use crate::bench::{Bench, micros};
-use crate::rig::{Shape, VM};
+use crate::fixture::{Shape, VM};
 use crate::row::{Row, Series};
 use crate::variant::{OnOff, Variant};
 
@@ -42,7 +42,7 @@ impl Host<'_> {
         let mut neighbour = OTHER.boot_under(&daemon, NEIGHBOUR, self.neighbour_qos)?;
         guest.run(OWN.fill(Content::Mix))?;
         neighbour.run(OTHER.fill(Content::Random))?;
-        neighbour.start(self.neighbour_job.lasting(PATIENCE).seed(seed))?;
+        neighbour.start(self.neighbour_job.lasting(TIMEOUT).seed(seed))?;
         guest.run(self.job.seed(seed))?;
 
         let look = || anyhow::Ok([daemon.vm(VM)?, daemon.vm(NEIGHBOUR)?]);

@@ -8,7 +8,7 @@ use ebb_tests::guest::{KvmGuest, LinuxGuest};
 
 use super::Findings;
 use crate::bench::{Bench, micros, micros_a_visit, time};
-use crate::rig::{Shape, VM, serve};
+use crate::fixture::{Shape, VM, serve};
 use crate::row::{Row, Series};
 
 const MEMFD: &str = "plain memfd";

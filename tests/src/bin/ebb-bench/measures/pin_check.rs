@@ -6,7 +6,7 @@ use ebb_tests::daemon::{Daemon, Rights};
 
 use super::Findings;
 use crate::bench::Bench;
-use crate::rig::{Shape, VM, ensure_nearly_all};
+use crate::fixture::{Shape, VM, ensure_nearly_all};
 use crate::row::{Row, Series};
 
 pub fn cost(bench: &Bench) -> Result<Findings> {

@@ -8,8 +8,8 @@ use ebb_tests::guest::LinuxGuest;
 
 use super::Findings;
 use crate::bench::{Bench, time};
+use crate::fixture::{Shape, VM};
 use crate::paged::{Activity, Paged};
-use crate::rig::{Shape, VM};
 use crate::row::{Row, Series};
 use crate::variant::Variant;
 

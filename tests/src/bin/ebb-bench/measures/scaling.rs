@@ -12,7 +12,7 @@ use rustix::process::Signal;
 
 use super::Findings;
 use crate::bench::{Bench, micros, time};
-use crate::rig::{Shape, VM, ensure_nearly_all, serve};
+use crate::fixture::{Shape, VM, ensure_nearly_all, serve};
 use crate::row::{Row, Series};
 use crate::usage::{cpu_time, daemon_mib};
 

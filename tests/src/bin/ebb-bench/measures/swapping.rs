@@ -9,9 +9,9 @@ use ebb_tests::guest::KvmGuest;
 use super::Findings;
 use crate::bare_disk::BareDisk;
 use crate::bench::{Bench, micros, micros_a_visit, time};
+use crate::fixture::{Shape, VM, ensure_nearly_all, serve};
 use crate::kernel_swap::SwapFile;
 use crate::procfs::vmstat;
-use crate::rig::{Shape, VM, ensure_nearly_all, serve};
 use crate::row::{Row, Series};
 
 const PER_PAGE: &str = "µs a page";

@@ -1,4 +1,4 @@
-//! Replacement, prefetch, packing and flash care, each on and off.
+//! Replacement, prefetch, packing and flash wear, each on and off.
 
 use std::time::Duration;
 
@@ -7,8 +7,8 @@ use ebb_images::kvm::{Content, Workload};
 
 use super::Findings;
 use crate::bench::Bench;
+use crate::fixture::Shape;
 use crate::paged::{Activity, Paged};
-use crate::rig::Shape;
 use crate::row::{Row, Series};
 use crate::variant::Variant;
 

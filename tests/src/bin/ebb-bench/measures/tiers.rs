@@ -10,7 +10,7 @@ use ebb_tests::redis::Redis;
 
 use super::Findings;
 use crate::bench::{Bench, micros};
-use crate::rig::{Shape, VM, ensure_nearly_all};
+use crate::fixture::{Shape, VM, ensure_nearly_all};
 use crate::row::{Row, Series};
 
 const PER_VISIT: &str = "µs a visit";

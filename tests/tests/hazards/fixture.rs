@@ -15,13 +15,13 @@ pub const SWEEP: Job = Job::new(Workload::Sweep);
 pub const ZEROS: Job = Job::new(Workload::ExpectZeros);
 
 /// A daemon with no pool, whose first SSD is a faulty disk.
-pub struct FaultyRig {
+pub struct FaultyFixture {
     /// First, so that its stalls end before the daemon is waited for.
     pub disk: FaultyDisk,
     pub daemon: Daemon,
 }
 
-impl FaultyRig {
+impl FaultyFixture {
     /// Not started yet.
     pub fn new() -> Result<Self> {
         let disk = FaultyDisk::new()?;
@@ -30,9 +30,9 @@ impl FaultyRig {
     }
 
     pub fn started() -> Result<Self> {
-        let mut rig = Self::new()?;
-        rig.daemon.start()?;
-        Ok(rig)
+        let mut fixture = Self::new()?;
+        fixture.daemon.start()?;
+        Ok(fixture)
     }
 }
 

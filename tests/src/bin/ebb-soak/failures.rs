@@ -16,7 +16,7 @@ use crate::guests::Vm;
 const REMOTE_ONLY: &str = "--remote-only";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mishap {
+pub enum Failure {
     FullStateFolder,
     BadDisk(Health),
     DeletedSwapFile,
@@ -26,7 +26,7 @@ pub enum Mishap {
     Failover(usize),
 }
 
-impl Mishap {
+impl Failure {
     pub fn name(self) -> &'static str {
         match self {
             Self::FullStateFolder => "full state folder",
@@ -49,13 +49,13 @@ impl Mishap {
 }
 
 /// The state folder's file system, the hard disk and the remote.
-pub struct Mishaps {
+pub struct FailureInjector {
     disk: FaultyDisk,
     shm: FileSystem,
     cluster: Cluster,
 }
 
-impl Mishaps {
+impl FailureInjector {
     /// Gives them to a daemon that has yet to start.
     pub fn prepare(daemon: &mut Daemon, is_slow: bool) -> Result<Self> {
         let (disk, shm) = (FaultyDisk::new()?, FileSystem::in_ram(32)?);
@@ -68,7 +68,7 @@ impl Mishaps {
     }
 
     /// The next daemon has no remote, one with copies, or one with only copies.
-    pub fn choose_flags(&self, daemon: &mut Daemon, dice: &mut Rng) {
+    pub fn choose_flags(&self, daemon: &mut Daemon, rng: &mut Rng) {
         let remote = format!("--remote={}", self.cluster.nodes[0].url());
         daemon
             .flags
@@ -76,57 +76,57 @@ impl Mishaps {
         daemon.flags.extend(
             [&*remote, REMOTE_ONLY]
                 .into_iter()
-                .take(dice.usize(..=2))
+                .take(rng.usize(..=2))
                 .map(Into::into),
         );
     }
 
-    pub fn begin(&mut self, daemon: &Daemon, vms: &[Vm], dice: &mut Rng) -> Result<Mishap> {
-        let mishap = match dice.u8(..16) {
-            0..3 => self.shm.fill().map(|()| Mishap::FullStateFolder)?,
+    pub fn begin(&mut self, daemon: &Daemon, vms: &[Vm], rng: &mut Rng) -> Result<Failure> {
+        let failure = match rng.u8(..16) {
+            0..3 => self.shm.fill().map(|()| Failure::FullStateFolder)?,
             kind @ 3..9 => {
                 let health =
                     [Health::Full, Health::Stalled, Health::Failing][usize::from(kind % 3)];
                 self.disk.set(health);
-                Mishap::BadDisk(health)
+                Failure::BadDisk(health)
             }
-            9 | 10 => fs::remove_file(daemon.path("ssd")).map(|()| Mishap::DeletedSwapFile)?,
+            9 | 10 => fs::remove_file(daemon.path("ssd")).map(|()| Failure::DeletedSwapFile)?,
             11 | 12 => {
                 // In one step, so that what the daemon puts back is not deleted too.
                 let doomed = self.shm.path("doomed");
                 fs::rename(daemon.state_dir(), &doomed)?;
                 wait_until("it is deleted", || Ok(fs::remove_dir_all(&doomed).is_ok()))?;
-                Mishap::DeletedState
+                Failure::DeletedState
             }
             13 | 14 => {
-                let pid = Pid::from_raw(vms[dice.usize(..vms.len())].pid.cast_signed());
+                let pid = Pid::from_raw(vms[rng.usize(..vms.len())].pid.cast_signed());
                 let pid = pid.context("no process has that id")?;
                 kill_process(pid, Signal::STOP)?;
-                Mishap::StoppedVmm(pid)
+                Failure::StoppedVmm(pid)
             }
             _ => {
                 self.cluster.wait_until_whole()?;
-                Mishap::Failover(self.cluster.fail_over(dice.usize(..3))?)
+                Failure::Failover(self.cluster.fail_over(rng.usize(..3))?)
             }
         };
-        Ok(mishap)
+        Ok(failure)
     }
 
     /// Puts things right, or waits until the daemon has.
-    pub fn end(&mut self, mishap: Mishap, daemon: &Daemon) -> Result<()> {
-        match mishap {
-            Mishap::FullStateFolder => self.shm.make_room()?,
-            Mishap::BadDisk(_) => self.disk.set(Health::Good),
-            Mishap::DeletedSwapFile => {
+    pub fn end(&mut self, failure: Failure, daemon: &Daemon) -> Result<()> {
+        match failure {
+            Failure::FullStateFolder => self.shm.make_room()?,
+            Failure::BadDisk(_) => self.disk.set(Health::Good),
+            Failure::DeletedSwapFile => {
                 wait_until("the swap file is back", || Ok(daemon.path("ssd").exists()))?;
             }
-            Mishap::DeletedState => wait_until("the state folder is back", || {
+            Failure::DeletedState => wait_until("the state folder is back", || {
                 let listed = daemon.ebb(&["dependents"])?.lines().count();
                 Ok(listed == daemon.status()?.vms.len()
                     && daemon.state_dir().join("state.copy").exists())
             })?,
-            Mishap::StoppedVmm(pid) => kill_process(pid, Signal::CONT)?,
-            Mishap::Failover(node) => self.cluster.nodes[node].restart()?,
+            Failure::StoppedVmm(pid) => kill_process(pid, Signal::CONT)?,
+            Failure::Failover(node) => self.cluster.nodes[node].restart()?,
         }
         Ok(())
     }
