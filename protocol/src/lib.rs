@@ -10,6 +10,7 @@ mod problem;
 mod qos;
 mod size;
 pub mod userfault;
+mod version;
 
 #[expect(deprecated)]
 pub use deprecated::parcel;
@@ -17,3 +18,4 @@ pub use name::{NameError, VmName, quote};
 pub use problem::{Problem, Severity};
 pub use qos::{Class, Qos, QosError};
 pub use size::{Percent, Size, SizeError, format_bytes};
+pub use version::parse_version;

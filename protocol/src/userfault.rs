@@ -15,7 +15,8 @@ use linux_raw_sys::general::{
 use linux_raw_sys::ioctl::{UFFDIO_API, UFFDIO_REGISTER, UFFDIO_UNREGISTER};
 
 const API_VERSION: u64 = 0xAA;
-const USERFAULTFD_IOC_NEW: libc::Ioctl = 0xAA00;
+/// The request by which [`open_device`]'s file makes a userfaultfd.
+pub const USERFAULTFD_IOC_NEW: libc::Ioctl = 0xAA00;
 
 /// The flags of Ebb's userfaultfds. Without `UFFD_USER_MODE_ONLY`, KVM's faults are included.
 pub const FLAGS: libc::c_int = libc::O_CLOEXEC | libc::O_NONBLOCK;
@@ -124,11 +125,16 @@ fn by_system_call() -> io::Result<OwnedFd> {
     Ok(unsafe { OwnedFd::from_raw_fd(fd) })
 }
 
-fn by_device() -> io::Result<OwnedFd> {
-    let device = File::options()
+/// Opens `/dev/userfaultfd`.
+pub fn open_device() -> io::Result<File> {
+    File::options()
         .read(true)
         .write(true)
-        .open("/dev/userfaultfd")?;
+        .open("/dev/userfaultfd")
+}
+
+fn by_device() -> io::Result<OwnedFd> {
+    let device = open_device()?;
     // SAFETY: the request takes no pointer.
     let fd = checked(unsafe { libc::ioctl(device.as_raw_fd(), USERFAULTFD_IOC_NEW, FLAGS) })?;
     // SAFETY: the descriptor is new, so nothing else owns it.
