@@ -10,11 +10,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use ebb_frontend::{GuestRam, Region};
+use ebb_frontend::GuestRam;
 
 use crate::inject::Injector;
 use crate::inspect::{PageableRam, inspect};
-use crate::paging::{Attached, ManagedVm};
+use crate::paging::ManagedVm;
 use crate::record::{Phase, Record};
 use crate::target::Target;
 use crate::tracee::{self, Tracee};
@@ -50,7 +50,9 @@ pub fn adopt(
         record,
         options: options.clone(),
     };
-    let attached = attach(&vm, &injector, &pageable.regions)
+    let attached = vm
+        .provide_userfault(&injector)
+        .and_then(|()| vm.attach(pageable.regions.clone(), None))
         .inspect_err(|_| undo(&vm, &injector, new_record_fd))?;
     vm.record.force_claim()?;
     match guard(&injector, &threads, &pageable, has_filter) {
@@ -82,31 +84,18 @@ fn check_filters(target: &Target, threads: &[Tracee], has_filter: bool) -> Resul
 fn filter_count(status: &Path) -> Result<u32> {
     let status = fs::read(status)?;
     let status = String::from_utf8_lossy(&status);
-    let count = status
-        .lines()
-        .find_map(|l| l.strip_prefix("Seccomp_filters:"));
-    Ok(count
-        .context("this kernel has no seccomp")?
-        .trim()
-        .parse()?)
-}
-
-fn attach(vm: &ManagedVm, injector: &Injector<'_>, regions: &[Region]) -> Result<Attached> {
-    vm.provide_userfault(injector)?;
-    vm.attach(regions.to_vec())
+    let mut lines = status.lines();
+    let count = lines.find_map(|line| line.strip_prefix("Seccomp_filters:"));
+    let count = count.context("this kernel has no seccomp")?;
+    Ok(count.trim().parse()?)
 }
 
 fn undo(vm: &ManagedVm, injector: &Injector<'_>, new_record_fd: Option<RawFd>) {
     // It fails only if the VMM has ended.
     let _ = vm.unregister();
     if let Some(record_fd) = new_record_fd {
-        let made = vm
-            .record
-            .state()
-            .userfault_fd
-            .into_iter()
-            .chain([record_fd]);
-        made.for_each(|fd| injector.close(fd));
+        let made = vm.record.state().userfault_fd.into_iter();
+        made.chain([record_fd]).for_each(|fd| injector.close(fd));
     }
 }
 

@@ -106,11 +106,8 @@ impl CallHandler {
     /// Reads 64 bits at an offset of an `ioctl`'s argument.
     fn argument_of(&self, call: &Call) -> impl Fn(u64) -> io::Result<u64> {
         move |offset| {
-            let bytes = self
-                .vm
-                .target
-                .read(call.arguments[2].wrapping_add(offset), size_of::<u64>())?;
-            Ok(u64::from_le_bytes(bytes_at(&bytes, 0).unwrap_or_default()))
+            let address = call.arguments[2].wrapping_add(offset);
+            self.vm.target.read_array(address).map(u64::from_le_bytes)
         }
     }
 
@@ -232,7 +229,7 @@ impl CallHandler {
         let through_first = Injector::new(target, first.as_ref().unwrap_or(thread))?;
         self.vm.provide_userfault(&through_first)?;
         drop(first);
-        self.vm.begin(self.vm.attach(vec![region])?)
+        self.vm.begin(self.vm.attach(vec![region], None)?)
     }
 
     fn leave_resident(&self, cause: &str) {

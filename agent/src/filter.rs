@@ -23,8 +23,7 @@ pub const FLAGS: u64 =
 pub const MIN_RAM_BYTES: u32 = 1 << 20;
 
 /// Advice that would bring huge pages, or a child's mapping with no userfaultfd.
-const HARMFUL_ADVICE: [c_int; 3] = [libc::MADV_HUGEPAGE, MADV_COLLAPSE, libc::MADV_DOFORK];
-const MADV_COLLAPSE: c_int = 25;
+const HARMFUL_ADVICE: [c_int; 3] = [libc::MADV_HUGEPAGE, libc::MADV_COLLAPSE, libc::MADV_DOFORK];
 
 /// Calls that read or write the file in their first argument.
 pub const FILE_IO: [c_long; 10] = [

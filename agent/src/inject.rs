@@ -1,13 +1,12 @@
 //! The things that only the VMM itself can make, made through one of its stopped threads.
 
-use std::fs::File;
-use std::io::{self, IoSlice};
-use std::mem::{MaybeUninit, offset_of};
+use std::io;
+use std::mem::offset_of;
 use std::os::fd::{AsFd, BorrowedFd, RawFd};
 
-use ebb_protocol::userfault::{self, Userfault};
+use ebb_protocol::ancillary;
+use ebb_protocol::userfault::{self, USERFAULTFD_IOC_NEW, Userfault};
 use libc::{c_int, c_long, msghdr, sock_filter};
-use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 
 use crate::target::Target;
 use crate::tracee::{self, Tracee};
@@ -15,8 +14,6 @@ use crate::{filter, record};
 
 /// Room for the longest filter that the kernel takes.
 const SCRATCH_BYTES: u64 = 64 << 10;
-
-const USERFAULTFD_IOC_NEW: u64 = 0xAA00;
 
 pub struct Injector<'a> {
     target: &'a Target,
@@ -53,11 +50,7 @@ impl<'a> Injector<'a> {
 
     /// The agent may have the device where the VMM's user, or its sandbox, has not.
     fn userfault_by_device(&self) -> io::Result<RawFd> {
-        let device = File::options()
-            .read(true)
-            .write(true)
-            .open("/dev/userfaultfd")?;
-        let device = self.pass(device.as_fd())?;
+        let device = self.pass(userfault::open_device()?.as_fd())?;
         let arguments = [word(device), USERFAULTFD_IOC_NEW, word(userfault::FLAGS)];
         let made = self.open(libc::SYS_ioctl, &arguments);
         self.close(device);
@@ -136,7 +129,7 @@ impl<'a> Injector<'a> {
             )?;
             let ends = [self.read_int(scratch)?, self.read_int(scratch + 4)?];
             let passed = (self.target.copy(ends[0]))
-                .and_then(|near| send(near.as_fd(), file))
+                .and_then(|near| ancillary::send(near, &[0], &[file]))
                 .and_then(|()| self.receive(ends[1], scratch));
             ends.into_iter().for_each(|end| self.close(end));
             passed
@@ -158,10 +151,7 @@ impl<'a> Injector<'a> {
     }
 
     fn read_int(&self, address: u64) -> io::Result<c_int> {
-        let bytes = self.target.read(address, size_of::<c_int>())?.try_into();
-        Ok(c_int::from_le_bytes(
-            bytes.map_err(|_| io::ErrorKind::InvalidData)?,
-        ))
+        self.target.read_array(address).map(c_int::from_le_bytes)
     }
 
     /// Lends `work` some new memory in the VMM.
@@ -182,17 +172,4 @@ impl<'a> Injector<'a> {
     fn call(&self, number: c_long, arguments: &[u64]) -> io::Result<u64> {
         self.thread.call(self.instruction, number, arguments)
     }
-}
-
-fn send(socket: BorrowedFd<'_>, file: BorrowedFd<'_>) -> io::Result<()> {
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-    let (mut control, files) = (SendAncillaryBuffer::new(&mut space), [file]);
-    control.push(SendAncillaryMessage::ScmRights(&files));
-    sendmsg(
-        socket,
-        &[IoSlice::new(&[0])],
-        &mut control,
-        SendFlags::empty(),
-    )?;
-    Ok(())
 }

@@ -41,6 +41,8 @@ use crate::supervisor::{Job, Supervisor, Task};
 pub use deprecated::{Wishes, accompany};
 pub use maps::fuzz_maps;
 pub use supervisor::{COMMAND, main};
+#[doc(hidden)]
+pub use sys::page_out;
 pub use target::is_cloud_hypervisor;
 
 /// What the operator said about the VM.

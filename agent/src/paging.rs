@@ -85,10 +85,6 @@ impl ManagedVm {
         Ok(())
     }
 
-    pub fn attach(&self, regions: Vec<Region>) -> Result<Attached> {
-        self.connect(regions, None)
-    }
-
     /// Lets eviction begin. The filter must be in place.
     pub fn begin(&self, attached: Attached) -> Result<GuestRam> {
         self.save(&attached.ram)?;
@@ -112,7 +108,7 @@ impl ManagedVm {
             return self.unregister().map(|()| None);
         };
         let regions = self.find_regions(&spans)?;
-        let attached = self.connect(regions, Some(ResumeState { secret, shared }))?;
+        let attached = self.attach(regions, Some(ResumeState { secret, shared }))?;
         self.begin(attached).map(Some)
     }
 
@@ -162,7 +158,8 @@ impl ManagedVm {
         Ok(regions)
     }
 
-    fn connect(&self, regions: Vec<Region>, resume_state: Option<ResumeState>) -> Result<Attached> {
+    /// Has the daemon page `regions`, anew or as `resumed` says.
+    pub fn attach(&self, regions: Vec<Region>, resumed: Option<ResumeState>) -> Result<Attached> {
         let profile = Profile {
             socket: self.options.socket.clone(),
             name: self.options.name.clone(),
@@ -179,10 +176,8 @@ impl ManagedVm {
             vm: self.clone(),
             barriers: sender,
         };
-        let frontend = match resume_state {
-            Some(resume_state) => {
-                Frontend::resume(profile, space, regions.clone(), vmm, resume_state)
-            }
+        let frontend = match resumed {
+            Some(resumed) => Frontend::resume(profile, space, regions.clone(), vmm, resumed),
             None => Frontend::attach(profile, space, regions.clone(), vmm),
         }?;
         let ram = GuestRam::new(frontend, regions);
@@ -191,10 +186,8 @@ impl ManagedVm {
 
     fn userfault(&self) -> Result<Userfault> {
         let fd = self.record.state().userfault_fd;
-        Ok(self
-            .target
-            .copy(fd.context("it has no userfaultfd")?)?
-            .into())
+        let fd = fd.context("it has no userfaultfd")?;
+        Ok(self.target.copy(fd)?.into())
     }
 }
 

@@ -81,7 +81,8 @@ impl Supervisor {
 }
 
 /// Tells whoever started the agent how that went.
-pub fn report(outcome: Result<(), String>) -> Result<()> {
+pub fn report(outcome: Result<()>) -> Result<()> {
+    let outcome = outcome.map_err(|error| format!("{error:#}"));
     // The VMM needs its agent even if nobody listens any more.
     let _ = serde_json::to_writer(io::stdout(), &outcome);
     let _ = io::stdout().flush();
@@ -89,7 +90,7 @@ pub fn report(outcome: Result<(), String>) -> Result<()> {
 }
 
 fn close_stdout() -> Result<()> {
-    Ok(sys::redirect_stdout(File::create("/dev/null")?)?)
+    Ok(rustix::stdio::dup2_stdout(File::create("/dev/null")?)?)
 }
 
 /// The whole life of an agent's process, which must not have opened anything yet.
@@ -112,7 +113,7 @@ fn supervise(mut job: Job) -> Result<()> {
     io::stdin().read_to_end(&mut Vec::new())?;
     let target = match Target::open(job.pid) {
         Ok(target) => target,
-        Err(error) => return report(Err(format!("{error:#}"))),
+        Err(error) => return report(Err(error)),
     };
     job.is_for_worker = true;
     loop {

@@ -60,9 +60,3 @@ pub unsafe fn close_inherited() -> io::Result<()> {
     // SAFETY: the caller vouches for it.
     checked(unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) }).map(drop)
 }
-
-/// Points standard output at `file`.
-pub fn redirect_stdout(file: impl AsFd) -> io::Result<()> {
-    // SAFETY: the descriptor stays open, so whoever writes to it still may.
-    checked(unsafe { libc::dup2(file.as_fd().as_raw_fd(), libc::STDOUT_FILENO) }).map(drop)
-}

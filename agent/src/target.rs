@@ -101,6 +101,10 @@ impl Target {
         Ok(bytes)
     }
 
+    pub fn read_array<const N: usize>(&self, address: u64) -> io::Result<[u8; N]> {
+        Ok(self.read(address, N)?.try_into().expect("it read N bytes"))
+    }
+
     pub fn write(&self, address: u64, bytes: &[u8]) -> io::Result<()> {
         let memory = File::options().write(true).open(self.path("mem"))?;
         memory.write_all_at(bytes, address)

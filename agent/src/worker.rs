@@ -29,17 +29,17 @@ enum Start {
 pub fn work(job: &Job) -> Result<()> {
     let (vm, start) = match take_charge(job) {
         Ok(charge) => charge,
-        Err(error) => return report(Err(format!("{error:#}"))),
+        Err(error) => return report(Err(error)),
     };
     end_with(&vm.target)?;
     let (ram, outcome) = match start {
         Start::Adopted(ram) => (Some(ram), Ok(())),
-        Start::Refused(error) => (None, Err(format!("{error:#}"))),
+        Start::Refused(error) => (None, Err(error)),
         Start::FromRecord => match vm.resume() {
             Ok(ram) => (ram, Ok(())),
             Err(error) => {
                 vm.target.warn(&format!("the guest waits: {error:#}"));
-                return report(Err(format!("{error:#}")));
+                return report(Err(error));
             }
         },
     };

@@ -104,6 +104,13 @@ struct Table {
     unpaged: Vec<(u64, u64)>,
 }
 
+impl Table {
+    /// The parts of the VM's memory that these addresses of the VMM cover.
+    fn spans_at(&self, address: u64, len: u64) -> impl Iterator<Item = Span> {
+        (self.regions.iter()).filter_map(move |(_, region)| region.span_at_address(address, len))
+    }
+}
+
 /// The regions that a daemon pages.
 pub struct GuestRam {
     frontend: Frontend,
@@ -223,9 +230,7 @@ impl GuestRam {
 
     /// Whether any of these addresses is guest RAM.
     pub fn overlaps(&self, address: u64, len: u64) -> bool {
-        let table = self.table();
-        let mut regions = table.regions.iter();
-        regions.any(|(_, region)| region.span_at_address(address, len).is_some())
+        self.table().spans_at(address, len).next().is_some()
     }
 
     /// These addresses are about to be unmapped, or mapped over.
@@ -263,11 +268,9 @@ impl GuestRam {
             return Ok(());
         }
         let len = whole_pages(len);
-        let table = self.table();
-        let regions = table.regions.iter();
-        regions
-            .filter_map(|(_, region)| region.span_at_address(address, len))
-            .try_for_each(|span| self.discard(span))
+        self.table()
+            .spans_at(address, len)
+            .try_for_each(|span| self.frontend.discard(span))
     }
 
     /// A hole is about to be punched in one of the memfds.
@@ -281,7 +284,7 @@ impl GuestRam {
         let regions = table.regions.iter().filter(|(own, _)| *own == id);
         regions
             .filter_map(|(_, region)| region.span_at_file_offset(offset, len))
-            .try_for_each(|span| self.discard(span))
+            .try_for_each(|span| self.frontend.discard(span))
     }
 
     /// `file` is about to be passed to the process at the other end of `socket`.
@@ -330,10 +333,8 @@ impl GuestRam {
                 (0, u64::MAX)
             }
         };
-        let table = self.table();
-        let regions = table.regions.iter();
-        regions
-            .filter_map(|(_, region)| region.span_at_address(address, len))
+        self.table()
+            .spans_at(address, len)
             .try_for_each(|span| self.frontend.pin(device.cause(), span))
     }
 
@@ -343,10 +344,6 @@ impl GuestRam {
         Err(Error::Unfit(
             "incoming postcopy and background snapshots need the userfaultfd that Ebb has; use precopy".into(),
         ))
-    }
-
-    fn discard(&self, span: Span) -> Result<(), Error> {
-        self.frontend.discard(span)
     }
 
     /// Brings every page back for good.

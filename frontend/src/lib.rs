@@ -21,7 +21,7 @@ use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 
-use ebb_protocol::plugin::{Attach, Secret, Span, VERSION};
+use ebb_protocol::plugin::{Attach, Call, Secret, Span, VERSION};
 use ebb_protocol::userfault::Userfault;
 use ebb_protocol::{Qos, VmName};
 use rustix::event::{EventfdFlags, eventfd};
@@ -156,16 +156,9 @@ impl Frontend {
         space: AddressSpace,
         regions: Vec<Region>,
         vmm: impl Vmm,
-        resume_state: ResumeState,
+        resumed: ResumeState,
     ) -> Result<Self, Error> {
-        Self::start(
-            profile,
-            space,
-            regions,
-            vmm,
-            resume_state.secret,
-            Some(resume_state),
-        )
+        Self::start(profile, space, regions, vmm, resumed.secret, Some(resumed))
     }
 
     fn start(
@@ -174,17 +167,17 @@ impl Frontend {
         regions: Vec<Region>,
         vmm: impl Vmm,
         secret: Secret,
-        resume_state: Option<ResumeState>,
+        resumed: Option<ResumeState>,
     ) -> Result<Self, Error> {
         let attach = Attach {
             protocol: VERSION,
-            resume: resume_state.is_some(),
+            resume: resumed.is_some(),
             pid: vmm.pid(),
             name_is_guess: profile.name.is_none(),
             name: profile.name.unwrap_or(profile.guessed_name),
             qos: profile.qos,
             expected_bytes: profile.expected_bytes,
-            shared: resume_state.and_then(|resume_state| resume_state.shared),
+            shared: resumed.and_then(|resumed| resumed.shared),
             secret,
             disk_socket: vmm.disk_socket(),
         };
@@ -221,7 +214,7 @@ impl Frontend {
 
     /// Has the daemon free the stored copies of whole pages and make them zero.
     pub fn discard(&self, span: Span) -> Result<(), Error> {
-        self.ask(Request::Discard(span))
+        self.ask(Request::Call(Call::Discard(span)))
     }
 
     /// Has the daemon bring every page back and keep it there, so that others may map the memory.
@@ -231,7 +224,7 @@ impl Frontend {
 
     /// Has the daemon hold the VM, and make `span` resident and writable for a device.
     pub fn pin(&self, reason: String, span: Span) -> Result<(), Error> {
-        self.ask(Request::Pin { reason, span })
+        self.ask(Request::Call(Call::Pin { reason, span }))
     }
 
     /// Tells the daemon how much of the guest's RAM is in no region.
@@ -241,7 +234,7 @@ impl Frontend {
 
     /// Whether the process `pid` is a helper that may map the memory while it is paged.
     pub fn is_helper(&self, pid: u32) -> bool {
-        self.ask(Request::IsHelper { pid }).is_ok()
+        self.ask(Request::Call(Call::IsHelper { pid })).is_ok()
     }
 
     fn ask(&self, request: Request) -> Result<(), Error> {

@@ -6,7 +6,7 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use ebb_protocol::plugin::{Attach, Call, Order, Span};
+use ebb_protocol::plugin::{Attach, Call, Order};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
 
@@ -34,12 +34,15 @@ pub fn is_own_thread() -> bool {
 #[derive(Debug)]
 pub enum Request {
     Add(Region),
-    Remove { address: u64 },
-    Discard(Span),
+    Remove {
+        address: u64,
+    },
     Share(String),
-    Pin { reason: String, span: Span },
-    Unpaged { bytes: u64 },
-    IsHelper { pid: u32 },
+    Unpaged {
+        bytes: u64,
+    },
+    /// One that changes nothing on this side.
+    Call(Call),
 }
 
 #[derive(Debug)]
@@ -99,19 +102,15 @@ impl<V: Vmm> Service<V> {
     }
 
     fn register(&self, region: &Region) -> Result<(), Error> {
-        let registered = self
-            .space
-            .userfault
-            .register(region.address, region.span.len);
+        let userfault = &self.space.userfault;
+        let registered = userfault.register(region.address, region.span.len);
         registered.map_err(|error| Error::Refused(format!("cannot register its memory: {error}")))
     }
 
     fn unregister(&self, region: &Region) {
+        let userfault = &self.space.userfault;
         // It fails only if the mapping has gone.
-        let _ = self
-            .space
-            .userfault
-            .unregister(region.address, region.span.len);
+        let _ = userfault.unregister(region.address, region.span.len);
     }
 
     fn connect(&mut self, number: u64) -> Result<Connection, Error> {
@@ -230,12 +229,7 @@ impl<V: Vmm> Service<V> {
                 }
                 Ok(())
             }
-            Request::Discard(span) => self.call(connection, &Call::Discard(*span)),
-            Request::IsHelper { pid } => self.call(connection, &Call::IsHelper { pid: *pid }),
-            Request::Pin { reason, span } => {
-                let (reason, span) = (reason.clone(), *span);
-                self.call(connection, &Call::Pin { reason, span })
-            }
+            Request::Call(call) => self.call(connection, call),
             &Request::Unpaged { bytes } => {
                 self.unpaged_bytes = bytes;
                 self.call(connection, &Call::Unpaged { bytes })

@@ -44,7 +44,7 @@ impl Run {
 /// How many streams of one kind have started and not proved useful.
 ///
 /// A stream is charged as it starts, because an unused page never reports back.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Penalty(u32);
 
 impl Penalty {
@@ -81,7 +81,7 @@ struct Fault {
     by_journal: Run,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Detector {
     techniques: Techniques,
     recent: [Option<Fault>; RECENT_FAULTS],
@@ -95,11 +95,7 @@ impl Detector {
     pub fn new(techniques: Techniques) -> Self {
         Self {
             techniques,
-            recent: [None; RECENT_FAULTS],
-            oldest: 0,
-            stride_penalty: Penalty(0),
-            journal_penalty: Penalty(0),
-            address_runs: 0,
+            ..Self::default()
         }
     }
 
