@@ -26,9 +26,6 @@ const NO_SETTINGS: &[u8] = b"#";
 /// How often to see that the copy is still there.
 const CHECK_PERIOD: Duration = Duration::from_secs(2);
 
-/// A younger copy may be that of a daemon that is still starting.
-const ABANDONED_AFTER: Duration = Duration::from_secs(60);
-
 /// The daemon's socket, and the content of its file.
 type Snapshot = (PathBuf, Vec<u8>);
 
@@ -180,12 +177,8 @@ fn remove_abandoned() {
         .ok()
         .and_then(|folder| fs::read_dir(folder).ok());
     for entry in entries.into_iter().flatten().flatten() {
-        let age = entry
-            .metadata()
-            .ok()
-            .and_then(|found| found.modified().ok()?.elapsed().ok());
         if entry.file_name().as_bytes().starts_with(PREFIX.as_bytes())
-            && age > Some(ABANDONED_AFTER)
+            && paths::is_old(entry.metadata())
             && load(&entry.path()).is_none_or(|(socket, _)| !is_needed(&socket))
         {
             let _ = fs::remove_file(entry.path());

@@ -1,11 +1,13 @@
 //! Where things are when the operator does not say.
 
 use std::env;
-use std::fs::{self, DirBuilder};
+use std::fs::{self, DirBuilder, Metadata};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::geteuid;
@@ -81,6 +83,14 @@ pub fn make_private_folder() -> Result<PathBuf> {
     Ok(folder
         .context("cannot make a folder for a private daemon")?
         .keep())
+}
+
+/// Whether a file is so old that it cannot belong to a daemon that is still starting.
+pub fn is_old(metadata: io::Result<Metadata>) -> bool {
+    let age = metadata
+        .ok()
+        .and_then(|it| it.modified().ok()?.elapsed().ok());
+    age > Some(Duration::from_secs(60))
 }
 
 pub fn private_socket(folder: &Path) -> PathBuf {

@@ -4,7 +4,7 @@ use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use ebb_policy::PAGE_BYTES;
@@ -56,9 +56,7 @@ pub fn simulate(args: &SimulateArgs) -> Result<()> {
 
 fn read_text(path: &Path) -> Result<String> {
     let context = || format!("cannot read {path:?}");
-    text::decode(&fs::read(path).with_context(context)?)
-        .map_err(|(line, cause)| anyhow!("line {line}: {cause}"))
-        .with_context(context)
+    text::decode(&fs::read(path).with_context(context)?).with_context(context)
 }
 
 fn scenario(args: &SimulateArgs) -> Result<Option<Scenario>> {

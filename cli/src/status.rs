@@ -153,12 +153,10 @@ fn vm_row(vm: &VmStatus) -> [String; 9] {
             None => vm.name.to_string(),
         },
         vm.class.to_string(),
-        if vm.state == VmState::Held {
-            "held"
-        } else {
-            "paging"
-        }
-        .into(),
+        match vm.state {
+            VmState::Held => "held".into(),
+            VmState::Paging => "paging".into(),
+        },
         format_bytes(vm.size_bytes),
         if vm.limit_bytes < vm.size_bytes {
             format_bytes(vm.limit_bytes)

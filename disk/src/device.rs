@@ -1,6 +1,5 @@
 //! The virtio-blk device that one VMM sees, for as long as it is connected.
 
-use std::error::Error;
 use std::io;
 use std::mem::{self, offset_of};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -47,8 +46,18 @@ const FEATURES: [u32; 10] = [
     VIRTIO_BLK_F_WRITE_ZEROES,
 ];
 
-/// An error is the VMM's or its guest's doing, and ends their connection.
-type Outcome<T> = Result<T, Box<dyn Error>>;
+/// Each is the VMM's or its guest's doing, and ends their connection.
+#[derive(Debug, thiserror::Error)]
+enum QueueError {
+    #[error("a queue lies outside the guest's memory")]
+    OutsideMemory,
+    #[error("the guest's memory is larger than its file")]
+    Truncated,
+    #[error(transparent)]
+    Virtio(#[from] virtio_queue::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
 
 pub struct Device {
     name: VmName,
@@ -95,7 +104,7 @@ impl Device {
     }
 
     /// Takes one request from each queue in turn, so that none starves, until all are empty.
-    fn serve_queues(&self, vrings: &[VringMutex]) -> Outcome<()> {
+    fn serve_queues(&self, vrings: &[VringMutex]) -> Result<(), QueueError> {
         let mut is_busy = true;
         while mem::take(&mut is_busy) {
             for vring in vrings {
@@ -110,11 +119,11 @@ impl Device {
     }
 
     /// Returns whether the queue may hold more. If not, the driver will kick for its next request.
-    fn serve_next(&self, vring: &mut VringState) -> Outcome<bool> {
+    fn serve_next(&self, vring: &mut VringState) -> Result<bool, QueueError> {
         let guest = self.guest();
         let (queue, memory) = (vring.get_queue_mut(), &guest.memory);
         if !queue.is_valid(memory) {
-            return Err("a queue lies outside the guest's memory".into());
+            return Err(QueueError::OutsideMemory);
         }
         let next = queue.iter(memory)?.next();
         let Some(chain) = next else {
@@ -165,9 +174,8 @@ impl Device {
     }
 }
 
-fn require_whole(guest: &Guest) -> Outcome<()> {
-    let is_whole = guest.is_whole().then_some(());
-    Ok(is_whole.ok_or("the guest's memory is larger than its file")?)
+fn require_whole(guest: &Guest) -> Result<(), QueueError> {
+    guest.is_whole().then_some(()).ok_or(QueueError::Truncated)
 }
 
 impl VhostUserBackend for Device {

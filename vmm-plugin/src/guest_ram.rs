@@ -1,6 +1,5 @@
 //! This process's guest RAM, which is attached when the VMM first maps some.
 
-use std::error::Error;
 use std::fs::File;
 use std::os::fd::BorrowedFd;
 use std::process;
@@ -9,6 +8,7 @@ use std::sync::{Mutex, Once, OnceLock, PoisonError};
 use ebb_frontend::{AddressSpace, Frontend, GuestRam, Mapping, NOT_PAGED, is_guest_ram};
 use ebb_protocol::userfault::Userfault;
 
+use crate::error::Error;
 use crate::settings;
 use crate::this_process::{self, ThisProcess};
 
@@ -54,8 +54,8 @@ pub fn after_map(mapping: &Mapping<'_>) -> Outcome {
     ram.after_map(mapping).map_err(refuse)
 }
 
-fn attach(mapping: &Mapping<'_>) -> Result<GuestRam, Box<dyn Error>> {
-    let profile = settings::profile().ok_or("not started by `ebb run`")?;
+fn attach(mapping: &Mapping<'_>) -> Result<GuestRam, Error> {
+    let profile = settings::profile().ok_or(Error::NoSettings)?;
     let regions = vec![mapping.to_region(&[])?];
     this_process::forbid_thp_and_fork(mapping.address, mapping.len)?;
     let space = AddressSpace {

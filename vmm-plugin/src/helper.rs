@@ -8,7 +8,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::path::Path;
 use std::process;
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError, RwLock};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError, RwLock, RwLockWriteGuard};
 
 use ebb_frontend::{Mapping, whole_pages};
 use ebb_protocol::helper::{self, Change, Verdict};
@@ -75,10 +75,7 @@ impl Helper {
         };
         if self.ask(Change::Mapped(mapping), &[userfault.as_fd(), new.file])? {
             this_process::forbid_thp_and_fork(mapping.address, mapping.len).map_err(refuse)?;
-            self.paged
-                .write()
-                .unwrap_or_else(PoisonError::into_inner)
-                .push(mapping);
+            self.paged_mut().push(mapping);
         }
         Ok(())
     }
@@ -90,27 +87,20 @@ impl Helper {
             address <= mapping.address && mapping.address + mapping.len <= end
         };
         let next = || {
-            self.paged
-                .read()
-                .unwrap_or_else(PoisonError::into_inner)
-                .iter()
-                .copied()
-                .find(goes)
+            let paged = self.paged.read().unwrap_or_else(PoisonError::into_inner);
+            paged.iter().copied().find(goes)
         };
         while let Some(mapping) = next() {
             let _one_at_a_time = self.own_userfault();
-            self.ask(
-                Change::Unmapping {
-                    address: mapping.address,
-                },
-                &[],
-            )?;
-            self.paged
-                .write()
-                .unwrap_or_else(PoisonError::into_inner)
-                .retain(|other| *other != mapping);
+            let address = mapping.address;
+            self.ask(Change::Unmapping { address }, &[])?;
+            self.paged_mut().retain(|other| *other != mapping);
         }
         Ok(())
+    }
+
+    fn paged_mut(&self) -> RwLockWriteGuard<'_, Vec<helper::Mapping>> {
+        self.paged.write().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn own_userfault(&self) -> MutexGuard<'_, (u32, Result<Userfault, userfault::Error>)> {

@@ -5,7 +5,6 @@
 //! memfd, and the daemon is told of any other that it does not page.
 
 use std::cell::Cell;
-use std::error::Error;
 use std::ffi::c_void;
 use std::os::fd::{AsFd, BorrowedFd};
 
@@ -14,6 +13,7 @@ use ebb_protocol::format_bytes;
 use rustix::fs::{FileType, MemfdFlags, fstat, ftruncate, memfd_create};
 use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous};
 
+use crate::error::Error;
 use crate::{guest_ram, settings, this_process};
 
 /// A block of up to this size may be firmware or video memory, and is left alone.
@@ -69,9 +69,7 @@ pub fn before_dont_fork(address: *mut c_void, len: usize) {
     };
     let outcome = match backing {
         Backing::Anonymous => stand_in(ram, address, len),
-        Backing::File => {
-            Err("it is a file that others may use, or was added within a chroot".into())
-        }
+        Backing::File => Err(Error::SharedFile),
     };
     if let Err(cause) = outcome {
         this_process::warn(&format!(
@@ -83,7 +81,7 @@ pub fn before_dont_fork(address: *mut c_void, len: usize) {
     }
 }
 
-fn stand_in(ram: &GuestRam, address: *mut c_void, len: usize) -> Result<(), Box<dyn Error>> {
+fn stand_in(ram: &GuestRam, address: *mut c_void, len: usize) -> Result<(), Error> {
     let file = memfd_create("guest-ram", MemfdFlags::CLOEXEC)?;
     let mapping = Mapping {
         address: address as u64,
@@ -92,7 +90,7 @@ fn stand_in(ram: &GuestRam, address: *mut c_void, len: usize) -> Result<(), Box<
         file_offset: 0,
     };
     ftruncate(&file, mapping.len)?;
-    let page = || -> Result<(), Box<dyn Error>> {
+    let page = || -> Result<(), Error> {
         // SAFETY: zeros take the place of zeros, in a mapping that nobody has used yet.
         unsafe {
             mmap(

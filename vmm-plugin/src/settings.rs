@@ -1,7 +1,6 @@
 //! Works out, before `main`, what `ebb run` and the VMM's own arguments say about the VM.
 
 use std::env;
-use std::error::Error;
 use std::ffi::{CStr, OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -12,6 +11,7 @@ use ebb_frontend::Profile;
 use ebb_protocol::VmName;
 use ebb_protocol::plugin::{SETTINGS_VARIABLE, Settings};
 
+use crate::error::Error;
 use crate::helper::Helper;
 use crate::qemu::Build;
 use crate::{qemu, this_process};
@@ -53,7 +53,7 @@ pub fn init(arguments: Arguments) -> Option<Arguments> {
     apply(&settings, arguments).unwrap_or_else(|error| this_process::exit(&error.to_string()))
 }
 
-fn apply(settings: &str, arguments: Arguments) -> Result<Option<Arguments>, Box<dyn Error>> {
+fn apply(settings: &str, arguments: Arguments) -> Result<Option<Arguments>, Error> {
     let settings: Settings = serde_json::from_str(settings)?;
     if let Some(proxy) = settings.assistant {
         Helper::start(proxy, &settings.socket)?;
@@ -64,12 +64,9 @@ fn apply(settings: &str, arguments: Arguments) -> Result<Option<Arguments>, Box<
     Ok(arguments)
 }
 
-fn read(
-    settings: Settings,
-    arguments: Arguments,
-) -> Result<(Profile, Option<Arguments>), Box<dyn Error>> {
+fn read(settings: Settings, arguments: Arguments) -> Result<(Profile, Option<Arguments>), Error> {
     let executable = env::current_exe().unwrap_or_default();
-    let program = file_name(&executable);
+    let program = executable.file_name().unwrap_or_default().to_string_lossy();
     let mut profile = Profile {
         socket: settings.socket,
         name: settings.name,
@@ -95,11 +92,4 @@ fn read(
         profile.qos.check(command.ram_bytes)?;
     }
     Ok((profile, Some(command.args)))
-}
-
-fn file_name(path: &Path) -> String {
-    path.file_name()
-        .unwrap_or_default()
-        .to_string_lossy()
-        .into()
 }

@@ -21,6 +21,14 @@ use ebb_backend::Rules;
 use self::document::Mistake;
 use self::flags::Setting;
 
+/// Why a file cannot be read as text, or as a configuration.
+#[derive(Debug, thiserror::Error)]
+#[error("line {line}: {cause}")]
+pub struct Error {
+    line: usize,
+    cause: String,
+}
+
 #[derive(Debug, Default, PartialEq)]
 pub struct ConfigFile {
     settings: Vec<Setting>,
@@ -37,14 +45,16 @@ impl ConfigFile {
     pub fn from_bytes(bytes: &[u8], path: &Path) -> Result<Self> {
         let absolute = std::path::absolute(path)?;
         Self::parse(bytes, absolute.parent().unwrap_or(&absolute))
-            .map_err(|(line, cause)| anyhow!("{}, line {line}: {cause}", path.display()))
+            .map_err(|error| anyhow!("{}, {error}", path.display()))
     }
 
-    /// Relative paths start at `folder`. An error is a line's number and a cause.
-    fn parse(bytes: &[u8], folder: &Path) -> Result<Self, (usize, String)> {
+    /// Relative paths start at `folder`.
+    fn parse(bytes: &[u8], folder: &Path) -> Result<Self, Error> {
         let text = text::decode(bytes)?;
-        Self::parse_text(&text, folder)
-            .map_err(|Mistake { at, cause }| (text::line_at(text.as_bytes(), at), cause))
+        Self::parse_text(&text, folder).map_err(|Mistake { at, cause }| Error {
+            line: text::line_at(text.as_bytes(), at),
+            cause,
+        })
     }
 
     fn parse_text(text: &str, folder: &Path) -> Result<Self, Mistake> {

@@ -15,7 +15,7 @@ limit = "25%"
 class = "lc"
 "#;
 
-fn parse(bytes: impl AsRef<[u8]>) -> Result<ConfigFile, (usize, String)> {
+fn parse(bytes: impl AsRef<[u8]>) -> Result<ConfigFile, super::Error> {
     ConfigFile::parse(bytes.as_ref(), Path::new("/etc/ebb"))
 }
 
@@ -85,7 +85,7 @@ fn a_mistake_names_its_line_and_its_cause() {
     ] {
         let found = parse(text).unwrap_err();
         assert!(
-            found.0 == line && found.1.contains(cause),
+            found.line == line && found.cause.contains(cause),
             "{text:?}: {found:?}"
         );
     }
@@ -93,7 +93,7 @@ fn a_mistake_names_its_line_and_its_cause() {
 
 #[test]
 fn a_legacy_code_page_is_not_guessed() {
-    let (line, cause) = parse(b"\n[vm.\"caf\xe9\"]").unwrap_err();
+    let super::Error { line, cause } = parse(b"\n[vm.\"caf\xe9\"]").unwrap_err();
     assert!(line == 2 && cause.contains("save the file as UTF-8"));
 }
 

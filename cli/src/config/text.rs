@@ -5,6 +5,8 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
+use super::Error;
+
 const MAX_BYTES: u64 = 1 << 20;
 
 pub fn read(path: &Path) -> Result<Vec<u8>> {
@@ -18,8 +20,8 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
     Ok(fs::read(path)?)
 }
 
-/// Reads UTF-8 or UTF-16, and gives lines that end in `\n`. An error is a line's number and a cause.
-pub fn decode(bytes: &[u8]) -> Result<String, (usize, String)> {
+/// Reads UTF-8 or UTF-16, and gives lines that end in `\n`.
+pub fn decode(bytes: &[u8]) -> Result<String, Error> {
     // TOML starts with an ASCII character, so a zero byte shows UTF-16 that has no mark.
     let text = match bytes {
         [0xff, 0xfe, ..] | [_, 0, ..] => from_utf16(bytes, u16::from_le_bytes),
@@ -32,7 +34,10 @@ pub fn decode(bytes: &[u8]) -> Result<String, (usize, String)> {
         None => Ok(text),
     });
     let cause = "this is neither UTF-8 nor UTF-16; save the file as UTF-8";
-    let text = text.map_err(|line| (line, cause.into()))?;
+    let text = text.map_err(|line| Error {
+        line,
+        cause: cause.into(),
+    })?;
     Ok(text
         .trim_start_matches('\u{feff}')
         .replace("\r\n", "\n")

@@ -47,9 +47,7 @@ pub fn check(root: &Path, has_daemon: bool) -> Option<Vec<Finding>> {
 fn version() -> [u32; 2] {
     let output = Command::new("virsh").arg("--version").output();
     let said = output.map(|output| output.stdout).unwrap_or_default();
-    let said = String::from_utf8_lossy(&said);
-    let mut numbers = said.split('.').map(|number| number.parse().unwrap_or(0));
-    std::array::from_fn(|_| numbers.next().unwrap_or(0))
+    ebb_protocol::parse_version(&String::from_utf8_lossy(&said))
 }
 
 /// The strings of a setting that is a string or a list of them, if it is given.

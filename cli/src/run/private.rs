@@ -29,9 +29,6 @@ const MAX_SWAP_BYTES: u64 = 256 << 30;
 
 const RESTART_PAUSE: Duration = Duration::from_millis(100);
 
-/// A folder this old with no supervisor was left by one that was killed.
-const ABANDONED_AFTER: Duration = Duration::from_secs(60);
-
 /// Returns the daemon's socket, and the descriptor that the VMM must inherit.
 pub fn start() -> Result<(PathBuf, OwnedFd)> {
     paths::private_folders()
@@ -67,11 +64,9 @@ pub fn start() -> Result<(PathBuf, OwnedFd)> {
     Ok((socket, liveness_pipe.into()))
 }
 
+/// An old folder with no supervisor was left by one that was killed.
 fn is_abandoned(folder: &Path) -> bool {
-    let age = fs::metadata(folder)
-        .ok()
-        .and_then(|found| found.modified().ok()?.elapsed().ok());
-    age > Some(ABANDONED_AFTER)
+    paths::is_old(fs::metadata(folder))
         && lock(folder).is_ok()
         && !paths::is_listening(&paths::private_socket(folder))
 }

@@ -130,19 +130,11 @@ impl Machine {
 
     /// Refuses the options under which no backend could be paged.
     pub fn check(&self) -> Result<(), Error> {
-        match self {
-            Self {
-                has_ram_in_file: true,
-                ..
-            } => Err(Error::MemPath),
-            Self {
-                locks_memory: true, ..
-            } => Err(Error::MemLock),
-            Self {
-                encrypted_by: Some(key),
-                ..
-            } => Err(Error::Confidential(key)),
-            _ => Ok(()),
+        match self.encrypted_by {
+            _ if self.has_ram_in_file => Err(Error::MemPath),
+            _ if self.locks_memory => Err(Error::MemLock),
+            Some(key) => Err(Error::Confidential(key)),
+            None => Ok(()),
         }
     }
 
