@@ -8,16 +8,18 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::{io, thread};
 
+use crate::guest::{wait_for, wait_until, wrap};
 use anyhow::{Context, Result, bail, ensure};
 use ebb_protocol::Problem;
-use ebb_protocol::control::{Status, TierStatus, VmStatus};
-use rustix::process::{Pid, Signal, kill_process};
+use ebb_protocol::control::{Status, TierStatus, VmState, VmStatus};
+use rustix::process::Signal;
 use rustix::thread::{CapabilitySet, remove_capability_from_bounding_set};
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter, TargetArch};
 use tempfile::TempDir;
 
-use crate::built_program;
-use crate::guest::{wait_until, wrap};
+use crate::{built_program, kill};
+
+const NOT_RUNNING: &str = "the daemon is not running";
 
 /// `ebb`, with none of the caller's settings.
 pub fn ebb() -> Command {
@@ -111,10 +113,14 @@ pub struct Daemon {
 impl Daemon {
     /// A running daemon with a 1 GiB swap file `ssd`, and `flags`.
     pub fn with_ssd(flags: &[&str]) -> Result<Self> {
+        Self::with_ssd_of("1G", flags)
+    }
+
+    /// The same, with a swap file of this size.
+    pub fn with_ssd_of(size: &str, flags: &[&str]) -> Result<Self> {
         let mut daemon = Self::new(flags)?;
-        daemon.add_disk("--ssd", "ssd", "1G");
-        daemon.start()?;
-        Ok(daemon)
+        daemon.add_disk("--ssd", "ssd", size);
+        daemon.started()
     }
 
     /// Such a daemon with no pool, with these rights, and without the named guard if there is one.
@@ -124,8 +130,7 @@ impl Daemon {
         daemon.rights = rights;
         let setting = guard.map(|guard| ("EBB_TEST_WITHOUT".into(), guard.into()));
         daemon.environment.extend(setting);
-        daemon.start()?;
-        Ok(daemon)
+        daemon.started()
     }
 
     /// A daemon that is not running yet, with no swap file.
@@ -142,6 +147,13 @@ impl Daemon {
                 .prefix("ebb-test-")
                 .tempdir_in("/dev/shm")?,
         })
+    }
+
+    /// Writes `text` to the file `ebb.toml` of [`Self::path`], and gives `--config` that file.
+    pub fn add_config(&mut self, text: &str) -> Result<()> {
+        let file = self.path("ebb.toml");
+        self.flags.extend(["--config".into(), file.clone().into()]);
+        Ok(fs::write(file, text)?)
     }
 
     /// Gives `flag` the file `name` of [`Self::path`].
@@ -184,8 +196,13 @@ impl Daemon {
         self.spawn()?;
         wait_until("the daemon listens", || match self.try_wait()? {
             Some(status) => bail!("the daemon ended with {status}:\n{}", self.log()),
-            None => Ok(is_listening(&self.socket())),
+            None => Ok(UnixStream::connect(self.socket()).is_ok()),
         })
+    }
+
+    /// The same, and returns it.
+    pub fn started(mut self) -> Result<Self> {
+        self.start().map(|()| self)
     }
 
     /// Starts it and does not wait.
@@ -201,38 +218,25 @@ impl Daemon {
 
     /// How it ended, if it just has.
     pub fn try_wait(&mut self) -> Result<Option<ExitStatus>> {
-        let status = self
-            .child
-            .as_mut()
-            .context("the daemon is not running")?
-            .try_wait()?;
+        let status = self.child.as_mut().context(NOT_RUNNING)?.try_wait()?;
         self.child.take_if(|_| status.is_some());
         Ok(status)
     }
 
     /// Its process id.
     pub fn pid(&self) -> Result<u32> {
-        Ok(self
-            .child
-            .as_ref()
-            .context("the daemon is not running")?
-            .id())
+        Ok(self.child.as_ref().context(NOT_RUNNING)?.id())
     }
 
     /// Sends it a signal.
     pub fn signal(&self, signal: Signal) -> Result<()> {
-        let child = self.child.as_ref().context("the daemon is not running")?;
-        Ok(kill_process(Pid::from_child(child), signal)?)
+        kill(self.pid()?, signal)
     }
 
     /// Sends it a signal and waits for its end.
     pub fn stop(&mut self, signal: Signal) -> Result<ExitStatus> {
         self.signal(signal)?;
-        Ok(self
-            .child
-            .take()
-            .context("the daemon is not running")?
-            .wait()?)
+        Ok(self.child.take().context(NOT_RUNNING)?.wait()?)
     }
 
     /// `kill -9`, and a new start.
@@ -282,18 +286,21 @@ impl Daemon {
         found.with_context(|| format!("there is no VM {name:?}"))
     }
 
+    /// Waits until a VM is in this state.
+    pub fn wait_for_state(&self, name: &str, state: VmState) -> Result<()> {
+        let what = format!("{name} is {state:?}");
+        wait_until(&what, || Ok(self.vm(name)?.state == state))
+    }
+
     /// Waits until it has a problem of this kind.
     pub fn problem(&self, kind: &str) -> Result<Problem> {
-        let mut found = None;
-        wait_until(&format!("there is a problem {kind}"), || {
-            found = self
+        wait_for(&format!("there is a problem {kind}"), || {
+            Ok(self
                 .status()?
                 .problems
                 .into_iter()
-                .find(|it| it.kind == kind);
-            Ok(found.is_some())
-        })?;
-        found.context("it was waited for")
+                .find(|it| it.kind == kind))
+        })
     }
 
     /// Waits until it has no problem of this kind.
@@ -320,8 +327,4 @@ impl Drop for Daemon {
             println!("the daemon's log:\n{}", self.log());
         }
     }
-}
-
-fn is_listening(socket: &Path) -> bool {
-    UnixStream::connect(socket).is_ok()
 }

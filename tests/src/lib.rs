@@ -9,6 +9,7 @@ pub mod guest;
 pub mod needs;
 mod one_file;
 pub mod paged;
+pub mod procfs;
 pub mod raw_client;
 pub mod redis;
 pub mod redis_cluster;
@@ -17,7 +18,8 @@ pub mod slow_disk;
 use std::env;
 use std::path::PathBuf;
 
-use rustix::process::{Resource, getrlimit, setrlimit};
+use anyhow::{Context, Result};
+use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process, setrlimit};
 
 /// Bytes in a mebibyte.
 pub const MIB: u64 = 1 << 20;
@@ -36,8 +38,24 @@ pub fn released_plugin() -> PathBuf {
 }
 
 /// Lets this process have as many descriptors as its hard limit allows.
-pub fn raise_open_file_limit() -> anyhow::Result<()> {
+pub fn raise_open_file_limit() -> Result<()> {
     let mut files = getrlimit(Resource::Nofile);
     files.current = files.maximum;
     Ok(setrlimit(Resource::Nofile, files)?)
+}
+
+/// A process id as `rustix` takes it.
+pub fn to_pid(pid: u32) -> Result<Pid> {
+    Pid::from_raw(pid.cast_signed()).context("no process has that id")
+}
+
+/// Sends a process a signal.
+pub fn kill(pid: u32, signal: Signal) -> Result<()> {
+    Ok(kill_process(to_pid(pid)?, signal)?)
+}
+
+/// Asserts that `text` contains `words`.
+#[track_caller]
+pub fn assert_says(text: &str, words: &str) {
+    assert!(text.contains(words), "{words:?} is not in {text:?}");
 }

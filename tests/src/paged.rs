@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use ebb_images::kvm::{Content, Job, PAGE_BYTES, Workload};
 use ebb_protocol::control::VmStatus;
 
@@ -14,6 +14,14 @@ use crate::guest::{KvmGuest, Ram, wait_until};
 /// The arena's pages between two offsets in mebibytes.
 pub const fn mibs(range: Range<u64>) -> Range<u64> {
     range.start * MIB / PAGE_BYTES..range.end * MIB / PAGE_BYTES
+}
+
+/// Evicts an idle guest, and checks by the kernel's count that its pages have left.
+pub fn evict(daemon: &Daemon, name: &str, guest: &KvmGuest) -> Result<()> {
+    daemon.ebb(&["reclaim", name])?;
+    let left = guest.ram()?.allocated_bytes()?;
+    ensure!(left < MIB, "{left} bytes are still resident");
+    Ok(())
 }
 
 /// A booted guest that `daemon` pages.
@@ -45,6 +53,11 @@ impl<'a> PagedVm<'a> {
     /// Fills the whole arena.
     pub fn fill(&mut self, content: Content) -> Result<()> {
         self.guest.run(Job::fill(content)).map(drop)
+    }
+
+    /// The same, and returns it.
+    pub fn filled(mut self, content: Content) -> Result<Self> {
+        self.fill(content).map(|()| self)
     }
 
     /// Checks every byte of the arena.

@@ -4,24 +4,21 @@
 //! becomes, and it can say things that a real plug-in never would.
 
 use std::fs::File;
-use std::io::{IoSlice, Read};
-use std::mem::MaybeUninit;
+use std::io::Read;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::mpsc;
 use std::{ptr, thread};
 
+use crate::guest::{TIMEOUT, wait_for};
 use anyhow::{Context, Result, ensure};
+use ebb_protocol::ancillary;
+use ebb_protocol::plugin::Channel;
 use ebb_protocol::userfault::Userfault;
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
-use rustix::net::{
-    self, AddressFamily, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
-    SocketFlags, SocketType, sockopt,
-};
-
-use crate::guest::{TIMEOUT, wait_until};
+use rustix::net::{self, RecvFlags, SendFlags, sockopt};
 
 /// Bytes in a page.
 pub const PAGE: u64 = 4096;
@@ -33,7 +30,7 @@ const ADD_REGION: u32 = 37;
 /// vhost-user's `REM_MEM_REG`.
 pub const REMOVE_REGION: u32 = 38;
 
-/// The flags of a request, without and with a request for a reply.
+/// The flags of a request, without and with `NEED_REPLY` set.
 const PLAIN: u32 = 0x1;
 const NEED_REPLY: u32 = 0x9;
 
@@ -108,7 +105,7 @@ impl RawMemory {
 pub struct RawClient {
     /// The vhost-user socket.
     pub stream: UnixStream,
-    channel: OwnedFd,
+    channel: Channel,
     far_end: Option<OwnedFd>,
 }
 
@@ -117,12 +114,7 @@ impl RawClient {
     pub fn connect(socket: &Path) -> Result<Self> {
         let stream = UnixStream::connect(socket)?;
         stream.set_read_timeout(Some(TIMEOUT))?;
-        let (channel, far_end) = net::socketpair(
-            AddressFamily::UNIX,
-            SocketType::SEQPACKET,
-            SocketFlags::CLOEXEC,
-            None,
-        )?;
+        let (channel, far_end) = Channel::pair()?;
         sockopt::set_socket_timeout(&channel, sockopt::Timeout::Recv, Some(TIMEOUT))?;
         let client = Self {
             stream,
@@ -165,13 +157,10 @@ impl RawClient {
 
     /// Attaches `memory` again, as soon as the daemon has seen the last connection end.
     pub fn resumed(socket: &Path, memory: &RawMemory) -> Result<Self> {
-        let mut resumed = None;
-        wait_until("the daemon takes the VM back", || {
+        wait_for("the daemon takes the VM back", || {
             let client = Self::with_memory(socket, memory)?;
-            resumed = (client.call(&attach_message(true))? == r#""done""#).then_some(client);
-            Ok(resumed.is_some())
-        })?;
-        resumed.context("it is not attached")
+            Ok((client.call(&attach_message(true))? == r#""done""#).then_some(client))
+        })
     }
 
     /// Returns whether the daemon took the descriptor.
@@ -197,18 +186,7 @@ impl RawClient {
         let header = [kind, flags, u32::try_from(size_of_val(body))?].map(u32::to_le_bytes);
         let mut bytes = header.concat();
         bytes.extend(body.iter().flat_map(|word| word.to_le_bytes()));
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-        let mut rights = SendAncillaryBuffer::new(&mut space);
-        if fd.is_some() {
-            rights.push(SendAncillaryMessage::ScmRights(fd.as_slice()));
-        }
-        net::sendmsg(
-            &self.stream,
-            &[IoSlice::new(&bytes)],
-            &mut rights,
-            SendFlags::NOSIGNAL,
-        )?;
-        Ok(())
+        Ok(ancillary::send(&self.stream, &bytes, fd.as_slice())?)
     }
 
     /// Sends a packet on the channel. It fails if the channel is full.

@@ -100,6 +100,11 @@ impl KvmGuest {
         self.finish().with_context(|| format!("running `{job}`"))
     }
 
+    /// Fills the whole arena, and returns the guest.
+    pub fn filled(mut self, content: kvm::Content) -> Result<Self> {
+        self.run(Job::fill(content)).map(|_| self)
+    }
+
     /// Sends a command without waiting for its reply.
     pub fn start(&mut self, command: impl Into<Command>) -> Result<()> {
         Ok(self.console.send(&command.into().to_string())?)
@@ -179,6 +184,12 @@ impl KvmGuest {
     /// The guest's RAM.
     pub fn ram(&self) -> Result<Ram> {
         Ram::of(self.vmm_pid()?)
+    }
+
+    /// Waits until the VMM has printed `words`.
+    pub fn wait_for_output(&mut self, words: &str) -> Result<()> {
+        let has_said = || Ok(self.console.tail().contains(words));
+        super::wait_until(&format!("the VMM says {words:?}"), has_said)
     }
 
     /// The process that was started, and its output.

@@ -38,8 +38,7 @@ pub fn qemu() -> Command {
 /// That QEMU's major version, or zero if it does not run.
 pub fn qemu_version() -> u32 {
     let said = succeed(qemu().arg("--version")).unwrap_or_default();
-    let mut numbers = said.split(|c: char| !c.is_ascii_digit());
-    numbers.find_map(|number| number.parse().ok()).unwrap_or(0)
+    ebb_protocol::parse_version::<1>(&said)[0]
 }
 
 /// Appends `inner`'s program and arguments to `wrapper`, as in `ebb run -- qemu ...`.
@@ -50,10 +49,17 @@ pub fn wrap(mut wrapper: Command, inner: &Command) -> Command {
 
 /// Polls until `condition` holds, and fails after [`TIMEOUT`].
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> Result<bool>) -> Result<()> {
+    wait_for(what, || Ok(condition()?.then_some(())))
+}
+
+/// The same, until `poll` gives a value.
+pub fn wait_for<T>(what: &str, mut poll: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     let deadline = Instant::now() + TIMEOUT;
-    while !condition()? {
+    loop {
+        if let Some(found) = poll()? {
+            return Ok(found);
+        }
         ensure!(Instant::now() < deadline, "gave up waiting until {what}");
         thread::sleep(Duration::from_millis(10));
     }
-    Ok(())
 }

@@ -57,6 +57,12 @@ impl Ram {
         sizes.sum()
     }
 
+    /// Waits until it takes at most `bytes`.
+    pub fn wait_until_within(&self, bytes: u64) -> Result<()> {
+        let what = format!("its RAM takes at most {bytes} bytes");
+        super::wait_until(&what, || Ok(self.allocated_bytes()? <= bytes))
+    }
+
     /// Runs `work`, and also returns the most host memory that the RAM was seen to take meanwhile.
     pub fn peak_during<T>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<(T, u64)>
     where

@@ -7,7 +7,6 @@ use ebb_images::kvm::{Content, Job, Workload};
 use ebb_protocol::Class;
 use ebb_protocol::control::VmState;
 use ebb_tests::daemon::{Daemon, complaint, ebb, succeed};
-use ebb_tests::guest::wait_until;
 use ebb_tests::needs::Need;
 use ebb_tests::paged::PagedVm;
 use ebb_tests::{MIB, require};
@@ -16,15 +15,7 @@ use rustix::process::Signal;
 const ARENA_BYTES: u64 = 26 * MIB;
 
 fn filled<'a>(daemon: &'a Daemon, qos: &[&str]) -> Result<PagedVm<'a>> {
-    let mut vm = PagedVm::boot(daemon, "vm", 32, qos)?;
-    vm.fill(Content::Mix)?;
-    Ok(vm)
-}
-
-fn wait_until_within(vm: &PagedVm, limit_bytes: u64) -> Result<()> {
-    wait_until("the VM is within its limit", || {
-        Ok(vm.allocated_bytes()? <= limit_bytes)
-    })
+    PagedVm::boot(daemon, "vm", 32, qos)?.filled(Content::Mix)
 }
 
 #[test]
@@ -34,7 +25,7 @@ fn set_changes_what_it_is_given_and_the_limit_takes_effect() -> Result<()> {
     let mut vm = filled(&daemon, &["--weight", "7"])?;
     vm.ebb("set", &["--limit=25%", "--class=lc", "--min=5MiB"])?;
     vm.ebb("set", &["--max-stall", "50%"])?;
-    wait_until_within(&vm, 8 * MIB)?;
+    vm.guest.ram()?.wait_until_within(8 * MIB)?;
 
     let said = complaint(&mut daemon.command(&["set", "vm", "--min=9M", "--weight=1"]))?;
     assert!(said.contains("limit"), "{said}");
@@ -76,7 +67,7 @@ fn hold_keeps_every_page_in_ram_until_release() -> Result<()> {
 
     vm.ebb("release", &[])?;
     assert_eq!(vm.status()?.state, VmState::Paging);
-    wait_until_within(&vm, 8 * MIB)?;
+    vm.guest.ram()?.wait_until_within(8 * MIB)?;
     vm.check()
 }
 

@@ -5,13 +5,13 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use ebb_images::console::Console;
 use ebb_tests::daemon::{complaint, disk_folder, ebb, succeed};
 use ebb_tests::guest::{LinuxGuest, TIMEOUT, vmm_pid};
 use ebb_tests::needs::Need;
 use ebb_tests::require;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 
 use crate::{PRIVATE_FOLDERS, is_empty, with_no_other_daemon};
 
@@ -52,8 +52,7 @@ fn an_interrupted_demo_ends_its_guest_and_cleans_up() -> Result<()> {
         let mut console = Console::spawn(demo)?;
         while !console.read_line(deadline)?.contains("RESIDENT") {}
         let qemu = vmm_pid(&console)?;
-        let pid = Pid::from_raw(console.pid().cast_signed()).context("no process id")?;
-        kill_process(pid, Signal::INT)?;
+        ebb_tests::kill(console.pid(), Signal::INT)?;
         assert_eq!(console.wait(deadline)?.code(), Some(1));
         assert!(!fs::exists(Path::new("/proc").join(qemu.to_string()))?);
         Ok(())

@@ -25,8 +25,8 @@ fn run(name: &str, swap_folder: &Path, vmm: &Command) -> Command {
 }
 
 fn filled(name: &str, swap_folder: &Path) -> Result<KvmGuest> {
-    let mut guest = KvmGuest::boot(run(name, swap_folder, &KvmGuest::test_vmm(32, 1)))?;
-    guest.run(Job::fill(Content::Mix))?;
+    let guest =
+        KvmGuest::boot(run(name, swap_folder, &KvmGuest::test_vmm(32, 1)))?.filled(Content::Mix)?;
     assert!(guest.ram()?.allocated_bytes()? < 9 * MIB);
     Ok(guest)
 }
@@ -90,8 +90,7 @@ fn a_killed_vmm_leaves_nothing_behind() -> Result<()> {
         let swap = disk_folder()?;
         let guest = filled("vm", swap.path())?;
         let daemon = only_daemon()?;
-        let vmm = Pid::from_raw(guest.vmm_pid()?.cast_signed()).context("no process id")?;
-        kill_process(vmm, Signal::KILL)?;
+        ebb_tests::kill(guest.vmm_pid()?, Signal::KILL)?;
         wait_until_gone(daemon)?;
         assert!(is_empty(&swap)?);
         Ok(())

@@ -13,7 +13,7 @@ use ebb_tests::guest::{KvmGuest, TIMEOUT};
 use ebb_tests::needs::Need;
 use ebb_tests::paged::PagedVm;
 use ebb_tests::require;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 
 fn shell(script: &str) -> Command {
     let mut shell = Command::new("sh");
@@ -61,8 +61,7 @@ fn a_signal_reaches_a_paged_qemu() -> Result<()> {
         let mut vm = PagedVm::boot_in(&qemu, &daemon, "vm", &["--limit", "4M"])?;
         vm.fill(Content::Mix)?;
         let console = vm.guest.console();
-        let pid = Pid::from_raw(console.pid().cast_signed()).context("no process id")?;
-        kill_process(pid, signal)?;
+        ebb_tests::kill(console.pid(), signal)?;
         let status = console.wait(Instant::now() + TIMEOUT)?;
         assert_eq!((status.code(), status.signal()), ending);
     }

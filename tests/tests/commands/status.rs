@@ -57,8 +57,7 @@ fn a_vm_is_not_listed_once_it_has_ended() -> Result<()> {
     require!(Need::Kvm);
     let daemon = Daemon::with_ssd(&[])?;
     for _ in 0..3 {
-        let mut vm = PagedVm::boot(&daemon, "vm", 16, &["--limit", "4M"])?;
-        vm.fill(Content::Mix)?;
+        let vm = PagedVm::boot(&daemon, "vm", 16, &["--limit", "4M"])?.filled(Content::Mix)?;
         vm.guest.exit()?;
         assert!(daemon.ebb(&["status"])?.starts_with("No VMs."));
     }

@@ -14,9 +14,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 use ebb_images::kvm::{Content, Job, Workload};
-use ebb_tests::MIB;
 use ebb_tests::daemon::Daemon;
-use ebb_tests::guest::{KvmGuest, wait_until};
+use ebb_tests::guest::KvmGuest;
+use ebb_tests::{MIB, assert_says};
 use rustix::fs::{SeekFrom, seek};
 
 const GUEST_MIB: u64 = 24;
@@ -25,12 +25,9 @@ const SWEEP: Job = Job::new(Workload::Sweep);
 /// A guest named as its class, with most of its data evicted.
 fn paged_guest(daemon: &Daemon, class: &str) -> Result<KvmGuest> {
     let flags = ["--name", class, "--class", class, "--limit", "6M"];
-    let mut guest = KvmGuest::boot(daemon.run(&flags, &KvmGuest::test_vmm(GUEST_MIB, 2)))?;
-    guest.run(Job::fill(Content::Mix))?;
-    let ram = guest.ram()?;
-    wait_until("its pages have left RAM", || {
-        Ok(ram.allocated_bytes()? <= 6 * MIB)
-    })?;
+    let guest = KvmGuest::boot(daemon.run(&flags, &KvmGuest::test_vmm(GUEST_MIB, 2)))?
+        .filled(Content::Mix)?;
+    guest.ram()?.wait_until_within(6 * MIB)?;
     Ok(guest)
 }
 
@@ -69,20 +66,12 @@ fn snapshot(folder: &Path, snapshots: &mut BTreeMap<PathBuf, Snapshot>) -> Resul
                 let mut block = vec![0; 4096];
                 file.read_at(&mut block, offset)?;
                 // Reading a page map turns holes into zeros, which is no change.
-                stretches.extend(
-                    block
-                        .iter()
-                        .any(|byte| *byte != 0)
-                        .then_some((offset, block)),
-                );
+                if block.iter().any(|byte| *byte != 0) {
+                    stretches.push((offset, block));
+                }
             }
         }
         snapshots.insert(path, (file.metadata()?.len(), stretches));
     }
     Ok(())
-}
-
-#[track_caller]
-fn assert_says(text: &str, words: &str) {
-    assert!(text.contains(words), "{words:?} is not in {text:?}");
 }

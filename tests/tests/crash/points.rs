@@ -36,7 +36,7 @@ const FAULT: &[&str] = &[
     "fault-zeroed",
 ];
 /// A write to a protected page, which is rare unless pages come in clean from a disk.
-const OPEN: &[&str] = &["fault-opening", "fault-opened"];
+const UNPROTECT: &[&str] = &["fault-opening", "fault-opened"];
 const DISCARD: &[&str] = &["discard-forgotten", "discard-punched"];
 const POOL: &[&str] = &["move-read", "pool-released"];
 const MOVE: &[&str] = &["move-written", "move-published"];
@@ -47,7 +47,7 @@ const TRIM: &[&str] = &["clean-discarded"];
 const RESTART: &[&str] = &["restart-recorded", "restart-adopted"];
 
 const ALL: &[&[&str]] = &[
-    EVICT, FAULT, OPEN, DISCARD, POOL, MOVE, CLEAN, REMOTE, TRIM, RESTART,
+    EVICT, FAULT, UNPROTECT, DISCARD, POOL, MOVE, CLEAN, REMOTE, TRIM, RESTART,
 ];
 
 #[test]
@@ -73,7 +73,11 @@ fn a_crash_at_any_step_loses_nothing_on_a_disk() -> Result<()> {
     require!(Need::Kvm);
     let mut daemon = Daemon::new(&["--pool", "0"])?;
     daemon.add_disk("--ssd", "ssd", "64M");
-    crash_at_each(daemon, "be", &[EVICT, FAULT, OPEN, DISCARD, TRIM, RESTART])
+    crash_at_each(
+        daemon,
+        "be",
+        &[EVICT, FAULT, UNPROTECT, DISCARD, TRIM, RESTART],
+    )
 }
 
 #[test]

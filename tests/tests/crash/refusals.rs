@@ -4,7 +4,7 @@ use std::fs;
 
 use anyhow::Result;
 use ebb_tests::daemon::Daemon;
-use ebb_tests::guest::{KvmGuest, wait_until};
+use ebb_tests::guest::KvmGuest;
 use ebb_tests::needs::Need;
 use ebb_tests::require;
 use rustix::process::Signal;
@@ -13,9 +13,7 @@ use crate::{SWEEP, assert_says, paged_guest, refusal};
 
 /// A dead daemon, and a guest that waits for pages in its swap file `ssd`.
 fn orphan() -> Result<(Daemon, KvmGuest)> {
-    let mut daemon = Daemon::new(&[])?;
-    daemon.add_disk("--ssd", "ssd", "64M");
-    daemon.start()?;
+    let mut daemon = Daemon::with_ssd_of("64M", &[])?;
     let mut guest = paged_guest(&daemon, "be")?;
     daemon.stop(Signal::KILL)?;
     guest.start(SWEEP)?;
@@ -47,9 +45,7 @@ fn under_a_wrong_state_folder_a_guest_waits_and_gets_no_zeros() -> Result<()> {
     fs::rename(daemon.state_dir(), &aside)?;
     daemon.flags.clear();
     daemon.start()?;
-    wait_until("the VMM says why it waits", || {
-        Ok(guest.console().tail().contains("its pages are not in"))
-    })?;
+    guest.wait_for_output("its pages are not in")?;
     assert!(daemon.status()?.vms.is_empty());
     assert_says(&daemon.problem("vm_not_served")?.fact(), "be: process");
     daemon.stop(Signal::TERM)?;

@@ -104,9 +104,7 @@ fn qos_and_holds_survive() -> Result<()> {
     daemon.ebb(&["release", "be"])?;
     daemon.restart()?;
     let ram = guest.ram()?;
-    wait_until("it is under its limit", || {
-        Ok(ram.allocated_bytes()? <= 8 * MIB)
-    })?;
+    ram.wait_until_within(8 * MIB)?;
     guest.run(SWEEP).map(drop)
 }
 

@@ -30,9 +30,7 @@ fn a_disk_shows_in_the_status_and_takes_qos() -> Result<()> {
 
     let content = Ram::of(changed.pid)?;
     Driver::connect(&disk.socket)?.write(1024 * MIB, &noise(1, 12 << 20))?;
-    wait_until("it keeps to its limit", || {
-        Ok(content.allocated_bytes()? <= 4 * MIB)
-    })
+    content.wait_until_within(4 * MIB)
 }
 
 #[test]

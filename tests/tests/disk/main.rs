@@ -10,9 +10,10 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use ebb_tests::daemon::{Daemon, succeed};
-use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+use ebb_tests::to_pid;
+use rustix::process::{PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 
 const NAME: &str = "swap";
 
@@ -37,8 +38,7 @@ impl Disk {
     fn add(daemon: &Daemon, size: &str, flags: &[&str]) -> Result<Self> {
         let socket = daemon.path("disk.sock");
         succeed(disk_command(daemon, NAME, size, &socket).args(flags))?;
-        let pid = Pid::from_raw(daemon.vm(NAME)?.pid.try_into()?).context("no process")?;
-        let server = pidfd_open(pid, PidfdFlags::empty())?;
+        let server = pidfd_open(to_pid(daemon.vm(NAME)?.pid)?, PidfdFlags::empty())?;
         Ok(Self { socket, server })
     }
 }

@@ -5,9 +5,8 @@ mod linux;
 mod slow_disk;
 mod test_vmm;
 
+use ebb_tests::MIB;
 use std::process::Command;
-
-const MIB: u64 = 1 << 20;
 
 fn with_memfd(mut qemu: Command, mib: u64) -> Command {
     let backend = format!("memory-backend-memfd,id=ram,size={mib}M");

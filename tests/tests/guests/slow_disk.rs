@@ -7,10 +7,10 @@ use std::time::Duration;
 use anyhow::Result;
 use ebb_tests::guest::{LinuxGuest, TIMEOUT, wait_until};
 use ebb_tests::needs::Need;
-use ebb_tests::require;
 use ebb_tests::slow_disk::{AIO_MODES, SlowDisk};
+use ebb_tests::{kill, require};
 use rustix::fs::{FallocateFlags, fallocate};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 
 use crate::{MIB, with_memfd};
 
@@ -32,8 +32,7 @@ fn replace_pages(ram: &File) -> Result<()> {
 /// Does that while the VMM is stopped, so that only the kernel's own writes can be lost.
 fn page_out_and_in(guest: &LinuxGuest) -> Result<()> {
     let id = guest.vmm_pid()?;
-    let pid = Pid::from_raw(id.cast_signed()).unwrap();
-    kill_process(pid, Signal::STOP)?;
+    kill(id, Signal::STOP)?;
     wait_until("QEMU stops", || {
         let mut is_still = true;
         for thread in fs::read_dir(format!("/proc/{id}/task"))? {
@@ -44,7 +43,7 @@ fn page_out_and_in(guest: &LinuxGuest) -> Result<()> {
         Ok(is_still)
     })?;
     replace_pages(guest.ram()?.file())?;
-    Ok(kill_process(pid, Signal::CONT)?)
+    kill(id, Signal::CONT)
 }
 
 #[test]

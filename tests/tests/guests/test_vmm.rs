@@ -13,8 +13,7 @@ const PAGES: Range<u64> = 100..164;
 const SWEEP: Job = Job::new(Workload::Sweep);
 
 fn filled_guest() -> Result<(KvmGuest, Span)> {
-    let mut guest = KvmGuest::boot(KvmGuest::test_vmm(16, 1))?;
-    guest.run(Job::fill(Content::Random))?;
+    let mut guest = KvmGuest::boot(KvmGuest::test_vmm(16, 1))?.filled(Content::Random)?;
     let span = guest.span(PAGES)?;
     Ok((guest, span))
 }

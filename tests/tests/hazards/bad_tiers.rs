@@ -5,12 +5,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 use ebb_images::kvm::{Content, Job};
-use ebb_tests::MIB;
 use ebb_tests::daemon::{Daemon, complaint};
 use ebb_tests::faulty_disk::Health;
 use ebb_tests::guest::wait_until;
 use ebb_tests::needs::Need;
-use ebb_tests::require;
+use ebb_tests::{MIB, require};
 
 use crate::fixture::{FaultyFixture, SWEEP, evict, evicted, filled};
 
@@ -111,9 +110,7 @@ fn a_stall_of_30_seconds_holds_up_only_the_faults_that_need_that_disk() -> Resul
 #[test]
 fn a_full_tier_leaves_the_rest_resident_and_says_so() -> Result<()> {
     require!(Need::Kvm);
-    let mut daemon = Daemon::new(&["--pool", "0"])?;
-    daemon.add_disk("--ssd", "ssd", "8M");
-    daemon.start()?;
+    let daemon = Daemon::with_ssd_of("8M", &["--pool", "0"])?;
     let mut guest = filled(&daemon, &LIMITED)?;
     assert!(complaint(&mut daemon.command(&["reclaim", "vm"]))?.contains("full"));
     assert!(daemon.vm("vm")?.stored_bytes.ssd > 4 * MIB);

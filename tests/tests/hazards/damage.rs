@@ -5,11 +5,10 @@ use std::os::unix::fs::FileExt;
 
 use anyhow::Result;
 use ebb_images::kvm::{Content, Job};
-use ebb_tests::MIB;
 use ebb_tests::daemon::Daemon;
 use ebb_tests::guest::{Action, KvmGuest};
 use ebb_tests::needs::Need;
-use ebb_tests::require;
+use ebb_tests::{MIB, require};
 
 use crate::fixture::{SWEEP, ZEROS, daemon, daemon_without, evict, filled};
 

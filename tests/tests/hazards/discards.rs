@@ -2,11 +2,10 @@
 
 use anyhow::Result;
 use ebb_images::kvm::{Content, Job, PAGE_BYTES, Workload};
-use ebb_tests::MIB;
 use ebb_tests::faulty_disk::Health;
 use ebb_tests::guest::{Action, KvmGuest, Span, wait_until};
 use ebb_tests::needs::Need;
-use ebb_tests::require;
+use ebb_tests::{MIB, require};
 
 use crate::fixture::{FaultyFixture, SWEEP, ZEROS, daemon, evicted, filled, start_without};
 

@@ -5,10 +5,10 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use ebb_images::kvm::{Content, Job, Workload};
 use ebb_protocol::control::VmState;
-use ebb_tests::MIB;
 use ebb_tests::daemon::{Daemon, Rights};
 use ebb_tests::faulty_disk::FaultyDisk;
 use ebb_tests::guest::KvmGuest;
+pub use ebb_tests::paged::evict;
 
 pub const GUEST_MIB: u64 = 32;
 pub const SWEEP: Job = Job::new(Workload::Sweep);
@@ -59,9 +59,7 @@ pub fn test_vmm(daemon: &Daemon, flags: &[&str]) -> Command {
 
 /// A guest full of incompressible pages.
 pub fn filled(daemon: &Daemon, flags: &[&str]) -> Result<KvmGuest> {
-    let mut guest = KvmGuest::boot(test_vmm(daemon, flags))?;
-    guest.run(Job::fill(Content::Random))?;
-    Ok(guest)
+    KvmGuest::boot(test_vmm(daemon, flags))?.filled(Content::Random)
 }
 
 /// Such a guest, with all its pages out of RAM.
@@ -69,14 +67,6 @@ pub fn evicted(daemon: &Daemon, name: &str) -> Result<KvmGuest> {
     let guest = filled(daemon, &["--name", name])?;
     evict(daemon, name, &guest)?;
     Ok(guest)
-}
-
-/// Evicts an idle guest, and checks by the kernel's count that its pages have left.
-pub fn evict(daemon: &Daemon, name: &str, guest: &KvmGuest) -> Result<()> {
-    daemon.ebb(&["reclaim", name])?;
-    let left = guest.ram()?.allocated_bytes()?;
-    ensure!(left < MIB, "{left} bytes are still resident");
-    Ok(())
 }
 
 /// Why the VM is held. Fails if it is not.

@@ -3,11 +3,10 @@
 use anyhow::Result;
 use ebb_images::kvm::{Content, Job, PAGE_BYTES, Workload};
 use ebb_images::linux::Series;
-use ebb_tests::MIB;
 use ebb_tests::emulated_host::{DISK, EmulatedHost, QEMU_COMMAND};
 use ebb_tests::guest::{Action, Span, wait_until};
 use ebb_tests::needs::Need;
-use ebb_tests::require;
+use ebb_tests::{MIB, require};
 
 use crate::fixture::{SWEEP, ZEROS};
 

@@ -149,12 +149,7 @@ fn direct_io_holds(daemon: &Daemon, flags: &[&str], remedy: &str) -> Result<()> 
         assert!(said.contains(part), "{said}");
     }
     assert!(guest.ram()?.allocated_bytes()? >= 26 * MIB);
-    wait_until("the VMM says so", || {
-        Ok(guest
-            .console()
-            .tail()
-            .contains("held resident: it does direct I/O"))
-    })?;
+    guest.wait_for_output("held resident: it does direct I/O")?;
     let report = String::from_utf8(daemon.command(&["doctor"]).output()?.stdout)?;
     assert!(
         report.contains("FAIL  vm is held: it does direct I/O"),
@@ -162,9 +157,7 @@ fn direct_io_holds(daemon: &Daemon, flags: &[&str], remedy: &str) -> Result<()> 
     );
 
     guest.act(Action::CloseDirect)?;
-    wait_until("it is paged again", || {
-        Ok(daemon.vm("vm")?.state == VmState::Paging)
-    })?;
+    daemon.wait_for_state("vm", VmState::Paging)?;
     evict(daemon, "vm", &guest)?;
     guest.run(SWEEP).map(drop)
 }

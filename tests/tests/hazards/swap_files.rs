@@ -7,10 +7,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
-use ebb_tests::MIB;
 use ebb_tests::daemon::{Daemon, complaint, disk_folder, succeed};
 use ebb_tests::needs::Need;
-use ebb_tests::require;
+use ebb_tests::{MIB, require};
 use rustix::process::Signal;
 
 use crate::fixture::{SWEEP, daemon, evicted, start_without};

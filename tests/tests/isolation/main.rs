@@ -7,6 +7,7 @@ mod users;
 
 use anyhow::{Result, ensure};
 use ebb_images::kvm::{Content, Job, Workload};
+use ebb_tests::assert_says;
 use ebb_tests::daemon::Daemon;
 use ebb_tests::guest::KvmGuest;
 
@@ -23,8 +24,7 @@ impl Fixture {
     fn new(flags: &[&str]) -> Result<Self> {
         let daemon = Daemon::with_ssd(flags)?;
         let vmm = KvmGuest::test_vmm(16, 1);
-        let mut guest = KvmGuest::boot(daemon.run(&["--name=real"], &vmm))?;
-        guest.run(Job::fill(Content::Mix))?;
+        let guest = KvmGuest::boot(daemon.run(&["--name=real"], &vmm))?.filled(Content::Mix)?;
         daemon.ebb(&["reclaim", "real"])?;
         Ok(Self { guest, daemon })
     }
@@ -42,9 +42,4 @@ impl Fixture {
         ensure!(!self.daemon.log().contains("panicked"), "a thread panicked");
         Ok(())
     }
-}
-
-#[track_caller]
-fn assert_says(text: &str, words: &str) {
-    assert!(text.contains(words), "{words:?} is not in {text:?}");
 }

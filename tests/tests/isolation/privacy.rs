@@ -91,9 +91,7 @@ fn pages_in_plain(daemon: &Daemon, guest: &mut KvmGuest) -> Result<usize> {
 fn encryption_leaves_no_plain_text_on_disk_even_after_a_restart_without_it() -> Result<()> {
     require!(Need::Kvm);
     for (flags, expected) in [(&["--encrypt"][..], 0), (&[], 1024)] {
-        let mut daemon = Daemon::new(flags)?;
-        daemon.add_disk("--ssd", "ssd", "32M");
-        daemon.start()?;
+        let mut daemon = Daemon::with_ssd_of("32M", flags)?;
         let mut guest = KvmGuest::boot(daemon.run(&["--name=it"], &KvmGuest::test_vmm(16, 1)))?;
         assert_eq!(pages_in_plain(&daemon, &mut guest)?, expected);
         daemon.flags.retain(|flag| flag != "--encrypt");

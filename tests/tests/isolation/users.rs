@@ -8,7 +8,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use ebb_images::kvm::{self, Content, Job};
+use ebb_images::kvm::{self, Content};
 use ebb_images::{Accel, QEMU};
 use ebb_protocol::control::Status;
 use ebb_protocol::plugin::abstract_address;
@@ -94,8 +94,8 @@ fn an_unprivileged_vmm_is_paged_and_its_user_controls_it() -> Result<()> {
     require!(Need::Root, Need::Qemu, SETPRIV);
     let mut daemon = Daemon::with_ssd(&[])?;
     publish_programs(&daemon)?;
-    let mut guest = KvmGuest::boot(run_as(NOBODY, &daemon, &["--name=mine"]))?;
-    guest.run(Job::fill(Content::Mix))?;
+    let mut guest =
+        KvmGuest::boot(run_as(NOBODY, &daemon, &["--name=mine"]))?.filled(Content::Mix)?;
     let reclaim = daemon.command(&["reclaim", "mine"]);
     assert_says(
         &complaint(&mut as_user(OTHER_USER, &daemon, &reclaim))?,

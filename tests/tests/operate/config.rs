@@ -6,7 +6,7 @@ use anyhow::Result;
 use ebb_images::kvm::{Job, Workload};
 use ebb_protocol::Class;
 use ebb_tests::daemon::{Daemon, complaint};
-use ebb_tests::guest::{KvmGuest, wait_until};
+use ebb_tests::guest::{KvmGuest, wait_for};
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 use rustix::process::Signal;
@@ -17,16 +17,12 @@ const SSD: &str = "ssd = 'swap:256M'\n";
 
 fn configured(flags: &[&str], text: &str) -> Result<Daemon> {
     let mut daemon = Daemon::new(flags)?;
-    let file = daemon.path("ebb.toml");
-    fs::write(&file, text)?;
-    daemon.flags.extend(["--config".into(), file.into()]);
+    daemon.add_config(text)?;
     Ok(daemon)
 }
 
 fn started(flags: &[&str], text: &str) -> Result<Daemon> {
-    let mut daemon = configured(flags, text)?;
-    daemon.start()?;
-    Ok(daemon)
+    configured(flags, text)?.started()
 }
 
 /// Returns the line that the daemon logs about it.
@@ -40,15 +36,12 @@ fn reload(daemon: &Daemon, text: &str) -> Result<String> {
     };
     fs::write(daemon.path("ebb.toml"), text)?;
     daemon.signal(Signal::HUP)?;
-    wait_until("the daemon has reloaded", || Ok(news().is_some()))?;
-    Ok(news().unwrap_or_default())
+    wait_for("the daemon has reloaded", || Ok(news()))
 }
 
 fn shrinks_to(guest: &mut KvmGuest, bytes: u64) -> Result<()> {
     let ram = guest.ram()?;
-    wait_until("the guest has shrunk", || {
-        Ok(ram.allocated_bytes()? <= bytes)
-    })?;
+    ram.wait_until_within(bytes)?;
     guest.run(Job::new(Workload::Sweep)).map(drop)
 }
 

@@ -121,7 +121,7 @@ fn is_paged_as_its_xml_says(daemon: &Daemon) -> Result<()> {
     assert_eq!((vm.min_bytes, vm.max_stall_ratio), (MIB, None));
     assert!(vm.stored_bytes.ssd > 8 * MIB);
     let ram = Ram::of(vm.pid)?;
-    wait_until("it is paged", || Ok(ram.allocated_bytes()? <= 8 * MIB))
+    ram.wait_until_within(8 * MIB)
 }
 
 fn is_gone(daemon: &Daemon) -> Result<()> {

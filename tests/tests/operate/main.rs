@@ -11,7 +11,7 @@ mod top;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use ebb_images::kvm::{Content, Job};
+use ebb_images::kvm::Content;
 use ebb_tests::daemon::Daemon;
 use ebb_tests::guest::KvmGuest;
 
@@ -19,9 +19,7 @@ const GUEST_MIB: u64 = 32;
 
 /// A guest under `ebb run` with `flags`, which has written all of its memory.
 fn full_guest(daemon: &Daemon, flags: &[&str]) -> Result<KvmGuest> {
-    let mut guest = KvmGuest::boot(daemon.run(flags, &KvmGuest::test_vmm(GUEST_MIB, 1)))?;
-    guest.run(Job::fill(Content::Mix))?;
-    Ok(guest)
+    KvmGuest::boot(daemon.run(flags, &KvmGuest::test_vmm(GUEST_MIB, 1)))?.filled(Content::Mix)
 }
 
 fn packaging(file: &str) -> PathBuf {

@@ -8,7 +8,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use ebb_images::kvm::{Content, Job, Workload};
 use ebb_tests::daemon::{Daemon, complaint, disk_folder, succeed};
-use ebb_tests::guest::{KvmGuest, TIMEOUT, wait_until, wrap};
+use ebb_tests::guest::{KvmGuest, TIMEOUT, wrap};
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, built_program, require};
 use rustix::process::Signal;
@@ -79,10 +79,10 @@ fn its_binary_alone_pages_a_guest() -> Result<()> {
     let mut run = package.ebb();
     run.args(["run", "--limit", "8M", "--socket"]);
     run.arg(daemon.socket()).arg("--");
-    let mut guest = KvmGuest::boot(wrap(run, &KvmGuest::test_vmm(GUEST_MIB, 1)))?;
-    guest.run(Job::fill(Content::Random))?;
+    let mut guest =
+        KvmGuest::boot(wrap(run, &KvmGuest::test_vmm(GUEST_MIB, 1)))?.filled(Content::Random)?;
     let ram = guest.ram()?;
-    wait_until("it is paged", || Ok(ram.allocated_bytes()? <= 8 * MIB))?;
+    ram.wait_until_within(8 * MIB)?;
     guest.run(Job::new(Workload::Sweep)).map(drop)
 }
 

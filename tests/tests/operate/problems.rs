@@ -14,8 +14,7 @@ use crate::top::{TMUX, Terminal};
 #[test]
 fn a_limit_that_is_passed_shows_in_status_top_doctor_the_metrics_and_the_log() -> Result<()> {
     require!(Need::Kvm, TMUX);
-    let mut daemon = Daemon::new(&["--pool", "0", "--metrics", "127.0.0.1:0"])?;
-    daemon.start()?;
+    let daemon = Daemon::new(&["--pool", "0", "--metrics", "127.0.0.1:0"])?.started()?;
     let mut guest = full_guest(&daemon, &["--name", "db", "--limit", "8M"])?;
     let (cause, remedy) = ("every tier is full", "ebb tier add");
     let problem = daemon.problem("cannot_evict")?;

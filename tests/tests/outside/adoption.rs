@@ -101,7 +101,7 @@ fn a_qemu_with_a_direct_disk_is_adopted_and_paged_while_it_reads() -> Result<()>
     )?)?;
     guest.finish()?;
     guest.run(Job::new(Workload::Load))?;
-    evict(&daemon, &guest)?;
+    evict(&daemon, NAME, &guest)?;
     guest.run(SWEEP).map(drop)
 }
 

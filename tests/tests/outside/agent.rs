@@ -29,7 +29,7 @@ fn a_guest_goes_on_whole_after_its_worker_and_the_daemon_are_killed() -> Result<
         guest.finish()?;
         guest.run(SWEEP)?;
     }
-    evict(&daemon, &guest)
+    evict(&daemon, NAME, &guest)
 }
 
 #[test]
@@ -69,7 +69,7 @@ fn with_no_agent_the_guest_waits_until_it_is_attached_again() -> Result<()> {
     succeed(&mut attach(&daemon, &guest, &[])?)?;
     guest.set_timeout(ebb_tests::guest::TIMEOUT);
     guest.finish()?;
-    evict(&daemon, &guest)
+    evict(&daemon, NAME, &guest)
 }
 
 #[test]

@@ -73,7 +73,7 @@ type Reader = fn(Span) -> Action;
 pub fn read_evicted(daemon: &Daemon, guest: &mut KvmGuest, action: Reader) -> Result<()> {
     let span = guest.span(mibs(0..4))?;
     let expected = guest.act(Action::Read(span))?;
-    evict(daemon, guest)?;
+    evict(daemon, NAME, guest)?;
     assert_eq!(guest.act(action(span))?, expected);
     Ok(())
 }
@@ -139,7 +139,7 @@ fn a_pinned_page_stays_and_the_rest_of_a_vmm_with_direct_io_leaves() -> Result<(
     let span = guest.span(100..101)?;
     guest.act(Action::RegisterBuffers(span))?;
     guest.run(SWEEP)?;
-    evict(&daemon, &guest)?;
+    evict(&daemon, NAME, &guest)?;
     guest.act(Action::ZeroRegistered(span))?;
     guest.run(Job::new(Workload::ExpectZeros).pages(100..101))?;
     guest.run(SWEEP).map(drop)

@@ -141,7 +141,7 @@ fn zones_are_paged_above_3_gib_too() -> Result<()> {
     for job in [FILL, SWEEP] {
         guest.run(job.pages(mibs(16..40)))?;
         guest.run(job.pages(top.clone()))?;
-        evict(&daemon, &guest)?;
+        evict(&daemon, NAME, &guest)?;
     }
     Ok(())
 }
@@ -160,7 +160,7 @@ fn hot_plugged_memory_is_paged_and_so_is_a_rebooted_guest() -> Result<()> {
     assert!(reboot(&vmm, &mut guest)? > mibs(0..128).end);
     assert!(daemon.vm(NAME)?.stored_bytes.ssd < 4 * MIB);
     guest.run(FILL.pages(mibs(0..32)))?;
-    evict(&daemon, &guest)?;
+    evict(&daemon, NAME, &guest)?;
     guest.run(SWEEP.pages(mibs(0..32))).map(drop)
 }
 
@@ -176,7 +176,7 @@ fn a_vm_is_paged_whether_or_not_its_disks_are_direct() -> Result<()> {
         let disk = format!("path={},direct={direct},image_type=raw", disk.display());
         vmm.remote(&["add-disk", &disk])?;
         guest.run(FILL)?;
-        evict(&daemon, &guest)?;
+        evict(&daemon, NAME, &guest)?;
     }
     guest.run(SWEEP).map(drop)
 }
@@ -189,7 +189,7 @@ fn a_snapshot_of_an_evicted_guest_is_whole() -> Result<()> {
     let mut guest = source.boot(&daemon, "--memory size=48M")?;
     guest.run(FILL)?;
     source.remote(&["pause"])?;
-    evict(&daemon, &guest)?;
+    evict(&daemon, NAME, &guest)?;
     fs::create_dir(daemon.path("snapshot"))?;
     let url = format!("file://{}", daemon.path("snapshot").display());
     source.remote(&["snapshot", &url])?;
@@ -211,7 +211,7 @@ fn a_migrated_guest_is_whole_whether_copied_or_handed_over() -> Result<()> {
         source.seccomp = "log";
         let mut guest = source.boot(&daemon, "--memory size=32M")?;
         guest.run(FILL)?;
-        evict(&daemon, &guest)?;
+        evict(&daemon, NAME, &guest)?;
 
         let mut moved =
             successor.await_guest(&successor.paged(&daemon, &successor.empty()), guest.pages())?;

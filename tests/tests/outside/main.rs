@@ -14,6 +14,7 @@ use ebb_protocol::control::VmState;
 use ebb_tests::MIB;
 use ebb_tests::daemon::Daemon;
 use ebb_tests::guest::{KvmGuest, wait_until};
+use ebb_tests::paged::evict;
 use rustix::process::{Pid, Signal, kill_process};
 
 const NAME: &str = "vm";
@@ -35,16 +36,8 @@ fn run_outside(daemon: &Daemon, qos: &[&str]) -> Command {
 fn evicted(daemon: &Daemon) -> Result<KvmGuest> {
     let mut guest = KvmGuest::boot(run_outside(daemon, &[]))?;
     guest.run(FILL)?;
-    evict(daemon, &guest)?;
+    evict(daemon, NAME, &guest)?;
     Ok(guest)
-}
-
-/// Evicts an idle guest, and checks by the kernel's count that its pages have left.
-fn evict(daemon: &Daemon, guest: &KvmGuest) -> Result<()> {
-    daemon.ebb(&["reclaim", NAME])?;
-    let left = guest.ram()?.allocated_bytes()?;
-    ensure!(left < MIB, "{left} bytes are still resident");
-    Ok(())
 }
 
 fn attach(daemon: &Daemon, guest: &KvmGuest, flags: &[&str]) -> Result<Command> {
@@ -54,7 +47,7 @@ fn attach(daemon: &Daemon, guest: &KvmGuest, flags: &[&str]) -> Result<Command> 
 
 /// Waits until the VM is held, and returns why.
 fn hold_reason(daemon: &Daemon) -> Result<String> {
-    wait_until("it is held", || Ok(daemon.vm(NAME)?.state == VmState::Held))?;
+    daemon.wait_for_state(NAME, VmState::Held)?;
     Ok(daemon.vm(NAME)?.reason.unwrap_or_default())
 }
 

@@ -12,8 +12,8 @@ use ebb_protocol::control::VmStatus;
 use ebb_tests::daemon::{Daemon, succeed};
 use ebb_tests::guest::{self, KvmGuest, Qmp, Ram, wait_until};
 use ebb_tests::needs::Need;
-use ebb_tests::{MIB, require};
-use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+use ebb_tests::{MIB, require, to_pid};
+use rustix::process::{PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use serde_json::json;
 
 use crate::with_margin;
@@ -33,8 +33,7 @@ fn with_backend(object: &str) -> Command {
 
 /// Proves that `daemon` keeps this guest to 8 MiB, and returns its status.
 fn page(daemon: &Daemon, run: Command) -> Result<VmStatus> {
-    let mut guest = KvmGuest::boot(run)?;
-    guest.run(Job::fill(Content::Mix))?;
+    let mut guest = KvmGuest::boot(run)?.filled(Content::Mix)?;
     guest.run(Job::new(Workload::Sweep))?;
     assert!(guest.ram()?.allocated_bytes()? <= with_margin(8 * MIB));
     let vm = daemon.status()?.vms.pop().context("there is no VM")?;
@@ -147,8 +146,7 @@ fn a_qemu_that_daemonizes_is_paged_after_its_parent_has_gone() -> Result<()> {
     succeed(&mut daemon.run(&["--name", "vm", "--limit", "8M"], &background))?;
 
     let pid = daemon.vm("vm")?.pid;
-    let process = Pid::from_raw(pid.cast_signed()).context("no process id")?;
-    let process = pidfd_open(process, PidfdFlags::empty())?;
+    let process = pidfd_open(to_pid(pid)?, PidfdFlags::empty())?;
     let outcome = (|| {
         Qmp::connect(&monitor)?.execute("cont", json!({}))?;
         wait_until("both jobs are done", || {

@@ -1,8 +1,6 @@
 //! Ageing beside real discards, and faults that collide.
 
-use std::fs;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 use ebb_images::kvm::{Content, Job, Workload};
 use ebb_tests::daemon::Daemon;
 use ebb_tests::guest::{Action, KvmGuest, wait_until};
@@ -12,10 +10,8 @@ use ebb_tests::{MIB, require};
 
 /// Resident memory that the VMM has no mapping of, which only ageing leaves behind.
 fn aged_bytes(vm: &PagedVm) -> Result<u64> {
-    let status = fs::read_to_string(format!("/proc/{}/status", vm.guest.vmm_pid()?))?;
-    let field = status.lines().find_map(|l| l.strip_prefix("RssShmem:"));
-    let field = field.context("no RssShmem")?.trim_end_matches("kB");
-    let mapped_bytes = field.trim().parse::<u64>()? << 10;
+    let status = format!("/proc/{}/status", vm.guest.vmm_pid()?);
+    let mapped_bytes = ebb_tests::procfs::bytes(&status, "RssShmem")?;
     Ok(vm.allocated_bytes()?.saturating_sub(mapped_bytes))
 }
 
@@ -91,8 +87,7 @@ fn vcpus_that_write_to_the_same_pages_lose_no_write() -> Result<()> {
 fn a_guest_that_writes_while_two_threads_evict_it_loses_no_write() -> Result<()> {
     require!(Need::Kvm);
     let daemon = Daemon::with_ssd(&["--pool", "8M"])?;
-    let mut vm = PagedVm::boot(&daemon, "vm", 160, &["--class", "lc"])?;
-    vm.fill(Content::Mix)?;
+    let mut vm = PagedVm::boot(&daemon, "vm", 160, &["--class", "lc"])?.filled(Content::Mix)?;
     for workload in [Workload::Zipf, Workload::Sweep] {
         let rewrite = Job::new(workload).ops(30_000).write_percent(100);
         vm.guest.start(rewrite)?;

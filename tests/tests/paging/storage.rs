@@ -54,9 +54,7 @@ fn a_page_is_written_again_only_once_it_has_changed() -> Result<()> {
 #[test]
 fn the_cleaner_lets_a_small_ssd_be_written_over_and_over() -> Result<()> {
     require!(Need::Kvm);
-    let mut daemon = Daemon::new(&["--pool", "0"])?;
-    daemon.add_disk("--ssd", "ssd", "16M");
-    daemon.start()?;
+    let daemon = Daemon::with_ssd_of("16M", &["--pool", "0"])?;
     let mut vm = PagedVm::boot(&daemon, "vm", 18, &["--limit", "4M"])?;
     vm.fill(Content::Random)?;
     let scattered = Job::new(Workload::Uniform).write_percent(100).passes(5);
@@ -74,8 +72,7 @@ fn the_cleaner_lets_a_small_ssd_be_written_over_and_over() -> Result<()> {
 fn text_bytes_in(tier: &str, flags: &[&str]) -> Result<u64> {
     let daemon = Daemon::with_ssd(flags)?;
     let class = if tier == "pool" { "lc" } else { "be" };
-    let mut vm = PagedVm::boot(&daemon, "vm", 32, &["--class", class])?;
-    vm.fill(Content::Text)?;
+    let mut vm = PagedVm::boot(&daemon, "vm", 32, &["--class", class])?.filled(Content::Text)?;
     vm.ebb("reclaim", &[])?;
     assert!(vm.allocated_bytes()? < OVERHEAD_BYTES);
     let used_bytes = daemon.tier(tier)?.used_bytes;

@@ -37,8 +37,7 @@ fn four_vcpus_rewrite_every_byte_under_a_quarter_of_their_working_set() -> Resul
 fn a_sweep_is_read_ahead_and_random_faults_are_not() -> Result<()> {
     require!(Need::Kvm);
     let daemon = Daemon::with_ssd(&[])?;
-    let mut vm = PagedVm::boot(&daemon, "vm", 40, &[])?;
-    vm.fill(Content::Text)?;
+    let mut vm = PagedVm::boot(&daemon, "vm", 40, &[])?.filled(Content::Text)?;
     let mut faults_and_loads = |job| -> Result<(u64, u64)> {
         vm.ebb("reclaim", &[])?;
         let before = vm.status()?.counts;

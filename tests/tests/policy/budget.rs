@@ -40,8 +40,7 @@ fn kept_beside_a_hog(daemon_flags: &[&str], qos: &[&str]) -> Result<u64> {
     let used = mibs(0..32);
     idle.guest
         .run(Job::fill(Content::Text).pages(used.clone()))?;
-    let mut hog = PagedVm::boot(&daemon, "hog", 48, &[])?;
-    hog.fill(Content::Text)?;
+    let mut hog = PagedVm::boot(&daemon, "hog", 48, &[])?.filled(Content::Text)?;
     wait_until("the budget is all handed out", || {
         hog.check()?;
         let granted_bytes = idle.status()?.granted_bytes + hog.status()?.granted_bytes;
@@ -76,8 +75,7 @@ fn a_minimum_outlasts_a_greedy_neighbour() -> Result<()> {
 fn a_minimum_outlasts_a_reclaim() -> Result<()> {
     require!(Need::Kvm);
     let daemon = Daemon::with_ssd(&[])?;
-    let mut vm = PagedVm::boot(&daemon, "vm", 32, &["--min", "25%"])?;
-    vm.fill(Content::Mix)?;
+    let mut vm = PagedVm::boot(&daemon, "vm", 32, &["--min", "25%"])?.filled(Content::Mix)?;
     vm.ebb("reclaim", &[])?;
     assert_eq!(vm.allocated_bytes()? / MIB, 8);
     vm.check()
@@ -89,8 +87,7 @@ fn weights_divide_memory_within_a_class_and_can_change() -> Result<()> {
     let daemon = Daemon::with_ssd(&["--ram", "40M", "--pool", "0"])?;
     let mut vms = Vec::new();
     for name in ["a", "b"] {
-        let mut vm = PagedVm::boot(&daemon, name, 48, &[])?;
-        vm.fill(Content::Text)?;
+        let vm = PagedVm::boot(&daemon, name, 48, &[])?.filled(Content::Text)?;
         vms.push(vm);
     }
     for (heavy, light) in [(0, 1), (1, 0)] {
@@ -113,8 +110,7 @@ fn weights_divide_memory_within_a_class_and_can_change() -> Result<()> {
 fn cold_memory_of_an_unlimited_vm_is_reclaimed_and_given_back() -> Result<()> {
     require!(Need::Kvm);
     let daemon = Daemon::with_ssd(&[])?;
-    let mut vm = PagedVm::boot(&daemon, "vm", 32, &[])?;
-    vm.fill(Content::Text)?;
+    let mut vm = PagedVm::boot(&daemon, "vm", 32, &[])?.filled(Content::Text)?;
     let hot = Job::new(Workload::Sweep).pages(mibs(0..4));
     wait_until("the cold part has left", || {
         vm.guest.run(hot)?;

@@ -17,8 +17,7 @@ use ebb_tests::{MIB, require};
 /// Has a VM fill the swap space behind `file` and end, and waits until the file is sparse again.
 fn fill_and_leave(daemon: &Daemon, file: &Path) -> Result<()> {
     let allocated_bytes = || fs::metadata(file).map(|found| found.blocks() * 512);
-    let mut vm = PagedVm::boot(daemon, "vm", 32, &[])?;
-    vm.fill(Content::Random)?;
+    let mut vm = PagedVm::boot(daemon, "vm", 32, &[])?.filled(Content::Random)?;
     vm.ebb("reclaim", &[])?;
     vm.check()?;
     assert!(allocated_bytes()? >= 26 * MIB);

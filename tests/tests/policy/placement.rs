@@ -14,8 +14,7 @@ fn with_both_disks(flags: &[&str]) -> Result<Daemon> {
     let mut daemon = Daemon::new(flags)?;
     daemon.add_disk("--ssd", "ssd", "1G");
     daemon.add_disk("--hdd", "hdd", "1G");
-    daemon.start()?;
-    Ok(daemon)
+    daemon.started()
 }
 
 #[test]
@@ -90,8 +89,7 @@ fn scattered_pages_stay_on_the_ssd() -> Result<()> {
 fn a_stall_bound_moves_a_sweep_off_the_modelled_hard_disk() -> Result<()> {
     require!(Need::Kvm);
     let daemon = with_both_disks(&["--model-hdd"])?;
-    let mut vm = PagedVm::boot(&daemon, "vm", 64, &["--limit", "16M"])?;
-    vm.fill(Content::Text)?;
+    let mut vm = PagedVm::boot(&daemon, "vm", 64, &["--limit", "16M"])?.filled(Content::Text)?;
     vm.guest.run(REWRITE_IN_ORDER)?;
     let stored = vm.status()?.stored_bytes;
     assert!(stored.hdd > 16 * MIB, "{stored:?}");

@@ -5,27 +5,25 @@ use std::os::unix::fs::symlink;
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use ebb_images::kvm::{Content, Job};
+use ebb_images::kvm::Content;
 use ebb_images::{Accel, find_program};
 use ebb_tests::daemon::succeed;
-use ebb_tests::guest::{KvmGuest, Ram, wait_until, wrap};
+use ebb_tests::guest::{KvmGuest, Ram, wrap};
 use ebb_tests::needs::Need;
 use ebb_tests::require;
 
 use crate::fixture::{GUEST_MIB, Host, SWEEP};
 
 fn is_paged(host: &Host, qemu: &Command) -> Result<()> {
-    let mut guest = KvmGuest::boot(host.daemon.run(&["--name", "vm", "--limit", "8M"], qemu))?;
-    guest.run(Job::fill(Content::Mix))?;
+    let mut guest = KvmGuest::boot(host.daemon.run(&["--name", "vm", "--limit", "8M"], qemu))?
+        .filled(Content::Mix)?;
     host.check_evicted("vm", &Ram::of(host.daemon.vm("vm")?.pid)?)?;
     guest.run(SWEEP).map(drop)
 }
 
 fn says_it_is_not_paged(vmm: Command) -> Result<()> {
     let mut guest = KvmGuest::boot(vmm)?;
-    wait_until("it says so", || {
-        Ok(guest.console().tail().contains("ebb: this VM is not paged"))
-    })
+    guest.wait_for_output("ebb: this VM is not paged")
 }
 
 #[test]

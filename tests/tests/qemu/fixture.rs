@@ -9,7 +9,7 @@ use ebb_images::Accel;
 use ebb_images::kvm::{Content, Job, Workload};
 use ebb_tests::MIB;
 use ebb_tests::daemon::Daemon;
-use ebb_tests::guest::{KvmGuest, LinuxGuest, Qmp, Ram, wait_until};
+use ebb_tests::guest::{KvmGuest, LinuxGuest, Qmp, Ram, wait_for};
 use serde_json::{Value, json};
 
 pub const SWEEP: Job = Job::new(Workload::Sweep);
@@ -49,17 +49,14 @@ impl Host {
 
     /// Boots that, and fills it.
     pub fn evicted_guest(&self, name: &str, args: &[&str]) -> Result<(KvmGuest, Qmp)> {
-        let mut guest = KvmGuest::boot(self.limited_qemu(name, args))?;
-        guest.run(Job::fill(Content::Mix))?;
+        let guest = KvmGuest::boot(self.limited_qemu(name, args))?.filled(Content::Mix)?;
         self.check_evicted(name, &guest.ram()?)?;
         Ok((guest, self.monitor(name)?))
     }
 
     /// Checks that the KVM guest settles under its limit, with the rest of it stored.
     pub fn check_evicted(&self, name: &str, ram: &Ram) -> Result<()> {
-        wait_until("the VM is under its limit", || {
-            Ok(ram.allocated_bytes()? <= LIMIT_BYTES)
-        })?;
+        ram.wait_until_within(LIMIT_BYTES)?;
         let vm = self.daemon.vm(name)?;
         ensure!(vm.stored_bytes.total() > 32 * MIB, "{vm:?}");
         Ok(())
@@ -83,12 +80,8 @@ impl Host {
     }
 
     pub fn monitor(&self, name: &str) -> Result<Qmp> {
-        let mut qmp = None;
-        wait_until("QEMU listens", || {
-            qmp = Qmp::connect(&self.daemon.path(name)).ok();
-            Ok(qmp.is_some())
-        })?;
-        Ok(qmp.expect("it was waited for"))
+        let socket = self.daemon.path(name);
+        wait_for("QEMU listens", || Ok(Qmp::connect(&socket).ok()))
     }
 }
 
@@ -99,12 +92,10 @@ pub fn enable(qmp: &mut Qmp, capability: &str) -> Result<Value> {
 
 /// Waits for a migration's end, and returns whether it succeeded.
 pub fn has_succeeded(qmp: &mut Qmp) -> Result<bool> {
-    let mut status = Value::Null;
-    wait_until("the migration ends", || {
-        status = ask(qmp, "query-migrate")?["status"].take();
-        Ok(status == "completed" || status == "failed")
-    })?;
-    Ok(status == "completed")
+    wait_for("the migration ends", || {
+        let status = ask(qmp, "query-migrate")?["status"].take();
+        Ok((status == "completed" || status == "failed").then(|| status == "completed"))
+    })
 }
 
 /// Runs a command that takes no arguments.

@@ -133,9 +133,7 @@ fn huge_pages_and_locked_memory_are_refused_with_the_cause() -> Result<()> {
     // With nothing reserved, the mapping would succeed on a host that has no huge pages.
     let huge = json!({"qom-type": "memory-backend-memfd", "hugetlb": true, "reserve": false});
     assert!(add_backend(&mut qmp, "huge", huge).is_err());
-    wait_until("the plug-in says why", || {
-        Ok(guest.console().tail().contains("huge pages"))
-    })?;
+    guest.wait_for_output("huge pages")?;
     guest.run(SWEEP)?;
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! Live migration of a VM that is mostly evicted, and into a VM with a limit.
 
 use anyhow::{Result, ensure};
-use ebb_images::kvm::{Content, Job};
+use ebb_images::kvm::Content;
 use ebb_protocol::control::VmState;
 use ebb_tests::daemon::{Daemon, Rights};
 use ebb_tests::guest::{KvmGuest, Qmp, wait_until};
@@ -59,12 +59,7 @@ fn a_vm_migrates_out_of_ebb_and_back_under_a_limit() -> Result<()> {
 fn a_vm_keeps_its_name_and_its_rule_through_a_local_migration() -> Result<()> {
     require!(Need::Qemu);
     let mut daemon = Daemon::new(&["--pool", "0"])?;
-    let file = daemon.path("ebb.toml");
-    std::fs::write(
-        &file,
-        format!("ssd = 'ssd:1G'\n[vm.db]\nlimit = {LIMIT_BYTES}"),
-    )?;
-    daemon.flags.extend(["--config".into(), file.into()]);
+    daemon.add_config(&format!("ssd = 'ssd:1G'\n[vm.db]\nlimit = {LIMIT_BYTES}"))?;
     daemon.start()?;
     let host = Host { daemon };
     let named = |monitor, args: &[&str]| {
@@ -73,8 +68,7 @@ fn a_vm_keeps_its_name_and_its_rule_through_a_local_migration() -> Result<()> {
             &host.plain_qemu(monitor, &[&["-name", "db"], args].concat()),
         )
     };
-    let mut source = KvmGuest::boot(named("source", &[]))?;
-    source.run(Job::fill(Content::Mix))?;
+    let source = KvmGuest::boot(named("source", &[]))?.filled(Content::Mix)?;
     let mut target = source.destination(named("target", &INCOMING))?;
     let (mut source_qmp, mut target_qmp) = (host.monitor("source")?, host.monitor("target")?);
     begin(&host, &mut source_qmp, &mut target_qmp)?;
@@ -143,9 +137,7 @@ fn what_needs_a_second_userfaultfd_is_refused_before_it_begins() -> Result<()> {
     let mut target = source.destination(host.limited_qemu("target", &INCOMING))?;
     let mut target_qmp = host.monitor("target")?;
     assert!(enable(&mut target_qmp, "postcopy-ram").is_err());
-    wait_until("the plug-in says why", || {
-        Ok(target.console().tail().contains("use precopy"))
-    })?;
+    target.wait_for_output("use precopy")?;
 
     enable(&mut source_qmp, "postcopy-ram")?;
     begin(&host, &mut source_qmp, &mut target_qmp)?;
@@ -241,9 +233,7 @@ fn a_live_update_keeps_the_guest_whole_and_is_paged_once_the_old_qemu_has_gone()
     target.run(SWEEP.write_percent(50))?;
 
     drop(source);
-    wait_until("it is paged", || {
-        Ok(host.daemon.vm("target")?.state == VmState::Paging)
-    })?;
+    host.daemon.wait_for_state("target", VmState::Paging)?;
     host.check_evicted("target", &target.ram()?)?;
     target.run(SWEEP).map(drop)
 }
@@ -256,8 +246,5 @@ fn without_the_hold_the_new_qemu_evicts_from_under_the_old_one() -> Result<()> {
     let host = Host { daemon };
     let (source, mut source_qmp) = host.evicted_guest("source", &SHARE_ALL)?;
     let _target = begin_live_update(&host, &source, &mut source_qmp)?;
-    let ram = source.ram()?;
-    wait_until("the old QEMU's memory has holes", || {
-        Ok(ram.allocated_bytes()? <= PEAK_BYTES)
-    })
+    source.ram()?.wait_until_within(PEAK_BYTES)
 }

@@ -21,8 +21,7 @@ fn a_vm_with_the_first_releases_plugin_and_a_direct_disk_is_paged() -> Result<()
     ));
     qemu.env("LD_PRELOAD", released_plugin());
     qemu.env("EBB_PLUGIN_SETTINGS", settings.to_string());
-    let mut guest = KvmGuest::boot(qemu)?;
-    guest.run(Job::fill(Content::Mix))?;
+    let mut guest = KvmGuest::boot(qemu)?.filled(Content::Mix)?;
     guest.run(Job::new(Workload::Save).pages(0..2000))?;
     host.daemon.restart()?;
     guest.run(SWEEP)?;

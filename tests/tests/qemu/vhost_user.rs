@@ -1,6 +1,5 @@
 //! A real vhost-user device, which maps guest RAM in a process of its own.
 
-use std::fs;
 use std::process::Command;
 
 use anyhow::Result;
@@ -19,8 +18,7 @@ const FILE_MIB: u64 = 4;
 
 /// Starts a vhost-user-blk disk, and returns it with the `-chardev` that reaches it.
 fn serve_disk(host: &Host) -> Result<(Console, String)> {
-    let (image, socket) = (host.daemon.path("image"), host.daemon.path("vhost"));
-    fs::File::create(&image)?.set_len(FILE_MIB * MIB)?;
+    let (image, socket) = (host.image("image", FILE_MIB)?, host.daemon.path("vhost"));
     let mut command = Command::new(STORAGE_DAEMON);
     command.arg("--blockdev");
     command.arg(format!("file,node-name=disk,filename={}", image.display()));

@@ -118,9 +118,7 @@ fn virtiofsd_under_ebb_run_shares_a_paged_vm_across_daemon_crashes_and_a_detach(
         }
         Ok(())
     })?;
-    wait_until("it pages again", || {
-        Ok(daemon.vm("vm")?.state == VmState::Paging)
-    })?;
+    daemon.wait_for_state("vm", VmState::Paging)?;
 
     daemon.ebb(&["detach", "vm"])?;
     round_trip(&mut daemon, &mut guest, |_| Ok(()))

@@ -17,23 +17,17 @@ const EVICTED: u64 = 20 * MIB;
 
 /// A guest that has written four times its limit.
 fn filled_guest(daemon: &Daemon) -> Result<KvmGuest> {
-    let mut guest =
-        KvmGuest::boot(daemon.run(&["--name", VM, "--limit", "8M"], &KvmGuest::test_vmm(38, 2)))?;
-    guest.run(Job::fill(Content::Text))?;
+    let guest =
+        KvmGuest::boot(daemon.run(&["--name", VM, "--limit", "8M"], &KvmGuest::test_vmm(38, 2)))?
+            .filled(Content::Text)?;
     assert!(guest.ram()?.allocated_bytes()? < 9 * MIB);
     Ok(guest)
 }
 
 /// Checks every byte, and rewrites some pages.
 fn check(guest: &mut KvmGuest) -> Result<()> {
-    guest
-        .run(
-            Job::new(Workload::Sweep)
-                .content(Content::Text)
-                .write_percent(20)
-                .cpus(2),
-        )
-        .map(drop)
+    let sweep = Job::new(Workload::Sweep).content(Content::Text);
+    guest.run(sweep.write_percent(20).cpus(2)).map(drop)
 }
 
 fn start(flags: &[&str], disks: &[&str]) -> Result<Daemon> {
@@ -41,6 +35,5 @@ fn start(flags: &[&str], disks: &[&str]) -> Result<Daemon> {
     for disk in disks {
         daemon.add_disk(&format!("--{disk}"), disk, "256M");
     }
-    daemon.start()?;
-    Ok(daemon)
+    daemon.started()
 }

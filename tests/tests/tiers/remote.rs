@@ -3,8 +3,7 @@ use std::process::Command;
 use anyhow::Result;
 use ebb_images::kvm::{Content, Job, Workload};
 use ebb_tests::daemon::{Daemon, complaint, succeed};
-use ebb_tests::guest::wait_until;
-use ebb_tests::guest::{Action, KvmGuest};
+use ebb_tests::guest::{Action, KvmGuest, wait_until};
 use ebb_tests::needs::{Need, REDIS};
 use ebb_tests::redis::Redis;
 use ebb_tests::{MIB, require};
@@ -198,8 +197,8 @@ fn no_value_is_left_of_a_large_discard_or_by_a_killed_daemon() -> Result<()> {
     let redis = Redis::start(&[])?;
     let mut daemon = start(&["--remote", &redis.url(), "--remote-only"], &[])?;
     let flags = ["--name", VM, "--limit", "32M"];
-    let mut guest = KvmGuest::boot(daemon.run(&flags, &KvmGuest::test_vmm(320, 1)))?;
-    guest.run(Job::fill(Content::Text))?;
+    let mut guest =
+        KvmGuest::boot(daemon.run(&flags, &KvmGuest::test_vmm(320, 1)))?.filled(Content::Text)?;
     daemon.ebb(&["reclaim", VM])?;
     // A resident page may keep its copy.
     let is_exact = |daemon: &Daemon| {

@@ -14,14 +14,13 @@ use rustix::process::Signal;
 use crate::{SWEEP, assert_says, final_message, goes_on, paged_guest};
 
 fn daemon_on(disk: &FaultyDisk) -> Result<Daemon> {
-    let mut daemon = Daemon::new(&[
+    Daemon::new(&[
         "--pool=0",
         "--read-deadline=8s",
         "--ssd",
         &disk.space("256M"),
-    ])?;
-    daemon.start()?;
-    Ok(daemon)
+    ])?
+    .started()
 }
 
 #[test]

@@ -25,14 +25,11 @@ fn with_state_on(shm: &FileSystem) -> Result<Daemon> {
     let mut daemon = Daemon::new(&[])?;
     daemon.add_disk("--ssd", "ssd", "1G");
     daemon.state_dir = Some(shm.path("state"));
-    daemon.start()?;
-    Ok(daemon)
+    daemon.started()
 }
 
 pub fn with_swap_at(path: &Path) -> Result<Daemon> {
-    let mut daemon = Daemon::new(&["--pool", "0", "--ssd", &format!("{}:1G", path.display())])?;
-    daemon.start()?;
-    Ok(daemon)
+    Daemon::new(&["--pool", "0", "--ssd", &format!("{}:1G", path.display())])?.started()
 }
 
 #[test]

@@ -10,9 +10,9 @@ mod typos;
 
 use anyhow::Result;
 use ebb_images::kvm::{Content, Job, Workload};
-use ebb_tests::MIB;
 use ebb_tests::daemon::Daemon;
-use ebb_tests::guest::{KvmGuest, wait_until};
+use ebb_tests::guest::KvmGuest;
+use ebb_tests::{MIB, assert_says};
 
 const GUEST_MIB: u64 = 32;
 const LIMIT_BYTES: u64 = 8 * MIB;
@@ -34,10 +34,7 @@ fn paged_guest(daemon: &Daemon, name: &str) -> Result<KvmGuest> {
 }
 
 fn wait_until_paged(guest: &KvmGuest) -> Result<()> {
-    let ram = guest.ram()?;
-    wait_until("its pages have left RAM", || {
-        Ok(ram.allocated_bytes()? <= LIMIT_BYTES)
-    })
+    guest.ram()?.wait_until_within(LIMIT_BYTES)
 }
 
 /// Checks every byte, rewrites half of the pages, and sees them leave RAM again.
@@ -49,9 +46,4 @@ fn goes_on(guest: &mut KvmGuest) -> Result<()> {
 /// What the VMM of a guest that is stopped says.
 fn final_message(guest: &mut KvmGuest) -> String {
     format!("{:#}", guest.run(SWEEP).expect_err("the VM is stopped"))
-}
-
-#[track_caller]
-fn assert_says(text: &str, words: &str) {
-    assert!(text.contains(words), "{words:?} is not in {text:?}");
 }

@@ -73,9 +73,7 @@ fn a_page_map_that_is_put_back_in_time_still_finds_its_pages() -> Result<()> {
     fs::rename(&map, map.with_extension("aside"))?;
     daemon.start()?;
     assert_says(&daemon.problem("vm_not_served")?.cause, "vm-0/map");
-    wait_until("the VMM says why it waits", || {
-        Ok(first.console().tail().contains("vm-0/map"))
-    })?;
+    first.wait_for_output("vm-0/map")?;
     goes_on(&mut second)?;
     daemon.stop(Signal::TERM)?;
     fs::rename(map.with_extension("aside"), &map)?;
@@ -89,8 +87,7 @@ fn a_page_map_that_is_put_back_after_its_space_was_needed_costs_no_other_vm() ->
     require!(Need::Kvm, Need::SlowDisk);
     // Like a block device, this disk cannot say which of its parts are unused.
     let disk = FaultyDisk::new()?;
-    let mut daemon = Daemon::new(&["--pool", "0", "--ssd", &disk.space("256M")])?;
-    daemon.start()?;
+    let mut daemon = Daemon::new(&["--pool", "0", "--ssd", &disk.space("256M")])?.started()?;
     let (_lost, mut other) = (
         paged_guest(&daemon, "lost")?,
         paged_guest(&daemon, "other")?,

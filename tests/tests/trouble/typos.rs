@@ -16,11 +16,8 @@ const GOOD: &str = "ssd = 'swap:256M'\npool = '16M'";
 
 fn configured(text: &str) -> Result<Daemon> {
     let mut daemon = Daemon::new(&[])?;
-    let file = daemon.path("ebb.toml");
-    fs::write(&file, text)?;
-    daemon.flags.extend(["--config".into(), file.into()]);
-    daemon.start()?;
-    Ok(daemon)
+    daemon.add_config(text)?;
+    daemon.started()
 }
 
 #[test]

@@ -72,10 +72,7 @@ impl Shape {
 
 /// A running daemon with one SSD file.
 pub fn serve(ssd_mib: u64, flags: &[&str]) -> Result<Daemon> {
-    let mut daemon = Daemon::new(flags)?;
-    daemon.add_disk("--ssd", "ssd", &format!("{ssd_mib}M"));
-    daemon.start()?;
-    Ok(daemon)
+    Daemon::with_ssd_of(&format!("{ssd_mib}M"), flags)
 }
 
 /// Fails a trial whose counters show that it did not do what it claims to time.

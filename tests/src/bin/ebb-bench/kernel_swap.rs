@@ -14,7 +14,7 @@ use tempfile::TempDir;
 
 use crate::bench::time;
 use crate::fixture::Shape;
-use crate::procfs::{setting, vmstat};
+use ebb_tests::procfs::{setting, vmstat};
 
 /// Keeps the swap file `$1`, of `$2` bytes, on until its input ends. That happens however the
 /// benchmark ends, even by `kill -9`. The top priority keeps pages off the machine's other swap.

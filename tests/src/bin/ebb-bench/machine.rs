@@ -7,7 +7,7 @@ use anyhow::Result;
 use ebb_tests::daemon::{disk_folder, succeed};
 
 use crate::bench::Bench;
-use crate::procfs::{self, setting};
+use ebb_tests::procfs::{self, setting};
 
 pub fn describe(bench: &Bench) -> Result<String> {
     let processor = procfs::field("/proc/cpuinfo", "model name")?;

@@ -8,7 +8,6 @@ mod machine;
 mod measures;
 mod paged;
 mod plot;
-mod procfs;
 mod report;
 mod row;
 mod usage;

@@ -6,10 +6,8 @@ use std::time::Duration;
 use std::{fs, mem};
 
 use anyhow::{Result, ensure};
-use ebb_tests::MIB;
 use ebb_tests::daemon::Daemon;
-
-use crate::procfs;
+use ebb_tests::{MIB, procfs};
 
 /// The CPU time of all of a process's threads, finer than the ticks of `/proc`.
 pub fn cpu_time(pid: u32) -> Result<Duration> {

@@ -28,8 +28,7 @@ impl Variant {
             }
         };
         daemon.flags.extend(more_flags.iter().map(Into::into));
-        daemon.start()?;
-        Ok(daemon)
+        daemon.started()
     }
 }
 

@@ -2,14 +2,15 @@
 
 use std::fs;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use ebb_tests::daemon::Daemon;
 use ebb_tests::faulty_disk::{FaultyDisk, Health};
 use ebb_tests::file_system::FileSystem;
 use ebb_tests::guest::wait_until;
+use ebb_tests::kill;
 use ebb_tests::redis_cluster::Cluster;
 use fastrand::Rng;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 
 use crate::guests::Vm;
 
@@ -21,7 +22,7 @@ pub enum Failure {
     BadDisk(Health),
     DeletedSwapFile,
     DeletedState,
-    StoppedVmm(Pid),
+    StoppedVmm(u32),
     /// This node, a primary, is dead.
     Failover(usize),
 }
@@ -99,9 +100,8 @@ impl FailureInjector {
                 Failure::DeletedState
             }
             13 | 14 => {
-                let pid = Pid::from_raw(vms[rng.usize(..vms.len())].pid.cast_signed());
-                let pid = pid.context("no process has that id")?;
-                kill_process(pid, Signal::STOP)?;
+                let pid = vms[rng.usize(..vms.len())].pid;
+                kill(pid, Signal::STOP)?;
                 Failure::StoppedVmm(pid)
             }
             _ => {
@@ -125,7 +125,7 @@ impl FailureInjector {
                 Ok(listed == daemon.status()?.vms.len()
                     && daemon.state_dir().join("state.copy").exists())
             })?,
-            Failure::StoppedVmm(pid) => kill_process(pid, Signal::CONT)?,
+            Failure::StoppedVmm(pid) => kill(pid, Signal::CONT)?,
             Failure::Failover(node) => self.cluster.nodes[node].restart()?,
         }
         Ok(())

@@ -22,17 +22,10 @@ pub struct Growth(BTreeMap<String, Series>);
 
 impl Growth {
     pub fn sample(&mut self, name: &str, pid: u32) -> Result<()> {
-        let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
-        let field = status
-            .lines()
-            .find_map(|line| line.strip_prefix("RssAnon:")?.strip_suffix("kB"));
+        let bytes = ebb_tests::procfs::bytes(&format!("/proc/{pid}/status"), "RssAnon");
+        let kib = bytes.with_context(|| format!("{name} has ended"))? >> 10;
         let series = self.0.entry(name.to_owned()).or_default();
-        series.memory_kib.push(
-            field
-                .with_context(|| format!("{name} has ended"))?
-                .trim()
-                .parse()?,
-        );
+        series.memory_kib.push(kib);
         series
             .descriptors
             .push(fs::read_dir(format!("/proc/{pid}/fd"))?.count() as u64);

@@ -4,10 +4,11 @@ use std::process::{Child, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use ebb_tests::daemon::Daemon;
+use ebb_tests::kill;
 use fastrand::Rng;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 
 use crate::TIMEOUT;
 use crate::failures::{Failure, FailureInjector};
@@ -153,11 +154,10 @@ impl<'a> Operator<'a> {
     }
 
     fn stall(&mut self, pid: u32) -> Result<()> {
-        let pid = Pid::from_raw(pid.cast_signed()).context("no process has that id")?;
-        kill_process(pid, Signal::STOP)?;
+        kill(pid, Signal::STOP)?;
         self.pause(300);
         self.tally.stalls += 1;
-        Ok(kill_process(pid, Signal::CONT)?)
+        kill(pid, Signal::CONT)
     }
 
     fn begin(&mut self, words: &[&str]) -> Result<()> {

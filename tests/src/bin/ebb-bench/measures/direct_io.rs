@@ -2,30 +2,29 @@
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::process::Command;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{io, ptr, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use ebb_images::Accel;
 use ebb_images::kvm::{Content, Depth, Job, Report, Workload};
 use ebb_protocol::Size;
 use ebb_protocol::control::{Action, Request, Response};
-use ebb_tests::MIB;
 use ebb_tests::daemon::{Daemon, disk_folder};
 use ebb_tests::guest::KvmGuest;
 use ebb_tests::paged::mibs;
-use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use ebb_tests::{MIB, to_pid};
+use rustix::process::{PidfdFlags, pidfd_open};
 use tempfile::TempDir;
 
 use super::Findings;
 use crate::bench::{Bench, micros};
 use crate::fixture::{Shape, VM, ensure_nearly_all, serve};
 use crate::kernel_swap::SwapFile;
-use crate::procfs::vmstat;
 use crate::row::{Row, Series};
+use ebb_tests::procfs::vmstat;
 
 /// The guest reads into this much of its memory, and the rest is evicted meanwhile.
 const BUFFER_MIB: u64 = 4;
@@ -194,30 +193,7 @@ fn ram_address(pid: u32, shape: Shape) -> Result<u64> {
 }
 
 fn page_out(pid: u32, address: u64) -> Result<()> {
-    let process = pidfd_open(
-        Pid::from_raw(pid.cast_signed()).context("no process")?,
-        PidfdFlags::empty(),
-    )?;
-    let range = libc::iovec {
-        iov_base: ptr::without_provenance_mut(address.try_into()?),
-        iov_len: (STEP_MIB * MIB).try_into()?,
-    };
-    let (call, advice) = (libc::SYS_process_madvise, libc::MADV_PAGEOUT);
-    // SAFETY: the kernel reads one `iovec`, whose addresses are another process's.
-    let done = unsafe {
-        libc::syscall(
-            call,
-            process.as_raw_fd(),
-            &raw const range,
-            1_usize,
-            advice,
-            0,
-        )
-    };
-    ensure!(
-        done >= 0,
-        "cannot page QEMU out: {}",
-        io::Error::last_os_error()
-    );
-    Ok(())
+    let process = pidfd_open(to_pid(pid)?, PidfdFlags::empty())?;
+    ebb_agent::page_out(process, address, STEP_MIB * MIB)
+        .map_err(|error| anyhow!("cannot page QEMU out: {error}"))
 }

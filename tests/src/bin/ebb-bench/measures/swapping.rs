@@ -11,8 +11,8 @@ use crate::bare_disk::BareDisk;
 use crate::bench::{Bench, micros, micros_a_visit, time};
 use crate::fixture::{Shape, VM, ensure_nearly_all, serve};
 use crate::kernel_swap::SwapFile;
-use crate::procfs::vmstat;
 use crate::row::{Row, Series};
+use ebb_tests::procfs::vmstat;
 
 const PER_PAGE: &str = "µs a page";
 const KERNEL: &str = "kernel swap";

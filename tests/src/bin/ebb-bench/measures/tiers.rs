@@ -43,8 +43,7 @@ impl Store {
             let size = format!("{}M", 4 * shape.ram_mib());
             daemon.add_disk(&format!("--{disk}"), disk, &size);
         }
-        daemon.start()?;
-        Ok(daemon)
+        daemon.started()
     }
 
     fn share_of(self, stored: ByTier) -> u64 {

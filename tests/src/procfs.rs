@@ -19,6 +19,7 @@ pub fn bytes(path: &str, key: &str) -> Result<u64> {
     Ok(field(path, key)?.trim_end_matches(" kB").parse::<u64>()? << 10)
 }
 
+/// A counter in `/proc/vmstat`.
 pub fn vmstat(key: &str) -> Result<u64> {
     Ok(field("/proc/vmstat", key)?.parse()?)
 }
