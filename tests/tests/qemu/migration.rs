@@ -246,5 +246,6 @@ fn without_the_hold_the_new_qemu_evicts_from_under_the_old_one() -> Result<()> {
     let host = Host { daemon };
     let (source, mut source_qmp) = host.evicted_guest("source", &SHARE_ALL)?;
     let _target = begin_live_update(&host, &source, &mut source_qmp)?;
+    // The old QEMU's memory gets holes.
     source.ram()?.wait_until_within(PEAK_BYTES)
 }
