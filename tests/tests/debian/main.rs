@@ -1,4 +1,4 @@
-//! The package on an emulated Debian 13 host, used as docs/libvirt.md says. `scripts/test-host` runs it.
+//! The package on an emulated Debian 13 host, used as docs/how-to/libvirt.md says. `scripts/test-host` runs it.
 
 use std::fs;
 use std::path::Path;
@@ -15,7 +15,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::{MIB, built_program, require};
 use tempfile::TempDir;
 
-const MANUAL: &str = include_str!("../../../docs/libvirt.md");
+const MANUAL: &str = include_str!("../../../docs/how-to/libvirt.md");
 
 /// The manual's limit, as a share of the domain's 320 MiB.
 const LIMIT_MIB: u64 = 48;

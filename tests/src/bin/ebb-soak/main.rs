@@ -1,7 +1,7 @@
 //! Pages guests that check themselves, while the daemon is killed, stalled and reconfigured, and its
 //! files, disks and remotes fail.
 //!
-//! `docs/promises.md` has the command for a full run. A seed repeats the choices, but not the timing.
+//! `docs/reference/guarantees.md` has the command for a full run. A seed repeats the choices, but not the timing.
 
 mod emulated;
 mod failures;
