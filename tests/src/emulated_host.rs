@@ -6,6 +6,7 @@
 
 use std::fs::{self, File};
 use std::path::Path;
+use std::process;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -65,8 +66,14 @@ impl EmulatedHost {
     /// [`Series::V6_1Full`].
     pub fn files(series: Series) -> Result<Initramfs> {
         let mut files = Initramfs::new(&Kernel::fetch(series)?)?;
+        let folder = TempDir::new()?;
         for program in ["ebb", "ebb-test-vmm"] {
-            files = files.program(&built_program(program).to_string_lossy())?;
+            // With their debug information, the programs do not fit a small host.
+            let (mut strip, copy) = (process::Command::new("strip"), folder.path().join(program));
+            strip.args(["--strip-debug", "-o"]).arg(&copy);
+            let status = strip.arg(built_program(program)).status();
+            ensure!(status.context("cannot run strip, of binutils")?.success());
+            files = files.program(&copy.to_string_lossy())?;
         }
         Ok(files.virtio("virtio_blk")?.module("kvm_amd")?)
     }

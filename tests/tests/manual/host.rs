@@ -16,7 +16,7 @@ use ebb_images::{QEMU, find_program};
 use ebb_protocol::control::Status;
 use ebb_tests::built_program;
 use ebb_tests::daemon::disk_folder;
-use ebb_tests::guest::{KvmGuest, PATIENCE};
+use ebb_tests::guest::{KvmGuest, TIMEOUT};
 use tempfile::TempDir;
 
 use crate::page::repository;
@@ -106,7 +106,7 @@ impl Host {
     }
 
     fn wait_for_status(&mut self) -> Result<u8> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         loop {
             match self.shell.read_line(Instant::now() + CHECK_PERIOD) {
                 Err(console::Error::TimedOut { .. }) if Instant::now() < deadline => {
