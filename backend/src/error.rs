@@ -30,10 +30,10 @@ pub enum Error {
 }
 
 impl Error {
-    pub(crate) fn refused(path: &Path, reason: impl Into<String>) -> Self {
+    pub(crate) fn refused(path: &Path, reason: impl ToString) -> Self {
         Self::Refused {
             path: path.to_owned(),
-            reason: reason.into(),
+            reason: reason.to_string(),
         }
     }
 }

@@ -1,11 +1,13 @@
 //! Lets `fuzz/` reach the daemon's private parsers. Each function returns whether one accepted its input.
 
-use crate::state::place::{Entry, RemoteId};
+use crate::config::Codec;
+use crate::format::entry::{Entry, RemoteId};
+use crate::store::Role;
+use crate::store::codec::Coder;
+use crate::store::tiers::disk::swap_file::is_header;
+use crate::store::tiers::remote::value::ValueId;
 use crate::sys::host_memory::HostMemory;
 use crate::sys::process::start_ticks;
-use crate::tiers::codec::{Codec, Coder};
-use crate::tiers::remote::vault::{Role, ValueId};
-use crate::tiers::swap_file::is_header;
 
 /// What the daemon reads back from its files and its remotes.
 pub fn formats(input: &[u8]) -> bool {
@@ -23,7 +25,7 @@ pub fn formats(input: &[u8]) -> bool {
     entry.is_some()
         | is_record
         | is_header(input)
-        | ValueId::from_field(input, RemoteId(0), Role::Only).is_some()
+        | ValueId::from_field(input, RemoteId(0), Role::Primary).is_some()
 }
 
 /// `meminfo`, and a process's `stat`, whose name may be anything.

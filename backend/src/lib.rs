@@ -1,47 +1,40 @@
 //! The daemon that serves guests' RAM.
 //!
-//! A plug-in comes in through `attach` and gets a `vm`. That VM's `faults` thread brings pages in from
-//! the `tiers`, and its `evict` thread takes them out. What a guest depends on is in `state`, which
-//! outlives the daemon. Every decision is `ebb_policy`'s.
+//! Each layer imports only those below it:
+//!
+//! ```text
+//! api             sockets: front ends, helpers, commands and metrics
+//! host            the VMs, the budget and recovery
+//! engine          each VM's threads, which carry out the steps of `ebb_policy::pager`
+//! guest, store    a VM's memory, and its stored pages; neither knows the other
+//! format          the files that outlive the daemon
+//! config          what the operator chose
+//! ```
 
 #![deny(unsafe_code)]
 
-mod access;
-mod attach;
+mod api;
 mod config;
-mod control;
-mod control_tiers;
+mod engine;
 mod error;
-mod evict;
-mod faults;
+mod format;
 #[doc(hidden)]
 pub mod fuzzing;
+mod guest;
 mod host;
-mod logging;
-mod metrics;
-#[cfg(test)]
-mod models;
-mod parallel;
-mod pin_check;
 pub mod probe;
 mod problems;
-mod reload;
-mod rules;
 mod sabotage;
-mod server;
-mod state;
+mod store;
 #[allow(unsafe_code, reason = "the wrappers over system calls")]
 mod sys;
-mod tiers;
-mod vm;
-mod waiting;
+#[cfg(test)]
+mod tests;
 
-pub use config::{Config, DiskConfig, Safeguards, Settings, Tuning};
+pub use api::{serve, serve_with};
+pub use config::{
+    Codec, Config, DiskConfig, Logging, RemoteUrl, Rule, Rules, Safeguards, Settings, Tuning,
+};
 pub use error::Error;
-pub use logging::Logging;
-pub use rules::{Rule, Rules};
-pub use server::{serve, serve_with};
+pub use host::{Dependent, dependents, last_state_folder};
 pub use sys::host_memory::HostMemory;
-pub use tiers::codec::Codec;
-pub use tiers::remote::RemoteUrl;
-pub use waiting::{Dependent, dependents, last_state_folder};

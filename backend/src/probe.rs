@@ -30,7 +30,7 @@ pub fn io_uring() -> Result<(), Error> {
 
 /// Tries the pin check on a page that is pinned on purpose, with this process's rights.
 pub fn pin_check() -> PinCheckStatus {
-    crate::pin_check::status()
+    crate::guest::pin_check::status()
 }
 
 /// The median time of a direct read of one random page of a file or a block device.

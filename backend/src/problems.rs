@@ -11,8 +11,7 @@ use ebb_policy::Time;
 use ebb_protocol::{Problem, Severity, VmName};
 use parking_lot::Mutex;
 
-use crate::access::Peer;
-use crate::state::VmRecord;
+use crate::config::Peer;
 use crate::sys::clock::now;
 
 /// Outlasts the time between two checks, so that a problem that comes and goes is one problem.
@@ -52,7 +51,7 @@ struct Listed {
 }
 
 impl Finding {
-    /// `docs/troubleshooting.md` lists each `kind`.
+    /// `docs/how-to/troubleshooting.md` lists each `kind`.
     pub fn warning(kind: &'static str, cause: impl Display, remedy: impl Display) -> Self {
         Self {
             kind,
@@ -77,10 +76,6 @@ impl Finding {
     pub fn about(mut self, subject: impl Display) -> Self {
         self.subject = subject.to_string();
         self
-    }
-
-    pub fn of_vm(self, record: &VmRecord) -> Self {
-        self.of_process(&record.name, record.uid, record.process.pid)
     }
 
     pub fn of_process(mut self, name: &VmName, uid: u32, pid: u32) -> Self {
@@ -191,7 +186,7 @@ pub fn report_stop(name: &VmName, uid: u32, pid: u32, cause: &str) -> String {
     let finding = Finding::error(
         "vm_stopped",
         format!("it was stopped: {cause}"),
-        "mend the cause, and start it again",
+        "fix the cause, and start it again",
     );
     finding.of_process(name, uid, pid).lasting(NOTICE).raise();
     format!("stopping VM {:?}: {cause}", name.as_str())

@@ -13,6 +13,11 @@ pub fn hand_over(capacity_pages: u64, vms: &[PendingGrant]) -> Vec<u64> {
     distribute_free_pages(capacity_pages, vms)
 }
 
+#[deprecated(note = "use `pager::UnprotectAhead`")]
+pub mod write_ahead {
+    pub type WriteAhead = crate::pager::UnprotectAhead;
+}
+
 impl Watermarks {
     #[deprecated(note = "use `set_target`")]
     pub fn aim(&mut self, grant: u64, limit: Option<u64>, min: u64, resident: u64) {

@@ -66,6 +66,12 @@ impl PageRange {
         (self.start.0..self.end.0).map(Page)
     }
 
+    /// Its parts that lie within aligned blocks of `size` pages, in order.
+    pub fn blocks(self, size: u32) -> impl Iterator<Item = Self> {
+        let block = move |number: u32| Self::new(Page(number * size), size).intersect(self);
+        (self.start.0 / size..self.end.0.div_ceil(size)).filter_map(block)
+    }
+
     /// The runs of consecutive numbers in `pages`, in the order given.
     pub fn runs(pages: &[Page]) -> impl Iterator<Item = Self> {
         pages.chunk_by(|a, b| a.0 + 1 == b.0).map(|run| Self {

@@ -8,12 +8,12 @@ use ebb_policy::budget::{self, Budget, Grant, Host, Report};
 use ebb_policy::watermarks::HEADROOM_DIVISOR;
 use ebb_protocol::format_bytes;
 
-use super::{Daemon, shortages};
+use super::{Daemon, Error, shortages};
 use crate::config::Config;
+use crate::engine::vm::Vm;
 use crate::problems::Finding;
 use crate::sys::clock::now;
 use crate::sys::host_memory::HostMemory;
-use crate::vm::Vm;
 
 pub(super) const PAGE: u64 = PAGE_BYTES as u64;
 
@@ -29,7 +29,7 @@ impl Daemon {
             self.vms(),
             HostMemory::read().unwrap_or(HostMemory::UNKNOWN),
         );
-        let headroom_pages = vms.iter().map(|vm| vm.books.lock().headroom_pages()).sum();
+        let headroom_pages = vms.iter().map(|vm| vm.headroom_pages()).sum();
         let reports: Vec<Report> = vms.iter().map(|vm| vm.report()).collect();
         let host = Host {
             // Each VM's headroom lies above its grant.
@@ -42,7 +42,7 @@ impl Daemon {
             priority: config.tuning.priority,
         };
         let grants = budget.handle_tick(now(), &host, &reports);
-        hand_out(
+        apply_grants(
             &vms,
             &reports,
             &grants,
@@ -50,7 +50,7 @@ impl Daemon {
             config.ram_bytes.is_some(),
         );
         shortages::findings(&config, memory, &budget, &reports).for_each(Finding::raise);
-        let counts = vms.iter().map(|vm| vm.books.lock().counts);
+        let counts = vms.iter().map(|vm| vm.counts());
         counts
             .map(|counts| counts.faults + counts.evicted_pages)
             .sum()
@@ -63,20 +63,22 @@ impl Daemon {
     }
 
     /// Checks that the host could take all of a VM's pages back, if the others gave up what they can.
-    pub fn check_room_for_all_of(&self, vm: &Vm) -> Result<(), String> {
-        let needed = vm.books.lock().ledger.evicted_pages().total() * PAGE;
+    pub fn check_room_for_all_of(&self, vm: &Vm) -> Result<(), Error> {
+        let needed_bytes = vm.evicted_pages() * PAGE;
         let spare_pages = self.vms().into_iter().map(|other| match other.report() {
             own if own.id == vm.id() => own.pool_pages,
             other if other.held => 0,
             other => other.resident_pages.saturating_sub(other.qos.min_pages),
         });
         let memory = HostMemory::read().unwrap_or(HostMemory::UNKNOWN);
-        let room = (memory.available_bytes + spare_pages.sum::<u64>() * PAGE)
+        let spare_bytes = (memory.available_bytes + spare_pages.sum::<u64>() * PAGE)
             .saturating_sub(self.reserve_bytes());
-        (needed <= room).then_some(()).ok_or_else(|| {
-            let (needed, room) = (format_bytes(needed), format_bytes(room));
-            format!("that would bring {needed} back, and the host can spare only {room}; free some RAM, or add --force")
-        })
+        (needed_bytes <= spare_bytes)
+            .then_some(())
+            .ok_or(Error::NoRoom {
+                needed_bytes,
+                spare_bytes,
+            })
     }
 
     /// The pool shares a file system with the page maps, without which nothing can be evicted at all.
@@ -85,9 +87,7 @@ impl Daemon {
             return config.pool_bytes;
         };
         let used = reports.iter().map(|vm| vm.pool_pages * PAGE).sum::<u64>();
-        let growth = |(vm, report): (&Arc<Vm>, &Report)| {
-            vm.books.lock().ledger.map_growth_bytes(report.size_pages)
-        };
+        let growth = |(vm, report): (&Arc<Vm>, &Report)| vm.map_growth_bytes(report.size_pages);
         // Sparse guests may never need what their sizes suggest.
         let for_maps = vms
             .iter()
@@ -121,7 +121,7 @@ impl Daemon {
 }
 
 /// Lowers grants first, and raises the others only by what that has really freed.
-fn hand_out(
+fn apply_grants(
     vms: &[Arc<Vm>],
     reports: &[Report],
     grants: &[Grant],
@@ -129,13 +129,13 @@ fn hand_out(
     has_budget: bool,
 ) {
     let each = || vms.iter().zip(reports).zip(grants);
-    let handovers = Vec::from_iter(
+    let pending = Vec::from_iter(
         each().map(|((vm, report), grant)| vm.take_grant(report, *grant, has_budget)),
     );
     let granted = grants
         .iter()
         .fold(0_u64, |sum, grant| sum.saturating_add(grant.resident_pages));
-    let gains = budget::hand_over(capacity_pages.max(granted), &handovers);
+    let gains = budget::distribute_free_pages(capacity_pages.max(granted), &pending);
     for (((vm, report), _), gain) in each().zip(gains) {
         vm.raise_grant(report, gain);
     }

@@ -1,37 +1,39 @@
 //! The host's VMs: taking them in, taking them over from an earlier daemon, and letting them go.
 
 mod balance;
-mod mending;
+mod dependents;
+mod error;
 mod recovery;
+mod repair;
 mod shortages;
-mod stranded;
+mod unserved;
 mod vm_checks;
 pub mod watch;
-mod watchdog;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use ebb_policy::VmId;
 use ebb_policy::budget::Budget;
+use ebb_policy::{Tier, VmId};
 use ebb_protocol::plugin::Attach;
-use ebb_protocol::{Qos, VmName, quote};
+use ebb_protocol::{Qos, VmName};
 use parking_lot::{Condvar, Mutex};
 
-pub use self::mending::{link_state_folder, state_link};
+pub use self::dependents::{Dependent, dependents, last_state_folder};
+pub use self::error::Error;
 use self::recovery::Recovery;
-use self::stranded::Stranded;
-use crate::access::Peer;
-use crate::config::{Config, Safeguards, Settings};
-use crate::metrics::latency::Histograms;
-use crate::state::{StateDir, VmRecord};
+pub use self::repair::link_state_folder;
+use self::repair::state_link;
+use self::unserved::Unserved;
+use crate::config::{Config, Peer, Safeguards, Settings};
+use crate::engine::session::Session;
+use crate::engine::vm::Vm;
+use crate::engine::vm::latency::Histograms;
+use crate::format::{StateDir, VmRecord};
+use crate::store::{Role, Tiers};
 use crate::sys::process::Process;
 use crate::sys::random;
-use crate::tiers::Tiers;
-use crate::tiers::remote::vault::Role;
-use crate::vm::Vm;
-use crate::vm::session::Session;
 
 pub const MAX_VMS: usize = 1024;
 
@@ -58,7 +60,7 @@ struct Registry {
     next_id: u32,
     /// `None` once every page map of the last daemon has been read.
     recovery: Option<Recovery>,
-    stranded: Vec<Stranded>,
+    unserved: Vec<Unserved>,
 }
 
 impl Daemon {
@@ -91,24 +93,21 @@ impl Daemon {
     }
 
     /// Takes a new VM in.
-    pub fn admit(&self, peer: Peer, attach: &Attach, size_bytes: u64) -> Result<Arc<Vm>, String> {
+    pub fn admit(&self, peer: Peer, attach: &Attach, size_bytes: u64) -> Result<Arc<Vm>, Error> {
         let process = process_of(peer, attach)?;
         while self.await_recovery().is_some() {}
         self.reap();
         // With no session, the process has become another program.
         let known = self.vms.lock().find(&process);
-        if known.is_some_and(|vm| !self.let_go(&vm, None)) {
-            return Err("its process is attached already".into());
+        if known.is_some_and(|vm| !self.remove_vm(&vm, None)) {
+            return Err(Error::AlreadyAttached);
         }
-        self.let_stranded_go(|vm| vm.is(&process));
-        peer.may_claim(&attach.qos, &self.config())?;
-        attach
-            .qos
-            .check(size_bytes.max(attach.expected_bytes))
-            .map_err(|error| error.to_string())?;
+        self.remove_unserved(|vm| vm.is(&process));
+        self.check_claim(peer, &attach.qos)?;
+        attach.qos.check(size_bytes.max(attach.expected_bytes))?;
         let mut registry = self.vms.lock();
         if registry.vms.len() >= MAX_VMS {
-            return Err(format!("the limit is {MAX_VMS} VMs"));
+            return Err(Error::TooManyVms);
         }
         // Read under the lock, so that a reload finds either this VM or its own rules in it.
         let (config, pid) = (self.config(), process.id.pid);
@@ -125,41 +124,55 @@ impl Daemon {
             held: false,
             helpers: Vec::new(),
             inherited: false,
-            serial: u64::from_ne_bytes(random().map_err(|error| error.to_string())?),
+            serial: u64::from_ne_bytes(random()?),
             disk_socket: attach.disk_socket.clone(),
             encrypted: config.encrypt,
         };
         let dir = self.state.vm_dir(VmId(registry.next_id));
         registry.next_id += 1;
-        let furnished = self.state.mend().and_then(|()| dir.furnish(&record));
-        let vm = furnished.map_err(|error| error.to_string()).and_then(|()| {
-            Vm::open(dir.clone(), record, process, &self.tiers, &config)
-                .map_err(|error| error.to_string())
-        });
+        let created = self.state.repair().and_then(|()| dir.create_files(&record));
+        let open = |()| Vm::open(dir.clone(), record, process, &self.tiers, &config);
+        let vm = created.map_err(Into::into).and_then(open);
         let vm = Arc::new(vm.inspect_err(|_| drop(dir.remove()))?);
         tracing::info!(vm = vm.name().as_str(), pid, "attached");
         registry.vms.insert(dir.id, Arc::clone(&vm));
         Ok(vm)
     }
 
+    /// Checks settings that take memory from other users' VMs.
+    pub fn check_claim(&self, peer: Peer, qos: &Qos) -> Result<(), Error> {
+        peer.may_claim(qos, &self.config())
+            .then_some(())
+            .ok_or(Error::NoPriority(peer.uid))
+    }
+
+    /// What names each VM's values in remote RAM.
+    pub fn serials(&self) -> Vec<u64> {
+        self.vms().iter().map(|vm| vm.tiers.owner.serial).collect()
+    }
+
     /// Frees all that a VM had, unless it has a session other than `finished`, whose threads have
     /// ended. Returns whether it did.
-    pub fn let_go(&self, vm: &Vm, finished: Option<&Session>) -> bool {
+    pub fn remove_vm(&self, vm: &Vm, finished: Option<&Session>) -> bool {
         let mut registry = self.vms.lock();
         if !vm.retire(finished) {
             return false;
         }
         registry.vms.remove(&vm.id());
-        registry.pass_on(&vm.name());
+        registry.reassign_name(&vm.name());
         drop(registry);
         tracing::info!(vm = vm.name().as_str(), "gone");
         self.tiers
-            .purge(vm.record().serial, &[Role::Copy, Role::Only]);
+            .purge(vm.record().serial, &[Role::Replica, Role::Primary]);
         self.take_latencies(vm);
         match vm.remove_files() {
-            Ok(()) => self.tiers.forget(vm.id()),
-            // Its space stays taken, since the next daemon may find its page map.
-            Err(error) => tracing::error!(%error, "cannot clean up after a VM"),
+            Ok(()) => self.tiers.remove_owner(vm.id()),
+            // Its space on disk stays taken, since the next daemon may find its page map.
+            Err(error) => {
+                tracing::error!(%error, "cannot clean up after a VM");
+                let remotes = self.tiers.of_kind(Tier::Remote);
+                remotes.for_each(|remote| remote.remove_owner(vm.id()));
+            }
         }
         true
     }
@@ -172,7 +185,7 @@ impl Daemon {
 
     fn take_latencies(&self, vm: &Vm) {
         let mut totals = self.latencies.lock();
-        vm.books.lock().latencies.report(&mut totals);
+        vm.monitor().report_latencies(&mut totals);
     }
 
     /// Lets go of the VMs and helpers whose processes have ended.
@@ -182,26 +195,23 @@ impl Daemon {
             .filter_map(|vm| vm.session())
             .for_each(|session| session.check_helpers());
         for vm in self.vms().into_iter().filter(|vm| !vm.process.is_alive()) {
-            if !self.let_go(&vm, None)
+            if !self.remove_vm(&vm, None)
                 && let Some(session) = vm.session()
             {
                 session.end();
             }
         }
-        self.let_stranded_go(Stranded::has_ended);
+        self.remove_unserved(Unserved::has_ended);
     }
 
     /// Removes the state folder, unless a VM still needs it.
     pub fn close(&self) {
         self.reap();
-        self.tiers
-            .remotes()
-            .iter()
-            .for_each(|remote| remote.remove_dead_keys());
+        self.tiers.finish_purges();
         let registry = self.vms.lock();
         let unread = registry.recovery.as_ref().map_or(0, Recovery::unread_count);
         let kept = registry
-            .stranded
+            .unserved
             .iter()
             .filter(|vm| vm.has_folder())
             .count();
@@ -213,18 +223,17 @@ impl Daemon {
             }
             vms => tracing::warn!(vms, "stopping; guests will wait for the next daemon"),
         }
-        // No VM may come in, and nothing may be mended, between now and the exit.
+        // No VM may come in, and nothing may be repaired, between now and the exit.
         std::mem::forget(registry);
     }
 }
 
 /// The VMM that a front end speaks for.
-fn process_of(peer: Peer, attach: &Attach) -> Result<Process, String> {
+fn process_of(peer: Peer, attach: &Attach) -> Result<Process, Error> {
     let pid = attach.pid.unwrap_or(peer.pid);
-    let process = Process::open(pid)
-        .map_err(|error| format!("the daemon cannot see its process, which must share the daemon's PID namespace or be below it ({error})"))?;
+    let process = Process::open(pid).map_err(Error::ProcessHidden)?;
     if pid != peer.pid && !process.owner_uid().is_ok_and(|uid| peer.may_control(uid)) {
-        return Err(format!("process {pid} belongs to another user"));
+        return Err(Error::OtherUsersProcess(pid));
     }
     Ok(process)
 }
@@ -244,30 +253,25 @@ impl Registry {
             .any(|vm| vm.name() == *name && vm.process.is_alive())
     }
 
-    fn free_name(&self, attach: &Attach, pid: u32) -> Result<VmName, String> {
+    fn free_name(&self, attach: &Attach, pid: u32) -> Result<VmName, Error> {
         let stem: String = attach.name.as_str().chars().take(24).collect();
         let numbered = VmName::lossy(&format!("{stem}-{pid}")).filter(|_| attach.name_is_guess);
         [attach.name.clone()]
             .into_iter()
             .chain(numbered)
             .find(|name| self.is_free(name))
-            .ok_or_else(|| {
-                format!(
-                    "there is already a VM named {}; choose another --name",
-                    quote(attach.name.as_str())
-                )
-            })
+            .ok_or_else(|| Error::NameTaken(attach.name.clone()))
     }
 
     /// Gives a name that has become free to the VM that wanted it, as after a local migration.
-    fn pass_on(&self, name: &VmName) {
-        let heir = self
+    fn reassign_name(&self, name: &VmName) {
+        let successor = self
             .vms
             .values()
             .find(|vm| vm.wanted_name().as_ref() == Some(name));
-        if let Some(heir) = heir.filter(|_| self.is_free(name)) {
+        if let Some(successor) = successor.filter(|_| self.is_free(name)) {
             // If this cannot be saved, the VM keeps the name that it has.
-            let _ = heir.edit_record(|record| {
+            let _ = successor.edit_record(|record| {
                 record.former_name = Some(std::mem::replace(&mut record.name, name.clone()));
                 record.wanted_name = None;
             });

@@ -10,17 +10,16 @@ use ebb_policy::VmId;
 use ebb_protocol::plugin::{Attach, Order};
 use parking_lot::{Condvar, Mutex};
 
-use super::stranded::Stranded;
+use super::unserved::Unserved;
 use super::{Daemon, Registry, process_of};
-use crate::access::Peer;
-use crate::config::Settings;
+use crate::config::{Peer, Settings};
+use crate::engine::vm::Vm;
 use crate::error::Error;
-use crate::parallel::in_parallel;
-use crate::state::{self, Leftover, StateDir, VmDir, VmRecord};
+use crate::format::{self, Leftover, StateDir, VmDir, VmRecord};
+use crate::store::Role;
+use crate::store::tiers::start;
+use crate::sys::parallel::in_parallel;
 use crate::sys::process::{Process, ProcessId};
-use crate::tiers::remote::vault::Role;
-use crate::tiers::start;
-use crate::vm::Vm;
 
 /// How often a command that waits for the recovery hears how far that has got.
 const REPORT_PERIOD: Duration = Duration::from_secs(1);
@@ -51,7 +50,7 @@ impl Daemon {
     /// Opens the state folder and the tiers. [`Self::recover`] must follow.
     pub fn open(settings: Settings) -> Result<Self, Error> {
         let (state, known) = StateDir::open(&settings.config.state_dir)?;
-        let leftovers = state::leftovers(state.path())?;
+        let leftovers = format::leftovers(state.path())?;
         let known = leftovers.iter().any(Leftover::may_run).then_some(&known);
         let tiers = Arc::new(start::open(&settings.config, &state, known)?);
         let (mut registry, mut recovery) = (Registry::default(), Recovery::default());
@@ -59,9 +58,9 @@ impl Daemon {
             registry.next_id = registry.next_id.max(leftover.dir.id.0.saturating_add(1));
             // No daemon knows of another's copies, and a dead VM needs nothing.
             let roles: &[Role] = if leftover.may_run() {
-                &[Role::Copy]
+                &[Role::Replica]
             } else {
-                &[Role::Copy, Role::Only]
+                &[Role::Replica, Role::Primary]
             };
             leftover
                 .serial
@@ -74,8 +73,8 @@ impl Daemon {
                     }
                 }
                 Err(error) => registry
-                    .stranded
-                    .push(Stranded::without_record(leftover.dir, &error)),
+                    .unserved
+                    .push(Unserved::without_record(leftover.dir, &error)),
             }
         }
         let Recovery { queue, unread, .. } = &mut recovery;
@@ -104,13 +103,13 @@ impl Daemon {
             }
         };
         in_parallel(read_all, read_all);
-        self.protect_stranded();
+        self.protect_unserved();
         self.drop_unneeded();
         self.tiers.end_restoring();
         let mut registry = self.vms.lock();
         let wanted = registry.vms.values().filter_map(|vm| vm.wanted_name());
-        wanted.for_each(|name| registry.pass_on(&name));
-        registry.stranded.iter().for_each(Stranded::report);
+        wanted.for_each(|name| registry.reassign_name(&name));
+        registry.unserved.iter().for_each(Unserved::report);
         registry.recovery = None;
         self.recovered.notify_all();
     }
@@ -124,7 +123,7 @@ impl Daemon {
             &self.config(),
         );
         if opened.is_err() {
-            self.tiers.forget(dir.id);
+            self.tiers.remove_owner(dir.id);
         }
         let mut registry = self.vms.lock();
         registry
@@ -138,8 +137,8 @@ impl Daemon {
                 registry.vms.insert(dir.id, Arc::new(vm));
             }
             Err(cause) => registry
-                .stranded
-                .push(Stranded::without_map(dir, &record, &cause)),
+                .unserved
+                .push(Unserved::without_map(dir, &record, &cause)),
         }
         self.recovered.notify_all();
     }
@@ -161,7 +160,8 @@ impl Daemon {
     /// The VM that a front end's process had, or what to tell it. `is_waiting` says whether one of the
     /// process's threads waits for a page.
     pub fn resume(&self, peer: Peer, attach: &Attach, is_waiting: bool) -> Result<Arc<Vm>, Order> {
-        let process = process_of(peer, attach).map_err(Order::Refused)?;
+        let process =
+            process_of(peer, attach).map_err(|error| Order::Refused(error.to_string()))?;
         let is_unread = |registry: &mut Registry| {
             let mut unread = registry.recovery.iter().flat_map(|it| it.unread.values());
             unread.any(|(id, _)| *id == process.id)
@@ -169,9 +169,9 @@ impl Daemon {
         let mut registry = self.vms.lock();
         self.recovered.wait_while(&mut registry, is_unread);
         registry.find(&process).ok_or_else(|| {
-            let unknown = || Stranded::unknown(attach, peer, &process, self.state.path());
+            let unknown = || Unserved::unknown(attach, peer, &process, self.state.path());
             let deadline = self.safeguards().read_deadline;
-            registry.answer_stranded(&process, unknown, is_waiting, deadline)
+            registry.answer_unserved(&process, unknown, is_waiting, deadline)
         })
     }
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use ebb_policy::PAGE_BYTES;
 use ebb_protocol::{Size, format_bytes};
 
+use crate::engine::vm::Vm;
 use crate::problems::Finding;
-use crate::vm::Vm;
 
 /// A limit that was just lowered, a burst of faults or a reconnection may take this long.
 const GRACE: Duration = Duration::from_secs(10);
@@ -15,7 +15,7 @@ const GRACE: Duration = Duration::from_secs(10);
 pub fn findings(vm: &Vm) -> Vec<Finding> {
     let (record, report, blocker) = (vm.record(), vm.report(), vm.eviction_blocker());
     let bytes = |pages: u64| format_bytes(pages.saturating_mul(PAGE_BYTES as u64));
-    let (resident, stall_ratio) = (report.resident_pages, vm.books.lock().grant.stall_ratio);
+    let (resident, stall_ratio) = (report.resident_pages, vm.grant().stall_ratio);
 
     let absent = vm.session().is_none().then(|| {
         let remedy = "let the VMM run if it is stopped, or read its standard error";
@@ -37,13 +37,12 @@ pub fn findings(vm: &Vm) -> Vec<Finding> {
             Finding::warning("over_limit", cause, remedy).after(GRACE)
         });
     let blocked = blocker.map(|blocker| {
-        let usual = "add swap space with `ebb tier add`, or mend the tier that is named";
-        let (cause, remedy) = blocker.split_once("; ").unwrap_or((&blocker, usual));
+        let usual = "add swap space with `ebb tier add`, or fix the tier that is named";
         let cause = format!(
-            "its pages stay resident, {} in all, whatever its limit and the budget: {cause}",
+            "its pages stay resident, {} in all, whatever its limit and the budget: {blocker}",
             bytes(resident)
         );
-        Finding::warning("cannot_evict", cause, remedy)
+        Finding::warning("cannot_evict", cause, blocker.remedy().unwrap_or(usual))
     });
     let stalling = report
         .qos

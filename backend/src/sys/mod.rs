@@ -1,6 +1,5 @@
 //! Safe wrappers over the kernel. All of the daemon's `unsafe` is in this folder.
 
-pub mod bell;
 pub mod block_device;
 pub mod btrfs;
 pub mod buffer;
@@ -11,9 +10,11 @@ pub mod host_memory;
 pub mod lock;
 pub mod mapping;
 pub mod numa;
+pub mod parallel;
 pub mod process;
 pub mod ring;
 pub mod userfault;
+pub mod wakeup;
 
 /// Random bytes from the kernel.
 pub fn random<const N: usize>() -> std::io::Result<[u8; N]> {
@@ -24,8 +25,5 @@ pub fn random<const N: usize>() -> std::io::Result<[u8; N]> {
 
 /// The running kernel's version, for a flaw that cannot be tried out.
 pub fn kernel_version() -> [u32; 3] {
-    let system = rustix::system::uname();
-    let release = system.release().to_string_lossy();
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit());
-    std::array::from_fn(|_| numbers.next().and_then(|n| n.parse().ok()).unwrap_or(0))
+    ebb_protocol::parse_version(&rustix::system::uname().release().to_string_lossy())
 }

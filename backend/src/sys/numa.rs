@@ -144,7 +144,9 @@ fn checked(result: c_long) -> io::Result<()> {
 
 fn thread_affinities(pid: u32) -> Vec<CpuSet> {
     let threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter();
-    let ids = (threads.flatten().flatten())
+    let ids = threads
+        .flatten()
+        .flatten()
         .filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?));
     ids.filter_map(|id| sched_getaffinity(Some(id)).ok())
         .collect()

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 
 use ebb_policy::PAGE_BYTES;
+use ebb_policy::pager::Access;
 use linux_raw_sys::general::{UFFDIO_COPY_MODE_WP, uffdio_copy};
 use linux_raw_sys::ioctl::UFFDIO_COPY;
 use userfaultfd::{Event, EventBuffer, FaultKind, ReadWrite, Uffd};
@@ -19,17 +20,6 @@ impl VmmAddress {
     fn pointer(self) -> *mut c_void {
         self.0 as *mut c_void
     }
-}
-
-/// What a faulting thread was doing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    /// Reading a page that is not in the memfd.
-    Read,
-    /// Writing such a page.
-    Write,
-    /// Writing a write-protected page.
-    WriteProtected,
 }
 
 /// How a copy ended.

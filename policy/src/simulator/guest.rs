@@ -1,15 +1,22 @@
-//! One simulated VM with one vCPU, and the daemon's part in paging it.
+//! One simulated VM with one vCPU. It carries out the pager's steps on modelled devices.
+//!
+//! Eviction takes none of the guest's time unless the disks fall behind.
 
+use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use super::scenario::Group;
 use super::source::Access;
-use super::storage::Storage;
+use super::storage::{Copies, Place, Shared};
 use super::{GroupReport, Scenario, Technique};
 use crate::budget::{self, Grant, Qos};
-use crate::locality::{Disks, Layout, Locality, Prefetch, Techniques};
-use crate::replacement::{Arrival, Kind, Replacement};
-use crate::{Class, Page, PageTable, Tier, Time, VmId};
+use crate::locality::{Disks, Techniques};
+use crate::pager::{
+    self, Action, Eviction, Fault, Load, Options, Pace, PageMap, PageState, Pager, Response,
+    TRIGGER_TIMEOUT, Verdict,
+};
+use crate::replacement::Kind;
+use crate::{Class, Page, PageRange, PageTable, Tier, Time, VmId};
 
 /// What a guest loses, besides any wait for a device: a trip to the daemon, each page installed,
 /// and the first touch after a sample.
@@ -21,322 +28,312 @@ const MAX_BACKLOG: Duration = Duration::from_millis(100);
 const SAMPLE_PERIOD: Duration = Duration::from_millis(10);
 /// The hard disk's latency until a read has measured it.
 const ASSUMED_HDD_LATENCY: Duration = Duration::from_millis(8);
-/// The parts of a grant that one eviction frees, and that one fault may prefetch.
-const EVICTION_SHARE: u64 = 32;
-const MAX_EVICTION_PAGES: u64 = 2048;
-const PREFETCH_SHARE: u64 = 8;
 
+/// What the kernel knows of a resident page.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum State {
+enum Mapping {
+    /// Untouched since it was sampled.
     #[default]
-    Untouched,
-    Stored,
-    /// Read ahead, not touched yet, and there from this time on.
-    Prefetched(Time),
-    /// The same, but held back so that its touch is a fault.
-    Trigger(Time),
-    Mapped,
-    /// Resident, and untouched since it was sampled.
     Unmapped,
+    Mapped,
+    /// Mapped by a prefetch, and not touched yet.
+    Prefetched,
 }
 
 #[derive(Debug)]
 pub struct Guest {
     id: VmId,
     qos: Qos,
-    size_pages: u32,
+    memory: PageRange,
     uses_pool: bool,
     write_cost: Option<f64>,
-    states: PageTable<State>,
-    resident_pages: u64,
-    replacement: Replacement,
-    locality: Locality,
-    grant: Grant,
+    pager: Pager<Copies>,
+    storage: Shared,
+    mappings: PageTable<Mapping>,
+    /// When each loading page is ready, and when it is installed unless a fault asks for it.
+    loads: HashMap<Page, (Time, Time)>,
+    installs: BTreeSet<(Time, Page)>,
     next_sample: Time,
     report: GroupReport,
 }
 
 impl Guest {
-    pub fn new(id: VmId, group: &Group, scenario: &Scenario) -> Self {
+    pub fn new(id: VmId, group: &Group, scenario: &Scenario, storage: &Shared) -> Self {
         let uses = |technique| scenario.uses(technique);
         let is_favoured = group.qos.class == Class::LatencyCritical || !uses(Technique::Priority);
-        Self {
-            id,
-            qos: Qos {
-                max_stall: (group.qos.max_stall).filter(|_| uses(Technique::StallControl)),
-                ..group.qos
-            },
-            size_pages: group.size_pages,
-            uses_pool: is_favoured && scenario.pool_pages > 0,
-            write_cost: if uses(Technique::CleanPreference) {
-                scenario.write_cost
-            } else {
-                Some(0.0)
-            },
-            states: PageTable::default(),
-            resident_pages: 0,
-            replacement: Replacement::new(if uses(Technique::Reuse) {
-                Kind::Reuse
-            } else {
-                Kind::Clock
-            }),
-            locality: Locality::new(Techniques {
+        let options = Options {
+            replacement: [Kind::Clock, Kind::Reuse][usize::from(uses(Technique::Reuse))],
+            locality: Techniques {
                 strides: uses(Technique::Strides),
                 sequences: uses(Technique::Sequences),
                 placement: uses(Technique::Placement),
-            }),
-            grant: Grant {
-                resident_pages: 0,
-                pool_pages: 0,
-                hdd_share: 0.0,
-                stall_ratio: 0.0,
             },
+            priority: uses(Technique::Priority),
+        };
+        Self {
+            id,
+            qos: Qos {
+                max_stall: group
+                    .qos
+                    .max_stall
+                    .filter(|_| uses(Technique::StallControl)),
+                ..group.qos
+            },
+            memory: PageRange::new(Page(0), group.size_pages),
+            uses_pool: is_favoured && scenario.pool_pages > 0,
+            write_cost: match uses(Technique::CleanPreference) {
+                true => scenario.write_cost,
+                false => Some(0.0),
+            },
+            pager: Pager::new(Copies(id, storage.clone()), options),
+            storage: storage.clone(),
+            mappings: PageTable::default(),
+            loads: HashMap::new(),
+            installs: BTreeSet::new(),
             next_sample: Time(0),
             report: GroupReport::default(),
         }
     }
 
     /// Makes one access at `now`, and gives the time at which the guest goes on.
-    pub fn access(&mut self, access: Access, storage: &mut Storage, now: Time) -> Time {
-        let page = access.page;
-        let mut end = match self.states[page] {
-            State::Mapped => now,
-            State::Unmapped => now + RETOUCH,
-            State::Prefetched(ready) if ready <= now => now,
-            State::Untouched => self.first_touch(page, storage, now),
-            State::Stored | State::Prefetched(_) | State::Trigger(_) => {
-                let end = self.fault(access, storage, now);
-                self.report.faults += 1;
-                self.report.stalled += end - now;
-                end
+    pub fn access(&mut self, access: Access, now: Time) -> Time {
+        self.catch_up(now);
+        let (page, kinds) = (access.page, [pager::Access::Read, pager::Access::Write]);
+        let end = match self.pager.state(page) {
+            PageState::Absent | PageState::Loading => {
+                self.fault(page, kinds[usize::from(access.is_write)], now)
             }
+            PageState::Clean if access.is_write => {
+                self.fault(page, pager::Access::WriteProtected, now)
+            }
+            _ if self.mappings[page] == Mapping::Unmapped => now + RETOUCH,
+            _ => now,
         };
-        self.states[page] = State::Mapped;
-        if access.is_write && storage.tier_of(self.id, page).is_some() {
-            storage.release(self.id, page, now);
-            self.replacement.handle_write(page);
-            end = end + FAULT;
-        }
-        self.sample(now);
+        self.mappings[page] = Mapping::Mapped;
         self.report.count_access(access.pause + (end - now));
         end
     }
 
-    pub fn budget_report(&self, storage: &Storage, now: Time) -> budget::Report {
-        budget::Report {
-            id: self.id,
-            qos: self.qos,
-            held: false,
-            size_pages: self.size_pages.into(),
-            resident_pages: self.resident_pages,
-            pool_pages: storage.pool_frames(self.id),
-            hdd_pages: storage.tier_pages(self.id, Tier::Hdd),
-            cold_pages: self.replacement.cold_pages(now),
-            stalled: self.report.stalled,
-        }
+    pub fn budget_report(&self, now: Time) -> budget::Report {
+        self.pager
+            .report(self.id, self.qos, self.memory.count().into(), now)
     }
 
-    pub fn handle_grant(&mut self, grant: Grant, storage: &mut Storage, now: Time) {
-        self.grant = grant;
+    /// Eviction takes no time, so no VM has to wait for another to give up its RAM.
+    pub fn handle_grant(&mut self, report: &budget::Report, grant: Grant, now: Time) {
+        self.catch_up(now);
+        let pending = self.pager.take_grant(report, grant, true, now);
+        self.pager.raise_grant(report, pending.owed_pages);
+        let storage = self.storage.borrow();
         let measured = storage.disk(Tier::Ssd).map(|ssd| ssd.throttle.write_cost());
-        let write_cost = self.write_cost.or(measured).unwrap_or_default();
-        self.replacement.set_write_cost(write_cost);
-        self.sample(now);
-        self.evict(
-            self.resident_pages.saturating_sub(grant.resident_pages),
-            storage,
-            now,
-        );
+        drop(storage);
+        self.pager
+            .set_write_cost(self.write_cost.or(measured).unwrap_or_default());
+        self.evict_down_to(1, now);
     }
 
-    pub fn into_report(self, storage: &Storage) -> GroupReport {
-        let written = self.states.written().flat_map(|range| range.pages());
-        let evicted = written.filter(|&page| self.states[page] == State::Stored);
-        let tiers: Vec<_> = evicted.map(|page| storage.tier_of(self.id, page)).collect();
-        let pages_in = |tier| tiers.iter().filter(|&&of| of == Some(tier)).count() as u64;
+    pub fn into_report(self) -> GroupReport {
+        let (evicted, counts) = (self.pager.evicted_pages(), self.pager.counts());
         GroupReport {
             vms: 1,
-            resident_pages: self.resident_pages,
-            pool_pages: pages_in(Tier::Pool),
-            disk_pages: pages_in(Tier::Ssd) + pages_in(Tier::Hdd),
+            resident_pages: self.pager.resident_pages(),
+            pool_pages: evicted.pool,
+            disk_pages: evicted.ssd + evicted.hdd,
+            stalled: Duration::from_nanos(counts.stalled_ns),
             ..self.report
         }
     }
 
-    fn first_touch(&mut self, page: Page, storage: &mut Storage, now: Time) -> Time {
-        let range = self
-            .locality
-            .handle_first_touch(page, now, self.room_pages());
-        let is_new =
-            |page: &Page| page.0 < self.size_pages && self.states[*page] == State::Untouched;
-        let pages: Vec<Page> = range.pages().filter(is_new).collect();
-        let mut end = self.make_room(pages.len(), storage, now) + FAULT;
-        for page in pages {
-            self.admit(page, State::Mapped, Arrival::FirstTouch, false, now);
-            end = end + INSTALL;
+    /// Installs the prefetched pages that have arrived by `now`, and samples what is due.
+    fn catch_up(&mut self, now: Time) {
+        self.storage.borrow_mut().set_time(now);
+        while let Some(&(_, page)) = self.installs.first().filter(|(due, _)| *due <= now) {
+            self.install(page, None, now);
+            self.mappings[page] = Mapping::Prefetched;
         }
-        end
+        if now >= self.next_sample {
+            self.next_sample = now + SAMPLE_PERIOD;
+            while let Some(range) = self.pager.poll_sample(now) {
+                let unmap = |page| std::mem::take(&mut self.mappings[page]) != Mapping::Unmapped;
+                let touched = Vec::from_iter(range.pages().map(unmap));
+                self.pager.handle_sample(range, &touched, now);
+                self.report.sampled += u64::from(range.count());
+            }
+        }
     }
 
-    fn fault(&mut self, access: Access, storage: &mut Storage, now: Time) -> Time {
-        let page = access.page;
-        let mut prefetch = Prefetch::default();
-        let stored = |page| {
-            let is_stored = self.states[page] == State::Stored;
-            storage.tier_of(self.id, page).filter(|_| is_stored)
+    fn fault(&mut self, page: Page, access: pager::Access, now: Time) -> Time {
+        let (memory, read_at) = (self.memory, now);
+        let fault = Fault {
+            page,
+            access,
+            read_at,
         };
-        let room_pages = self.room_pages();
-        (self.locality).handle_fault(page, now, room_pages, stored, &mut prefetch);
+        let mut response = self.pager.handle_fault(fault, |_| Some(memory), now);
+        let mut end = now;
+        while let Response::Paced = response {
+            self.evict_down_to(1, now);
+            match self.pager.poll_paced(end) {
+                Pace::Serve(fault) => response = self.pager.serve(fault, |_| Some(memory), now),
+                Pace::Until(due) => end = due,
+                Pace::Idle => unreachable!("this fault waits"),
+            }
+        }
+        let is_major = matches!(response, Response::Load(_));
+        end = match response {
+            Response::Run(action) => self.run(action, end),
+            Response::Load(load) => end.max(self.load(fault, load)),
+            Response::Wait | Response::Paced => unreachable!("a punch takes no time"),
+        };
+        if self.pager.needs_evictor() {
+            self.evict_down_to(self.pager.batch_pages(), now);
+            let backlog = self.storage.borrow().backlog(now);
+            end = end.max(now + backlog.saturating_sub(MAX_BACKLOG));
+        }
+        if is_major {
+            self.report.faults += 1;
+            self.pager.count_stall(end + FAULT - now);
+        }
+        end + FAULT
+    }
 
-        let state = self.states[page];
-        let needed_pages = prefetch.pages.len() + usize::from(state == State::Stored);
-        let start = self.make_room(needed_pages, storage, now);
-        // Making room may have evicted the very page that was waiting.
-        let ready = match self.states[page] {
-            State::Prefetched(ready) | State::Trigger(ready) => ready,
-            _ => {
-                let read = storage.read(self.id, &[page], self.qos.class, now)[0];
-                let clean = self.keep_copy(page, !access.is_write, storage, now);
-                self.admit(page, State::Mapped, Arrival::Fault, clean, now);
+    fn run(&mut self, action: Action, now: Time) -> Time {
+        let mut end = now;
+        if let Action::Zero(pages) = action {
+            pages
+                .pages()
+                .for_each(|page| self.mappings[page] = Mapping::Mapped);
+            end = end + INSTALL * pages.count();
+        }
+        let next = self.pager.handle_done(action, now);
+        next.map_or(end, |next| self.run(next, end))
+    }
+
+    /// Starts the reads, and gives the time at which the faulting page is installed.
+    fn load(&mut self, fault: Fault, load: Load) -> Time {
+        let (class, now) = (self.qos.class, fault.read_at);
+        for pages in [load.demand.as_slice(), &load.prefetch] {
+            let reads = self.storage.borrow_mut().read(self.id, pages, class);
+            let mut ready = now;
+            for (&page, read) in pages.iter().zip(reads) {
+                ready = ready.max(read) + INSTALL;
+                let due = match load.trigger == Some(page) {
+                    true => ready.max(now + TRIGGER_TIMEOUT),
+                    false => ready,
+                };
+                self.loads.insert(page, (ready, due));
+                self.installs.insert((due, page));
                 self.report.swap_ins += 1;
-                read + INSTALL
             }
-        };
-        self.prefetch(&prefetch, storage, now);
-        ready.max(start) + FAULT
+        }
+        self.report.prefetched += load.prefetch.len() as u64;
+        self.install(fault.page, Some(fault.access), now)
     }
 
-    fn prefetch(&mut self, prefetch: &Prefetch, storage: &mut Storage, now: Time) {
-        let reads = storage.read(self.id, &prefetch.pages, self.qos.class, now);
-        let mut installed = now;
-        for (&page, read) in prefetch.pages.iter().zip(reads) {
-            installed = installed.max(read) + INSTALL;
-            let state = if prefetch.trigger == Some(page) {
-                State::Trigger(installed)
-            } else {
-                State::Prefetched(installed)
+    /// Gives the time at which the page is ready.
+    fn install(&mut self, page: Page, access: Option<pager::Access>, now: Time) -> Time {
+        let (ready, due) = self.loads.remove(&page).expect("the page is loading");
+        self.installs.remove(&(due, page));
+        let install = self.pager.handle_read(page, access);
+        self.pager.handle_installed(install, now);
+        ready
+    }
+
+    /// Evicts in batches until fewer than `pages` are in excess, or nothing more can leave.
+    fn evict_down_to(&mut self, pages: u64, now: Time) {
+        while self.pager.excess() >= pages {
+            let before = self.pager.counts().evicted_pages;
+            let count = self.pager.excess().min(self.pager.batch_pages());
+            self.evict_batch(usize::try_from(count).unwrap_or(usize::MAX), now);
+            if self.pager.counts().evicted_pages == before {
+                break;
+            }
+        }
+        self.storage.borrow_mut().discard_what_is_due();
+    }
+
+    /// Nothing pins a page here.
+    fn evict_batch(&mut self, count: usize, now: Time) {
+        let mut step = Eviction::new(count);
+        let (clean, dirty) = loop {
+            step = match step {
+                Eviction::Choose(victims) => self.pager.choose_victims(victims, now),
+                Eviction::Protect(victims) => victims.handle_protected(),
+                Eviction::CheckPins(victims) => {
+                    let free = vec![Verdict::Free; victims.ascending().len()];
+                    self.pager
+                        .handle_verdicts(victims, &free, self.disks(), now)
+                }
+                Eviction::Store { clean, dirty } => break (clean, dirty),
             };
-            let clean = self.keep_copy(page, true, storage, now);
-            self.admit(page, state, Arrival::Prefetch, clean, now);
-            self.report.swap_ins += 1;
-            self.report.prefetched += 1;
-        }
-    }
-
-    /// Frees the stored copy of a page that was just read, unless it is worth keeping.
-    fn keep_copy(&self, page: Page, is_read: bool, storage: &mut Storage, now: Time) -> bool {
-        let keeps = match storage.tier_of(self.id, page) {
-            Some(Tier::Ssd) => is_read,
-            Some(Tier::Hdd) => {
-                is_read && self.grant.hdd_share > 0.0 && !self.locality.belongs_on_ssd(page)
-            }
-            _ => false,
         };
-        if !keeps {
-            storage.release(self.id, page, now);
-        }
-        keeps
+        clean
+            .into_iter()
+            .for_each(|page| self.punch(page, None, now));
+        let unstored = match self.uses_pool {
+            true => self.put_in_pool(&dirty, now),
+            false => self.write_out(&dirty, now),
+        };
+        self.report.unstored += unstored.len() as u64;
+        self.pager.set_write_blocked(!unstored.is_empty());
+        self.pager.spare(unstored, now);
     }
 
-    fn admit(&mut self, page: Page, state: State, arrival: Arrival, clean: bool, now: Time) {
-        self.states[page] = state;
-        self.resident_pages += 1;
-        self.replacement.admit(page, arrival, clean, now);
+    fn punch(&mut self, page: Page, place: Option<Place>, now: Time) {
+        if self.pager.handle_stored(page, place, now) {
+            let mapping = std::mem::take(&mut self.mappings[page]);
+            self.report.wasted += u64::from(mapping == Mapping::Prefetched);
+            self.pager.handle_punched(&[page]);
+        }
     }
 
-    fn room_pages(&self) -> usize {
-        let pages = self.grant.resident_pages.min(self.size_pages.into()) / PREFETCH_SHARE;
-        usize::try_from(pages).unwrap_or(usize::MAX)
-    }
-
-    /// Evicts until `pages` more fit, and gives the time from which their frames are free.
-    fn make_room(&mut self, pages: usize, storage: &mut Storage, now: Time) -> Time {
-        if self.resident_pages + pages as u64 <= self.grant.resident_pages {
-            return now;
+    /// Takes every page, and then spills the oldest to disk.
+    fn put_in_pool(&mut self, pages: &[Page], now: Time) -> Vec<Page> {
+        for &page in pages {
+            let place = self.storage.borrow_mut().put_in_pool(self.id, page);
+            self.punch(page, Some(place), now);
         }
-        let batch = (self.grant.resident_pages / EVICTION_SHARE).min(MAX_EVICTION_PAGES);
-        self.evict(batch.max(pages as u64), storage, now);
-        now + storage.backlog(now).saturating_sub(MAX_BACKLOG)
-    }
-
-    fn evict(&mut self, count: u64, storage: &mut Storage, now: Time) {
-        let mut victims = Vec::new();
-        if count > 0 {
-            let count = usize::try_from(count).unwrap_or(usize::MAX);
-            self.replacement.pick_victims(count, now, &mut victims);
-        }
-        self.resident_pages -= victims.len() as u64;
-        for &page in &victims {
-            let state = std::mem::replace(&mut self.states[page], State::Stored);
-            let is_unused = matches!(state, State::Prefetched(_) | State::Trigger(_));
-            self.report.wasted += u64::from(is_unused);
-        }
-        let disks = self.disks(storage);
-        victims.retain(|&page| match storage.tier_of(self.id, page) {
-            Some(Tier::Ssd) => disks.is_some_and(|disks| self.locality.belongs_on_hdd(page, disks)),
-            copy => copy.is_none(),
-        });
-        if self.uses_pool {
-            storage.put_in_pool(self.id, &victims, now);
-            self.spill(storage, now);
-        } else {
-            for page in self.write_out(&victims, storage, now) {
-                let clean = storage.tier_of(self.id, page).is_some();
-                self.admit(page, State::Mapped, Arrival::Rescued, clean, now);
-                self.report.unstored += 1;
-            }
-        }
-        storage.discard_what_is_due(now);
-    }
-
-    fn spill(&mut self, storage: &mut Storage, now: Time) {
         loop {
-            let oldest = storage.pool_excess(self.id, self.grant.pool_pages);
-            if oldest.is_empty() || !self.write_out(&oldest, storage, now).is_empty() {
-                return;
+            let quota = self.pager.grant().pool_pages;
+            let mut oldest = self.storage.borrow_mut().pool_excess(self.id, quota);
+            oldest.retain(|page| self.pager.state(*page) != PageState::Loading);
+            if oldest.is_empty() || !self.write_out(&oldest, now).is_empty() {
+                return Vec::new();
             }
         }
     }
 
-    /// Writes `pages` to the disks, and gives back those that neither could take.
-    fn write_out(&mut self, pages: &[Page], storage: &mut Storage, now: Time) -> Vec<Page> {
-        let mut layout = Layout::default();
-        (self.locality).arrange(pages, now, self.disks(storage), &mut layout);
-        (layout.ssd).extend(storage.write(self.id, Tier::Hdd, &layout.hdd, now));
-        let overflow = storage.write(self.id, Tier::Ssd, &layout.ssd, now);
-        let unstored = storage.write(self.id, Tier::Hdd, overflow, now);
+    /// Writes victims or pooled pages to the disks, and gives back those that neither could take.
+    fn write_out(&mut self, pages: &[Page], now: Time) -> Vec<Page> {
+        let mut layout = self.pager.arrange(pages, self.disks(), now);
+        layout.ssd.extend(self.write(Tier::Hdd, &layout.hdd, now));
+        let overflow = self.write(Tier::Ssd, &layout.ssd, now);
+        let unstored = self.write(Tier::Hdd, overflow, now);
         self.report.swap_outs += (pages.len() - unstored.len()) as u64;
         unstored.to_vec()
     }
 
-    fn disks(&self, storage: &Storage) -> Option<Disks> {
-        storage.disk(Tier::Hdd).map(|hdd| Disks {
-            hdd_latency: hdd.throttle.read_latency().max(ASSUMED_HDD_LATENCY),
-            hdd_share: self.grant.hdd_share,
-        })
-    }
-
-    fn sample(&mut self, now: Time) {
-        if now < self.next_sample {
-            return;
-        }
-        self.next_sample = now + SAMPLE_PERIOD;
-        while let Some(range) = self.replacement.poll_sample(now) {
-            let mut touched = Vec::with_capacity(range.count() as usize);
-            for page in range.pages() {
-                let state = self.states[page];
-                touched.push(!matches!(
-                    state,
-                    State::Untouched | State::Stored | State::Unmapped
-                ));
-                match state {
-                    State::Mapped => self.states[page] = State::Unmapped,
-                    State::Prefetched(ready) if ready <= now => self.states[page] = State::Unmapped,
-                    _ => {}
+    /// Gives back the pages that did not fit.
+    fn write<'a>(&mut self, tier: Tier, mut pages: &'a [Page], now: Time) -> &'a [Page] {
+        while !pages.is_empty() {
+            let Some(places) = self.storage.borrow_mut().write(self.id, tier, pages) else {
+                break;
+            };
+            for (&page, &place) in pages.iter().zip(&places) {
+                match self.pager.map().entry(page) {
+                    Some(old @ Place::Pool(_)) => drop(self.pager.handle_moved(page, old, place)),
+                    _ => self.punch(page, Some(place), now),
                 }
             }
-            self.replacement.handle_sample(range, &touched, now);
-            self.report.sampled += u64::from(range.count());
+            pages = &pages[places.len()..];
         }
+        pages
+    }
+
+    fn disks(&self) -> Option<Disks> {
+        self.storage.borrow().disk(Tier::Hdd).map(|hdd| Disks {
+            hdd_latency: hdd.throttle.read_latency().max(ASSUMED_HDD_LATENCY),
+            hdd_share: self.pager.grant().hdd_share,
+        })
     }
 }

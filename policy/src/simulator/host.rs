@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use super::guest::Guest;
 use super::source::Access;
-use super::storage::Storage;
+use super::storage::{Shared, Storage};
 use super::{GroupReport, Report, Scenario, Technique};
 use crate::budget::{self, Budget};
+use crate::watermarks::HEADROOM_DIVISOR;
 use crate::{Tier, Time, VmId};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -24,7 +25,7 @@ struct Vm<'a> {
 struct Host<'a> {
     settings: budget::Host,
     budget: Budget,
-    storage: Storage,
+    storage: Shared,
     vms: Vec<Vm<'a>>,
     peak_ram_pages: u64,
 }
@@ -36,27 +37,29 @@ pub fn simulate(scenario: &Scenario) -> Report {
         .map(|group| GroupReport::named(&group.name))
         .collect();
     for vm in host.vms {
-        groups[vm.group].add(&vm.guest.into_report(&host.storage));
+        groups[vm.group].add(&vm.guest.into_report());
     }
+    let storage = host.storage.borrow();
     Report {
         elapsed: end - Time(0),
         peak_ram_pages: host.peak_ram_pages,
         groups,
-        ssd: host.storage.report(Tier::Ssd),
-        hdd: host.storage.report(Tier::Hdd),
+        ssd: storage.report(Tier::Ssd),
+        hdd: storage.report(Tier::Hdd),
         baselines: None,
     }
 }
 
 impl<'a> Host<'a> {
     fn new(scenario: &'a Scenario) -> Self {
+        let storage = Shared::new(Storage::new(scenario).into());
         let members = (scenario.groups.iter().enumerate())
             .flat_map(|(index, group)| (0..group.count).map(move |_| (index, group)));
         let vms = (0..).zip(members).map(|(id, (index, group))| {
             let seed = scenario.seed.wrapping_add(u64::from(id));
             Vm {
                 group: index,
-                guest: Guest::new(VmId(id), group, scenario),
+                guest: Guest::new(VmId(id), group, scenario, &storage),
                 accesses: group.source.accesses(group.size_pages, seed).peekable(),
                 is_finite: group.source.is_finite(),
             }
@@ -64,15 +67,16 @@ impl<'a> Host<'a> {
         Self {
             // Only the budget is ever short: the modelled host has RAM to spare beyond it.
             settings: budget::Host {
-                ram_pages: scenario.ram_pages,
+                // Each VM's headroom lies above its grant.
+                ram_pages: scenario.ram_pages.map(|ram| ram - ram / HEADROOM_DIVISOR),
                 pool_pages: scenario.pool_pages,
                 total_pages: u64::MAX,
                 available_pages: u64::MAX,
                 priority: scenario.uses(Technique::Priority),
             },
             budget: Budget::default(),
-            storage: Storage::new(scenario),
             vms: vms.collect(),
+            storage,
             peak_ram_pages: 0,
         }
     }
@@ -93,7 +97,7 @@ impl<'a> Host<'a> {
             }
             let vm = &mut self.vms[index];
             let access = vm.accesses.next().expect("it had a turn");
-            let end = vm.guest.access(access, &mut self.storage, now);
+            let end = vm.guest.access(access, now);
             if let Some(next) = vm.accesses.peek() {
                 turns.push(Reverse((end + next.pause, index)));
             } else {
@@ -107,13 +111,13 @@ impl<'a> Host<'a> {
 
     fn tick(&mut self, now: Time) {
         let reports: Vec<_> = (self.vms.iter())
-            .map(|vm| vm.guest.budget_report(&self.storage, now))
+            .map(|vm| vm.guest.budget_report(now))
             .collect();
         let used = reports.iter().map(|vm| vm.resident_pages + vm.pool_pages);
         self.peak_ram_pages = self.peak_ram_pages.max(used.sum());
         let grants = self.budget.handle_tick(now, &self.settings, &reports);
-        for (vm, grant) in self.vms.iter_mut().zip(grants) {
-            vm.guest.handle_grant(grant, &mut self.storage, now);
+        for ((vm, report), grant) in self.vms.iter_mut().zip(&reports).zip(grants) {
+            vm.guest.handle_grant(report, grant, now);
         }
     }
 }

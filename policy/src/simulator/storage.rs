@@ -1,38 +1,45 @@
 //! Where the simulated guests' stored pages are: each VM's pool, and the shared disks.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::time::Duration;
 
 use super::disk::Disk;
 use super::{DiskReport, Scenario, Technique};
 use crate::log::{Cleaning, Config, Discards, Extent, Stream};
 use crate::packing::{Packer, Packing, Slot};
+use crate::pager::PageMap;
 use crate::{Class, PAGE_BYTES, Page, PageTable, Tier, Time, VmId};
 
 /// How many segments are cleaned, at most, for each one that is written.
 const CLEANINGS_PER_WRITE: usize = 16;
 const SPILL_PAGES: usize = 64;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum Place {
-    #[default]
-    Nowhere,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
     Pool(Slot),
     Disk(Tier, Extent),
 }
 
 #[derive(Debug)]
-struct Holder {
-    places: PageTable<Place>,
+struct Owner {
+    places: PageTable<Option<Place>>,
     pool: Packer,
-    tier_pages: BTreeMap<Tier, u64>,
 }
 
 #[derive(Debug)]
 pub struct Storage {
-    holders: Vec<Holder>,
+    owners: Vec<Owner>,
     disks: BTreeMap<Tier, Disk>,
+    now: Time,
 }
+
+pub type Shared = Rc<RefCell<Storage>>;
+
+/// One VM's part of the storage.
+#[derive(Debug)]
+pub struct Copies(pub VmId, pub Shared);
 
 /// Modelled pages compress to between a quarter and three quarters of their size.
 fn compressed_len(page: Page) -> u16 {
@@ -41,9 +48,14 @@ fn compressed_len(page: Page) -> u16 {
 
 impl Storage {
     pub fn new(scenario: &Scenario) -> Self {
-        let vms = (scenario.groups.iter()).flat_map(|group| (0..group.count).map(move |_| group));
+        let vms = scenario
+            .groups
+            .iter()
+            .flat_map(|group| (0..group.count).map(move |_| group));
         let guest_pages: u64 = vms.clone().map(|vm| u64::from(vm.size_pages)).sum();
-        let ssd_pages = (scenario.ssd_pages).unwrap_or((2 * guest_pages).clamp(1 << 14, 1 << 28));
+        let ssd_pages = scenario
+            .ssd_pages
+            .unwrap_or((2 * guest_pages).clamp(1 << 14, 1 << 28));
         let disk = |(tier, pages): (Tier, u64)| {
             let mut config = Config::new(pages * PAGE_BYTES as u64, tier == Tier::Hdd);
             if !scenario.uses(Technique::CostBenefit) {
@@ -54,16 +66,20 @@ impl Storage {
             }
             (pages > 0).then(|| (tier, Disk::new(config)))
         };
-        let holder = |_| Holder {
+        let owner = |_| Owner {
             places: PageTable::default(),
             pool: Packer::new(Packing::default()),
-            tier_pages: BTreeMap::new(),
         };
         let sizes = [(Tier::Ssd, ssd_pages), (Tier::Hdd, scenario.hdd_pages)];
         Self {
-            holders: vms.map(holder).collect(),
+            owners: vms.map(owner).collect(),
             disks: sizes.into_iter().filter_map(disk).collect(),
+            now: Time(0),
         }
+    }
+
+    pub fn set_time(&mut self, now: Time) {
+        self.now = now;
     }
 
     pub fn disk(&self, tier: Tier) -> Option<&Disk> {
@@ -74,61 +90,43 @@ impl Storage {
         self.disk(tier).map(Disk::report)
     }
 
-    /// Where the stored copy of `page` is, if it has one.
-    pub fn tier_of(&self, vm: VmId, page: Page) -> Option<Tier> {
-        self.holder(vm).places[page].tier()
-    }
-
-    pub fn tier_pages(&self, vm: VmId, tier: Tier) -> u64 {
-        self.holder(vm).tier_pages.get(&tier).copied().unwrap_or(0)
-    }
-
-    pub fn pool_frames(&self, vm: VmId) -> u64 {
-        self.holder(vm).pool.used_frames()
-    }
-
     pub fn backlog(&self, now: Time) -> Duration {
         let backlogs = self.disks.values().map(|disk| disk.backlog(now));
         backlogs.max().unwrap_or_default()
     }
 
     /// Reads stored pages, and gives the time at which each is there.
-    pub fn read(&mut self, vm: VmId, pages: &[Page], class: Class, now: Time) -> Vec<Time> {
-        let mut ends = vec![now; pages.len()];
-        let places = &self.holders[vm.0 as usize].places;
+    pub fn read(&mut self, vm: VmId, pages: &[Page], class: Class) -> Vec<Time> {
+        let mut ends = vec![self.now; pages.len()];
+        let places = &self.owners[vm.0 as usize].places;
         for (&tier, disk) in &mut self.disks {
-            let mut wanted: Vec<(usize, Extent)> = (pages.iter().enumerate())
-                .filter_map(|(index, &page)| match places[page] {
+            let mut wanted: Vec<(usize, Extent)> = pages
+                .iter()
+                .enumerate()
+                .filter_map(|(index, &page)| match places[page]? {
                     Place::Disk(on, extent) if on == tier => Some((index, extent)),
                     _ => None,
                 })
                 .collect();
             wanted.sort_by_key(|(_, extent)| extent.offset);
             let (indices, extents): (Vec<_>, Vec<_>) = wanted.into_iter().unzip();
-            for (index, end) in indices.into_iter().zip(disk.read(&extents, class, now)) {
+            for (index, end) in indices
+                .into_iter()
+                .zip(disk.read(&extents, class, self.now))
+            {
                 ends[index] = end;
             }
         }
         ends
     }
 
-    pub fn release(&mut self, vm: VmId, page: Page, now: Time) {
-        self.relocate(vm, page, Place::Nowhere, now);
-    }
-
-    pub fn put_in_pool(&mut self, vm: VmId, pages: &[Page], now: Time) {
-        for &page in pages {
-            let slot = self
-                .holder_mut(vm)
-                .pool
-                .allocate(page, compressed_len(page));
-            self.relocate(vm, page, Place::Pool(slot), now);
-        }
+    pub fn put_in_pool(&mut self, vm: VmId, page: Page) -> Place {
+        Place::Pool(self.owner(vm).pool.allocate(page, compressed_len(page)))
     }
 
     /// The oldest pages of a pool that is over its quota; none if it is within it.
     pub fn pool_excess(&mut self, vm: VmId, quota_frames: u64) -> Vec<Page> {
-        let pool = &mut self.holder_mut(vm).pool;
+        let pool = &mut self.owner(vm).pool;
         while pool.poll_release().is_some() {}
         let mut oldest = Vec::new();
         if pool.used_frames() > quota_frames {
@@ -137,96 +135,116 @@ impl Storage {
         oldest.into_iter().map(|(page, _)| page).collect()
     }
 
-    /// Writes `pages` in order, and gives back those that did not fit.
-    pub fn write<'a>(&mut self, vm: VmId, tier: Tier, pages: &'a [Page], now: Time) -> &'a [Page] {
-        let mut rest = pages;
-        while !rest.is_empty() {
-            self.clean(tier, now);
-            let Some(placed) = self.append(vm, tier, Stream::Fresh, rest, now) else {
-                break;
-            };
-            rest = &rest[placed..];
-        }
-        rest
+    /// Writes a prefix of `pages` into one segment, and gives their places. `None` if there is no room.
+    pub fn write(&mut self, vm: VmId, tier: Tier, pages: &[Page]) -> Option<Vec<Place>> {
+        self.clean(tier);
+        self.append(vm, tier, Stream::Fresh, pages)
     }
 
-    pub fn discard_what_is_due(&mut self, now: Time) {
+    pub fn discard_what_is_due(&mut self) {
         for disk in self.disks.values_mut() {
-            disk.discard_what_is_due(now);
+            disk.discard_what_is_due(self.now);
         }
     }
 
-    fn clean(&mut self, tier: Tier, now: Time) -> Option<()> {
+    fn clean(&mut self, tier: Tier) -> Option<()> {
         for _ in 0..CLEANINGS_PER_WRITE {
             let disk = self.disks.get_mut(&tier)?;
-            let owner = disk.log.poll_clean(now)?;
+            let owner = disk.log.poll_clean(self.now)?;
             let mut live = Vec::new();
-            disk.log.pick_cleaning(owner, now, &mut live);
+            disk.log.pick_cleaning(owner, self.now, &mut live);
             let (pages, extents): (Vec<_>, Vec<_>) = live.into_iter().unzip();
-            disk.read(&extents, Class::BestEffort, now);
+            disk.read(&extents, Class::BestEffort, self.now);
             let mut rest = &pages[..];
             while !rest.is_empty() {
-                rest = &rest[self.append(owner, tier, Stream::Survivor, rest, now)?..];
+                let places = self.append(owner, tier, Stream::Survivor, rest)?;
+                for (&page, &place) in rest.iter().zip(&places) {
+                    self.relocate(owner, page, Some(place));
+                }
+                rest = &rest[places.len()..];
             }
         }
         Some(())
     }
 
-    /// Moves a prefix of `pages` into one segment, and gives its length.
     fn append(
         &mut self,
         vm: VmId,
         tier: Tier,
         stream: Stream,
         pages: &[Page],
-        now: Time,
-    ) -> Option<usize> {
-        let records: Vec<_> = (pages.iter().map(|&page| (page, compressed_len(page)))).collect();
+    ) -> Option<Vec<Place>> {
+        let records = Vec::from_iter(pages.iter().map(|&page| (page, compressed_len(page))));
         let extents = self
             .disks
             .get_mut(&tier)?
-            .append(vm, stream, &records, now)?;
-        for (&page, &extent) in pages.iter().zip(&extents) {
-            self.relocate(vm, page, Place::Disk(tier, extent), now);
-        }
-        Some(extents.len())
+            .append(vm, stream, &records, self.now)?;
+        Some(
+            extents
+                .into_iter()
+                .map(|it| Place::Disk(tier, it))
+                .collect(),
+        )
     }
 
     /// Gives `page` a new place, and frees its old one.
-    fn relocate(&mut self, vm: VmId, page: Page, place: Place, now: Time) {
-        let holder = &mut self.holders[vm.0 as usize];
-        let old = std::mem::replace(&mut holder.places[page], place);
-        if let Some(tier) = place.tier() {
-            *holder.tier_pages.entry(tier).or_default() += 1;
+    fn relocate(&mut self, vm: VmId, page: Page, place: Option<Place>) {
+        if let Some(old) = std::mem::replace(&mut self.owner(vm).places[page], place) {
+            self.free(vm, old);
         }
-        if let Some(tier) = old.tier() {
-            *holder.tier_pages.entry(tier).or_default() -= 1;
-        }
-        match old {
-            Place::Nowhere => {}
-            Place::Pool(slot) => holder.pool.free(slot),
+    }
+
+    fn free(&mut self, vm: VmId, place: Place) {
+        match place {
+            Place::Pool(slot) => self.owner(vm).pool.free(slot),
             Place::Disk(tier, extent) => {
                 let disk = self.disks.get_mut(&tier).expect("a page was written to it");
-                disk.log.free(extent, now);
+                disk.log.free(extent, self.now);
             }
         }
     }
 
-    fn holder(&self, vm: VmId) -> &Holder {
-        &self.holders[vm.0 as usize]
-    }
-
-    fn holder_mut(&mut self, vm: VmId) -> &mut Holder {
-        &mut self.holders[vm.0 as usize]
+    fn owner(&mut self, vm: VmId) -> &mut Owner {
+        &mut self.owners[vm.0 as usize]
     }
 }
 
-impl Place {
-    fn tier(self) -> Option<Tier> {
-        match self {
-            Self::Nowhere => None,
-            Self::Pool(_) => Some(Tier::Pool),
-            Self::Disk(tier, _) => Some(tier),
-        }
+impl PageMap for Copies {
+    type Entry = Place;
+
+    fn entry(&self, page: Page) -> Option<Place> {
+        self.1.borrow().owners[self.0.0 as usize].places[page]
+    }
+
+    fn tier(&self, page: Page) -> Option<Tier> {
+        self.entry(page).map(|place| match place {
+            Place::Pool(_) => Tier::Pool,
+            Place::Disk(tier, _) => tier,
+        })
+    }
+
+    fn insert(&mut self, page: Page, place: Place) -> bool {
+        self.1.borrow_mut().relocate(self.0, page, Some(place));
+        true
+    }
+
+    fn remove(&mut self, page: Page) {
+        self.1.borrow_mut().relocate(self.0, page, None);
+    }
+
+    fn free(&mut self, _: Page, place: Place) {
+        self.1.borrow_mut().free(self.0, place);
+    }
+
+    fn pages_from(&self, first: Page) -> impl Iterator<Item = Page> {
+        let written = Vec::from_iter(self.1.borrow_mut().owner(self.0).places.written());
+        written
+            .into_iter()
+            .flat_map(|range| range.pages())
+            .filter(move |page| *page >= first && self.entry(*page).is_some())
+    }
+
+    fn pool_pages(&self) -> u64 {
+        self.1.borrow_mut().owner(self.0).pool.used_frames()
     }
 }

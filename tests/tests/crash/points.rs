@@ -36,7 +36,7 @@ const FAULT: &[&str] = &[
     "fault-zeroed",
 ];
 /// A write to a protected page, which is rare unless pages come in clean from a disk.
-const UNPROTECT: &[&str] = &["fault-opening", "fault-opened"];
+const UNPROTECT: &[&str] = &["fault-unprotecting", "fault-unprotected"];
 const DISCARD: &[&str] = &["discard-forgotten", "discard-punched"];
 const POOL: &[&str] = &["move-read", "pool-released"];
 const MOVE: &[&str] = &["move-written", "move-published"];

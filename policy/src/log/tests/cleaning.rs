@@ -44,7 +44,7 @@ fn cost_benefit_cleaning_is_cheap_under_skewed_rewrites() {
 }
 
 #[test]
-#[ignore = "takes minutes; prints the table in docs/storage.md"]
+#[ignore = "takes minutes; prints the table in docs/internals/storage.md"]
 fn cost_benefit_cleaning_is_never_much_worse_than_greedy() {
     for hot_percent in [5, 10, 20, 50] {
         let [greedy, cost_benefit] = [Cleaning::Greedy, Cleaning::CostBenefit]

@@ -1,0 +1,189 @@
+//! What each metric is called, and where its value comes from.
+
+use std::fmt;
+use std::sync::atomic::Ordering;
+
+use ebb_policy::{Class, Tier};
+use ebb_protocol::control::{Status, TierStatus, VmState, VmStatus};
+use ebb_protocol::{Problem, VmName};
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
+use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
+use prometheus_client::registry::Registry;
+
+use crate::api::control;
+use crate::config::Peer;
+use crate::engine::vm::latency::Histograms;
+use crate::host::Daemon;
+use crate::problems;
+
+/// A metric's type, name and help, and its value for a `T`. A counter's name gets `_total`.
+type Family<T> = (MetricType, &'static str, &'static str, fn(&T) -> f64);
+
+#[rustfmt::skip]
+const OF_HOST: &[Family<Snapshot>] = &[
+    (Gauge, "ebb_vms", "VMs that the daemon serves.", |s| s.status.vms.len() as f64),
+    (Gauge, "ebb_budget_bytes", "The budget for resident pages and the pool.", |s| s.status.budget_bytes.map_or(f64::INFINITY, |bytes| bytes as f64)),
+    (Gauge, "ebb_reserve_bytes", "The RAM that guests must leave available to the host.", |s| s.status.reserve_bytes as f64),
+    (Gauge, "ebb_problems", "How many problems there are.", |s| s.problems.len() as f64),
+    (Gauge, "ebb_config_stale", "1 if the daemon runs on other settings than those in its file.", |s| s.is_config_stale.into()),
+];
+
+#[rustfmt::skip]
+const OF_VM: &[Family<VmStatus>] = &[
+    (Gauge, "ebb_vm_size_bytes", "The size of the guest's memory.", |vm| vm.size_bytes as f64),
+    (Gauge, "ebb_vm_limit_bytes", "The VM's limit, or its size if it has none.", |vm| vm.limit_bytes as f64),
+    (Gauge, "ebb_vm_min_bytes", "What is never reclaimed.", |vm| vm.min_bytes as f64),
+    (Gauge, "ebb_vm_granted_bytes", "What the budget lets the VM keep resident.", |vm| vm.granted_bytes as f64),
+    (Gauge, "ebb_vm_resident_bytes", "What is in RAM, the pool aside.", |vm| vm.resident_bytes as f64),
+    (Gauge, "ebb_vm_pinned_bytes", "The part of that which is pinned or locked.", |vm| vm.pinned_bytes as f64),
+    (Gauge, "ebb_vm_unpaged_bytes", "Guest RAM that is outside the VM's size and its limit.", |vm| vm.unpaged_bytes as f64),
+    (Gauge, "ebb_vm_pool_bytes", "The RAM that the VM's part of the pool takes.", |vm| vm.pool_bytes as f64),
+    (Gauge, "ebb_vm_stall_ratio", "The share of recent time spent waiting for evicted pages.", |vm| vm.stall_ratio),
+    (Gauge, "ebb_vm_max_stall_ratio", "The bound on that share, or 1 if there is none.", |vm| vm.max_stall_ratio.unwrap_or(1.0)),
+    (Gauge, "ebb_vm_held", "1 if the VM is kept resident.", |vm| (vm.state == VmState::Held).into()),
+    (Gauge, "ebb_vm_in_trouble", "1 if its pages cannot be stored or loaded.", |vm| vm.trouble.is_some().into()),
+    (Counter, "ebb_vm_faults", "Faults of every kind.", |vm| vm.counts.faults as f64),
+    (Counter, "ebb_vm_major_faults", "Faults on evicted pages that no prefetch foresaw.", |vm| vm.counts.major_faults as f64),
+    (Counter, "ebb_vm_loaded_pages", "Pages brought back, prefetched ones included.", |vm| vm.counts.loaded_pages as f64),
+    (Counter, "ebb_vm_evicted_pages", "Pages that left RAM.", |vm| vm.counts.evicted_pages as f64),
+    (Counter, "ebb_vm_clean_evicted_pages", "Pages that left RAM with no write.", |vm| vm.counts.clean_evicted_pages as f64),
+    (Counter, "ebb_vm_discarded_pages", "Pages that the guest gave up.", |vm| vm.counts.discarded_pages as f64),
+    (Counter, "ebb_vm_pin_checked_pages", "Victims that the kernel was asked about.", |vm| vm.counts.pin_checked_pages as f64),
+    (Counter, "ebb_vm_pin_check_seconds", "Time spent asking.", |vm| vm.counts.pin_check_ns as f64 / 1e9),
+    (Counter, "ebb_vm_stalled_seconds", "Time spent waiting for evicted pages.", |vm| vm.counts.stalled_ns as f64 / 1e9),
+];
+
+#[rustfmt::skip]
+const OF_TIER: &[Family<TierStatus>] = &[
+    (Gauge, "ebb_tier_capacity_bytes", "How much the tier can hold.", |tier| tier.capacity_bytes as f64),
+    (Gauge, "ebb_tier_used_bytes", "How much it holds, after compression.", |tier| tier.used_bytes as f64),
+    (Gauge, "ebb_tier_free_bytes", "How much more it can take, given its file systems' free space.", |tier| tier.free_bytes as f64),
+    (Counter, "ebb_tier_read_bytes", "Bytes read.", |tier| tier.read_bytes as f64),
+    (Counter, "ebb_tier_written_bytes", "Bytes written.", |tier| tier.written_bytes as f64),
+    (Counter, "ebb_tier_cleaned_bytes", "Bytes written again by cleaning.", |tier| tier.cleaned_bytes as f64),
+    (Counter, "ebb_tier_discarded_bytes", "Bytes given back to the device.", |tier| tier.discarded_bytes as f64),
+    (Counter, "ebb_tier_errors", "Failed requests and failed checksums.", |tier| tier.errors as f64),
+];
+
+const CLASSES: [(Class, &str); 2] = [(Class::LatencyCritical, "lc"), (Class::BestEffort, "be")];
+
+#[derive(Debug)]
+pub struct Snapshot {
+    status: Status,
+    problems: Vec<Problem>,
+    latencies: Histograms,
+    is_config_stale: bool,
+}
+
+impl Snapshot {
+    pub fn take(daemon: &Daemon) -> Self {
+        Self {
+            status: control::status(daemon, Peer::ROOT),
+            problems: problems::as_logged(),
+            latencies: daemon.fault_latencies(),
+            is_config_stale: daemon.is_config_stale.load(Ordering::Relaxed),
+        }
+    }
+
+    pub fn into_text(self) -> Result<String, fmt::Error> {
+        let (mut registry, mut text) = (Registry::default(), String::new());
+        registry.register_collector(Box::new(self));
+        prometheus_text::encode(&mut text, &registry).map(|()| text)
+    }
+
+    fn encode_placement(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let help = "Always 1; its labels give the VM's class.";
+        let mut info = encoder.encode_descriptor("ebb_vm_info", help, None, Gauge)?;
+        for vm in &self.status.vms {
+            let labels = [("vm", vm.name.as_str()), ("class", &vm.class.to_string())];
+            info.encode_family(&labels)?.encode_gauge(&1.0)?;
+        }
+        let help = "Evicted guest bytes, before compression.";
+        let mut stored = encoder.encode_descriptor("ebb_vm_stored_bytes", help, None, Gauge)?;
+        for vm in &self.status.vms {
+            for (tier, bytes) in vm.stored_bytes.named() {
+                let labels = [("vm", vm.name.as_str()), ("tier", tier)];
+                stored
+                    .encode_family(&labels)?
+                    .encode_gauge(&(bytes as f64))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn encode_problems(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let help = "Always 1; its labels describe a problem as it was when it began.";
+        let mut family = encoder.encode_descriptor("ebb_problem", help, None, Gauge)?;
+        for (at, problem) in self.problems.iter().enumerate() {
+            let labels = [
+                ("kind", problem.kind.as_str()),
+                ("severity", &problem.severity.to_string()),
+                ("vm", problem.vm.as_ref().map_or("", VmName::as_str)),
+                ("cause", &problem.cause),
+                ("remedy", &problem.remedy),
+            ];
+            // Two VMs of one name may have been stopped for one cause, and a series must not repeat.
+            if !self.problems[..at].contains(problem) {
+                family.encode_family(&labels)?.encode_gauge(&1.0)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Every series is there from the start, so that `rate` sees the first faults too.
+    fn encode_latencies(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let mut family = encoder.encode_descriptor(
+            "ebb_fault_latency_seconds",
+            "From reading a fault on an evicted page to installing that page.",
+            None,
+            MetricType::Histogram,
+        )?;
+        for (class, class_name) in CLASSES {
+            for tier in Tier::ALL {
+                let found = self.latencies.get(&(class, tier));
+                let histogram = found.cloned().unwrap_or_default();
+                let (sum, count) = (histogram.sum.as_secs_f64(), histogram.count());
+                family
+                    .encode_family(&[("class", class_name), ("tier", tier.name())])?
+                    .encode_histogram::<NoLabelSet>(sum, count, &histogram.groups(), None)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Collector for Snapshot {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let Status { vms, tiers, .. } = &self.status;
+        let vms = vms.iter().map(|vm| (vec![("vm", vm.name.as_str())], vm));
+        let tiers = tiers.iter();
+        let tiers = tiers.map(|(name, tier)| (vec![("tier", name.as_str())], tier));
+        encode_each(&mut encoder, OF_HOST, &[(Vec::new(), self)])?;
+        encode_each(&mut encoder, OF_VM, &Vec::from_iter(vms))?;
+        encode_each(&mut encoder, OF_TIER, &Vec::from_iter(tiers))?;
+        self.encode_placement(&mut encoder)?;
+        self.encode_problems(&mut encoder)?;
+        self.encode_latencies(&mut encoder)
+    }
+}
+
+type Labels<'a> = Vec<(&'a str, &'a str)>;
+
+fn encode_each<T>(
+    encoder: &mut DescriptorEncoder,
+    families: &[Family<T>],
+    subjects: &[(Labels, &T)],
+) -> fmt::Result {
+    for &(kind, name, help, value_of) in families {
+        let mut family = encoder.encode_descriptor(name, help, None, kind)?;
+        for (labels, subject) in subjects {
+            let (mut series, value) = (family.encode_family(labels)?, value_of(subject));
+            match kind {
+                Counter => series.encode_counter::<NoLabelSet, _, f64>(&value, None)?,
+                _ => series.encode_gauge(&value)?,
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,88 @@
+//! Moves the records that a tier asks to have moved: out of a full pool, within a fragmented one, and
+//! out of segments that are mostly dead.
+
+use std::io;
+
+use ebb_policy::Tier as Kind;
+use ebb_policy::log::Stream;
+
+use super::write_back::WriteBack;
+use crate::engine::session::Session;
+use crate::sabotage::crash_point;
+use crate::store::tiers::Cleaning;
+use crate::store::{PageTable, Tier};
+
+/// How many segments are cleaned before victims get their next turn. One batch of victims fills many
+/// segments, and cleaning one frees only a part of one.
+const MAX_CLEANED_SEGMENTS: usize = 64;
+
+pub struct Cleaner<'a> {
+    session: &'a Session,
+    /// The next step of the search for records that the last daemon wrote and never published.
+    orphan_step: Option<u64>,
+}
+
+impl<'a> Cleaner<'a> {
+    pub fn new(session: &'a Session) -> Self {
+        // Only a remote that has only copies can have orphans.
+        let orphan_step = (session.is_resumed && session.vm.config.remote_only).then_some(0);
+        Self {
+            session,
+            orphan_step,
+        }
+    }
+
+    /// Does what is due on each tier. Returns whether that got anywhere.
+    pub fn step(&mut self, worker: &mut WriteBack<'_>) -> io::Result<bool> {
+        let mut has_moved = self.free_orphans();
+        for tier in self.session.vm.tiers.all() {
+            let is_pool = tier.info().kind == Kind::Pool;
+            let mut rounds = 0..if is_pool { 1 } else { MAX_CLEANED_SEGMENTS };
+            while rounds.next().is_some() && self.clean(&*tier, worker)? {
+                has_moved = true;
+            }
+        }
+        Ok(has_moved)
+    }
+
+    /// Returns whether any record moved.
+    fn clean(&self, tier: &dyn Tier, worker: &mut WriteBack<'_>) -> io::Result<bool> {
+        let vm = &self.session.vm;
+        let (pages, must_spill) = match tier.clean(vm.tiers.owner)? {
+            // A held VM's pool is about to be emptied.
+            _ if tier.info().kind == Kind::Pool && vm.pager().is_held() => return Ok(false),
+            Cleaning::Compact(pages) => (pages, false),
+            Cleaning::Spill(pages) if vm.tiers.shared.has_room(vm.config.remote_only) => {
+                (pages, true)
+            }
+            Cleaning::Spill(_) | Cleaning::Done => return Ok(false),
+            Cleaning::Wake(owner) => {
+                vm.tiers.shared.wake_evictor(owner);
+                return Ok(false);
+            }
+        };
+        let records = worker.batch.fetch(self.session, &pages, PageTable::primary);
+        crash_point!("move-read");
+        let count = records.len();
+        let left = match must_spill {
+            true => worker.store_outside_pool(records)?,
+            false => worker.store_in(tier, Stream::Survivor, records)?,
+        };
+        Ok(left.len() < count)
+    }
+
+    /// No write of this thread is under way. Returns whether the search got further.
+    fn free_orphans(&mut self) -> bool {
+        let (vm, Some(step)) = (&self.session.vm, self.orphan_step) else {
+            return false;
+        };
+        let place_of = |page| Some(vm.pager().map().primary(page)?.place);
+        let goes_on = vm.tiers.all().try_fold(false, |goes_on, tier| {
+            tier.free_orphans(vm.tiers.owner, step, &place_of)
+                .map(|more| goes_on | more)
+        });
+        goes_on
+            .map(|goes_on| self.orphan_step = goes_on.then_some(step + 1))
+            .is_ok()
+    }
+}

@@ -1,0 +1,80 @@
+//! Makes written records the pages' copies, and punches victims out.
+
+use std::io;
+
+use ebb_policy::{Page, PageRange};
+
+use super::batch::Record;
+use crate::engine::Pager;
+use crate::engine::session::Session;
+use crate::format::entry::{Entry, Place};
+use crate::sabotage::crash_point;
+use crate::store::Address;
+use crate::sys::clock::now;
+
+/// Punching holds up faults on the same memfd, so a long run is punched in parts.
+const MAX_PUNCH_PAGES: usize = 128;
+
+/// Each record has been written to its place. Victims are punched, and moved records leave their old places.
+pub fn publish(session: &Session, records: &[Record], places: &[Place]) -> io::Result<()> {
+    let mut victims = Vec::new();
+    for (record, place) in records.iter().zip(places) {
+        let (page, new) = (record.page, record.entry_at(*place));
+        let Some(old) = record.origin else {
+            victims.push((page, Some(new), record.replica));
+            continue;
+        };
+        crash_point!("move-written");
+        let mut pager = session.vm.pager();
+        let has_moved = pager.handle_moved(page, old, new);
+        keep_replica_if(has_moved, session, &mut pager, page, record.replica);
+    }
+    if !victims.is_empty() {
+        crash_point!("evict-written");
+    }
+    punch(session, victims)
+}
+
+/// Each victim comes with its new entry, unless it keeps its old one, and with its replica.
+pub fn punch(
+    session: &Session,
+    victims: impl IntoIterator<Item = (Page, Option<Entry>, Option<Place>)>,
+) -> io::Result<()> {
+    let (mut pager, now, mut pages) = (session.vm.pager(), now(), Vec::new());
+    for (page, new, replica) in victims {
+        let may_leave = pager.handle_stored(page, new, now);
+        keep_replica_if(may_leave, session, &mut pager, page, replica);
+        pages.extend(may_leave.then_some(page));
+    }
+    drop(pager);
+    pages.sort_unstable();
+    for part in pages.chunks(MAX_PUNCH_PAGES) {
+        crash_point!("evict-published");
+        PageRange::runs(part).try_for_each(|run| session.memory.punch(run))?;
+        crash_point!("evict-punched");
+        let mut pager = session.vm.pager();
+        let waiters = pager.handle_punched(part);
+        let is_awaited = pager.wants_room() || pager.is_held();
+        drop(pager);
+        if is_awaited {
+            session.wakeup.wake();
+        }
+        PageRange::runs(&waiters).try_for_each(|run| session.memory.wake(run))?;
+    }
+    Ok(())
+}
+
+/// Gives the page a replica that was just written if its entry `is_current`, and frees that otherwise.
+pub fn keep_replica_if(
+    is_current: bool,
+    session: &Session,
+    pager: &mut Pager,
+    page: Page,
+    replica: Option<Place>,
+) {
+    match replica {
+        Some(_) if is_current => pager.edit_entry(page, |table| table.set_replica(page, replica)),
+        Some(place) => session.vm.tiers.free(Address::replica(page, place)),
+        None => {}
+    }
+}

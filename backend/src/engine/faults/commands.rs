@@ -1,0 +1,121 @@
+//! The fault thread's other work: discards, and bringing a held VM's pages in.
+//!
+//! They run here so that they can never race with a load.
+
+use std::io;
+use std::mem;
+
+use ebb_policy::pager::{PageMap, PageState};
+use ebb_policy::{Page, PageRange};
+
+use super::FaultThread;
+use crate::engine::Pager;
+use crate::engine::session::Command;
+use crate::sabotage::is_taken_out;
+use crate::store::reader::Wanted;
+use crate::sys::clock::now;
+
+/// How many pages are restored, and how many discarded, under one hold of the lock.
+const RESTORE_STEP_PAGES: usize = 512;
+const DISCARD_STEP_PAGES: u32 = 4096;
+
+impl FaultThread<'_> {
+    /// Returns whether there was anything to do.
+    pub(super) fn run_commands(&mut self) -> io::Result<bool> {
+        if !self.session.wakeup.take() {
+            return self.restore_some();
+        }
+        self.restore_from.get_or_insert_default();
+        self.follow_nodes();
+        for (command, done) in self.session.take_commands() {
+            self.run_command(command)?;
+            // Nobody waits if the connection has gone.
+            let _ = done.send(());
+        }
+        Ok(true)
+    }
+
+    fn run_command(&mut self, command: Command) -> io::Result<()> {
+        let memory = &self.session.memory;
+        match command {
+            Command::Discard(pages) => memory
+                .layout()
+                .into_iter()
+                .filter_map(|region| region.intersect(pages))
+                .try_for_each(|part| self.discard(part)),
+            Command::Fill(pages) => self.fill(pages),
+            // With the region gone, nothing is punched.
+            Command::Unplug(pages) if memory.remove(pages) => self.discard(pages),
+            Command::Unplug(_) => Ok(()),
+        }
+    }
+
+    /// The kernel takes a page that this thread copies in from this thread's nodes, unless the VMM
+    /// has given the memfd a policy.
+    pub(super) fn follow_nodes(&mut self) {
+        let nodes = self.session.nodes();
+        if mem::replace(&mut self.nodes, nodes) != nodes
+            && !is_taken_out!("nodes")
+            && let Err(error) = nodes.prefer()
+        {
+            let name = self.session.vm.name();
+            tracing::warn!(vm = name.as_str(), %error, "cannot put pages on the VMM's NUMA nodes");
+        }
+    }
+
+    fn discard(&mut self, pages: PageRange) -> io::Result<()> {
+        pages.blocks(DISCARD_STEP_PAGES).try_for_each(|block| {
+            let mut pager = self.session.vm.pager();
+            self.act(Some(pager.handle_discard(block)), pager)
+        })
+    }
+
+    fn fill(&mut self, pages: PageRange) -> io::Result<()> {
+        let vm = &self.session.vm;
+        let those = |test: fn(&Pager, Page) -> bool| {
+            let pager = vm.pager();
+            Vec::from_iter(pages.pages().filter(|page| test(&pager, *page)))
+        };
+        for run in PageRange::runs(&those(Pager::is_untouched)) {
+            let mut pager = vm.pager();
+            self.act(Some(pager.begin_zeroing(run)), pager)?;
+        }
+        // A page that was spared is still protected.
+        self.unprotect_held(&those(|pager, page| pager.state(page).is_settled()))
+    }
+
+    fn unprotect_held(&mut self, pages: &[Page]) -> io::Result<()> {
+        PageRange::runs(pages).try_for_each(|run| {
+            let mut pager = self.session.vm.pager();
+            self.act(pager.unprotect_held(run, now()), pager)
+        })
+    }
+
+    /// Takes a held VM one step towards having no stored page, and no stored copy of any.
+    fn restore_some(&mut self) -> io::Result<bool> {
+        let is_free = !self.reader.has_backlog() && !self.installer.is_retrying();
+        let Some(from) = self.restore_from.filter(|_| is_free) else {
+            return Ok(false);
+        };
+        let mut pager = self.session.vm.pager();
+        let count = RESTORE_STEP_PAGES * usize::from(pager.is_held());
+        let pages = Vec::from_iter(pager.map().pages_from(from).take(count));
+        // Pages that are on their way in or out are met on the next round, which a wake-up starts.
+        self.restore_from = pages.last().map(|last| Page(last.0 + 1));
+        let (mut wanted, mut protected) = (Vec::new(), Vec::new());
+        for &page in &pages {
+            if pager.begin_load(page) {
+                wanted.push(Wanted::new(pager.map(), page));
+            } else if matches!(pager.state(page), PageState::Clean | PageState::Victim) {
+                protected.push(page);
+            }
+        }
+        drop(pager);
+        self.reader.prefetch(wanted);
+        self.unprotect_held(&protected)?;
+        for &page in &pages {
+            self.installer.want(page, &mut self.waits)?;
+        }
+        Ok(!pages.is_empty())
+    }
+}

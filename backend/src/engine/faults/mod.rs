@@ -1,0 +1,177 @@
+//! The thread that serves one VM's faults, from the userfaultfd to the copy, with no hand-off.
+
+mod commands;
+mod idle;
+mod install;
+mod retries;
+mod waits;
+
+use std::io;
+use std::mem;
+
+use ebb_policy::pager::{Action, Fault, Load, Pace, Response};
+use ebb_policy::{Class, Page, Time};
+use userfaultfd::EventBuffer;
+
+use self::idle::Idler;
+use self::install::Installer;
+use self::waits::Waits;
+use super::session::Session;
+use super::{Locked, describe};
+use crate::sabotage::{crash_point, is_taken_out};
+use crate::store::reader::{Reader, Wanted};
+use crate::sys::clock::now;
+use crate::sys::numa::Nodes;
+
+const FAULTS_AT_ONCE: usize = 64;
+
+pub struct FaultThread<'a> {
+    session: &'a Session,
+    reader: Reader,
+    installer: Installer<'a>,
+    waits: Waits,
+    /// The VM's class at its last fault.
+    class: Class,
+    nodes: Nodes,
+    /// Whether faults wait for room.
+    is_pacing: bool,
+    /// How far bringing every page back has got.
+    restore_from: Option<Page>,
+}
+
+impl<'a> FaultThread<'a> {
+    pub fn new(session: &'a Session) -> io::Result<Self> {
+        Ok(Self {
+            session,
+            reader: Reader::new(&session.vm.tiers.shared, &session.keys)?,
+            installer: Installer::new(session),
+            waits: Waits::default(),
+            class: Class::BestEffort,
+            nodes: Nodes::default(),
+            is_pacing: false,
+            restore_from: Some(Page(0)),
+        })
+    }
+
+    pub fn run(mut self) -> io::Result<()> {
+        let (mut events, mut faults) = (EventBuffer::new(FAULTS_AT_ONCE), Vec::new());
+        let mut idler = Idler::default();
+        self.follow_nodes();
+        while !self.session.has_ended() {
+            self.session.memory.read_faults(&mut events, &mut faults)?;
+            let mut is_busy = !faults.is_empty();
+            faults.drain(..).try_for_each(|fault| self.serve(fault))?;
+            let next_paced = self.serve_paced()?;
+            is_busy |= self.advance_loads()?;
+            is_busy |= self.run_commands()?;
+            self.waits.count_stall(&self.session.vm, self.is_pacing);
+            if is_busy {
+                idler.note_work();
+            } else {
+                let due = [
+                    self.reader.next_due(),
+                    self.installer.next_due(),
+                    self.waits.next_due(),
+                ];
+                let alarm = due.into_iter().flatten().chain(next_paced).min();
+                idler.wait(self.session, &mut self.reader, alarm)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn serve(&mut self, fault: Fault) -> io::Result<()> {
+        crash_point!("fault-read");
+        let Session { vm, memory, .. } = self.session;
+        if vm.monitor().handle_fault(fault) {
+            let (name, access) = (vm.name(), fault.access);
+            let page = describe(&vm.pager(), fault.page);
+            tracing::error!(
+                vm = name.as_str(),
+                page,
+                ?access,
+                "a fault that was lost has come again"
+            );
+        }
+        let mut pager = vm.pager();
+        self.class = pager.class();
+        let response = pager.handle_fault(fault, |page| memory.region_of(page), now());
+        self.respond(fault, response, pager)
+    }
+
+    /// Serves the faults that wait for room, as far as they may be. Returns when the next one may.
+    fn serve_paced(&mut self) -> io::Result<Option<Time>> {
+        let Session { vm, memory, .. } = self.session;
+        while self.is_pacing {
+            let (mut pager, now) = (vm.pager(), now());
+            match pager.poll_paced(now) {
+                Pace::Idle => self.is_pacing = false,
+                Pace::Until(due) => return Ok(Some(due)),
+                Pace::Serve(fault) => {
+                    let response = pager.serve(fault, |page| memory.region_of(page), now);
+                    self.respond(fault, response, pager)?;
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// Sees to it that the faulting thread is woken, now or when its page has come.
+    fn respond(&mut self, fault: Fault, response: Response, pager: Locked<'a>) -> io::Result<()> {
+        match response {
+            Response::Run(action) => return self.act(Some(action), pager),
+            Response::Load(load) => return self.load(fault, &load, pager),
+            Response::Wait => {}
+            Response::Paced => {
+                drop(pager);
+                self.is_pacing = true;
+                self.session.wake_evictor();
+            }
+        }
+        Ok(())
+    }
+
+    fn act(&mut self, action: Option<Action>, pager: Locked<'a>) -> io::Result<()> {
+        self.session.act(action, pager, |pages| {
+            if !is_taken_out!("cancel") {
+                self.reader.cancel(pages);
+            }
+            self.installer.cancel(pages);
+            self.waits.remove(pages);
+        })
+    }
+
+    fn load(&mut self, mut fault: Fault, load: &Load, pager: Locked<'a>) -> io::Result<()> {
+        let wanted = |page: &Page| Wanted::new(pager.map(), *page);
+        let demand = load.demand.as_ref().map(wanted);
+        let prefetch = Vec::from_iter(load.prefetch.iter().map(wanted));
+        self.session.unlock(pager);
+
+        fault.read_at = self
+            .installer
+            .failing_since(fault.page)
+            .unwrap_or(fault.read_at);
+        // Noted now, since starting the read may block this thread.
+        self.session.vm.monitor().begin_wait(fault);
+        self.waits.add(fault, now());
+        demand.inspect(|wanted| self.reader.demand(*wanted));
+        self.installer.want(fault.page, &mut self.waits)?;
+        load.trigger.inspect(|page| self.installer.hold_back(*page));
+        self.reader.prefetch(prefetch);
+        Ok(())
+    }
+
+    /// Starts what reads may start, and installs one that has ended. Returns whether one had.
+    fn advance_loads(&mut self) -> io::Result<bool> {
+        self.installer.do_due(&mut self.waits)?;
+        let Some(mut arrived) = self.reader.advance(self.class)? else {
+            return Ok(false);
+        };
+        mem::take(&mut arrived.missed)
+            .into_iter()
+            .for_each(|it| self.session.vm.drop_replica(it));
+        self.installer.install(&mut arrived, &mut self.waits)?;
+        self.reader.recycle(arrived);
+        Ok(true)
+    }
+}

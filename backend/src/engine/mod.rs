@@ -1,0 +1,70 @@
+//! Each VM's two threads, which carry out the steps that its pager asks for.
+//!
+//! # The order of locks
+//!
+//! A thread that holds one of these takes only those further down.
+//!
+//! 1. The host's `budget`, then its list of VMs or its `latencies`.
+//! 2. `Session::protecting` or `Vm::has_files`.
+//! 3. `Vm::record`, `Vm::holds`, `Vm::session` or `Session::commands`.
+//! 4. `Vm::pager`. It is never held across device I/O or a call on guest memory. The one long hold is
+//!    the copying back of a page map that has been deleted.
+//! 5. `Vm::monitor`, and the locks inside `guest` and `store`, which never call back into the engine.
+
+mod evict;
+mod faults;
+pub mod holds;
+pub mod session;
+mod threads;
+pub mod vm;
+pub mod watchdog;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use ebb_policy::Page;
+use parking_lot::MutexGuard;
+
+use crate::guest::pin_check::{NOT_PRIVILEGED, PRIVILEGE_REMEDY};
+use crate::store::{self, PageTable};
+
+type Pager = ebb_policy::pager::Pager<PageTable>;
+type Locked<'a> = MutexGuard<'a, Pager>;
+
+/// A page, its state and its place, for the log.
+fn describe(pager: &Pager, page: Page) -> String {
+    let (state, place) = (pager.state(page), pager.map().describe(page));
+    format!("page {}, which is {state:?} and {place}", page.0)
+}
+
+/// Why a VM's pages do not leave RAM, or do not come back.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Store(#[from] store::Error),
+    #[error("its page map in {0:?} cannot grow: {1}")]
+    PageMapFull(PathBuf, Arc<io::Error>),
+    #[error("its VMM does not answer, and {NOT_PRIVILEGED}")]
+    VmmSilent,
+    #[error("eviction gets no further")]
+    Stalled,
+}
+
+impl Error {
+    /// What the operator can do, unless that is a matter of the tiers.
+    pub fn remedy(&self) -> Option<&'static str> {
+        match self {
+            Self::Store(_) => None,
+            Self::PageMapFull(..) => Some("make room on that file system"),
+            Self::VmmSilent => Some(PRIVILEGE_REMEDY),
+            Self::Stalled => Some("see whether its VMM is stopped, or the host is out of CPU"),
+        }
+    }
+
+    /// The cause and the remedy, in one line.
+    pub fn explain(&self) -> String {
+        self.remedy()
+            .map_or_else(|| self.to_string(), |remedy| format!("{self}; {remedy}"))
+    }
+}

@@ -1,0 +1,119 @@
+//! What a VM tells the host's budget, and what it takes from it.
+
+use ebb_policy::budget::{self, Grant, PendingGrant, Report};
+use ebb_policy::locality::Disks;
+use ebb_policy::{Class, PAGE_BYTES};
+use ebb_protocol::{self as wire, Percent};
+
+use super::Vm;
+use crate::format::VmRecord;
+use crate::sys::clock::now;
+
+const PAGE: u64 = PAGE_BYTES as u64;
+const DEFAULT_WEIGHT: u32 = 100;
+
+impl VmRecord {
+    /// The QoS, with its defaults filled in and its shares worked out.
+    pub(super) fn resolved_qos(&self) -> budget::Qos {
+        let (qos, size) = (self.ruled.updated(self.qos), self.size_bytes);
+        // A rule is written for many guests, so its limit may be one that this guest cannot have.
+        let own_min = self.qos.min.map_or(0, |min| min.bytes_of(size));
+        let least = own_min.max(wire::Qos::SMALLEST_LIMIT_BYTES);
+        let limit = qos.limit_bytes(size).map(|limit| limit.max(least));
+        budget::Qos {
+            class: match qos.class.unwrap_or_default() {
+                wire::Class::Lc => Class::LatencyCritical,
+                wire::Class::Be => Class::BestEffort,
+            },
+            limit_pages: limit.map(|bytes| bytes / PAGE),
+            min_pages: qos
+                .min
+                .map_or(0, |min| min.bytes_of(size))
+                .min(limit.unwrap_or(size))
+                / PAGE,
+            weight: qos.weight.unwrap_or(DEFAULT_WEIGHT),
+            max_stall: qos
+                .max_stall
+                .filter(|bound| *bound != Percent::ALL)
+                .map(Percent::ratio),
+        }
+    }
+}
+
+impl Vm {
+    pub fn report(&self) -> Report {
+        let (record, is_connected) = (self.record(), self.session().is_some());
+        let (qos, size_pages) = (record.resolved_qos(), record.size_bytes / PAGE);
+        let mut report = self.pager().report(self.id(), qos, size_pages, now());
+        report.held |= !is_connected;
+        report
+    }
+
+    /// Takes the budget's answer to `report`, all but a rise in its resident pages.
+    pub fn take_grant(&self, report: &Report, grant: Grant, has_budget: bool) -> PendingGrant {
+        let costs = self.tiers.shared.disks().map(|disk| disk.write_cost());
+        let write_cost = costs
+            .reduce(f64::min)
+            .filter(|_| self.config.tuning.prefer_clean);
+        self.tiers.pool.set_quota(grant.pool_pages);
+        let mut pager = self.pager();
+        pager.set_write_cost(write_cost.unwrap_or(0.0));
+        pager.take_grant(report, grant, has_budget, now())
+    }
+
+    /// Adds to what [`Self::take_grant`] gave it.
+    pub fn raise_grant(&self, report: &Report, pages: u64) {
+        let mut pager = self.pager();
+        pager.raise_grant(report, pages);
+        let must_spill = report.pool_pages > pager.grant().pool_pages;
+        let has_work = must_spill || pager.excess() > 0 || pager.wants_room();
+        drop(pager);
+        if has_work {
+            self.wake();
+        }
+    }
+
+    /// Lets a VM that has resumed keep what it has until the budget's next tick, which would cost the
+    /// square of their number if each had one of its own.
+    pub fn keep_resident_pages(&self) {
+        let (report, before) = (self.report(), self.grant());
+        let grant = Grant {
+            resident_pages: report
+                .resident_pages
+                .max(wire::Qos::SMALLEST_LIMIT_BYTES / PAGE),
+            pool_pages: before.pool_pages.max(2 * report.pool_pages),
+            ..before
+        };
+        self.tiers.pool.set_quota(grant.pool_pages);
+        let mut pager = self.pager();
+        let pending = pager.take_grant(&report, grant, false, now());
+        pager.raise_grant(&report, pending.owed_pages);
+    }
+
+    pub fn grant(&self) -> Grant {
+        self.pager().grant()
+    }
+
+    /// The class that it is treated as.
+    pub fn class(&self) -> Class {
+        self.pager().class()
+    }
+
+    /// How far it could grow beyond a grant of its present size before its faults wait.
+    pub fn headroom_pages(&self) -> u64 {
+        self.pager().headroom_pages()
+    }
+
+    /// How much more its page map may grow.
+    pub fn map_growth_bytes(&self, size_pages: u64) -> u64 {
+        self.pager().map().growth_bytes(size_pages)
+    }
+
+    /// What placement needs to know, if there is a choice between SSD and hard disk.
+    pub fn disks(&self) -> Option<Disks> {
+        Some(Disks {
+            hdd_latency: self.tiers.shared.hdd_latency()?,
+            hdd_share: self.grant().hdd_share,
+        })
+    }
+}

@@ -1,0 +1,243 @@
+//! One VM: what the daemon keeps of it whether or not its plug-in is connected.
+
+mod budget;
+mod heat;
+pub mod latency;
+mod monitor;
+mod status;
+
+use std::collections::BTreeMap;
+use std::ptr;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use ebb_policy::VmId;
+use ebb_policy::pager::Options;
+use ebb_protocol::VmName;
+use parking_lot::{Mutex, MutexGuard};
+
+use self::monitor::Monitor;
+use super::holds::Hold;
+use super::session::Session;
+use super::{Locked, Pager};
+use crate::config::{Config, Peer};
+use crate::error::{At, Error};
+use crate::format::map_file::MapFile;
+use crate::format::{VmDir, VmRecord};
+use crate::store::tiers::pool::Pool;
+use crate::store::{self, Address, Owner, PageTable, Tiers, VmTiers};
+use crate::sys::process::{Process, ProcessId};
+
+pub struct Vm {
+    pub dir: VmDir,
+    pub process: Process,
+    pub config: Arc<Config>,
+    /// Guest RAM that the front end has seen and cannot have paged.
+    pub unpaged_bytes: AtomicU64,
+    pub tiers: VmTiers,
+    pager: Mutex<Pager>,
+    monitor: Mutex<Monitor>,
+    /// Each with its cause.
+    holds: Mutex<BTreeMap<Hold, String>>,
+    record: Mutex<VmRecord>,
+    /// False once its folder has been removed for good. Held while the folder is repaired.
+    has_files: Mutex<bool>,
+    /// Alive for as long as any thread may work on the pages. `None` once none ever may again.
+    session: Mutex<Option<Weak<Session>>>,
+}
+
+impl Vm {
+    /// Opens a VM's folder, which may be new.
+    pub fn open(
+        dir: VmDir,
+        record: VmRecord,
+        process: Process,
+        tiers: &Arc<Tiers>,
+        config: &Arc<Config>,
+    ) -> Result<Self, store::Error> {
+        let map = MapFile::open(dir.open_map()?).at("read the page map in", &dir.path)?;
+        let (tuning, is_held) = (config.tuning, record.held);
+        let tiers = VmTiers {
+            owner: Owner {
+                id: dir.id,
+                serial: record.serial,
+            },
+            pool: Arc::new(Pool::open(&dir, tuning.packing, tiers)?),
+            shared: Arc::clone(tiers),
+        };
+        let options = Options {
+            replacement: tuning.replacement,
+            locality: tuning.locality,
+            priority: tuning.priority,
+        };
+        let vm = Self {
+            pager: Mutex::new(Pager::new(
+                PageTable::open(&dir, map, tiers.clone())?,
+                options,
+            )),
+            dir,
+            process,
+            config: Arc::clone(config),
+            unpaged_bytes: AtomicU64::new(0),
+            tiers,
+            monitor: Mutex::default(),
+            holds: Mutex::default(),
+            record: Mutex::new(record),
+            has_files: Mutex::new(true),
+            session: Mutex::new(Some(Weak::new())),
+        };
+        vm.hold_for_operator(is_held);
+        vm.follow_rules(config);
+        Ok(vm)
+    }
+
+    /// Nothing outside the engine locks the pager.
+    pub(super) fn pager(&self) -> Locked<'_> {
+        self.pager.lock()
+    }
+
+    /// For the watchdog, which must not wait for a thread that is stuck.
+    pub(super) fn pager_within(&self, timeout: Duration) -> Option<Locked<'_>> {
+        self.pager.try_lock_for(timeout)
+    }
+
+    #[cfg(test)]
+    pub fn pager_for_test(&self) -> MutexGuard<'_, ebb_policy::pager::Pager<PageTable>> {
+        self.pager()
+    }
+
+    pub fn monitor(&self) -> MutexGuard<'_, Monitor> {
+        self.monitor.lock()
+    }
+
+    /// Begins or ends one kind of hold. Returns whether the VM had it before.
+    pub fn set_hold(&self, hold: Hold, cause: Option<&str>) -> bool {
+        let mut holds = self.holds.lock();
+        let before = holds.remove(&hold);
+        holds.extend(cause.map(|cause| (hold, cause.to_owned())));
+        self.pager().set_held(!holds.is_empty());
+        before.is_some()
+    }
+
+    pub fn hold_for_operator(&self, is_held: bool) {
+        self.set_hold(Hold::Operator, is_held.then_some("held by `ebb hold`"));
+    }
+
+    pub fn has_hold(&self, hold: Hold) -> bool {
+        self.holds.lock().contains_key(&hold)
+    }
+
+    pub fn hold_reason(&self) -> Option<String> {
+        self.holds.lock().values().next().cloned()
+    }
+
+    /// Asks for this many pages to be evicted.
+    pub fn set_reclaim(&self, pages: u64) {
+        self.pager().set_reclaim(pages);
+    }
+
+    /// A replica has turned out to be gone.
+    pub(super) fn drop_replica(&self, replica: Address) {
+        let (mut pager, page) = (self.pager(), replica.page);
+        if pager.map().replica(page) == Some(replica) {
+            pager.edit_entry(page, |table| table.set_replica(page, None));
+        }
+    }
+
+    /// Copies back the files that have been deleted, which live on only until the daemon ends. Returns
+    /// whether the page map or the pool had gone. The record comes last, as in a new folder.
+    pub fn repair_files(&self) -> Result<bool, Error> {
+        let has_files = self.has_files.lock();
+        if !*has_files {
+            return Ok(false);
+        }
+        let had_lost_pool = self.tiers.pool.repair()?;
+        let had_lost_map = self.pager().map_mut().repair(&self.dir)?;
+        self.dir.repair_record(|| self.edit_record(|_| {}))?;
+        Ok(had_lost_pool || had_lost_map)
+    }
+
+    /// Removes the folder for good.
+    pub fn remove_files(&self) -> Result<(), Error> {
+        *self.has_files.lock() = false;
+        self.dir.remove()
+    }
+
+    pub fn follow_rules(&self, config: &Config) {
+        let mut record = self.record.lock();
+        let owner = Peer {
+            uid: record.uid,
+            pid: record.process.pid,
+        };
+        let name = record.wanted_name.as_ref().unwrap_or(&record.name);
+        record.ruled = config.rules.qos_for(name, owner.has_priority(config));
+    }
+
+    pub fn id(&self) -> VmId {
+        self.dir.id
+    }
+
+    pub fn record(&self) -> VmRecord {
+        self.record.lock().clone()
+    }
+
+    pub fn name(&self) -> VmName {
+        self.record.lock().name.clone()
+    }
+
+    pub fn wanted_name(&self) -> Option<VmName> {
+        self.record.lock().wanted_name.clone()
+    }
+
+    /// Changes the record, unless the change cannot be saved.
+    pub fn edit_record(&self, edit: impl FnOnce(&mut VmRecord)) -> Result<(), Error> {
+        let mut record = self.record.lock();
+        let mut edited = record.clone();
+        edit(&mut edited);
+        self.dir.save(&edited)?;
+        *record = edited;
+        Ok(())
+    }
+
+    /// Notes the size of its memory, which shares in its QoS refer to.
+    pub fn resize(&self, size_bytes: u64) {
+        // The saved size matters only until the plug-in reconnects, so it is not saved for its own sake.
+        self.record.lock().size_bytes = size_bytes;
+    }
+
+    pub fn living_helpers(&self) -> Vec<ProcessId> {
+        let mut helpers = self.record.lock().helpers.clone();
+        helpers.retain(ProcessId::may_be_alive);
+        helpers
+    }
+
+    pub fn session(&self) -> Option<Arc<Session>> {
+        self.session.lock().as_ref()?.upgrade()
+    }
+
+    /// Makes `session` the one that works on the pages, unless there is one. Returns whether it did.
+    pub fn claim(&self, session: &Arc<Session>) -> bool {
+        let mut current = self.session.lock();
+        let is_free = current.as_ref().is_some_and(|it| it.strong_count() == 0);
+        if is_free {
+            *current = Some(Arc::downgrade(session));
+        }
+        is_free
+    }
+
+    /// Bars all later sessions, unless there is one other than `finished`. Returns whether it did.
+    pub fn retire(&self, finished: Option<&Session>) -> bool {
+        let is_over = |session: &mut Weak<Session>| {
+            session.strong_count() == 0 || finished.is_some_and(|it| ptr::eq(it, session.as_ptr()))
+        };
+        self.session.lock().take_if(is_over).is_some()
+    }
+
+    /// Has its threads look for work.
+    pub fn wake(&self) {
+        if let Some(session) = self.session() {
+            session.wake();
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! The place of each of a VM's stored pages, in shared memory that outlives the daemon.
+//!
+//! The file is a sparse row of blocks. A block holds the words of 1024 pages, then their half-words.
+//! An entry exists from the moment its word is stored, so a crash never leaves half of one.
+
+use std::fs::File;
+use std::io;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+
+use ebb_policy::{Page, PageRange};
+use rustix::fs::{FallocateFlags, fallocate};
+use vm_memory::{FileOffset, MmapRegion, VolatileMemory};
+
+use super::VmDir;
+use super::entry::Entry;
+use crate::error::Error;
+use crate::sys::holes::data_extents;
+
+/// The most pages in one VM: 4 TiB.
+pub const MAX_PAGES: u32 = 1 << 30;
+
+const BLOCK_PAGES: u32 = 1024;
+const WORDS_BYTES: usize = BLOCK_PAGES as usize * size_of::<u64>();
+const BLOCK_BYTES: usize = WORDS_BYTES + BLOCK_PAGES as usize * size_of::<u32>();
+pub const FILE_BYTES: usize = (MAX_PAGES / BLOCK_PAGES) as usize * BLOCK_BYTES;
+
+pub struct MapFile {
+    file: File,
+    mapping: MmapRegion,
+    /// Touching any other block would allocate it, or raise `SIGBUS` if the file system is full.
+    allocated: Vec<bool>,
+    allocated_bytes: u64,
+}
+
+impl MapFile {
+    /// Opens a file of [`FILE_BYTES`]: a new one, or one that an earlier daemon left.
+    pub fn open(file: File) -> io::Result<Self> {
+        if file.metadata()?.len() != FILE_BYTES as u64 {
+            return Err(io::Error::other("the page map has the wrong length"));
+        }
+        let whole = FileOffset::new(file.try_clone()?, 0);
+        let mut map = Self {
+            mapping: MmapRegion::from_file(whole, FILE_BYTES).map_err(io::Error::other)?,
+            allocated: Vec::new(),
+            allocated_bytes: 0,
+            file,
+        };
+        for extent in data_extents(&map.file, 0..FILE_BYTES as u64)? {
+            for block in extent.start / BLOCK_BYTES as u64..extent.end.div_ceil(BLOCK_BYTES as u64)
+            {
+                map.reserve(Page(
+                    u32::try_from(block).map_err(io::Error::other)? * BLOCK_PAGES,
+                ))?;
+            }
+        }
+        if map.pages_from(Page(0)).any(|page| map.get(page).is_none()) {
+            return Err(io::Error::other("the page map is damaged"));
+        }
+        Ok(map)
+    }
+
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// Goes on in a copy of its file, which it puts where that belongs.
+    pub fn put_back(&mut self, dir: &VmDir) -> Result<(), Error> {
+        let new = dir.put_back_map(&self.file, Self::open)?;
+        let Self { file, mapping, .. } = std::mem::replace(self, new);
+        drop(mapping);
+        // A file that was only moved is stale from now on, and must never pass for a page map.
+        let _ = file.set_len(0);
+        Ok(())
+    }
+
+    /// How much more it may grow, in a VM with this many pages.
+    pub fn growth_bytes(&self, size_pages: u64) -> u64 {
+        let most = size_pages.div_ceil(BLOCK_PAGES.into()) * BLOCK_BYTES as u64;
+        most.saturating_sub(self.allocated_bytes)
+    }
+
+    /// Makes room for the entry of `page`.
+    pub fn reserve(&mut self, page: Page) -> io::Result<()> {
+        if !self.has_room_for(page) {
+            let block = (page.0 / BLOCK_PAGES) as usize;
+            let offset = (block * BLOCK_BYTES) as u64;
+            fallocate(
+                &self.file,
+                FallocateFlags::KEEP_SIZE,
+                offset,
+                BLOCK_BYTES as u64,
+            )?;
+            self.allocated
+                .resize(self.allocated.len().max(block + 1), false);
+            self.allocated[block] = true;
+            self.allocated_bytes += BLOCK_BYTES as u64;
+        }
+        Ok(())
+    }
+
+    pub fn get(&self, page: Page) -> Option<Entry> {
+        let (word, half) = self.cells(page)?;
+        Entry::decode(word.load(Ordering::Acquire), half.load(Ordering::Relaxed))
+    }
+
+    /// Sets an entry that has room. One that exists may change only in its place.
+    pub fn set(&mut self, page: Page, entry: Entry) {
+        let (word, half) = self.cells(page).expect("room was reserved");
+        let (new_word, new_half) = entry.encode();
+        half.store(new_half, Ordering::Relaxed);
+        word.store(new_word, Ordering::Release);
+    }
+
+    pub fn clear(&mut self, page: Page) {
+        if let Some((word, _)) = self.cells(page) {
+            word.store(0, Ordering::Release);
+        }
+    }
+
+    /// The pages from `first` on that have entries, in order.
+    pub fn pages_from(&self, first: Page) -> impl Iterator<Item = Page> {
+        (0..)
+            .zip(&self.allocated)
+            .skip((first.0 / BLOCK_PAGES) as usize)
+            .filter(|(_, allocated)| **allocated)
+            .flat_map(|(block, _)| PageRange::new(Page(block * BLOCK_PAGES), BLOCK_PAGES).pages())
+            .filter(move |page| *page >= first)
+            .filter(|page| {
+                self.cells(*page)
+                    .is_some_and(|(word, _)| word.load(Ordering::Acquire) != 0)
+            })
+    }
+
+    pub fn has_room_for(&self, page: Page) -> bool {
+        self.allocated.get((page.0 / BLOCK_PAGES) as usize) == Some(&true)
+    }
+
+    fn cells(&self, page: Page) -> Option<(&AtomicU64, &AtomicU32)> {
+        if !self.has_room_for(page) {
+            return None;
+        }
+        let block = (page.0 / BLOCK_PAGES) as usize * BLOCK_BYTES;
+        let index = (page.0 % BLOCK_PAGES) as usize;
+        let word = self
+            .mapping
+            .get_atomic_ref(block + index * size_of::<u64>());
+        let half = self
+            .mapping
+            .get_atomic_ref(block + WORDS_BYTES + index * size_of::<u32>());
+        Some((word.ok()?, half.ok()?))
+    }
+}

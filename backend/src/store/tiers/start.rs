@@ -1,0 +1,359 @@
+//! Opens the tiers when the daemon starts.
+//!
+//! With no VM running, a tier that cannot be used stops the start. With guests waiting nothing does:
+//! such a tier is left out, and one that the last daemon had is opened whatever the settings say.
+
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+use std::{fs, thread};
+
+use ebb_policy::Tier as Kind;
+use ebb_protocol::format_bytes;
+
+use super::disk::swap_file::SwapFile;
+use super::disk::{Disk, Identity, watch};
+use super::manifest::{cannot_use, is_a_copy};
+use super::remote::{Remote, is_denial};
+use super::{Origin, Tier, Tiers};
+use crate::config::{Config, DiskConfig, RemoteUrl};
+use crate::error::{At, Error};
+use crate::format::entry::TierId;
+use crate::format::{DiskRecord, DiskShape, RemoteRecord, StateDir, TierTable};
+use crate::problems::{Finding, NOTICE, UNTIL_CLEARED};
+use crate::sabotage::crash_point;
+use crate::store::Role;
+
+/// How long guests on other tiers are kept waiting for a device that does not answer.
+const DEVICE_TIMEOUT: Duration = Duration::from_secs(5);
+
+struct Start<'a> {
+    tiers: Tiers,
+    config: &'a Config,
+    state: &'a StateDir,
+    /// The last daemon's tiers. It is empty unless guests wait.
+    known: &'a TierTable,
+    do_guests_wait: bool,
+}
+
+/// Opens the tiers and puts them on record. No disk takes a page until [`Tiers::end_restoring`].
+/// `known` is the last daemon's table, if any of its VMs may still run.
+pub fn open(config: &Config, state: &StateDir, known: Option<&TierTable>) -> Result<Tiers, Error> {
+    let start = Start {
+        tiers: Tiers::new(config.tier_prefetch),
+        config,
+        state,
+        known: known.unwrap_or(const { &TierTable::EMPTY }),
+        do_guests_wait: known.is_some(),
+    };
+    for wanted in &config.disks {
+        start.go_on(start.open_given_disk(wanted))?;
+    }
+    start
+        .known
+        .disks
+        .iter()
+        .for_each(|record| start.open_known_disk(record));
+    for url in &config.remotes {
+        start.go_on(start.open_given_remote(url))?;
+    }
+    for record in &start.known.remotes {
+        start.go_on(start.open_known_remote(record))?;
+    }
+    start.record()?;
+    crash_point!("restart-recorded");
+    for disk in start.tiers.disks() {
+        start.go_on(start.claim(&disk))?;
+        watch::start(&disk, state.path())?;
+    }
+    Ok(start.tiers)
+}
+
+impl Start<'_> {
+    fn go_on(&self, outcome: Result<(), Error>) -> Result<(), Error> {
+        match outcome {
+            Err(error) if self.do_guests_wait => {
+                let remedy = "correct that, and restart the daemon or use `ebb tier add`";
+                let finding = Finding::error("tier_unusable", &error, remedy).about(&error);
+                finding.lasting(UNTIL_CLEARED).raise();
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Gives up on `work` if guests wait and the device takes too long. The work then ends by itself.
+    fn in_time<T: Send + 'static>(
+        &self,
+        path: &Path,
+        work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        if !self.do_guests_wait {
+            return work();
+        }
+        let (sender, outcome) = mpsc::channel();
+        let worker = thread::Builder::new().spawn(move || drop(sender.send(work())));
+        worker.at("start a thread for", path)?;
+        let outcome = outcome.recv_timeout(DEVICE_TIMEOUT);
+        outcome.map_err(|_| Error::refused(path, "it does not answer"))?
+    }
+
+    fn open_given_disk(&self, wanted: &DiskConfig) -> Result<(), Error> {
+        let DiskConfig {
+            path, size_bytes, ..
+        } = wanted.clone();
+        let (state_dir, known) = (self.state.path().to_owned(), self.known.disks.clone());
+        let file = self.in_time(&wanted.path, move || {
+            let mut file = SwapFile::open(&path, size_bytes, &state_dir)?;
+            if let Some(record) = known.iter().find(|record| record.serial == file.serial) {
+                keep_as_it_was(&mut file, record)?;
+            }
+            Ok(file)
+        })?;
+        let identity = self.tiers.identify(&file, Origin::Settings, self.known)?;
+        let wanted = DiskConfig {
+            size_bytes: file.size_bytes,
+            ..wanted.clone()
+        };
+        self.tiers.add(Arc::new(Disk::new(
+            identity,
+            wanted,
+            Some(file),
+            self.config,
+        )));
+        Ok(())
+    }
+
+    /// A file that cannot be opened keeps its place, so that its VMs get their other pages.
+    fn open_known_disk(&self, record: &DiskRecord) {
+        let Some(shape) = self
+            .shape_of(record)
+            .filter(|_| self.tiers.get(TierId::Disk(record.id)).is_none())
+        else {
+            return;
+        };
+        let (path, serial, state_dir) = (
+            record.path.clone(),
+            record.serial,
+            self.state.path().to_owned(),
+        );
+        let file = self.in_time(&record.path, move || {
+            let is_there = SwapFile::serial_at(&path) == Some(serial);
+            is_there
+                .then(|| SwapFile::open(&path, shape.size_bytes, &state_dir))
+                .transpose()
+        });
+        let is_given = self
+            .config
+            .disks
+            .iter()
+            .any(|disk| disk.path == record.path);
+        let identity = Identity {
+            id: record.id,
+            serial,
+            origin: if is_given {
+                Origin::Settings
+            } else {
+                origin_of(record.added.is_some())
+            },
+            segment_bytes: Some(record.segment_bytes),
+        };
+        let wanted = DiskConfig {
+            path: record.path.clone(),
+            size_bytes: shape.size_bytes,
+            tier: if shape.is_hdd { Kind::Hdd } else { Kind::Ssd },
+        };
+        let file = file.ok().flatten().filter(|file| file.serial == serial);
+        self.tiers
+            .add(Arc::new(Disk::new(identity, wanted, file, self.config)));
+    }
+
+    /// The first releases recorded no size for a swap file from the settings.
+    fn shape_of(&self, record: &DiskRecord) -> Option<DiskShape> {
+        let given = || {
+            let given = self
+                .config
+                .swap_spaces()
+                .find(|disk| disk.path == record.path)?;
+            Some((given.size_bytes, given.is_hdd))
+        };
+        let found = || Some((fs::metadata(&record.path).ok()?.len(), false));
+        let guess = || {
+            given()
+                .or_else(found)
+                .map(|(size_bytes, is_hdd)| DiskShape { size_bytes, is_hdd })
+        };
+        let shape = record.shape.or(record.added).or_else(guess);
+        shape.filter(|shape| SwapFile::SIZES.contains(&shape.size_bytes))
+    }
+
+    /// A remote that is down may come back, but a wrong password stays wrong.
+    fn open_given_remote(&self, url: &RemoteUrl) -> Result<(), Error> {
+        let is_unchanged = |record: &RemoteRecord| {
+            record.address == url.to_string()
+                && record.url.as_ref().is_none_or(|old| old == url.expose())
+        };
+        if !self.known.remotes.iter().any(is_unchanged)
+            && let Some(error) = Remote::check(url).err().filter(is_denial)
+        {
+            return Err(cannot_use(url, &error));
+        }
+        let remote = self.tiers.new_remote(url, Origin::Settings, self.known)?;
+        self.tiers.add(remote);
+        Ok(())
+    }
+
+    fn open_known_remote(&self, record: &RemoteRecord) -> Result<(), Error> {
+        if self.tiers.get(TierId::Remote(record.id)).is_none() {
+            let url = record.url.clone().or(record.added.clone());
+            let url = url.unwrap_or_else(|| format!("redis://{}", record.address));
+            let origin = origin_of(record.added.is_some());
+            let remote =
+                self.tiers
+                    .new_remote(&url.parse().map_err(Error::Host)?, origin, self.known)?;
+            self.tiers.add(remote);
+        }
+        Ok(())
+    }
+
+    /// A page may go only to a tier that the next daemon will know.
+    fn record(&self) -> Result<(), Error> {
+        let Err(error) = self.tiers.save(self.state) else {
+            return Ok(());
+        };
+        let mut list = self.tiers.list.write();
+        let count = list.len();
+        // With no table at all, the numbers are the guess that the next daemon makes too.
+        if *self.known != TierTable::EMPTY {
+            list.retain(|tier| match tier.info().id {
+                TierId::Disk(id) => self.known.disks.iter().any(|record| record.id == id),
+                TierId::Remote(id) => self.known.remotes.iter().any(|record| record.id == id),
+                TierId::Pool => true,
+            });
+        }
+        if self.do_guests_wait && list.len() == count {
+            return Ok(());
+        }
+        self.go_on(Err(Error::Host(format!(
+            "no new tier can be used: {error}"
+        ))))
+    }
+
+    /// A new file that cannot be claimed is left out. A known one can still be read.
+    fn claim(&self, disk: &Disk) -> Result<(), Error> {
+        let Ok(file) = disk.file() else {
+            return Ok(());
+        };
+        let (state_dir, holds_nothing) = (
+            self.state.path().to_owned(),
+            !self.do_guests_wait || file.is_fresh,
+        );
+        let is_new = file.is_fresh;
+        let claimed = self.in_time(&disk.path, move || {
+            if holds_nothing {
+                file.reset()?;
+            }
+            file.claim(&state_dir)
+        });
+        claimed.inspect_err(|_| {
+            if is_new {
+                self.tiers
+                    .list
+                    .write()
+                    .retain(|other| other.info().id != disk.info().id);
+            }
+        })
+    }
+}
+
+fn origin_of(is_added: bool) -> Origin {
+    if is_added {
+        Origin::Added
+    } else {
+        Origin::Leftover
+    }
+}
+
+/// Running VMs may have pages anywhere in the file that the last daemon had, and only in that one.
+fn keep_as_it_was(file: &mut SwapFile, record: &DiskRecord) -> Result<(), Error> {
+    if !file.is_at(&record.path) && SwapFile::serial_at(&record.path) == Some(file.serial) {
+        return Err(is_a_copy(&file.path, &record.path));
+    }
+    let (path, found) = (&file.path, file.found_file_bytes());
+    let recorded = record.shape.map(|shape| shape.size_bytes);
+    if found
+        .zip(recorded)
+        .is_some_and(|(found, recorded)| found < recorded)
+    {
+        let cause =
+            format!("{path:?} has been cut short, so a VM that needs a lost page will be stopped");
+        let finding = Finding::error("swap_truncated", cause, "find what cut it");
+        finding.about(record.id.0).lasting(NOTICE).raise();
+    }
+    if let Some(before) = recorded
+        .or(found)
+        .filter(|before| *before > file.size_bytes)
+    {
+        let cause = format!(
+            "{path:?} keeps its size of {}, since running VMs may have pages anywhere in it",
+            format_bytes(before)
+        );
+        let remedy = "restart the daemon while no VM runs, or drain the file and add it again";
+        let finding = Finding::warning("setting", cause, remedy).about(record.id.0);
+        finding.lasting(UNTIL_CLEARED).raise();
+        file.size_bytes = before;
+    }
+    Ok(())
+}
+
+impl Tiers {
+    /// Sets aside all space that may hold the pages of a VM whose page map cannot be read. Returns false,
+    /// and sets nothing aside, if that would leave the other VMs none on some disk.
+    pub fn set_aside_unknown_space(&self) -> bool {
+        let set_aside = |disk: &Arc<Disk>| {
+            let parts = disk.file().ok()?.written_parts()?;
+            let mut log = disk.log.lock();
+            parts.into_iter().for_each(|part| log.set_aside(part));
+            (!log.is_full()).then_some(())
+        };
+        let is_done = self.disks().all(|disk| set_aside(&disk).is_some());
+        if !is_done {
+            self.disks()
+                .for_each(|disk| disk.log.lock().end_setting_aside());
+        }
+        is_done
+    }
+
+    /// Every page map that can be read has been, so the logs know which space is free.
+    pub fn end_restoring(&self) {
+        self.disks().for_each(|disk| disk.end_restoring());
+    }
+
+    pub fn is_restoring(&self) -> bool {
+        self.disks().any(|disk| disk.is_restoring())
+    }
+
+    /// Lets go of what nobody needs, once every running VM's pages are accounted for: space that was set
+    /// aside, files that are missing, and tiers that the settings no longer give. `serials` lists the VMs.
+    pub fn drop_unneeded(&self, state: &StateDir, serials: impl Fn() -> Vec<u64>) {
+        // The record is saved again at the next check.
+        let remove = |tier: &dyn Tier| drop(self.remove(tier.info().id, state));
+        for disk in self.disks() {
+            let is_stray = disk.info().origin == Origin::Leftover || disk.file().is_err();
+            if is_stray && disk.close_if_empty() {
+                remove(&*disk);
+            } else {
+                disk.log.lock().end_setting_aside();
+            }
+        }
+        for remote in self.remotes() {
+            if remote.info().origin == Origin::Leftover && remote.status().used_bytes == 0 {
+                serials()
+                    .into_iter()
+                    .for_each(|serial| remote.purge(serial, &[Role::Primary]));
+                remove(&*remote);
+                remote.remove_dead_keys_soon();
+            }
+        }
+    }
+}

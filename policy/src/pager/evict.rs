@@ -1,0 +1,243 @@
+//! The evictor's steps: choose, write-protect, check for pins, store, publish and punch.
+//!
+//! Write protection stops the CPU and any new pin for writing, but not a device that has the page
+//! already. So a victim may leave only if the kernel found it free after it was protected.
+
+use std::collections::HashSet;
+use std::mem;
+
+use super::{Guard, PageMap, PageState, Pager};
+use crate::locality::{Disks, Layout};
+use crate::replacement::Arrival;
+use crate::{Page, Tier, Time};
+
+/// How many victims are chosen in one call, and so under one hold of the lock.
+const CHOOSE_STEP_PAGES: usize = 512;
+
+/// What the kernel says of a page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// Nothing holds it.
+    Free,
+    /// Something holds it, or it was among too many that are held.
+    Pinned,
+    /// The kernel may have skipped it.
+    Unknown,
+}
+
+/// The next step of a batch of victims.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Eviction {
+    /// Call [`Pager::choose_victims`].
+    Choose(Victims),
+    /// Write-protect [`Victims::to_protect`], and call [`Victims::handle_protected`].
+    Protect(Victims),
+    /// Ask the kernel about [`Victims::ascending`], and call [`Pager::handle_verdicts`].
+    CheckPins(Victims),
+    /// Pass each page to [`Pager::handle_stored`] or [`Pager::spare`]. Both lists may be empty.
+    Store {
+        /// Victims whose stored copies are still good.
+        clean: Vec<Page>,
+        /// Victims that need a write, in the order in which they were chosen.
+        dirty: Vec<Page>,
+    },
+}
+
+/// Pages on their way out.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Victims {
+    /// In the order in which they were chosen.
+    pages: Vec<Page>,
+    unprotected: Vec<Page>,
+    /// How many pages should leave, and how many have been looked for.
+    wanted: usize,
+    sought: usize,
+    /// How many pinned pages were taken up again, if that is where these come from.
+    retried: Option<usize>,
+}
+
+impl Victims {
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.pages.is_empty()
+    }
+
+    /// Those that are not write-protected yet, in ascending order.
+    pub fn to_protect(&self) -> Vec<Page> {
+        sorted(self.unprotected.clone())
+    }
+
+    /// They are all write-protected now.
+    pub fn handle_protected(mut self) -> Eviction {
+        // A page that the guest wrote to between two steps of choosing may have been chosen twice.
+        let mut seen = HashSet::with_capacity(self.pages.len());
+        self.pages.retain(|page| seen.insert(*page));
+        Eviction::CheckPins(self)
+    }
+
+    /// All of them, in ascending order.
+    pub fn ascending(&self) -> Vec<Page> {
+        sorted(self.pages.clone())
+    }
+}
+
+fn sorted(mut pages: Vec<Page>) -> Vec<Page> {
+    pages.sort_unstable();
+    pages
+}
+
+impl Eviction {
+    /// Begins to evict up to `count` pages.
+    pub fn new(count: usize) -> Self {
+        Self::Choose(Victims {
+            wanted: count,
+            ..Victims::default()
+        })
+    }
+}
+
+impl<M: PageMap> Pager<M> {
+    /// Begins to evict up to `count` pages that were pinned, if it is time to try them again.
+    ///
+    /// It must end before another batch begins, since a page that it finds free could be written to,
+    /// pinned and chosen again.
+    pub fn retry_pinned(&mut self, count: usize, now: Time) -> Option<Eviction> {
+        let mut pages = self.pinned.poll_retry(now)?;
+        let retried = Some(pages.len());
+        pages.retain(|page| self.is_victim(*page));
+        Some(Eviction::CheckPins(Victims {
+            pages,
+            wanted: count,
+            retried,
+            ..Victims::default()
+        }))
+    }
+
+    /// When pinned pages are to be tried again.
+    pub fn next_retry(&self) -> Option<Time> {
+        self.pinned.next_retry()
+    }
+
+    /// Lets the pinned victims stay, since nothing may be evicted for now.
+    pub fn spare_pinned(&mut self, now: Time) {
+        let pinned = self.pinned.take_all();
+        self.spare(pinned, now);
+    }
+
+    /// Adds some victims to a batch.
+    pub fn choose_victims(&mut self, mut victims: Victims, now: Time) -> Eviction {
+        let count = (victims.wanted - victims.sought).min(CHOOSE_STEP_PAGES);
+        if count == 0 || self.is_held() {
+            return Eviction::Protect(victims);
+        }
+        let mut picked = Vec::new();
+        self.replacement.pick_victims(count, now, &mut picked);
+        if picked.is_empty() && victims.is_empty() {
+            self.set_reclaim(0);
+        }
+        for page in picked {
+            // A clean page has been protected ever since it came in.
+            let is_clean = self.pages.has_entry(page);
+            if !self.pages.choose(page) {
+                self.replacement
+                    .admit(page, Arrival::Rescued, is_clean, now);
+                continue;
+            }
+            self.pinned.remove(page);
+            victims.pages.push(page);
+            if !is_clean && self.has(Guard::ProtectVictims) {
+                victims.unprotected.push(page);
+            }
+        }
+        victims.sought += count;
+        match victims.sought < victims.wanted {
+            true => Eviction::Choose(victims),
+            false => Eviction::Protect(victims),
+        }
+    }
+
+    /// Takes a verdict on each of [`Victims::ascending`]. Pinned pages are set aside for a retry, and
+    /// those that the kernel may have skipped stay resident.
+    pub fn handle_verdicts(
+        &mut self,
+        victims: Victims,
+        verdicts: &[Verdict],
+        disks: Option<Disks>,
+        now: Time,
+    ) -> Eviction {
+        assert_eq!(verdicts.len(), victims.pages.len());
+        let (mut pinned, mut staying) = (Vec::new(), Vec::new());
+        for (page, verdict) in victims.ascending().into_iter().zip(verdicts) {
+            match verdict {
+                Verdict::Pinned if self.has(Guard::PinCheck) => pinned.push(page),
+                Verdict::Unknown => staying.push(page),
+                Verdict::Pinned | Verdict::Free => {}
+            }
+        }
+        let mut free = victims.pages;
+        free.retain(|page| {
+            pinned.binary_search(page).is_err() && staying.binary_search(page).is_err()
+        });
+        self.pinned.set_aside(pinned, victims.retried, now);
+        staying.extend(free.drain(victims.wanted.min(free.len())..));
+        self.spare(staying, now);
+        free.retain(|page| self.is_victim(*page));
+        let is_in_place = |page: &Page| match self.map().tier(*page) {
+            Some(Tier::Ssd) => !disks.is_some_and(|it| self.locality.belongs_on_hdd(*page, it)),
+            tier => tier.is_some(),
+        };
+        let (clean, dirty) = free.into_iter().partition(is_in_place);
+        Eviction::Store { clean, dirty }
+    }
+
+    /// Splits pages between SSD and hard disk, and orders them for each log.
+    pub fn arrange(&mut self, pages: &[Page], disks: Option<Disks>, now: Time) -> Layout {
+        let mut layout = Layout::default();
+        self.locality.arrange(pages, now, disks, &mut layout);
+        layout
+    }
+
+    /// Whether a page on hard disk is read out of sequence, and so should be on flash.
+    pub fn belongs_on_ssd(&self, page: Page) -> bool {
+        self.locality.belongs_on_ssd(page)
+    }
+
+    /// Publishes a victim's `new` entry, or keeps its old one. If this returns true, punch the page
+    /// and call [`Self::handle_punched`].
+    ///
+    /// A page that was written or discarded meanwhile is no victim any more, so `new` is freed.
+    pub fn handle_stored(&mut self, page: Page, new: Option<M::Entry>, now: Time) -> bool {
+        if self.is_victim(page) && !self.is_held() && self.pages.begin_punch(page, new) {
+            self.counts.clean_evicted_pages += u64::from(new.is_none());
+            return true;
+        }
+        new.inspect(|entry| self.pages.map.free(page, *entry));
+        self.spare([page], now);
+        false
+    }
+
+    /// The pages are holes now. Returns the pages whose waiters must be woken.
+    pub fn handle_punched(&mut self, pages: &[Page]) -> Vec<Page> {
+        pages.iter().for_each(|page| self.pages.finish_punch(*page));
+        self.count_evictions(pages.len() as u64);
+        let mut waiters = mem::take(&mut self.punch_waiters);
+        waiters.retain(|_| self.has(Guard::WakeAfterPunch));
+        waiters
+    }
+
+    /// Lets those of `pages` stay resident that are still victims.
+    pub fn spare(&mut self, pages: impl IntoIterator<Item = Page>, now: Time) {
+        for page in pages {
+            if self.is_victim(page) {
+                self.pages.spare(page);
+                let is_clean = self.pages.has_entry(page);
+                self.replacement
+                    .admit(page, Arrival::Rescued, is_clean, now);
+            }
+        }
+    }
+
+    fn is_victim(&self, page: Page) -> bool {
+        self.state(page) == PageState::Victim
+    }
+}

@@ -1,0 +1,268 @@
+//! How much a VM may keep resident: its grant from the budget, when eviction runs, and when faults
+//! wait for it.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::{Fault, Pace, PageMap, Pager};
+use crate::budget::{Grant, PendingGrant, Qos, Report};
+use crate::watermarks::{HEADROOM_DIVISOR, Watermarks};
+use crate::{Class, Time, VmId};
+
+/// What a guest may keep beside its pinned pages, even if those alone fill its limit.
+const UNPINNED_PAGES: u64 = 512;
+
+/// What a VM may use while it waits for others to give up the RAM that it has been granted.
+const STARTING_PAGES: u64 = 256;
+
+#[derive(Debug)]
+pub struct Limits {
+    marks: Watermarks,
+    /// The class that it is treated as.
+    class: Class,
+    grant: Grant,
+    min_pages: u64,
+    /// The size of its pool when it got its grant, if the host has a budget.
+    pool_pages_at_grant: Option<u64>,
+    /// What the operator still wants evicted.
+    reclaim_pages: u64,
+    is_held: bool,
+    is_write_blocked: bool,
+    /// Faults that found no room, and when the last of them was served regardless.
+    paced: VecDeque<Fault>,
+    last_forced: Time,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            marks: Watermarks::default(),
+            class: Class::BestEffort,
+            grant: Grant {
+                resident_pages: 0,
+                pool_pages: 0,
+                hdd_share: 1.0,
+                stall_ratio: 0.0,
+            },
+            min_pages: 0,
+            pool_pages_at_grant: None,
+            reclaim_pages: 0,
+            is_held: false,
+            is_write_blocked: false,
+            paced: VecDeque::new(),
+            last_forced: Time::default(),
+        }
+    }
+}
+
+impl Limits {
+    pub fn pace(&mut self, fault: Fault, now: Time) {
+        if self.paced.is_empty() {
+            self.last_forced = now;
+        }
+        self.paced.push_back(fault);
+    }
+
+    pub fn reset(&mut self) {
+        self.paced.clear();
+        self.is_write_blocked = false;
+    }
+}
+
+impl<M: PageMap> Pager<M> {
+    /// What the budget needs to know of the VM.
+    pub fn report(&self, id: VmId, qos: Qos, size_pages: u64, now: Time) -> Report {
+        Report {
+            id,
+            qos,
+            held: self.is_held(),
+            size_pages,
+            resident_pages: self.resident_pages(),
+            pool_pages: self.map().pool_pages(),
+            hdd_pages: self.evicted_pages().hdd,
+            cold_pages: self.replacement.cold_pages(now),
+            stalled: Duration::from_nanos(self.counts.stalled_ns),
+        }
+    }
+
+    /// Takes the budget's answer to `report`, all but a rise in its resident pages.
+    pub fn take_grant(
+        &mut self,
+        report: &Report,
+        mut grant: Grant,
+        has_budget: bool,
+        now: Time,
+    ) -> PendingGrant {
+        let (limits, granted) = (&mut self.limits, grant.resident_pages);
+        if !report.held {
+            let certain = report.qos.min_pages.max(STARTING_PAGES);
+            grant.resident_pages = granted.min(limits.grant.resident_pages.max(certain));
+        }
+        limits.grant = grant;
+        limits.pool_pages_at_grant = has_budget.then_some(report.pool_pages);
+        limits.min_pages = report.qos.min_pages;
+        if self.options.priority {
+            limits.class = report.qos.class;
+        }
+        self.set_watermarks(report);
+        // Nobody should wait for RAM that will not be given up.
+        let is_stuck = report.held || self.limits.is_write_blocked || self.is_stalled(now);
+        let reach = self
+            .limits
+            .marks
+            .reach_pages()
+            .saturating_sub(self.pinned_pages());
+        let kept = grant.resident_pages;
+        PendingGrant {
+            class: self.class(),
+            taken_pages: if is_stuck { kept } else { kept.max(reach) },
+            owed_pages: granted - kept,
+        }
+    }
+
+    /// Adds to what [`Self::take_grant`] gave it.
+    pub fn raise_grant(&mut self, report: &Report, pages: u64) {
+        self.limits.grant.resident_pages += pages;
+        self.set_watermarks(report);
+    }
+
+    /// What it has been granted.
+    pub fn grant(&self) -> Grant {
+        self.limits.grant
+    }
+
+    /// The class that it is treated as.
+    pub fn class(&self) -> Class {
+        self.limits.class
+    }
+
+    /// Sets the cost of storing a page over the cost of faulting one in.
+    pub fn set_write_cost(&mut self, ratio: f64) {
+        self.replacement.set_write_cost(ratio);
+    }
+
+    /// No page of a held VM leaves, and none that comes in keeps its copy.
+    pub fn set_held(&mut self, is_held: bool) {
+        self.limits.is_held = is_held;
+    }
+
+    /// Whether it must stay resident.
+    pub fn is_held(&self) -> bool {
+        self.limits.is_held
+    }
+
+    /// While victims cannot be stored, faults do not wait for room.
+    pub fn set_write_blocked(&mut self, is_blocked: bool) {
+        self.limits.is_write_blocked = is_blocked;
+    }
+
+    /// Asks for this many pages to be evicted, whatever the limit and the grant.
+    pub fn set_reclaim(&mut self, pages: u64) {
+        self.limits.reclaim_pages = pages.min(self.resident_pages());
+    }
+
+    /// What is left of [`Self::set_reclaim`].
+    pub fn reclaim_pages(&self) -> u64 {
+        self.limits.reclaim_pages
+    }
+
+    /// Victims that stay because they are pinned.
+    pub fn pinned_pages(&self) -> u64 {
+        self.pinned.count()
+    }
+
+    /// How many pages should be evicted now.
+    pub fn excess(&self) -> u64 {
+        if self.is_held() {
+            return 0;
+        }
+        let spare = self.resident_pages().saturating_sub(self.limits.min_pages);
+        self.pressure().max(self.limits.reclaim_pages.min(spare))
+    }
+
+    /// How many pages to evict at a time.
+    pub fn batch_pages(&self) -> u64 {
+        self.limits.marks.batch_pages()
+    }
+
+    /// Whether a whole batch should be evicted.
+    pub fn needs_evictor(&self) -> bool {
+        self.excess() >= self.batch_pages()
+    }
+
+    /// How far it could grow beyond a grant of its present size before its faults wait.
+    pub fn headroom_pages(&self) -> u64 {
+        (self.resident_pages() / HEADROOM_DIVISOR).min(self.limits.marks.reserve_pages())
+    }
+
+    /// Whether faults wait for room.
+    pub fn wants_room(&self) -> bool {
+        !self.limits.paced.is_empty()
+    }
+
+    /// Whether they have waited for so long, with nothing evicted, that they are let through.
+    pub fn is_stalled(&self, now: Time) -> bool {
+        self.limits.marks.has_throttle_expired(now)
+    }
+
+    /// The next of the faults that wait for room, once there is some or it has waited its turn.
+    pub fn poll_paced(&mut self, now: Time) -> Pace {
+        if self.wants_room() && self.room() == 0 {
+            let charged = self.charged_pages();
+            let due = self.limits.last_forced + self.limits.marks.pause(charged, now);
+            if now < due {
+                return Pace::Until(due);
+            }
+            self.limits.last_forced = now;
+        }
+        self.limits
+            .paced
+            .pop_front()
+            .map_or(Pace::Idle, Pace::Serve)
+    }
+
+    /// How many pages one fault may bring in.
+    pub(super) fn room(&mut self) -> u64 {
+        let charged = self.charged_pages();
+        if self.is_held() || self.limits.is_write_blocked {
+            self.limits.marks.raise_ceiling(charged);
+        }
+        self.limits.marks.room(charged)
+    }
+
+    /// How many pages the limit and the budget want out.
+    pub(super) fn pressure(&self) -> u64 {
+        self.limits.marks.excess(self.charged_pages())
+    }
+
+    pub(super) fn count_evictions(&mut self, pages: u64) {
+        let charged = self.charged_pages();
+        self.counts.evicted_pages += pages;
+        self.limits.reclaim_pages = self.limits.reclaim_pages.saturating_sub(pages);
+        self.limits.marks.limit_refill(pages);
+        self.limits.marks.handle_eviction(charged);
+    }
+
+    /// What counts against its grant. The budget learns of its pool's growth only at the next tick.
+    fn charged_pages(&self) -> u64 {
+        let resident = self.resident_pages();
+        let growth = self
+            .limits
+            .pool_pages_at_grant
+            .map_or(0, |before| self.map().pool_pages().saturating_sub(before));
+        resident + growth.min(resident.saturating_sub(self.limits.min_pages) / 2)
+    }
+
+    fn set_watermarks(&mut self, report: &Report) {
+        let qos = &report.qos;
+        // A limit that the whole guest fits under needs no headroom.
+        let limit = qos.limit_pages.filter(|limit| *limit < report.size_pages);
+        let least = match self.pinned_pages() {
+            0 => qos.min_pages,
+            pinned => qos.min_pages.max(pinned + UNPINNED_PAGES),
+        };
+        let (granted, charged) = (self.limits.grant.resident_pages, self.charged_pages());
+        self.limits.marks.set_hdd_pages(report.hdd_pages);
+        self.limits.marks.set_target(granted, limit, least, charged);
+    }
+}

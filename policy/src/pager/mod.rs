@@ -1,0 +1,223 @@
+//! One VM's pager: the state of each page, and the steps of a fault, an eviction and a discard.
+//!
+//! The daemon, the simulator and the model checker all drive this code. A driver reports an event,
+//! gets the next step, carries that out, and reports again.
+//!
+//! Two threads may share a pager behind a lock: one serves faults and discards, and one evicts. The
+//! pager takes a page into a state that belongs to one of them before it asks for a system call, so
+//! the call needs no lock. The other thread leaves such a page alone.
+
+mod evict;
+mod fault;
+mod limits;
+#[cfg(test)]
+mod model;
+mod pages;
+mod pinned;
+mod unprotect;
+
+use std::time::Duration;
+
+use ebb_protocol::control::{ByTier, Counts};
+
+pub use self::evict::{Eviction, Verdict, Victims};
+pub use self::fault::{
+    Access, Action, Fault, Install, Load, MAX_ZERO_PAGES, Pace, Response, TRIGGER_TIMEOUT,
+};
+use self::limits::Limits;
+use self::pages::Pages;
+pub use self::pages::{PageMap, PageState};
+pub use self::pinned::MAX_RETRY_PAGES;
+use self::pinned::Pinned;
+pub use self::unprotect::UnprotectAhead;
+use crate::locality::{Locality, Prefetch, Techniques};
+use crate::replacement::{Arrival, Kind, Replacement, Warmth};
+use crate::{Page, PageRange, Tier, Time};
+
+/// Which techniques a pager uses.
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// How victims are chosen.
+    pub replacement: Kind,
+    /// Prefetch and placement.
+    pub locality: Techniques,
+    /// Whether an LC VM is treated better than a BE one.
+    pub priority: bool,
+}
+
+/// A step without which a guest would see a wrong byte or hang. The model checker takes each out in
+/// turn, to prove that it would notice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Guard {
+    ProtectVictims,
+    ProtectCleanPages,
+    PinCheck,
+    CancelLoads,
+    WakeAfterPunch,
+    WakeAfterDiscard,
+    WakeAfterRestart,
+}
+
+/// Decides what happens to each page of one VM.
+#[derive(Debug)]
+pub struct Pager<M> {
+    options: Options,
+    pages: Pages<M>,
+    replacement: Replacement,
+    locality: Locality,
+    prefetch: Prefetch,
+    unprotect_ahead: UnprotectAhead,
+    limits: Limits,
+    pinned: Pinned,
+    /// Pages that faulted while they were being punched.
+    punch_waiters: Vec<Page>,
+    counts: Counts,
+    #[cfg(test)]
+    missing_guard: Option<Guard>,
+}
+
+impl<M: PageMap> Pager<M> {
+    /// Every page starts as absent.
+    pub fn new(map: M, options: Options) -> Self {
+        Self {
+            options,
+            pages: Pages::new(map),
+            replacement: Replacement::new(options.replacement),
+            locality: Locality::new(options.locality),
+            prefetch: Prefetch::default(),
+            unprotect_ahead: UnprotectAhead::default(),
+            limits: Limits::default(),
+            pinned: Pinned::default(),
+            punch_waiters: Vec::new(),
+            counts: Counts::default(),
+            #[cfg(test)]
+            missing_guard: None,
+        }
+    }
+
+    /// Starts over from the pages that are `present` in guest memory, which win over their entries.
+    /// Entries outside `regions` are dropped. No step may be under way.
+    ///
+    /// The action wakes every thread that was left waiting, so that it faults again.
+    pub fn handle_restart(
+        &mut self,
+        present: &[PageRange],
+        regions: &[PageRange],
+        now: Time,
+    ) -> Option<Action> {
+        self.pages.reset(regions);
+        self.replacement = Replacement::new(self.options.replacement);
+        for page in present.iter().flat_map(|range| range.pages()) {
+            self.pages.begin_load(page);
+            self.finish_load(page, Arrival::FirstTouch, false, now);
+        }
+        self.punch_waiters.clear();
+        self.pinned = Pinned::default();
+        self.limits.reset();
+        self.has(Guard::WakeAfterRestart)
+            .then_some(Action::ClearProtection(PageRange::new(Page(0), u32::MAX)))
+    }
+
+    /// A copy of the record at `old` has been written to `new`. Returns whether that is now the
+    /// page's entry. If the entry has changed meanwhile, or is being read, the copy is freed instead.
+    pub fn handle_moved(&mut self, page: Page, old: M::Entry, new: M::Entry) -> bool {
+        let has_moved = self.map().entry(page) == Some(old)
+            && self.state(page) != PageState::Loading
+            && self.edit_entry(page, |map| map.insert(page, new));
+        if !has_moved {
+            self.pages.map.free(page, new);
+        }
+        has_moved
+    }
+
+    /// Changes which tier serves `page`, as when it gains or loses a replica.
+    pub fn edit_entry<T>(&mut self, page: Page, edit: impl FnOnce(&mut M) -> T) -> T {
+        self.pages.edit_entry(page, edit)
+    }
+
+    /// Where the stored copies are.
+    pub fn map(&self) -> &M {
+        &self.pages.map
+    }
+
+    /// For upkeep that changes no entry. [`Self::edit_entry`] is for the rest.
+    pub fn map_mut(&mut self) -> &mut M {
+        &mut self.pages.map
+    }
+
+    /// Where a page is in its life.
+    pub fn state(&self, page: Page) -> PageState {
+        self.pages.state(page)
+    }
+
+    /// The tier that a fault on the page would read.
+    pub fn evicted_to(&self, page: Page) -> Option<Tier> {
+        self.pages.evicted_to(page)
+    }
+
+    /// Whether the page is a hole that reads as zeros.
+    pub fn is_untouched(&self, page: Page) -> bool {
+        self.pages.is_untouched(page)
+    }
+
+    /// What the samples say of a resident page.
+    pub fn warmth(&self, page: Page) -> Warmth {
+        self.replacement.warmth(page)
+    }
+
+    /// Pages that are in guest memory, or on their way in.
+    pub fn resident_pages(&self) -> u64 {
+        self.pages.resident_count()
+    }
+
+    /// Absent pages that have stored copies, by the tier that serves them.
+    pub fn evicted_pages(&self) -> ByTier {
+        self.pages.evicted_counts()
+    }
+
+    /// Whether guest memory alone holds all of the guest's data, and will go on doing so.
+    pub fn is_whole(&self) -> bool {
+        self.pages.is_whole()
+    }
+
+    /// The running totals.
+    pub fn counts(&self) -> Counts {
+        self.counts
+    }
+
+    /// Adds to the time that the guest has waited for pages.
+    pub fn count_stall(&mut self, lost: Duration) {
+        self.counts.stalled_ns += u64::try_from(lost.as_nanos()).unwrap_or(0);
+    }
+
+    /// Adds to the cost of pin checks.
+    pub fn count_pin_check(&mut self, pages: usize, took: Duration) {
+        self.counts.pin_checked_pages += pages as u64;
+        self.counts.pin_check_ns += u64::try_from(took.as_nanos()).unwrap_or(0);
+    }
+
+    /// The next range whose use should be sampled, if one is due.
+    pub fn poll_sample(&mut self, now: Time) -> Option<PageRange> {
+        (!self.is_held()).then(|| self.replacement.poll_sample(now))?
+    }
+
+    /// Takes in which pages of a polled `range` were touched since its previous sample.
+    pub fn handle_sample(&mut self, range: PageRange, touched: &[bool], now: Time) {
+        self.replacement.handle_sample(range, touched, now);
+    }
+
+    fn finish_load(&mut self, page: Page, arrival: Arrival, is_clean: bool, now: Time) {
+        self.pages.finish_load(page, is_clean);
+        self.replacement.admit(page, arrival, is_clean, now);
+    }
+
+    #[cfg(not(test))]
+    fn has(&self, _: Guard) -> bool {
+        true
+    }
+
+    #[cfg(test)]
+    fn has(&self, guard: Guard) -> bool {
+        self.missing_guard != Some(guard)
+    }
+}

@@ -1,0 +1,241 @@
+//! A page's states, and the transitions between them. `docs/internals/architecture.md` draws them.
+
+use ebb_protocol::control::ByTier;
+
+use crate::{Page, PageRange, PageTable, Tier};
+
+/// Where a page is in its life.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum PageState {
+    /// A hole in guest memory. It is stored if it has an entry, and zero otherwise.
+    #[default]
+    Absent,
+    /// The fault thread is bringing it in. Its entry stays where it is.
+    Loading,
+    /// Resident and write-protected, with an entry that is still good.
+    Clean,
+    /// The fault thread is lifting its write protection.
+    Unprotecting,
+    /// Resident, with no entry.
+    Dirty,
+    /// Chosen by the evictor and write-protected. A write takes it back.
+    Victim,
+    /// Stored, and the evictor is punching it out.
+    Punching,
+}
+
+impl PageState {
+    /// Whether it is resident, and no system call is under way on it that a write must wait for.
+    pub fn is_settled(self) -> bool {
+        matches!(self, Self::Clean | Self::Dirty | Self::Victim)
+    }
+}
+
+/// Says where each page's stored copy is. No method may wait for a device.
+pub trait PageMap {
+    /// Locates one stored copy.
+    type Entry: Copy + PartialEq;
+
+    /// The page's entry, if it has one.
+    fn entry(&self, page: Page) -> Option<Self::Entry>;
+
+    /// The tier that serves the page, if it has an entry.
+    fn tier(&self, page: Page) -> Option<Tier>;
+
+    /// Sets the page's entry in one step, and frees the old one. Returns false if there is no room.
+    fn insert(&mut self, page: Page, entry: Self::Entry) -> bool;
+
+    /// Clears and frees the page's entry, if it has one.
+    fn remove(&mut self, page: Page);
+
+    /// Frees a stored copy that did not become the page's entry.
+    fn free(&mut self, page: Page, entry: Self::Entry);
+
+    /// The pages from `first` on that have entries, in order.
+    fn pages_from(&self, first: Page) -> impl Iterator<Item = Page>;
+
+    /// The RAM that the copies in the pool take, in pages.
+    fn pool_pages(&self) -> u64;
+}
+
+#[derive(Debug, Default)]
+struct Totals {
+    resident: u64,
+    punching: u64,
+    entries: u64,
+    evicted: ByTier,
+}
+
+/// Every page's state and entry. Each transition asserts the state that it starts from.
+#[derive(Debug)]
+pub struct Pages<M> {
+    pub map: M,
+    states: PageTable<PageState>,
+    totals: Totals,
+}
+
+impl<M: PageMap> Pages<M> {
+    pub fn new(map: M) -> Self {
+        let stored = Vec::from_iter(map.pages_from(Page(0)));
+        let mut pages = Self {
+            map,
+            states: PageTable::default(),
+            totals: Totals::default(),
+        };
+        stored.into_iter().for_each(|page| pages.count(page, 1));
+        pages
+    }
+
+    pub fn state(&self, page: Page) -> PageState {
+        self.states[page]
+    }
+
+    pub fn has_entry(&self, page: Page) -> bool {
+        self.map.entry(page).is_some()
+    }
+
+    pub fn evicted_to(&self, page: Page) -> Option<Tier> {
+        (self.state(page) == PageState::Absent).then(|| self.map.tier(page))?
+    }
+
+    pub fn is_untouched(&self, page: Page) -> bool {
+        self.state(page) == PageState::Absent && !self.has_entry(page)
+    }
+
+    pub fn resident_count(&self) -> u64 {
+        self.totals.resident
+    }
+
+    pub fn evicted_counts(&self) -> ByTier {
+        self.totals.evicted
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.totals.entries == 0 && self.totals.punching == 0
+    }
+
+    pub fn begin_load(&mut self, page: Page) {
+        self.step(page, PageState::Absent, PageState::Loading);
+    }
+
+    pub fn abandon_load(&mut self, page: Page) {
+        self.step(page, PageState::Loading, PageState::Absent);
+    }
+
+    pub fn finish_load(&mut self, page: Page, is_clean: bool) {
+        if is_clean {
+            self.step(page, PageState::Loading, PageState::Clean);
+        } else {
+            self.step(page, PageState::Loading, PageState::Dirty);
+            self.drop_entry(page);
+        }
+    }
+
+    /// The entry goes now, before the guest can write.
+    pub fn begin_unprotect(&mut self, page: Page) {
+        assert!(self.state(page).is_settled(), "{page:?} is busy");
+        self.step(page, self.state(page), PageState::Unprotecting);
+        self.drop_entry(page);
+    }
+
+    pub fn finish_unprotect(&mut self, page: Page) {
+        self.step(page, PageState::Unprotecting, PageState::Dirty);
+    }
+
+    /// Makes a clean or dirty page a victim. Returns whether it was either.
+    pub fn choose(&mut self, page: Page) -> bool {
+        let state = self.state(page);
+        let may_leave = matches!(state, PageState::Clean | PageState::Dirty);
+        if may_leave {
+            self.step(page, state, PageState::Victim);
+        }
+        may_leave
+    }
+
+    /// Lets a victim stay. A dirty page's protection stays until its next write.
+    pub fn spare(&mut self, page: Page) {
+        let to = match self.has_entry(page) {
+            true => PageState::Clean,
+            false => PageState::Dirty,
+        };
+        self.step(page, PageState::Victim, to);
+    }
+
+    /// Publishes a victim's `new` entry, or keeps its old one. Returns false if the map has no room.
+    pub fn begin_punch(&mut self, page: Page, new: Option<M::Entry>) -> bool {
+        if let Some(entry) = new {
+            self.drop_entry(page);
+            if !self.edit_entry(page, |map| map.insert(page, entry)) {
+                return false;
+            }
+        }
+        assert!(self.has_entry(page), "{page:?} would be lost");
+        self.step(page, PageState::Victim, PageState::Punching);
+        true
+    }
+
+    pub fn finish_punch(&mut self, page: Page) {
+        self.step(page, PageState::Punching, PageState::Absent);
+    }
+
+    /// The page's content no longer matters. A punch that is under way goes on.
+    pub fn discard(&mut self, page: Page) {
+        self.drop_entry(page);
+        if self.state(page) != PageState::Punching {
+            self.step(page, self.state(page), PageState::Absent);
+        }
+    }
+
+    /// Makes every page absent, and drops the entries that lie outside `regions`.
+    pub fn reset(&mut self, regions: &[PageRange]) {
+        let written = Vec::from_iter(self.states.written());
+        for page in written.into_iter().flat_map(PageRange::pages) {
+            self.step(page, self.state(page), PageState::Absent);
+        }
+        let is_unplugged = |page: &Page| !regions.iter().any(|region| region.contains(*page));
+        for page in Vec::from_iter(self.map.pages_from(Page(0)).filter(is_unplugged)) {
+            self.drop_entry(page);
+        }
+    }
+
+    pub fn edit_entry<T>(&mut self, page: Page, edit: impl FnOnce(&mut M) -> T) -> T {
+        self.count(page, -1);
+        let outcome = edit(&mut self.map);
+        self.count(page, 1);
+        outcome
+    }
+
+    fn drop_entry(&mut self, page: Page) {
+        if self.has_entry(page) {
+            self.edit_entry(page, |map| map.remove(page));
+        }
+    }
+
+    pub(super) fn step(&mut self, page: Page, from: PageState, to: PageState) {
+        assert_eq!(self.state(page), from, "{page:?} cannot become {to:?}");
+        if from != to {
+            self.count(page, -1);
+            self.states[page] = to;
+            self.count(page, 1);
+        }
+    }
+
+    fn count(&mut self, page: Page, by: i64) {
+        let (state, tier, totals) = (self.states[page], self.map.tier(page), &mut self.totals);
+        let add = |total: &mut u64, applies: bool| {
+            *total = total.wrapping_add_signed(by * i64::from(applies));
+        };
+        add(&mut totals.resident, state != PageState::Absent);
+        add(&mut totals.punching, state == PageState::Punching);
+        add(&mut totals.entries, tier.is_some());
+        let evicted = match tier {
+            None => return,
+            Some(Tier::Filled) => &mut totals.evicted.zero,
+            Some(Tier::Pool) => &mut totals.evicted.pool,
+            Some(Tier::Ssd) => &mut totals.evicted.ssd,
+            Some(Tier::Remote) => &mut totals.evicted.remote,
+            Some(Tier::Hdd) => &mut totals.evicted.hdd,
+        };
+        add(evicted, state == PageState::Absent);
+    }
+}
