@@ -85,13 +85,11 @@ pub fn headline(problem: &Problem) -> String {
 /// What troubles a VM, unless a problem says so. Trouble shows a moment sooner, and an older daemon
 /// lists no problems.
 pub fn unlisted_trouble<'a>(status: &Status, vm: &'a VmStatus) -> Option<&'a String> {
-    let says = |problem: &Problem, trouble: &str| {
-        let cause = trouble.split_once("; ").map_or(trouble, |(cause, _)| cause);
-        problem.vm.as_ref() == Some(&vm.name) && problem.cause.contains(cause)
-    };
-    vm.trouble
-        .as_ref()
-        .filter(|trouble| !status.problems.iter().any(|it| says(it, trouble)))
+    let is_listed = status.problems.iter().any(|problem| {
+        problem.vm.as_ref() == Some(&vm.name)
+            && matches!(problem.kind.as_str(), "cannot_evict" | "page_unreadable")
+    });
+    vm.trouble.as_ref().filter(|_| !is_listed)
 }
 
 /// Why a VM is held, what troubles it, and what of its RAM cannot leave.

@@ -75,10 +75,10 @@ impl Finding {
         }
     }
 
-    /// Ebb's errors give their remedy after a semicolon.
+    /// Ebb's errors give their remedy after their last semicolon.
     fn of_error(error: impl Display) -> Self {
         let text = format!("{error:#}");
-        let parts = text.split_once("; ");
+        let parts = text.rsplit_once("; ");
         let (fact, remedy) = parts.unwrap_or((&text, "correct that, and run `ebb doctor` again"));
         Self::fail(fact, remedy)
     }
@@ -196,14 +196,16 @@ fn pin_check(status: Option<&Status>) -> Finding {
     }
 }
 
-/// A hold that names a remedy is the fault of the host's set-up. Any other follows from the VM's own.
-fn hold(vm: &VmStatus) -> Option<Finding> {
+/// A hold for want of the pin check is the fault of the host's set-up. Any other follows from the VM's own.
+fn hold(status: &Status, vm: &VmStatus) -> Option<Finding> {
+    let reason = vm.reason.as_ref()?;
     let fact = format!(
         "{} is held: {}",
         vm.name,
-        vm.reason.as_ref()?.replace(char::is_control, " ")
+        reason.replace(char::is_control, " ")
     );
-    Some(match fact.contains("; ") {
+    let lack = status.pin_check.as_ref().and_then(|it| it.lack.as_ref());
+    Some(match lack.is_some_and(|lack| reason.ends_with(lack)) {
         true => Finding::of_error(fact),
         false => Finding::warn(fact, "leave room for all of its memory"),
     })
@@ -237,7 +239,7 @@ fn running_daemon(status: &Status) -> Vec<Finding> {
             "see the daemon's log; a full tier needs more swap space",
         ))
     });
-    let holds = status.vms.iter().filter_map(hold);
+    let holds = status.vms.iter().filter_map(|vm| hold(status, vm));
     [running]
         .into_iter()
         .chain(holds)
