@@ -42,7 +42,7 @@ impl ThreadedReads {
 
     /// Returns false, and does nothing, if the tier has no such threads.
     pub fn start(&mut self, tier: &Arc<dyn Tier>, wanted: &[Wanted], is_demand: bool) -> bool {
-        let Some(readers) = tier.readers(is_demand) else {
+        let Some(readers) = tier.readers() else {
             return false;
         };
         self.tickets += 1;
@@ -52,7 +52,7 @@ impl ThreadedReads {
         );
         let (tier, keys) = (Arc::clone(tier), Arc::clone(&self.keys));
         let (answers, wakeup) = (self.answers.0.clone(), Arc::clone(&self.wakeup));
-        readers.spawn(move || {
+        readers.spawn(is_demand, move || {
             let mut records = HashMap::new();
             let mut keep = |page, record: &[u8]| drop(records.insert(page, record.to_vec()));
             let outcome = tier.read(&keys, &addresses, &mut [0; PAGE_BYTES], &mut keep);

@@ -3,6 +3,7 @@
 pub mod disk;
 mod manifest;
 pub mod pool;
+mod readers;
 mod registry;
 pub mod remote;
 pub mod start;
@@ -17,8 +18,8 @@ use std::time::Duration;
 use ebb_policy::log::Stream;
 use ebb_policy::{Class, Page, Tier as Kind, VmId};
 use ebb_protocol::control::TierStatus;
-use rayon_core::ThreadPool;
 
+pub use self::readers::Readers;
 pub use self::registry::Tiers;
 use super::{Address, Error, Keys, Owner, Role};
 use crate::config::Config;
@@ -107,7 +108,7 @@ pub trait Tier: Any + Display + Send + Sync {
     }
 
     /// The threads that read for faults, if [`Self::read`] is too slow for the fault thread itself.
-    fn readers(&self, _is_demand: bool) -> Option<&ThreadPool> {
+    fn readers(&self) -> Option<&Readers> {
         None
     }
 

@@ -99,7 +99,6 @@ impl Remote {
     /// The same, on another thread.
     pub fn remove_dead_keys_soon(self: &Arc<Self>) {
         let remote = Arc::clone(self);
-        self.prefetch_readers
-            .spawn(move || remote.remove_dead_keys());
+        self.readers.spawn(false, move || remote.remove_dead_keys());
     }
 }

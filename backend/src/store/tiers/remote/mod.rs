@@ -13,7 +13,6 @@ use std::{fmt, io, thread};
 use ebb_policy::{Page, Tier as Kind, VmId};
 use ebb_protocol::control::TierStatus;
 use parking_lot::Mutex;
-use rayon_core::{ThreadPool, ThreadPoolBuilder};
 use redis::{Cmd, RedisResult, Value, cmd};
 
 use self::deletion::Usage;
@@ -21,7 +20,7 @@ use self::health::Health;
 pub use self::health::{Failure, is_denial};
 use self::link::Link;
 use self::value::ValueId;
-use super::{Cleaning, Info, Origin, Tier, Write};
+use super::{Cleaning, Info, Origin, Readers, Tier, Write};
 use crate::config::{Config, Node, RemoteUrl};
 use crate::format::entry::{Place, RemoteId, TierId};
 use crate::problems::Finding;
@@ -29,7 +28,7 @@ use crate::sabotage::crash_point;
 use crate::store::{Address, Error, Keys, Owner, Role};
 use crate::sys::clock::now;
 
-/// How many requests for faults may be on the network at once, and as many for prefetches.
+/// How many requests for faults may be on the network at once.
 const READERS: usize = 8;
 
 /// How often a remote is probed, and dead VMs' keys are removed.
@@ -48,9 +47,7 @@ pub struct Remote {
     pub(super) url: RemoteUrl,
     idle_links: Mutex<Vec<Link>>,
     health: Mutex<Health>,
-    /// Apart, so that a fault never queues behind a prefetch.
-    demand_readers: ThreadPool,
-    prefetch_readers: ThreadPool,
+    readers: Readers,
     usage: Mutex<HashMap<VmId, Usage>>,
     dead_keys: Mutex<Vec<String>>,
     /// Held while those are being removed.
@@ -65,18 +62,13 @@ impl Remote {
         origin: Origin,
         nodes: Vec<Node>,
     ) -> io::Result<Arc<Self>> {
-        let readers = || {
-            let pool = ThreadPoolBuilder::new().thread_name(|_| "remote".into());
-            pool.num_threads(READERS).build().map_err(io::Error::other)
-        };
         let remote = Arc::new(Self {
             info: Info::new(TierId::Remote(id), Kind::Remote, origin),
             id,
             url,
             idle_links: Mutex::default(),
             health: Mutex::new(Health::new(nodes)),
-            demand_readers: readers()?,
-            prefetch_readers: readers()?,
+            readers: Readers::new("remote", READERS)?,
             usage: Mutex::default(),
             dead_keys: Mutex::default(),
             purging: Mutex::default(),
@@ -270,8 +262,8 @@ impl Tier for Remote {
         self.health.lock().read_latency()
     }
 
-    fn readers(&self, is_demand: bool) -> Option<&ThreadPool> {
-        Some([&self.prefetch_readers, &self.demand_readers][usize::from(is_demand)])
+    fn readers(&self) -> Option<&Readers> {
+        Some(&self.readers)
     }
 
     fn findings(&self, config: &Config, has_disks: bool) -> Vec<Finding> {
