@@ -103,15 +103,7 @@ impl EmulatedHost {
         let disk = folder.path().join("disk");
         File::create(&disk)?.set_len(DISK_BYTES)?;
         let mut qemu = guest::qemu();
-        // With a thread for each emulated CPU, Linux now and then crashes as it patches its own code.
-        let in_turns = |word| {
-            if word == "tcg" {
-                "tcg,thread=single".into()
-            } else {
-                word
-            }
-        };
-        qemu.args(image.qemu_args(Accel::Tcg, 1).into_iter().map(in_turns));
+        qemu.args(guest::on_one_thread(image.qemu_args(Accel::Tcg, 1)));
         qemu.args(["-cpu", "qemu64,+svm,+npt", "-m", &memory_mib.to_string()]);
         qemu.args(hardware.split_whitespace());
         qemu.args(["-append", &format!("{KERNEL_ARGS} {kernel}")]);

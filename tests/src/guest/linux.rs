@@ -25,7 +25,12 @@ impl LinuxGuest {
     /// QEMU running `image`, emulated so that it boots anywhere. The caller adds the memory.
     pub fn qemu(image: &Image, cpus: usize) -> Command {
         let mut command = super::qemu();
-        command.args(image.qemu_args(Accel::Tcg, cpus));
+        let args = image.qemu_args(Accel::Tcg, cpus);
+        command.args(if cpus > 1 {
+            super::on_one_thread(args)
+        } else {
+            args
+        });
         command
     }
 

@@ -10,6 +10,7 @@ mod linux;
 mod qmp;
 mod vmm;
 
+use std::ffi::OsString;
 use std::process::Command;
 use std::time::{Duration, Instant};
 use std::{env, thread};
@@ -62,4 +63,12 @@ pub fn wait_for<T>(what: &str, mut poll: impl FnMut() -> Result<Option<T>>) -> R
         ensure!(Instant::now() < deadline, "gave up waiting until {what}");
         thread::sleep(Duration::from_millis(10));
     }
+}
+
+/// Has QEMU's emulated CPUs take turns. With a thread for each, Linux now and then crashes as it patches
+/// its own code.
+pub(crate) fn on_one_thread(mut args: Vec<OsString>) -> Vec<OsString> {
+    let accel = args.iter_mut().filter(|word| *word == "tcg");
+    accel.for_each(|word| word.push(",thread=single"));
+    args
 }
