@@ -13,7 +13,8 @@ pub fn hand_over(capacity_pages: u64, vms: &[PendingGrant]) -> Vec<u64> {
     distribute_free_pages(capacity_pages, vms)
 }
 
-#[deprecated(note = "use `pager::UnprotectAhead`")]
+#[deprecated(note = "pages come in writable")]
+#[expect(deprecated, reason = "its later name")]
 pub mod write_ahead {
     pub type WriteAhead = crate::pager::UnprotectAhead;
 }

@@ -113,8 +113,13 @@ impl Replacement {
     pub fn handle_write(&mut self, page: Page) {
         if self.records.get(page).is_clean() {
             self.records.update(page, Record::write);
-            self.written_share = (self.written_share + 1.0 / WRITE_WINDOW_PAGES).min(1.0);
+            self.handle_outdated_copy();
         }
+    }
+
+    /// Notes that a victim which passed for clean had been written to.
+    pub fn handle_outdated_copy(&mut self) {
+        self.written_share = (self.written_share + 1.0 / WRITE_WINDOW_PAGES).min(1.0);
     }
 
     /// Forgets a page that the guest discarded, whether or not it is resident.

@@ -131,7 +131,7 @@ impl Session {
         match action {
             Action::Wake(pages) => self.memory.wake(pages)?,
             Action::Zero(pages) => {
-                self.memory.install(pages, &ZEROS[..len_of(pages)], false)?;
+                self.memory.install(pages, &ZEROS[..len_of(pages)])?;
                 crash_point!("fault-zeroed");
             }
             Action::Unprotect(pages) => {

@@ -108,7 +108,7 @@ impl GuestMemory {
     }
 
     /// Adds or replaces a helper's mirror. Its new windows are protected throughout, since any page
-    /// may be clean or a victim.
+    /// may be a victim.
     pub fn set_mirror(&self, mirror: Mirror) -> io::Result<()> {
         let mut mirrors = self.mirrors.write();
         let is_same = |other: &Arc<Mirror>| other.process.id == mirror.process.id;
@@ -162,23 +162,15 @@ impl GuestMemory {
             .try_for_each(|mirror| read(&mirror.userfault, &|address| mirror.page_at(address)))
     }
 
-    /// Fills holes and wakes their waiters. Returns how many of the pages were no holes.
-    pub fn install(&self, pages: PageRange, content: &[u8], protect: bool) -> io::Result<usize> {
+    /// Fills holes with writable pages, and wakes their waiters. Returns how many were no holes.
+    pub fn install(&self, pages: PageRange, content: &[u8]) -> io::Result<usize> {
         // Held throughout, so that a new mirror sees the pages either absent or present.
         let mirrors = self.mirrors.read();
-        let in_mirrors = |request| {
-            mirrors
-                .iter()
-                .try_for_each(|mirror| mirror.apply(pages, request))
-        };
-        if protect {
-            in_mirrors(Userfault::protect)?;
-        }
         let mut present = 0;
         self.each_part(pages, |region, part, bytes| {
             let (start, content) = (region.window.address_of(part.start), &content[bytes]);
             in_pieces(start, content.len(), |to, piece| {
-                match self.userfault.copy(to, &content[piece], protect)? {
+                match self.userfault.copy(to, &content[piece])? {
                     Copied::Bytes(len) => Ok(len),
                     Copied::AlreadyPresent => {
                         present += 1;
@@ -187,11 +179,9 @@ impl GuestMemory {
                 }
             })
         })?;
-        in_mirrors(if protect {
-            Userfault::wake
-        } else {
-            Userfault::unprotect
-        })?;
+        for mirror in mirrors.iter() {
+            mirror.apply(pages, Userfault::unprotect)?;
+        }
         Ok(present)
     }
 

@@ -3,6 +3,7 @@
 pub mod cipher;
 pub mod codec;
 mod error;
+mod fingerprint;
 mod page_table;
 pub mod reader;
 pub mod tiers;
@@ -15,6 +16,7 @@ use ebb_protocol::plugin::Secret;
 
 use self::cipher::Cipher;
 pub use self::error::Error;
+use self::fingerprint::Fingerprinter;
 pub use self::page_table::PageTable;
 use self::tiers::remote::value::ValueCipher;
 pub use self::tiers::{Tier, Tiers};
@@ -66,6 +68,7 @@ pub struct Keys {
     cipher: Option<Cipher>,
     /// For records in remote RAM.
     values: ValueCipher,
+    pub fingerprints: Fingerprinter,
 }
 
 impl Keys {
@@ -74,6 +77,7 @@ impl Keys {
             owner,
             cipher: encrypts_disks.then(|| Cipher::new(secret)),
             values: ValueCipher::new(owner.serial, secret)?,
+            fingerprints: Fingerprinter::new()?,
         })
     }
 

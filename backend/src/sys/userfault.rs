@@ -8,7 +8,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 
 use ebb_policy::PAGE_BYTES;
 use ebb_policy::pager::Access;
-use linux_raw_sys::general::{UFFDIO_COPY_MODE_WP, uffdio_copy};
+use linux_raw_sys::general::uffdio_copy;
 use linux_raw_sys::ioctl::UFFDIO_COPY;
 use userfaultfd::{Event, EventBuffer, FaultKind, ReadWrite, Uffd};
 
@@ -79,17 +79,13 @@ impl Userfault {
             .unwrap_or(0)
     }
 
-    /// Puts whole pages into holes. The crate's own `copy` cannot protect them, and misreports `EAGAIN`.
-    pub fn copy(&self, to: VmmAddress, pages: &[u8], protect: bool) -> io::Result<Copied> {
+    /// Puts whole pages into holes. The crate's own `copy` misreports `EAGAIN`.
+    pub fn copy(&self, to: VmmAddress, pages: &[u8]) -> io::Result<Copied> {
         let mut request = uffdio_copy {
             dst: to.0,
             src: pages.as_ptr() as u64,
             len: pages.len() as u64,
-            mode: if protect {
-                UFFDIO_COPY_MODE_WP.into()
-            } else {
-                0
-            },
+            mode: 0,
             copy: 0,
         };
         // SAFETY: the kernel only reads `pages`, and writes to registered memory of the VMM.

@@ -9,7 +9,9 @@ use std::sync::Arc;
 
 use ebb_policy::log::Stream;
 use ebb_policy::packing::Packing;
-use ebb_policy::pager::{Access, Action, Eviction, Fault, PageMap, PageState, Response, Verdict};
+use ebb_policy::pager::{
+    Access, Action, Eviction, Fault, Loaded, PageMap, PageState, Response, Verdict,
+};
 use ebb_policy::{Class, PAGE_BYTES, Page, PageRange};
 use ebb_protocol::plugin::Secret;
 use proptest::collection::vec;
@@ -119,7 +121,7 @@ impl Subject {
                 (Change::FinishLoad { is_clean }, _) if state == PageState::Loading => {
                     let entry = self.model.loads.remove(&page).unwrap();
                     self.check_page(page, entry);
-                    self.install(page, (!is_clean).then_some(Access::Write));
+                    self.install(page, is_clean);
                 }
                 (Change::FailLoad, _) if self.model.loads.remove(&page).is_some() => {
                     self.vm.pager_for_test().handle_read_error(page)
@@ -162,17 +164,20 @@ impl Subject {
         }
     }
 
-    fn install(&mut self, page: Page, access: Option<Access>) {
-        let mut pager = self.vm.pager_for_test();
-        let install = pager.handle_read(page, access);
-        pager.handle_installed(install, now());
+    fn install(&mut self, page: Page, keeps_copy: bool) {
+        let loaded = Loaded {
+            page,
+            is_awaited: true,
+            fingerprint: keeps_copy.then(|| self.keys.fingerprints.of(&self.model.content[&page])),
+        };
+        self.vm.pager_for_test().handle_loaded(loaded, now());
         self.model.resident.insert(page);
     }
 
     fn write(&mut self, page: Page, content: Vec<u8>) {
         self.model.content.insert(page, content);
         if self.vm.pager_for_test().begin_load(page) {
-            return self.install(page, Some(Access::Write));
+            return self.install(page, false);
         }
         let access = match self.model.resident.insert(page) {
             true => Access::Write,

@@ -1,4 +1,4 @@
-//! The evictor's steps: choose, write-protect, check for pins, store, publish and punch.
+//! The evictor's steps: choose, write-protect, check for pins, compare, store, publish and punch.
 //!
 //! Write protection stops the CPU and any new pin for writing, but not a device that has the page
 //! already. So a victim may leave only if the kernel found it free after it was protected.
@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 use std::mem;
 
-use super::{Guard, PageMap, PageState, Pager};
+use super::{Fingerprint, Guard, PageMap, PageState, Pager};
 use crate::locality::{Disks, Layout};
 use crate::replacement::Arrival;
 use crate::{Page, Tier, Time};
@@ -36,7 +36,8 @@ pub enum Eviction {
     CheckPins(Victims),
     /// Pass each page to [`Pager::handle_stored`] or [`Pager::spare`]. Both lists may be empty.
     Store {
-        /// Victims whose stored copies are still good.
+        /// Victims that have stored copies. Each needs a write unless [`Pager::handle_content`] says
+        /// that its copy is still good.
         clean: Vec<Page>,
         /// Victims that need a write, in the order in which they were chosen.
         dirty: Vec<Page>,
@@ -48,7 +49,7 @@ pub enum Eviction {
 pub struct Victims {
     /// In the order in which they were chosen.
     pages: Vec<Page>,
-    unprotected: Vec<Page>,
+    is_protected: bool,
     /// How many pages should leave, and how many have been looked for.
     wanted: usize,
     sought: usize,
@@ -64,7 +65,10 @@ impl Victims {
 
     /// Those that are not write-protected yet, in ascending order.
     pub fn to_protect(&self) -> Vec<Page> {
-        sorted(self.unprotected.clone())
+        match self.is_protected {
+            true => Vec::new(),
+            false => self.ascending(),
+        }
     }
 
     /// They are all write-protected now.
@@ -72,18 +76,16 @@ impl Victims {
         // A page that the guest wrote to between two steps of choosing may have been chosen twice.
         let mut seen = HashSet::with_capacity(self.pages.len());
         self.pages.retain(|page| seen.insert(*page));
+        self.is_protected = true;
         Eviction::CheckPins(self)
     }
 
     /// All of them, in ascending order.
     pub fn ascending(&self) -> Vec<Page> {
-        sorted(self.pages.clone())
+        let mut pages = self.pages.clone();
+        pages.sort_unstable();
+        pages
     }
-}
-
-fn sorted(mut pages: Vec<Page>) -> Vec<Page> {
-    pages.sort_unstable();
-    pages
 }
 
 impl Eviction {
@@ -107,6 +109,7 @@ impl<M: PageMap> Pager<M> {
         pages.retain(|page| self.is_victim(*page));
         Some(Eviction::CheckPins(Victims {
             pages,
+            is_protected: true,
             wanted: count,
             retried,
             ..Victims::default()
@@ -136,19 +139,14 @@ impl<M: PageMap> Pager<M> {
             self.set_reclaim(0);
         }
         for page in picked {
-            // A clean page has been protected ever since it came in.
-            let is_clean = self.pages.has_entry(page);
-            if !self.pages.choose(page) {
-                self.replacement
-                    .admit(page, Arrival::Rescued, is_clean, now);
-                continue;
-            }
-            self.pinned.remove(page);
-            victims.pages.push(page);
-            if !is_clean && self.has(Guard::ProtectVictims) {
-                victims.unprotected.push(page);
+            if self.pages.choose(page) {
+                self.pinned.remove(page);
+                victims.pages.push(page);
+            } else {
+                self.readmit(page, now);
             }
         }
+        victims.is_protected = !self.has(Guard::ProtectVictims);
         victims.sought += count;
         match victims.sought < victims.wanted {
             true => Eviction::Choose(victims),
@@ -188,6 +186,21 @@ impl<M: PageMap> Pager<M> {
         };
         let (clean, dirty) = free.into_iter().partition(is_in_place);
         Eviction::Store { clean, dirty }
+    }
+
+    /// Takes the fingerprint of a victim, as read after the pin check. Returns whether its stored copy is
+    /// still good. If not, that is dropped.
+    pub fn handle_content(&mut self, page: Page, fingerprint: Fingerprint) -> bool {
+        if !self.is_victim(page) {
+            return false;
+        }
+        let is_unchanged =
+            self.pages.fingerprint(page) == Some(fingerprint) || !self.has(Guard::CompareContent);
+        if !is_unchanged {
+            self.pages.drop_entry(page);
+            self.replacement.handle_outdated_copy();
+        }
+        is_unchanged
     }
 
     /// Splits pages between SSD and hard disk, and orders them for each log.
@@ -230,11 +243,15 @@ impl<M: PageMap> Pager<M> {
         for page in pages {
             if self.is_victim(page) {
                 self.pages.spare(page);
-                let is_clean = self.pages.has_entry(page);
-                self.replacement
-                    .admit(page, Arrival::Rescued, is_clean, now);
+                self.readmit(page, now);
             }
         }
+    }
+
+    fn readmit(&mut self, page: Page, now: Time) {
+        let is_clean = self.pages.has_entry(page);
+        self.replacement
+            .admit(page, Arrival::Rescued, is_clean, now);
     }
 
     fn is_victim(&self, page: Page) -> bool {

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use super::{Guard, PageMap, PageState, Pager};
+use super::{Fingerprint, Guard, PageMap, PageState, Pager};
 use crate::replacement::Arrival;
 use crate::{Page, PageRange, Tier, Time};
 
@@ -72,7 +72,7 @@ pub enum Action {
     Punch(PageRange),
 }
 
-/// Pages to read. Each is loading, and ends in [`Pager::handle_read`] or [`Pager::handle_read_error`].
+/// Pages to read. Each is loading, and ends in [`Pager::handle_loaded`] or [`Pager::handle_read_error`].
 #[derive(Debug)]
 pub struct Load {
     /// The faulting page, unless it was loading already.
@@ -83,15 +83,15 @@ pub struct Load {
     pub trigger: Option<Page>,
 }
 
-/// Copy a page that has been read into guest memory, and then call [`Pager::handle_installed`].
+/// A page that has been read, verified, and copied into guest memory writable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Install {
+pub struct Loaded {
     /// Which page.
     pub page: Page,
-    /// Whether it must be write-protected from the start.
-    pub protect: bool,
-    keeps_copy: bool,
-    is_awaited: bool,
+    /// Whether a fault waited for it.
+    pub is_awaited: bool,
+    /// Of what was copied in. Without one the page does not keep its stored copy.
+    pub fingerprint: Option<Fingerprint>,
 }
 
 /// What to do about the faults that wait for room.
@@ -146,11 +146,7 @@ impl<M: PageMap> Pager<M> {
             (PageState::Absent | PageState::Loading, _) => {
                 return Response::Load(self.load(page, now));
             }
-            (_, Access::WriteProtected) => {
-                let is_clean = |page| self.pages.state(page) == PageState::Clean;
-                let pages = self.unprotect_ahead.handle_write(page, is_clean);
-                self.unprotect(pages, now)
-            }
+            (_, Access::WriteProtected) => self.unprotect(alone, now),
             // Mostly another thread's fault on the same page was served first.
             (_, _) => Action::CheckHole(page),
         })
@@ -170,7 +166,7 @@ impl<M: PageMap> Pager<M> {
             Action::Wake(_) | Action::ClearProtection(_) => {}
             Action::Zero(pages) => {
                 for page in pages.pages() {
-                    self.finish_load(page, Arrival::FirstTouch, false, now);
+                    self.finish_load(page, Arrival::FirstTouch, None, now);
                 }
             }
             Action::Unprotect(pages) => {
@@ -197,21 +193,13 @@ impl<M: PageMap> Pager<M> {
         }
     }
 
-    /// A loading page has been read and verified. `access` is that of the fault that waits for it.
-    ///
-    /// It keeps its copy if that is on a device where it belongs, and nobody is about to write to it.
-    pub fn handle_read(&self, page: Page, access: Option<Access>) -> Install {
-        let keeps_copy = match self.map().tier(page) {
-            _ if self.is_held() || access.is_some_and(|access| access != Access::Read) => false,
+    /// Whether a loading page would keep its copy, which it does if that is on a device where it belongs.
+    pub fn keeps_copy(&self, page: Page) -> bool {
+        match self.map().tier(page) {
+            _ if self.is_held() => false,
             Some(Tier::Ssd | Tier::Remote) => true,
             Some(Tier::Hdd) => !self.belongs_on_ssd(page),
             _ => false,
-        };
-        Install {
-            page,
-            protect: keeps_copy && self.has(Guard::ProtectCleanPages),
-            keeps_copy,
-            is_awaited: access.is_some(),
         }
     }
 
@@ -221,13 +209,14 @@ impl<M: PageMap> Pager<M> {
     }
 
     /// The page is in guest memory.
-    pub fn handle_installed(&mut self, install: Install, now: Time) {
-        let arrival = match install.is_awaited {
+    pub fn handle_loaded(&mut self, loaded: Loaded, now: Time) {
+        let arrival = match loaded.is_awaited {
             true => Arrival::Fault,
             false => Arrival::Prefetch,
         };
+        let copy = loaded.fingerprint.filter(|_| self.keeps_copy(loaded.page));
         self.counts.loaded_pages += 1;
-        self.finish_load(install.page, arrival, install.keeps_copy, now);
+        self.finish_load(loaded.page, arrival, copy, now);
     }
 
     /// Begins to load a page that no fault has asked for. Returns whether it was evicted.

@@ -7,29 +7,34 @@
 //! pager takes a page into a state that belongs to one of them before it asks for a system call, so
 //! the call needs no lock. The other thread leaves such a page alone.
 
+mod blocks;
+mod deprecated;
 mod evict;
 mod fault;
+mod fingerprints;
 mod limits;
 #[cfg(test)]
 mod model;
 mod pages;
 mod pinned;
-mod unprotect;
 
 use std::time::Duration;
 
 use ebb_protocol::control::{ByTier, Counts};
 
+pub use self::blocks::Block;
+#[expect(deprecated, reason = "their old path")]
+pub use self::deprecated::{Install, UnprotectAhead};
 pub use self::evict::{Eviction, Verdict, Victims};
 pub use self::fault::{
-    Access, Action, Fault, Install, Load, MAX_ZERO_PAGES, Pace, Response, TRIGGER_TIMEOUT,
+    Access, Action, Fault, Load, Loaded, MAX_ZERO_PAGES, Pace, Response, TRIGGER_TIMEOUT,
 };
+pub use self::fingerprints::Fingerprint;
 use self::limits::Limits;
 use self::pages::Pages;
 pub use self::pages::{PageMap, PageState};
 pub use self::pinned::MAX_RETRY_PAGES;
 use self::pinned::Pinned;
-pub use self::unprotect::UnprotectAhead;
 use crate::locality::{Locality, Prefetch, Techniques};
 use crate::replacement::{Arrival, Kind, Replacement, Warmth};
 use crate::{Page, PageRange, Tier, Time};
@@ -50,7 +55,7 @@ pub struct Options {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Guard {
     ProtectVictims,
-    ProtectCleanPages,
+    CompareContent,
     PinCheck,
     CancelLoads,
     WakeAfterPunch,
@@ -66,7 +71,6 @@ pub struct Pager<M> {
     replacement: Replacement,
     locality: Locality,
     prefetch: Prefetch,
-    unprotect_ahead: UnprotectAhead,
     limits: Limits,
     pinned: Pinned,
     /// Pages that faulted while they were being punched.
@@ -85,7 +89,6 @@ impl<M: PageMap> Pager<M> {
             replacement: Replacement::new(options.replacement),
             locality: Locality::new(options.locality),
             prefetch: Prefetch::default(),
-            unprotect_ahead: UnprotectAhead::default(),
             limits: Limits::default(),
             pinned: Pinned::default(),
             punch_waiters: Vec::new(),
@@ -109,7 +112,7 @@ impl<M: PageMap> Pager<M> {
         self.replacement = Replacement::new(self.options.replacement);
         for page in present.iter().flat_map(|range| range.pages()) {
             self.pages.begin_load(page);
-            self.finish_load(page, Arrival::FirstTouch, false, now);
+            self.finish_load(page, Arrival::FirstTouch, None, now);
         }
         self.punch_waiters.clear();
         self.pinned = Pinned::default();
@@ -128,6 +131,24 @@ impl<M: PageMap> Pager<M> {
             self.pages.map.free(page, new);
         }
         has_moved
+    }
+
+    /// Drops the stored copy of a resident page, which may be out of date and so is not worth moving.
+    /// Returns whether it did.
+    pub fn drop_copy(&mut self, page: Page) -> bool {
+        let is_clean = self.state(page) == PageState::Clean;
+        if is_clean {
+            self.pages.drop_copy(page);
+            self.replacement.handle_write(page);
+        }
+        is_clean
+    }
+
+    /// Drops up to `count` such copies, to make room for victims. Returns how many.
+    pub fn drop_copies(&mut self, count: usize) -> usize {
+        let mut pages = Vec::from_iter(self.pages.with_copies().take(count));
+        pages.retain(|page| self.drop_copy(*page));
+        pages.len()
     }
 
     /// Changes which tier serves `page`, as when it gains or loses a replica.
@@ -206,9 +227,9 @@ impl<M: PageMap> Pager<M> {
         self.replacement.handle_sample(range, touched, now);
     }
 
-    fn finish_load(&mut self, page: Page, arrival: Arrival, is_clean: bool, now: Time) {
-        self.pages.finish_load(page, is_clean);
-        self.replacement.admit(page, arrival, is_clean, now);
+    fn finish_load(&mut self, page: Page, arrival: Arrival, copy: Option<Fingerprint>, now: Time) {
+        self.pages.finish_load(page, copy);
+        self.replacement.admit(page, arrival, copy.is_some(), now);
     }
 
     #[cfg(not(test))]

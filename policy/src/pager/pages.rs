@@ -2,6 +2,7 @@
 
 use ebb_protocol::control::ByTier;
 
+use super::fingerprints::{Fingerprint, Fingerprints};
 use crate::{Page, PageRange, PageTable, Tier};
 
 /// Where a page is in its life.
@@ -12,7 +13,7 @@ pub enum PageState {
     Absent,
     /// The fault thread is bringing it in. Its entry stays where it is.
     Loading,
-    /// Resident and write-protected, with an entry that is still good.
+    /// Resident, with an entry that was good when it came in. The guest may have written to it since.
     Clean,
     /// The fault thread is lifting its write protection.
     Unprotecting,
@@ -71,6 +72,7 @@ struct Totals {
 pub struct Pages<M> {
     pub map: M,
     states: PageTable<PageState>,
+    pub(super) fingerprints: Fingerprints,
     totals: Totals,
 }
 
@@ -80,6 +82,7 @@ impl<M: PageMap> Pages<M> {
         let mut pages = Self {
             map,
             states: PageTable::default(),
+            fingerprints: Fingerprints::default(),
             totals: Totals::default(),
         };
         stored.into_iter().for_each(|page| pages.count(page, 1));
@@ -122,13 +125,29 @@ impl<M: PageMap> Pages<M> {
         self.step(page, PageState::Loading, PageState::Absent);
     }
 
-    pub fn finish_load(&mut self, page: Page, is_clean: bool) {
-        if is_clean {
+    /// The page keeps its entry if `copy` says what that holds.
+    pub fn finish_load(&mut self, page: Page, copy: Option<Fingerprint>) {
+        if let Some(fingerprint) = copy {
             self.step(page, PageState::Loading, PageState::Clean);
+            self.fingerprints.insert(page, fingerprint);
         } else {
             self.step(page, PageState::Loading, PageState::Dirty);
             self.drop_entry(page);
         }
+    }
+
+    /// What a resident page's copy holds.
+    pub fn fingerprint(&self, page: Page) -> Option<Fingerprint> {
+        self.fingerprints.get(page)
+    }
+
+    pub fn with_copies(&self) -> impl Iterator<Item = Page> {
+        self.fingerprints.pages()
+    }
+
+    pub fn drop_copy(&mut self, page: Page) {
+        self.step(page, PageState::Clean, PageState::Dirty);
+        self.drop_entry(page);
     }
 
     /// The entry goes now, before the guest can write.
@@ -152,7 +171,7 @@ impl<M: PageMap> Pages<M> {
         may_leave
     }
 
-    /// Lets a victim stay. A dirty page's protection stays until its next write.
+    /// Lets a victim stay. Its protection stays until its next write.
     pub fn spare(&mut self, page: Page) {
         let to = match self.has_entry(page) {
             true => PageState::Clean,
@@ -170,6 +189,7 @@ impl<M: PageMap> Pages<M> {
             }
         }
         assert!(self.has_entry(page), "{page:?} would be lost");
+        self.fingerprints.remove(page);
         self.step(page, PageState::Victim, PageState::Punching);
         true
     }
@@ -192,6 +212,7 @@ impl<M: PageMap> Pages<M> {
         for page in written.into_iter().flat_map(PageRange::pages) {
             self.step(page, self.state(page), PageState::Absent);
         }
+        self.fingerprints = Fingerprints::default();
         let is_unplugged = |page: &Page| !regions.iter().any(|region| region.contains(*page));
         for page in Vec::from_iter(self.map.pages_from(Page(0)).filter(is_unplugged)) {
             self.drop_entry(page);
@@ -205,8 +226,9 @@ impl<M: PageMap> Pages<M> {
         outcome
     }
 
-    fn drop_entry(&mut self, page: Page) {
+    pub fn drop_entry(&mut self, page: Page) {
         if self.has_entry(page) {
+            self.fingerprints.remove(page);
             self.edit_entry(page, |map| map.remove(page));
         }
     }

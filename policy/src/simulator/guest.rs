@@ -12,8 +12,8 @@ use super::{GroupReport, Scenario, Technique};
 use crate::budget::{self, Grant, Qos};
 use crate::locality::{Disks, Techniques};
 use crate::pager::{
-    self, Action, Eviction, Fault, Load, Options, Pace, PageMap, PageState, Pager, Response,
-    TRIGGER_TIMEOUT, Verdict,
+    self, Action, Eviction, Fault, Fingerprint, Load, Loaded, Options, Pace, PageMap, PageState,
+    Pager, Response, TRIGGER_TIMEOUT, Verdict,
 };
 use crate::replacement::Kind;
 use crate::{Class, Page, PageRange, PageTable, Tier, Time, VmId};
@@ -50,6 +50,8 @@ pub struct Guest {
     pager: Pager<Copies>,
     storage: Shared,
     mappings: PageTable<Mapping>,
+    /// Whether each page has been written to since it came in, which stands for its content.
+    is_written: PageTable<bool>,
     /// When each loading page is ready, and when it is installed unless a fault asks for it.
     loads: HashMap<Page, (Time, Time)>,
     installs: BTreeSet<(Time, Page)>,
@@ -88,6 +90,7 @@ impl Guest {
             pager: Pager::new(Copies(id, storage.clone()), options),
             storage: storage.clone(),
             mappings: PageTable::default(),
+            is_written: PageTable::default(),
             loads: HashMap::new(),
             installs: BTreeSet::new(),
             next_sample: Time(0),
@@ -103,13 +106,11 @@ impl Guest {
             PageState::Absent | PageState::Loading => {
                 self.fault(page, kinds[usize::from(access.is_write)], now)
             }
-            PageState::Clean if access.is_write => {
-                self.fault(page, pager::Access::WriteProtected, now)
-            }
             _ if self.mappings[page] == Mapping::Unmapped => now + RETOUCH,
             _ => now,
         };
         self.mappings[page] = Mapping::Mapped;
+        self.is_written[page] |= access.is_write;
         self.report.count_access(access.pause + (end - now));
         end
     }
@@ -148,7 +149,7 @@ impl Guest {
     fn catch_up(&mut self, now: Time) {
         self.storage.borrow_mut().set_time(now);
         while let Some(&(_, page)) = self.installs.first().filter(|(due, _)| *due <= now) {
-            self.install(page, None, now);
+            self.install(page, false, now);
             self.mappings[page] = Mapping::Prefetched;
         }
         if now >= self.next_sample {
@@ -227,16 +228,25 @@ impl Guest {
             }
         }
         self.report.prefetched += load.prefetch.len() as u64;
-        self.install(fault.page, Some(fault.access), now)
+        self.install(fault.page, true, now)
     }
 
     /// Gives the time at which the page is ready.
-    fn install(&mut self, page: Page, access: Option<pager::Access>, now: Time) -> Time {
+    fn install(&mut self, page: Page, is_awaited: bool, now: Time) -> Time {
         let (ready, due) = self.loads.remove(&page).expect("the page is loading");
         self.installs.remove(&(due, page));
-        let install = self.pager.handle_read(page, access);
-        self.pager.handle_installed(install, now);
+        self.is_written[page] = false;
+        let loaded = Loaded {
+            page,
+            is_awaited,
+            fingerprint: Some(self.fingerprint(page)),
+        };
+        self.pager.handle_loaded(loaded, now);
         ready
+    }
+
+    fn fingerprint(&self, page: Page) -> Fingerprint {
+        Fingerprint([self.is_written[page].into(); 16])
     }
 
     /// Evicts in batches until fewer than `pages` are in excess, or nothing more can leave.
@@ -255,7 +265,7 @@ impl Guest {
     /// Nothing pins a page here.
     fn evict_batch(&mut self, count: usize, now: Time) {
         let mut step = Eviction::new(count);
-        let (clean, dirty) = loop {
+        let (clean, mut dirty) = loop {
             step = match step {
                 Eviction::Choose(victims) => self.pager.choose_victims(victims, now),
                 Eviction::Protect(victims) => victims.handle_protected(),
@@ -267,9 +277,12 @@ impl Guest {
                 Eviction::Store { clean, dirty } => break (clean, dirty),
             };
         };
-        clean
-            .into_iter()
-            .for_each(|page| self.punch(page, None, now));
+        for page in clean {
+            match self.pager.handle_content(page, self.fingerprint(page)) {
+                true => self.punch(page, None, now),
+                false => dirty.push(page),
+            }
+        }
         let unstored = match self.uses_pool {
             true => self.put_in_pool(&dirty, now),
             false => self.write_out(&dirty, now),

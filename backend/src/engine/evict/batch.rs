@@ -12,6 +12,7 @@ use crate::config::Codec;
 use crate::engine::session::Session;
 use crate::format::entry::{Entry, Place};
 use crate::guest::region::len_of;
+use crate::sabotage::is_taken_out;
 use crate::store::codec::{self, Coder};
 use crate::store::tiers::{SCRATCH_BYTES, Write};
 use crate::store::{Address, Keys, PageTable, Role, Tier};
@@ -64,6 +65,28 @@ impl Batch {
             scratch: Buffer::new(SCRATCH_BYTES),
             coder: Coder::default(),
         }
+    }
+
+    /// Splits victims that have stored copies into those whose copies are still good, and the others.
+    pub fn compare(
+        &mut self,
+        session: &Session,
+        victims: &[Page],
+    ) -> io::Result<(Vec<Page>, Vec<Page>)> {
+        let mut found = Vec::with_capacity(victims.len());
+        for run in victims.chunks(READ_PAGES).flat_map(PageRange::runs) {
+            session.memory.read(run, &mut self.scratch[..len_of(run)])?;
+            let contents = self.scratch[..len_of(run)].chunks(PAGE_BYTES);
+            found.extend(contents.map(|content| session.keys.fingerprints.of(content)));
+        }
+        let (mut pager, mut unchanged, mut changed) = (session.vm.pager(), Vec::new(), Vec::new());
+        for (&page, fingerprint) in victims.iter().zip(found) {
+            match is_taken_out!("compare") || pager.handle_content(page, fingerprint) {
+                true => unchanged.push(page),
+                false => changed.push(page),
+            }
+        }
+        Ok((unchanged, changed))
     }
 
     /// Fills it with the records of `victims`. A same-filled one needs none, and is passed to `filled`.

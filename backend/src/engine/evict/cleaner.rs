@@ -45,10 +45,10 @@ impl<'a> Cleaner<'a> {
         Ok(has_moved)
     }
 
-    /// Returns whether any record moved.
+    /// Returns whether any record moved or went.
     fn clean(&self, tier: &dyn Tier, worker: &mut WriteBack<'_>) -> io::Result<bool> {
         let vm = &self.session.vm;
-        let (pages, must_spill) = match tier.clean(vm.tiers.owner)? {
+        let (mut pages, must_spill) = match tier.clean(vm.tiers.owner)? {
             // A held VM's pool is about to be emptied.
             _ if tier.info().kind == Kind::Pool && vm.pager().is_held() => return Ok(false),
             Cleaning::Compact(pages) => (pages, false),
@@ -61,6 +61,9 @@ impl<'a> Cleaner<'a> {
                 return Ok(false);
             }
         };
+        let (mut pager, listed) = (vm.pager(), pages.len());
+        pages.retain(|page| !pager.drop_copy(*page));
+        drop(pager);
         let records = worker.batch.fetch(self.session, &pages, PageTable::primary);
         crash_point!("move-read");
         let count = records.len();
@@ -68,7 +71,7 @@ impl<'a> Cleaner<'a> {
             true => worker.store_outside_pool(records)?,
             false => worker.store_in(tier, Stream::Survivor, records)?,
         };
-        Ok(left.len() < count)
+        Ok(left.len() < count || pages.len() < listed)
     }
 
     /// No write of this thread is under way. Returns whether the search got further.

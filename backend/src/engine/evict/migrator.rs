@@ -111,7 +111,7 @@ impl<'a> Migrator<'a> {
             if must_leave(pager.map().replica(page)) {
                 pager.edit_entry(page, |table| table.set_replica(page, None));
             }
-            must_leave(pager.map().primary(page)).then_some(page)
+            (must_leave(pager.map().primary(page)) && !pager.drop_copy(page)).then_some(page)
         });
         let records = self.fetch(worker, &pages);
         let count = records.len();

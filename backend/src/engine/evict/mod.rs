@@ -19,6 +19,7 @@ use std::time::Duration;
 use ebb_policy::pager::Eviction;
 use ebb_policy::{Page, PageRange, Tier, Time};
 
+use self::batch::MAX_RECORDS;
 use self::cleaner::Cleaner;
 use self::migrator::Migrator;
 use self::pins::PinChecker;
@@ -26,6 +27,7 @@ use self::write_back::WriteBack;
 use super::Error;
 use super::session::Session;
 use crate::sabotage::crash_point;
+use crate::store;
 use crate::sys::clock::now;
 use crate::sys::parallel::in_parallel;
 
@@ -45,7 +47,7 @@ const RESTORING_WAIT: Duration = Duration::from_millis(500);
 /// A smaller batch is not worth starting a thread for.
 const MIN_SHARED_BATCH_PAGES: u64 = 512;
 
-/// Victims that are protected and not pinned: those whose copies are good, and those that need a write.
+/// Victims that are protected and not pinned: those that have stored copies, and the others.
 type Ready = (Vec<Page>, Vec<Page>);
 
 pub struct Evictor<'a> {
@@ -112,6 +114,8 @@ impl<'a> Evictor<'a> {
         };
         self.last_batch = now();
         let evicted_before = vm.counts().evicted_pages;
+        let (clean, changed) = self.worker.batch.compare(self.session, &clean)?;
+        dirty.extend(changed);
         let no_room = self.reserve_entries(&mut dirty).err();
         crash_point!("evict-checked");
         publish::punch(
@@ -220,6 +224,11 @@ impl<'a> Evictor<'a> {
 
     /// `error` is why some victims had to stay.
     fn handle_outcome(&mut self, error: Option<Error>, has_evicted: bool) {
+        // Copies of resident pages may be all that fills the tiers.
+        let is_full = matches!(error, Some(Error::Store(store::Error::Full)));
+        if is_full && self.session.vm.pager().drop_copies(MAX_RECORDS) > 0 {
+            return;
+        }
         let mut disks = self.session.vm.tiers.shared.disks();
         let awaits_cleaning = error.is_some() && disks.any(|disk| disk.owner_to_clean().is_some());
         let is_stuck = error.is_some() && !has_evicted;

@@ -1,13 +1,15 @@
 //! Puts the pages that have been read into the guest.
 
 use std::io;
+use std::mem;
 
-use ebb_policy::pager::{Install, PageMap, TRIGGER_TIMEOUT};
+use ebb_policy::pager::{Loaded, PageMap, TRIGGER_TIMEOUT};
 use ebb_policy::{PAGE_BYTES, Page, PageRange, Time};
 
 use super::retries::Retries;
 use super::waits::Waits;
 use crate::engine::session::Session;
+use crate::guest::region::len_of;
 use crate::problems::Finding;
 use crate::sabotage::crash_point;
 use crate::store::Error;
@@ -86,22 +88,13 @@ impl<'a> Installer<'a> {
 
     /// Installs the staged pages, in runs.
     fn flush(&mut self, waits: &mut Waits) -> io::Result<()> {
-        let vm = &self.session.vm;
-        let pager = vm.pager();
-        let plan = |page| pager.handle_read(page, waits.access(page));
-        let installs: Vec<Install> = self.staged.drain(..).map(plan).collect();
-        drop(pager);
-
+        let Session {
+            vm, memory, keys, ..
+        } = self.session;
         let mut content = &self.staging[..];
-        for run in installs.chunk_by(|a, b| a.page.0 + 1 == b.page.0 && a.protect == b.protect) {
-            let (start, end) = (run[0].page, Page(run[run.len() - 1].page.0 + 1));
-            let (bytes, rest) = content.split_at(run.len() * PAGE_BYTES);
-            if self
-                .session
-                .memory
-                .install(PageRange { start, end }, bytes, run[0].protect)?
-                > 0
-            {
+        for run in PageRange::runs(&self.staged) {
+            let (bytes, rest) = content.split_at(len_of(run));
+            if memory.install(run, bytes)? > 0 {
                 self.session.stop_vm(
                     "something else maps its memory, and has put zeros over an evicted page",
                 )?;
@@ -110,14 +103,23 @@ impl<'a> Installer<'a> {
         }
         crash_point!("fault-installed");
 
+        // The guest runs again by now, so it does not wait for the hashing.
         let (mut pager, now) = (vm.pager(), now());
-        for install @ Install { page, .. } in installs {
+        for (at, page) in mem::take(&mut self.staged).into_iter().enumerate() {
+            let content = &self.staging[at * PAGE_BYTES..][..PAGE_BYTES];
+            let loaded = Loaded {
+                page,
+                is_awaited: waits.find(page).is_some(),
+                fingerprint: pager
+                    .keeps_copy(page)
+                    .then(|| keys.fingerprints.of(content)),
+            };
             if let Some(fault) = waits.find(page)
                 && let Some(tier) = pager.map().tier(page)
             {
                 vm.monitor().finish_wait(fault, pager.class(), tier, now);
             }
-            pager.handle_installed(install, now);
+            pager.handle_loaded(loaded, now);
             waits.remove(PageRange::new(page, 1));
             if !self.retries.is_empty() {
                 self.retries.remove(page);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ebb_policy::pager::{Access, Fault};
+use ebb_policy::pager::Fault;
 use ebb_policy::{Page, PageRange, Time};
 
 use crate::engine::vm::Vm;
@@ -27,25 +27,14 @@ impl Waits {
         if self.since.is_none() {
             (self.since, self.unseen) = (Some(now), UNSEEN_COST);
         }
-        match self
-            .faults
-            .iter_mut()
-            .find(|known| known.page == fault.page)
-        {
-            Some(known) if known.access == Access::Read => known.access = fault.access,
-            Some(_) => {}
-            None => self.faults.push(fault),
+        if self.find(fault.page).is_none() {
+            self.faults.push(fault);
         }
     }
 
     /// The first fault that waits for `page`.
     pub fn find(&self, page: Page) -> Option<&Fault> {
         self.faults.iter().find(|fault| fault.page == page)
-    }
-
-    /// How `page` is waited for, if it is.
-    pub fn access(&self, page: Page) -> Option<Access> {
-        self.find(page).map(|fault| fault.access)
     }
 
     pub fn remove(&mut self, pages: PageRange) {

@@ -8,7 +8,7 @@ mod world;
 use std::collections::{HashSet, VecDeque};
 
 use self::world::{Content, PAGE, STEPS, World};
-use super::{Eviction, Guard, Options, PageMap, PageState, Pager, Pinned};
+use super::{Eviction, Fingerprint, Guard, Options, PageMap, PageState, Pager, Pinned};
 use crate::locality::Techniques;
 use crate::replacement::{Arrival, Kind};
 use crate::{Page, Tier, Time};
@@ -53,6 +53,7 @@ impl PageMap for Stored {
 struct Snapshot {
     state: PageState,
     entry: Option<Content>,
+    fingerprint: Option<Fingerprint>,
     has_punch_waiter: bool,
     is_pinned: bool,
 }
@@ -62,6 +63,7 @@ impl Snapshot {
         Self {
             state: pager.state(PAGE),
             entry: pager.map().0,
+            fingerprint: pager.pages.fingerprint(PAGE),
             has_punch_waiter: !pager.punch_waiters.is_empty(),
             is_pinned: pager.next_retry().is_some(),
         }
@@ -71,6 +73,10 @@ impl Snapshot {
         use PageState::{Clean, Dirty, Unprotecting};
         pager.pages.step(PAGE, pager.state(PAGE), self.state);
         pager.edit_entry(PAGE, |map| map.0 = self.entry);
+        pager.pages.fingerprints = Default::default();
+        if let Some(fingerprint) = self.fingerprint {
+            pager.pages.fingerprints.insert(PAGE, fingerprint);
+        }
         pager.punch_waiters = Vec::from_iter(self.has_punch_waiter.then_some(PAGE));
         pager.pinned = Pinned::default();
         let pinned = Vec::from_iter(self.is_pinned.then_some(PAGE));
@@ -129,7 +135,7 @@ fn no_interleaving_gives_a_wrong_byte_or_a_hang() {
 fn the_search_fails_without_any_one_guard() {
     for (guard, flaw) in [
         (Guard::ProtectVictims, "a wrong byte"),
-        (Guard::ProtectCleanPages, "a wrong byte"),
+        (Guard::CompareContent, "a wrong byte"),
         (Guard::PinCheck, "a wrong byte"),
         (Guard::CancelLoads, "a wrong byte"),
         (Guard::WakeAfterPunch, "a hang"),

@@ -5,7 +5,8 @@ use std::mem;
 
 use super::Stored;
 use crate::pager::{
-    Access, Action, Eviction, Fault, Guard, Install, PageMap, PageState, Response, Verdict,
+    Access, Action, Eviction, Fault, Fingerprint, Guard, Loaded, PageMap, PageState, Response,
+    Verdict,
 };
 use crate::{Page, PageRange, Time};
 
@@ -43,8 +44,8 @@ enum FaultThread {
     Run(Action),
     ReportHole,
     Report(Action),
-    Copy(Install, Content),
-    ReportCopy(Install),
+    Copy(Content),
+    ReportCopy(Content),
     Restart,
 }
 
@@ -55,6 +56,7 @@ enum Evictor {
     Idle,
     Run(Eviction),
     ReportPins(Eviction, bool),
+    ReportContent(Content),
     Publish(Option<Content>),
     Punch,
     ReportPunch,
@@ -96,16 +98,20 @@ pub const STEPS: [Step; 19] = [
     |world, _| world.read_stale_fault(Access::Write),
     |world, _| world.read_stale_fault(Access::WriteProtected),
     World::prefetch,
-    |world, pager| world.finish_read(pager, Access::Read),
-    |world, pager| world.finish_read(pager, Access::Write),
+    |world, _| world.finish_read(),
     World::begin_discard,
     World::serve,
     |world, _| world.begin_eviction(Evictor::Run(Eviction::new(1))),
     |world, pager| world.begin_eviction(Evictor::Run(pager.retry_pinned(1, Time(u64::MAX))?)),
     |world, pager| world.begin_eviction(Evictor::Move(pager.map().0?)),
+    |world, pager| only_if(world.is_evictor_idle() && pager.drop_copy(PAGE)),
     World::evict,
     |world, _| world.crash(),
 ];
+
+fn fingerprint(content: Content) -> Fingerprint {
+    Fingerprint([content; 16])
+}
 
 fn only_if(condition: bool) -> Option<()> {
     condition.then_some(())
@@ -158,9 +164,9 @@ impl World {
             .for_each(|dma| dma.is_page_punched = true);
     }
 
-    fn copy(&mut self, content: Content, is_protected: bool) {
+    fn copy(&mut self, content: Content) {
         if self.memfd.is_none() {
-            (self.memfd, self.is_protected) = (Some(content), is_protected);
+            (self.memfd, self.is_protected) = (Some(content), false);
         }
         self.wake();
     }
@@ -212,10 +218,9 @@ impl World {
         Some(())
     }
 
-    fn finish_read(&mut self, pager: &Pager, access: Access) -> Option<()> {
+    fn finish_read(&mut self) -> Option<()> {
         only_if(self.fault_thread == FaultThread::Idle)?;
-        let install = pager.handle_read(PAGE, Some(access));
-        self.fault_thread = FaultThread::Copy(install, self.load.take()?);
+        self.fault_thread = FaultThread::Copy(self.load.take()?);
         Some(())
     }
 
@@ -237,16 +242,21 @@ impl World {
                 FaultThread::Report(Action::CheckHole(PAGE))
             }
             FaultThread::Report(action) => next(pager.handle_done(action, NOW)),
-            FaultThread::Copy(install, content) => {
+            FaultThread::Copy(content) => {
                 let is_shared = self.memfd.is_some() && pager.has(Guard::CancelLoads);
                 assert!(!is_shared, "the VM would be stopped for a second mapping");
-                self.copy(content, install.protect);
-                FaultThread::ReportCopy(install)
+                self.copy(content);
+                FaultThread::ReportCopy(content)
             }
-            FaultThread::ReportCopy(install) => {
+            FaultThread::ReportCopy(content) => {
                 // A load that was not cancelled would trip the pager's assertion, after the harm.
                 if pager.has(Guard::CancelLoads) || pager.state(PAGE) == PageState::Loading {
-                    pager.handle_installed(install, NOW);
+                    let loaded = Loaded {
+                        page: PAGE,
+                        is_awaited: true,
+                        fingerprint: Some(fingerprint(content)),
+                    };
+                    pager.handle_loaded(loaded, NOW);
                 }
                 FaultThread::Idle
             }
@@ -282,7 +292,7 @@ impl World {
     fn run(&mut self, action: Action) -> FaultThread {
         match action {
             Action::Wake(_) => self.wake(),
-            Action::Zero(_) => self.copy(0, false),
+            Action::Zero(_) => self.copy(0),
             Action::Unprotect(_) | Action::ClearProtection(_) => {
                 self.is_protected = false;
                 self.wake();
@@ -298,8 +308,12 @@ impl World {
 
 /// The evictor.
 impl World {
+    fn is_evictor_idle(&self) -> bool {
+        self.evictor == Evictor::Idle && !self.is_restarting
+    }
+
     fn begin_eviction(&mut self, first: Evictor) -> Option<()> {
-        only_if(self.evictor == Evictor::Idle && !self.is_restarting).map(|()| self.evictor = first)
+        only_if(self.is_evictor_idle()).map(|()| self.evictor = first)
     }
 
     fn evict(&mut self, pager: &mut Pager) -> Option<()> {
@@ -321,7 +335,16 @@ impl World {
                 Evictor::Run(pager.handle_verdicts(victims, &verdicts, None, NOW))
             }
             Evictor::Run(Eviction::Store { clean, .. }) if !clean.is_empty() => {
-                Evictor::Publish(None)
+                Evictor::ReportContent(self.memfd.unwrap_or(0))
+            }
+            Evictor::ReportContent(content) => {
+                match pager.handle_content(PAGE, fingerprint(content)) {
+                    true => Evictor::Publish(None),
+                    false => Evictor::Run(Eviction::Store {
+                        clean: Vec::new(),
+                        dirty: vec![PAGE],
+                    }),
+                }
             }
             Evictor::Run(Eviction::Store { dirty, .. }) if !dirty.is_empty() => {
                 Evictor::Publish(Some(self.memfd.unwrap_or(0)))

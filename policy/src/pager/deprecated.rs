@@ -1,16 +1,46 @@
-//! Lifts write protection ahead of a guest that rewrites clean pages in order.
-//!
-//! Prefetched pages arrive protected, so that they need not be written again if the guest only reads
-//! them. A guest that does write them would otherwise take a fault on every one.
+//! What a driver uses that knows nothing of fingerprints. Its pages keep no copies.
+#![expect(deprecated, reason = "they refer to each other")]
+#![expect(missing_docs, reason = "each note names the item to read about")]
 
-use crate::{Page, PageRange};
+use super::{Access, Loaded, PageMap, Pager};
+use crate::{Page, PageRange, Time};
+
+#[deprecated(note = "use `Loaded`")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Install {
+    pub page: Page,
+    pub protect: bool,
+    is_awaited: bool,
+}
+
+impl<M: PageMap> Pager<M> {
+    #[deprecated(note = "use `keeps_copy`")]
+    pub fn handle_read(&self, page: Page, access: Option<Access>) -> Install {
+        Install {
+            page,
+            protect: false,
+            is_awaited: access.is_some(),
+        }
+    }
+
+    #[deprecated(note = "use `handle_loaded`")]
+    pub fn handle_installed(&mut self, install: Install, now: Time) {
+        let loaded = Loaded {
+            page: install.page,
+            is_awaited: install.is_awaited,
+            fingerprint: None,
+        };
+        self.handle_loaded(loaded, now);
+    }
+}
 
 const STREAMS: usize = 8;
 const MAX_PAGES: u32 = 512;
 
-/// The latest run of writes of each stream, most recent first.
+#[deprecated(note = "pages come in writable")]
 #[derive(Debug, Default)]
 pub struct UnprotectAhead {
+    /// The latest run of writes of each stream, most recent first.
     runs: [PageRange; STREAMS],
 }
 
