@@ -123,6 +123,7 @@ enum Technique {
     DiscardMerging,
     Discards,
     Throttle,
+    HugePages,
 }
 
 impl Technique {
@@ -139,6 +140,7 @@ impl Technique {
             Self::DiscardMerging => tuning.discards = Discards::Each,
             Self::Discards => tuning.discards = Discards::Off,
             Self::Throttle => tuning.throttle = false,
+            Self::HugePages => tuning.huge_pages = false,
         }
     }
 }

@@ -24,7 +24,8 @@ fn describe(status: &Status) -> String {
         [] => String::new(),
         vms => table(
             [
-                "VM", "CLASS", "STATE", "SIZE", "LIMIT", "RESIDENT", "EVICTED", "P99", "STALL",
+                "VM", "CLASS", "STATE", "SIZE", "LIMIT", "RESIDENT", "HUGE", "EVICTED", "P99",
+                "STALL",
             ],
             vms.iter().map(vm_row),
         ),
@@ -119,6 +120,12 @@ pub fn tiers_in_use(status: &Status) -> impl Iterator<Item = (&str, &TierStatus)
         .filter(|(_, tier)| tier.capacity_bytes + tier.used_bytes > 0)
 }
 
+/// The share of its resident memory that is in huge pages.
+pub fn huge_share(vm: &VmStatus) -> String {
+    let percent = (vm.huge_bytes * 100).checked_div(vm.resident_bytes);
+    format!("{}%", percent.unwrap_or(0))
+}
+
 pub fn p99(vm: &VmStatus) -> String {
     let p99 = vm.fault_p99_ns.map(Duration::from_nanos);
     p99.map_or("-".into(), format_time)
@@ -144,7 +151,7 @@ pub fn format_time(time: Duration) -> String {
     }
 }
 
-fn vm_row(vm: &VmStatus) -> [String; 9] {
+fn vm_row(vm: &VmStatus) -> [String; 10] {
     [
         match vm.disk_socket {
             Some(_) => format!("{} (disk)", vm.name),
@@ -162,6 +169,7 @@ fn vm_row(vm: &VmStatus) -> [String; 9] {
             "none".into()
         },
         format_bytes(vm.resident_bytes),
+        huge_share(vm),
         format_bytes(vm.stored_bytes.total()),
         p99(vm),
         stall(vm),

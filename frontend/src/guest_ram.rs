@@ -280,11 +280,39 @@ impl GuestRam {
             self.share("the VMM punched a part of a page out of its memory")?;
             return Ok(());
         }
+        self.spans_in(file, offset, len)
+            .into_iter()
+            .try_for_each(|span| self.frontend.discard(span))
+    }
+
+    /// Whether the daemon has dropped all the data at these addresses, after [`Self::before_remove`].
+    /// The VMM must then punch nothing itself, since that could cut up a huge page.
+    pub fn has_removed(&self, address: u64, len: u64) -> bool {
+        let len = whole_pages(len);
+        let covered: u64 = self.table().spans_at(address, len).map(|it| it.len).sum();
+        address.is_multiple_of(PAGE_BYTES) && covered == len && !self.frontend.is_detached()
+    }
+
+    /// The same for bytes of a memfd, after [`Self::before_punch`].
+    pub fn has_punched(&self, file: BorrowedFd<'_>, offset: u64, len: u64) -> bool {
+        let size = rustix::fs::fstat(file).map_or(0, |stat| stat.st_size.cast_unsigned());
+        let covered: u64 = self
+            .spans_in(file, offset, len)
+            .iter()
+            .map(|it| it.len)
+            .sum();
+        (offset | len).is_multiple_of(PAGE_BYTES)
+            && covered == len.min(size.saturating_sub(offset))
+            && !self.frontend.is_detached()
+    }
+
+    /// The parts of the VM's memory that these bytes of a memfd cover.
+    fn spans_in(&self, file: BorrowedFd<'_>, offset: u64, len: u64) -> Vec<Span> {
         let (id, table) = (FileId::of(file), self.table());
         let regions = table.regions.iter().filter(|(own, _)| *own == id);
         regions
             .filter_map(|(_, region)| region.span_at_file_offset(offset, len))
-            .try_for_each(|span| self.frontend.discard(span))
+            .collect()
     }
 
     /// `file` is about to be passed to the process at the other end of `socket`.

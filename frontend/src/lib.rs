@@ -10,6 +10,7 @@ mod deprecated;
 mod devices;
 mod guest_ram;
 mod helper_proxy;
+mod huge_pages;
 mod link;
 mod pins;
 mod region;
@@ -19,6 +20,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 
 use ebb_protocol::plugin::{Attach, Call, Secret, Span, VERSION};
@@ -42,6 +44,15 @@ use service::{Job, Request, Service};
 pub trait Vmm: Send + 'static {
     /// Drops the page-table entries of a part of a region, and keeps the data.
     fn unmap(&self, address: u64, len: u64);
+
+    /// Makes the aligned block at `address` a huge page, unless it has a hole. Returns whether it did.
+    /// No userfaultfd has the block meanwhile, and no page leaves it.
+    fn collapse(&self, _address: u64) -> bool {
+        false
+    }
+
+    /// Tries to split the aligned block at `address`, if it is a huge page.
+    fn split(&self, _address: u64) {}
 
     /// Answers once pages may be evicted. It need not wait for I/O: the daemon asks the kernel which
     /// pages are pinned.
@@ -134,6 +145,7 @@ pub struct ResumeState {
 pub struct Frontend {
     jobs: mpsc::Sender<Job>,
     wake_fd: Arc<OwnedFd>,
+    is_detached: Arc<AtomicBool>,
     secret: Secret,
 }
 
@@ -186,6 +198,7 @@ impl Frontend {
         let frontend = Self {
             jobs,
             wake_fd: Arc::new(wake_fd.map_err(io::Error::from)?),
+            is_detached: Arc::default(),
             secret,
         };
         Service {
@@ -200,6 +213,11 @@ impl Frontend {
         }
         .start()?;
         Ok(frontend)
+    }
+
+    /// Whether the daemon has let the VM go, so that the other methods do nothing.
+    pub fn is_detached(&self) -> bool {
+        self.is_detached.load(Ordering::SeqCst)
     }
 
     /// Has the daemon page one more region.

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::io;
+use std::sync::atomic::Ordering;
 use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -229,7 +230,12 @@ impl<V: Vmm> Service<V> {
                 }
                 Ok(())
             }
-            Request::Call(call) => self.call(connection, call),
+            Request::Call(call) => {
+                if let Call::Discard(span) = call {
+                    self.split_edges(*span);
+                }
+                self.call(connection, call)
+            }
             &Request::Unpaged { bytes } => {
                 self.unpaged_bytes = bytes;
                 self.call(connection, &Call::Unpaged { bytes })
@@ -250,6 +256,11 @@ impl<V: Vmm> Service<V> {
             match connection.link.channel.receive()? {
                 Order::Done => return Ok(()),
                 Order::Refused(reason) => return Err(Error::Refused(reason)),
+                // The call may be a discard, which makes holes.
+                Order::Collapse(_) => {
+                    let answer = Call::Collapsed { is_huge: false };
+                    connection.link.channel.send(&answer)?;
+                }
                 order => self.handle_order(connection, order)?,
             }
         }
@@ -263,6 +274,14 @@ impl<V: Vmm> Service<V> {
                     parts.for_each(|(address, len)| self.vmm.unmap(address, len));
                 }
             }
+            Order::Collapse(start) => {
+                let is_huge = self.collapse(start);
+                connection.link.channel.send(&Call::Collapsed { is_huge })?;
+            }
+            Order::Split(starts) => {
+                starts.into_iter().for_each(|start| self.split(start));
+                connection.link.channel.send(&Call::Split)?;
+            }
             Order::Barrier { id } => self.vmm.barrier(BarrierAnswer {
                 id,
                 connection: connection.number,
@@ -270,7 +289,9 @@ impl<V: Vmm> Service<V> {
             }),
             Order::Detach => {
                 connection.detached = true;
+                self.frontend.is_detached.store(true, Ordering::SeqCst);
                 self.vmm.detached();
+                self.split_all();
                 for region in std::mem::take(&mut self.regions) {
                     self.unregister(&region);
                 }

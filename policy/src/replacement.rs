@@ -13,7 +13,7 @@ mod sampler;
 #[cfg(test)]
 mod tests;
 
-use crate::{Page, PageRange, Time};
+use crate::{Page, PageRange, PageTable, Time};
 use clock::Clock;
 use record::{Record, Records};
 use reuse::Reuse;
@@ -74,6 +74,8 @@ pub struct Replacement {
     write_cost: f64,
     /// The share of clean arrivals that the guest goes on to write.
     written_share: f64,
+    /// A bit for each page: whether it had changed when it was last compared with its copy.
+    rewritten: PageTable<u64>,
 }
 
 impl Replacement {
@@ -88,11 +90,13 @@ impl Replacement {
             sampler: Sampler::default(),
             write_cost: 0.0,
             written_share: 0.0,
+            rewritten: PageTable::default(),
         }
     }
 
-    /// Adds `page` to the resident set. It is `clean` if a stored copy of it is still valid.
+    /// Adds `page` to the resident set. It is `clean` if it has a stored copy.
     pub fn admit(&mut self, page: Page, arrival: Arrival, clean: bool, now: Time) {
+        let clean = clean && !self.is_rewritten(page);
         let is_listed = self.records.get(page).is_listed();
         self.records
             .update(page, |record| record.arrive(arrival, clean));
@@ -113,18 +117,47 @@ impl Replacement {
     pub fn handle_write(&mut self, page: Page) {
         if self.records.get(page).is_clean() {
             self.records.update(page, Record::write);
-            self.handle_outdated_copy();
+            self.count_write();
         }
     }
 
-    /// Notes that a victim which passed for clean had been written to.
-    pub fn handle_outdated_copy(&mut self) {
+    /// Notes whether a victim had been written to since its stored copy was read. A page that had is
+    /// expected to be again, and does not count as clean when it next comes in.
+    pub fn handle_comparison(&mut self, page: Page, has_changed: bool) {
+        if has_changed != self.is_rewritten(page) {
+            self.rewritten[Page(page.0 / u64::BITS)] ^= 1 << (page.0 % u64::BITS);
+            if has_changed {
+                self.count_write();
+            }
+        }
+    }
+
+    fn is_rewritten(&self, page: Page) -> bool {
+        self.rewritten[Page(page.0 / u64::BITS)] >> (page.0 % u64::BITS) & 1 == 1
+    }
+
+    fn count_write(&mut self) {
         self.written_share = (self.written_share + 1.0 / WRITE_WINDOW_PAGES).min(1.0);
     }
 
     /// Forgets a page that the guest discarded, whether or not it is resident.
     pub fn remove(&mut self, page: Page) {
         self.records.update(page, Record::forget);
+    }
+
+    /// Takes a page out of the resident set, as if it had been picked.
+    pub fn take(&mut self, page: Page) {
+        self.records.update(page, Record::take);
+    }
+
+    /// Whether a page has come in since its last sample.
+    pub fn is_fresh(&self, page: Page) -> bool {
+        self.records.get(page).is_fresh()
+    }
+
+    /// Whether `page` is in use, and `other` is not.
+    pub fn is_hotter(&self, page: Page, other: Page) -> bool {
+        self.warmth(page) == Warmth::Hot && self.warmth(other) != Warmth::Hot
     }
 
     /// Sets the cost of storing a page over the cost of faulting one in. At 0, clean and dirty

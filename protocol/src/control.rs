@@ -238,6 +238,9 @@ pub struct VmStatus {
     /// The part of that which is pinned or locked, and so cannot leave.
     #[serde(default)]
     pub pinned_bytes: u64,
+    /// The part of it which is in huge pages.
+    #[serde(default)]
+    pub huge_bytes: u64,
     /// Guest RAM that Ebb cannot page. It is no part of the size, and does not count towards the limit.
     #[serde(default)]
     pub unpaged_bytes: u64,

@@ -25,13 +25,17 @@ use crate::{Qos, VmName};
 /// The version of this protocol. A daemon serves every version up to its own.
 ///
 /// A front end of version 2 does not wait for the VMM's I/O at a barrier, so a daemon with no pin
-/// check must not serve it.
-pub const VERSION: u32 = 2;
+/// check must not serve it. One of version 3 may have made huge pages, which an older daemon would
+/// punch in part.
+pub const VERSION: u32 = 3;
+
+/// The size of a huge page.
+pub const HUGE_PAGE_BYTES: u64 = 2 << 20;
 
 /// The most bytes in one message on the channel.
 pub const MAX_MESSAGE_BYTES: usize = 16 * 1024;
 
-/// The most spans in one [`Order::Unmap`], so that it fits a message.
+/// The most spans in one [`Order::Unmap`], or blocks in one [`Order::Split`], so that it fits a message.
 pub const MAX_SPANS: usize = 256;
 
 /// The variable through which `ebb run` gives the plug-in its [`Settings`], as JSON.
@@ -144,6 +148,13 @@ pub enum Call {
     Detached,
     /// The answer to [`Order::RemoveDisk`]: the disk stays, for this reason.
     DiskKept(String),
+    /// The answer to [`Order::Collapse`].
+    Collapsed {
+        /// Whether the block is now mapped as one huge page.
+        is_huge: bool,
+    },
+    /// The answer to [`Order::Split`].
+    Split,
 }
 
 /// A message from the daemon.
@@ -169,6 +180,10 @@ pub enum Order {
     Warn(String),
     /// A page is lost: end the VMM with this message.
     Stop(String),
+    /// Make the block that starts at this offset a huge page, unless it has a hole. From version 3 on.
+    Collapse(u64),
+    /// Try to split the huge pages that start at these offsets. From version 3 on.
+    Split(Vec<u64>),
 }
 
 /// One end of a packet socket that carries one JSON message a packet.

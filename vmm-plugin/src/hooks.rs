@@ -14,7 +14,7 @@ use ebb_frontend::{Error, GuestRam, Mapping, gives_ram_to_kvm, watched_ioctls};
 use libc::{off_t, ssize_t};
 
 use crate::helper::Helper;
-use crate::{guest_ram, hotplug, settings};
+use crate::{guest_ram, hotplug, huge_pages, settings};
 
 type Main = unsafe extern "C" fn(c_int, *mut *mut c_char, *mut *mut c_char) -> c_int;
 type Arguments = *const *const c_char;
@@ -143,6 +143,12 @@ unsafe extern "C" fn mmap64(
     let is_new_ram = is_new_ram && flags & libc::MAP_SHARED != 0;
     // Populating would bring all of the guest's memory in at once.
     let flags = flags & !if is_new_ram { libc::MAP_POPULATE } else { 0 };
+    // QEMU reserves addresses first, and maps its RAM over their start.
+    let is_reservation = protection == libc::PROT_NONE && settings::is_qemu();
+    let address = match address.is_null() && (is_new_ram || is_reservation) {
+        true => huge_pages::aligned_hint(len),
+        false => address,
+    };
     let arguments = [
         address as usize,
         len,
@@ -213,6 +219,11 @@ unsafe extern "C" fn madvise(address: *mut c_void, len: usize, advice: c_int) ->
     match advice {
         libc::MADV_DONTFORK => hotplug::before_dont_fork(address, len),
         libc::MADV_REMOVE if !permits(|ram| ram.before_remove(start, bytes)) => return -1,
+        libc::MADV_REMOVE
+            if len > 0 && guest_ram::get().is_some_and(|ram| ram.has_removed(start, bytes)) =>
+        {
+            return 0;
+        }
         // A huge page would fill its neighbours' holes, and a child's mapping has no userfaultfd.
         libc::MADV_HUGEPAGE | libc::MADV_COLLAPSE | libc::MADV_DOFORK
             if guest_ram::get().is_some_and(|ram| ram.overlaps(start, bytes)) =>
@@ -237,8 +248,12 @@ unsafe extern "C" fn fallocate64(fd: c_int, mode: c_int, offset: off_t, len: off
         if mode & libc::FALLOC_FL_PUNCH_HOLE == 0 {
             return 0;
         }
-        if !permits(|ram| ram.before_punch(file, offset.cast_unsigned(), len.cast_unsigned())) {
+        let (offset, len) = (offset.cast_unsigned(), len.cast_unsigned());
+        if !permits(|ram| ram.before_punch(file, offset, len)) {
             return -1;
+        }
+        if guest_ram::get().is_some_and(|ram| ram.has_punched(file, offset, len)) {
+            return 0;
         }
     }
     let arguments = [word(fd), word(mode), word(offset), word(len)];

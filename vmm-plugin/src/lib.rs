@@ -12,6 +12,7 @@ mod helper;
 #[cfg(not(test))]
 mod hooks;
 mod hotplug;
+mod huge_pages;
 mod qemu;
 mod settings;
 mod this_process;

@@ -8,6 +8,8 @@ use std::ptr;
 use ebb_frontend::Vmm;
 use rustix::mm::{Advice, madvise};
 
+use crate::huge_pages;
+
 /// The VMM that this library is loaded into.
 pub struct ThisProcess;
 
@@ -15,6 +17,14 @@ impl Vmm for ThisProcess {
     fn unmap(&self, address: u64, len: u64) {
         // Pages that stay mapped only look recently used.
         let _ = advise(address, len, Advice::LinuxDontNeed);
+    }
+
+    fn collapse(&self, address: u64) -> bool {
+        huge_pages::collapse(address)
+    }
+
+    fn split(&self, address: u64) {
+        huge_pages::split(address);
     }
 
     fn warn(&self, message: &str) {
@@ -26,7 +36,7 @@ impl Vmm for ThisProcess {
     }
 }
 
-/// Keeps guest RAM off huge pages, in which a punch leaves no hole, and out of forked children,
+/// Keeps the kernel from making huge pages of guest RAM by itself, and that RAM out of forked children,
 /// whose mapping would have no userfaultfd.
 pub fn forbid_thp_and_fork(address: u64, len: u64) -> io::Result<()> {
     match advise(address, len, Advice::LinuxNoHugepage) {

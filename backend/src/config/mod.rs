@@ -185,6 +185,8 @@ pub struct Tuning {
     pub discards: Discards,
     /// Whether background I/O gives way to faults.
     pub throttle: bool,
+    /// Whether blocks that are in use become huge pages.
+    pub huge_pages: bool,
     /// Whether hard-disk files are slowed to a modelled hard disk's speed.
     pub model_hdd: bool,
 }
@@ -200,6 +202,7 @@ impl Default for Tuning {
             cleaning: Cleaning::CostBenefit,
             discards: Discards::Merged,
             throttle: true,
+            huge_pages: true,
             model_hdd: false,
         }
     }

@@ -14,6 +14,7 @@ use ebb_policy::{PAGE_BYTES, Page, PageRange};
 use ebb_protocol::plugin::{Attach, Channel, Order};
 use parking_lot::{Mutex, MutexGuard};
 
+use super::huge_pages::SplitOrders;
 use super::vm::Vm;
 use super::{Error, Locked};
 use crate::format::map_file::MAX_PAGES;
@@ -28,7 +29,7 @@ use crate::sys::process::find_mapper;
 use crate::sys::wakeup::Wakeup;
 
 const ZERO_BYTES: usize = MAX_ZERO_PAGES as usize * PAGE_BYTES;
-static ZEROS: [u8; ZERO_BYTES] = [0; ZERO_BYTES];
+pub(super) static ZEROS: [u8; ZERO_BYTES] = [0; ZERO_BYTES];
 
 /// A change to pages that only the fault thread may make.
 #[derive(Clone, Copy, Debug)]
@@ -64,6 +65,7 @@ pub struct Session {
     pub(super) wakeup: Wakeup,
     commands: Mutex<Vec<(Command, mpsc::Sender<()>)>>,
     pub barrier: Mutex<Option<BarrierOutcome>>,
+    pub(super) splits: Mutex<SplitOrders>,
     /// Why a swap disk's server would not end when it was last told to.
     pub disk_kept: Mutex<Option<String>>,
     evictor: OnceLock<Thread>,
@@ -92,6 +94,7 @@ impl Session {
             wakeup: Wakeup::new()?,
             commands: Mutex::default(),
             barrier: Mutex::default(),
+            splits: Mutex::default(),
             disk_kept: Mutex::default(),
             evictor: OnceLock::new(),
             has_ended: AtomicBool::new(false),
@@ -102,10 +105,10 @@ impl Session {
     /// waiting. The session's threads must not run yet.
     pub fn take_over(&self) -> io::Result<()> {
         let present = self.memory.present(PageRange::new(Page(0), MAX_PAGES))?;
-        let action = self
-            .vm
-            .pager()
-            .handle_restart(&present, &self.memory.layout(), now());
+        let mut pager = self.vm.pager();
+        pager.set_may_have_huge_pages(self.may_have_huge_pages());
+        let action = pager.handle_restart(&present, &self.memory.layout(), now());
+        drop(pager);
         self.vm.monitor().reset();
         crash_point!("restart-adopted");
         self.check_helpers();

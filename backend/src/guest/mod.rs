@@ -16,7 +16,7 @@ use std::sync::Arc;
 use ebb_policy::pager::{Fault, Verdict};
 use ebb_policy::{PAGE_BYTES, Page, PageRange};
 use ebb_protocol::helper::Mapping;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use userfaultfd::EventBuffer;
 
 use self::mirror::Mirror;
@@ -34,6 +34,8 @@ pub struct GuestMemory {
     pagemap: File,
     regions: RwLock<Vec<Region>>,
     mirrors: RwLock<Vec<Arc<Mirror>>>,
+    /// The kernel may skip a page that another check is migrating.
+    pin_checking: Mutex<()>,
 }
 
 impl GuestMemory {
@@ -46,6 +48,7 @@ impl GuestMemory {
             pagemap,
             regions: RwLock::default(),
             mirrors: RwLock::default(),
+            pin_checking: Mutex::default(),
         })
     }
 
@@ -207,6 +210,15 @@ impl GuestMemory {
         })
     }
 
+    /// Overwrites pages that are in the memfd, whether or not they are protected.
+    pub fn write(&self, pages: PageRange, content: &[u8]) -> io::Result<()> {
+        self.each_part(pages, |region, part, bytes| {
+            region
+                .file
+                .write_all_at(&content[bytes], region.file_range(part).start)
+        })
+    }
+
     pub fn punch(&self, pages: PageRange) -> io::Result<()> {
         self.each_part(pages, |region, part, _| {
             holes::punch(&region.file, region.file_range(part))
@@ -230,6 +242,7 @@ impl GuestMemory {
         pages: &[Page],
         nodes: Nodes,
     ) -> io::Result<Vec<Verdict>> {
+        let _checking = self.pin_checking.lock();
         let mut verdicts = vec![Verdict::Unknown; pages.len()];
         for region in self.regions.read().iter() {
             let own = region.window.pages;
@@ -252,6 +265,19 @@ impl GuestMemory {
             }
         }
         Ok(verdicts)
+    }
+
+    /// Tries to split a block, and returns whether its pages are separate. No huge page spans regions.
+    pub fn split(&self, check: &PinCheck, block: PageRange, nodes: Nodes) -> io::Result<bool> {
+        let _checking = self.pin_checking.lock();
+        let mut is_small = true;
+        self.each_part(block, |region, part, _| {
+            if part == block {
+                is_small = check.split(&region.file, region.file_range(block).start, nodes)?;
+            }
+            Ok(())
+        })?;
+        Ok(is_small)
     }
 
     /// What the kernel says of each memfd.

@@ -90,6 +90,11 @@ impl Mapping {
         Ok(self.advise(pages, Advice::LinuxDontNeed)?)
     }
 
+    /// Splits the huge page that holds this mapped page, if no other process maps that and nothing pins it.
+    pub fn try_split(&self, page: usize) {
+        let _ = self.advise(page..page + 1, Advice::LinuxCold);
+    }
+
     /// Pins a page as a device would, until the returned pipe is closed.
     pub fn pin(&self, page: usize) -> io::Result<OwnedFd> {
         let (reader, writer) = io::pipe()?;

@@ -27,6 +27,7 @@ fn vm(pid: u32, faults: u64) -> VmStatus {
         granted_bytes: GIB,
         resident_bytes: GIB,
         pinned_bytes: 0,
+        huge_bytes: GIB / 4,
         unpaged_bytes: 0,
         pool_bytes: 0,
         stall_ratio: 0.012,
@@ -81,7 +82,8 @@ fn screen(view: &mut View, width: u16, height: u16) -> String {
 fn every_figure_fits_the_smallest_usual_terminal() {
     let screen = screen(&mut view_of(2), 80, 24);
     for part in [
-        "> vm-1 ███████▒▒▒▒▒▒▒▒▒▒▒▒▒······ ",
+        "> vm-1 █████▒▒▒▒▒▒▒▒▒▒▒····· ",
+        " 25% ",
         " 500 ",
         "96 µs",
         "1.2%/5%",

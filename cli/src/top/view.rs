@@ -163,6 +163,7 @@ impl View {
         let columns = [
             ("CLASS", 5),
             ("SIZE", 10),
+            ("HUGE", 4),
             ("FAULTS/S", 8),
             ("P99", 7),
             ("STALL/BOUND", 12),
@@ -176,6 +177,7 @@ impl View {
             let figures = [
                 vm.class.to_string(),
                 format_bytes(vm.size_bytes),
+                status::huge_share(vm),
                 faults.map_or("-".into(), |rate| rate.to_string()),
                 status::p99(vm),
                 status::stall(vm),

@@ -30,7 +30,8 @@ pub enum Verdict {
 pub enum Eviction {
     /// Call [`Pager::choose_victims`].
     Choose(Victims),
-    /// Write-protect [`Victims::to_protect`], and call [`Victims::handle_protected`].
+    /// Write-protect [`Victims::to_protect`], and call [`Victims::handle_protected`]. If there may be
+    /// huge pages, call [`Pager::begin_splits`] first.
     Protect(Victims),
     /// Ask the kernel about [`Victims::ascending`], and call [`Pager::handle_verdicts`].
     CheckPins(Victims),
@@ -48,10 +49,10 @@ pub enum Eviction {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Victims {
     /// In the order in which they were chosen.
-    pages: Vec<Page>,
+    pub(super) pages: Vec<Page>,
     is_protected: bool,
     /// How many pages should leave, and how many have been looked for.
-    wanted: usize,
+    pub(super) wanted: usize,
     sought: usize,
     /// How many pinned pages were taken up again, if that is where these come from.
     retried: Option<usize>,
@@ -135,10 +136,15 @@ impl<M: PageMap> Pager<M> {
         }
         let mut picked = Vec::new();
         self.replacement.pick_victims(count, now, &mut picked);
-        if picked.is_empty() && victims.is_empty() {
+        if !picked.is_empty() {
+            self.promotion.handle_eviction(now);
+        } else if victims.is_empty() && !self.promotion.awaits_answer(now) {
             self.set_reclaim(0);
         }
         for page in picked {
+            if self.has(Guard::KeepCollapsingBlocks) && self.promotion.defer(page) {
+                continue;
+            }
             if self.pages.choose(page) {
                 self.pinned.remove(page);
                 victims.pages.push(page);
@@ -178,8 +184,9 @@ impl<M: PageMap> Pager<M> {
         });
         self.pinned.set_aside(pinned, victims.retried, now);
         staying.extend(free.drain(victims.wanted.min(free.len())..));
-        self.spare(staying, now);
         free.retain(|page| self.is_victim(*page));
+        staying.extend(self.drop_incomplete_blocks(&mut free));
+        self.spare(staying, now);
         let is_in_place = |page: &Page| match self.map().tier(*page) {
             Some(Tier::Ssd) => !disks.is_some_and(|it| self.locality.belongs_on_hdd(*page, it)),
             tier => tier.is_some(),
@@ -198,8 +205,8 @@ impl<M: PageMap> Pager<M> {
             self.pages.fingerprint(page) == Some(fingerprint) || !self.has(Guard::CompareContent);
         if !is_unchanged {
             self.pages.drop_entry(page);
-            self.replacement.handle_outdated_copy();
         }
+        self.replacement.handle_comparison(page, !is_unchanged);
         is_unchanged
     }
 
@@ -216,17 +223,21 @@ impl<M: PageMap> Pager<M> {
     }
 
     /// Publishes a victim's `new` entry, or keeps its old one. If this returns true, punch the page
-    /// and call [`Self::handle_punched`].
+    /// and call [`Self::handle_punched`]. A page of a huge page waits for [`Self::poll_stored_blocks`].
     ///
     /// A page that was written or discarded meanwhile is no victim any more, so `new` is freed.
     pub fn handle_stored(&mut self, page: Page, new: Option<M::Entry>, now: Time) -> bool {
-        if self.is_victim(page) && !self.is_held() && self.pages.begin_punch(page, new) {
-            self.counts.clean_evicted_pages += u64::from(new.is_none());
-            return true;
+        if !self.is_victim(page) || self.is_held() || !self.pages.store(page, new) {
+            new.inspect(|entry| self.pages.map.free(page, *entry));
+            self.spare([page], now);
+            return false;
         }
-        new.inspect(|entry| self.pages.map.free(page, *entry));
-        self.spare([page], now);
-        false
+        self.counts.clean_evicted_pages += u64::from(new.is_none());
+        let may_leave = self.pages.blocks.is_small(page) || !self.has(Guard::PunchWholeBlocks);
+        if may_leave {
+            self.pages.begin_punch(page);
+        }
+        may_leave
     }
 
     /// The pages are holes now. Returns the pages whose waiters must be woken.
@@ -248,7 +259,7 @@ impl<M: PageMap> Pager<M> {
         }
     }
 
-    fn readmit(&mut self, page: Page, now: Time) {
+    pub(super) fn readmit(&mut self, page: Page, now: Time) {
         let is_clean = self.pages.has_entry(page);
         self.replacement
             .admit(page, Arrival::Rescued, is_clean, now);

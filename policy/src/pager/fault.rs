@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use super::{Fingerprint, Guard, PageMap, PageState, Pager};
+use super::{BlockState, Fingerprint, Guard, PageMap, PageState, Pager};
 use crate::replacement::Arrival;
 use crate::{Page, PageRange, Tier, Time};
 
@@ -146,13 +146,16 @@ impl<M: PageMap> Pager<M> {
             (PageState::Absent | PageState::Loading, _) => {
                 return Response::Load(self.load(page, now));
             }
+            // The VMM lifts all protection as it collapses the block.
+            (_, Access::WriteProtected) if self.is_collapsing(page) => Action::Wake(alone),
             (_, Access::WriteProtected) => self.unprotect(alone, now),
             // Mostly another thread's fault on the same page was served first.
             (_, _) => Action::CheckHole(page),
         })
     }
 
-    /// The content of `pages` no longer matters. The work is in proportion to their number.
+    /// The content of `pages` no longer matters. The work is in proportion to their number. None may
+    /// have a [`Self::block_in_the_way`].
     pub fn handle_discard(&mut self, pages: PageRange) -> Action {
         match self.has(Guard::CancelLoads) {
             true => Action::CancelLoads(pages),
@@ -241,6 +244,10 @@ impl<M: PageMap> Pager<M> {
             .then(|| self.unprotect(pages, now))
     }
 
+    fn is_collapsing(&self, page: Page) -> bool {
+        self.block_state(page) == BlockState::Collapsing && self.pages.blocks.is_whole(page)
+    }
+
     /// Loads `page`, and after it the pages that the guest is likely to want next.
     fn load(&mut self, page: Page, now: Time) -> Load {
         let most = match self.evicted_pages().hdd {
@@ -285,7 +292,7 @@ impl<M: PageMap> Pager<M> {
     }
 
     /// Lets the guest write to resident pages. That cancels their eviction and drops their copies.
-    fn unprotect(&mut self, pages: PageRange, now: Time) -> Action {
+    pub(super) fn unprotect(&mut self, pages: PageRange, now: Time) -> Action {
         for page in pages.pages() {
             match self.state(page) {
                 PageState::Victim => self.replacement.admit(page, Arrival::Rescued, false, now),
@@ -305,6 +312,6 @@ impl<M: PageMap> Pager<M> {
                 self.counts.discarded_pages += 1;
             }
         }
-        Action::Punch(pages)
+        Action::Punch(self.widen_punch(pages))
     }
 }

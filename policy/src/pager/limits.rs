@@ -176,8 +176,13 @@ impl<M: PageMap> Pager<M> {
         if self.is_held() {
             return 0;
         }
-        let spare = self.resident_pages().saturating_sub(self.limits.min_pages);
-        self.pressure().max(self.limits.reclaim_pages.min(spare))
+        let reclaim = self.limits.reclaim_pages.min(self.unreserved_pages());
+        self.pressure().max(reclaim)
+    }
+
+    /// The resident pages above its minimum.
+    pub(super) fn unreserved_pages(&self) -> u64 {
+        self.resident_pages().saturating_sub(self.limits.min_pages)
     }
 
     /// How many pages to evict at a time.

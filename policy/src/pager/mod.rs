@@ -8,6 +8,7 @@
 //! the call needs no lock. The other thread leaves such a page alone.
 
 mod blocks;
+mod demote;
 mod deprecated;
 mod evict;
 mod fault;
@@ -17,12 +18,14 @@ mod limits;
 mod model;
 mod pages;
 mod pinned;
+mod promote;
 
 use std::time::Duration;
 
 use ebb_protocol::control::{ByTier, Counts};
 
-pub use self::blocks::Block;
+pub use self::blocks::{BLOCK_PAGES, BlockState};
+pub use self::demote::Discard;
 #[expect(deprecated, reason = "their old path")]
 pub use self::deprecated::{Install, UnprotectAhead};
 pub use self::evict::{Eviction, Verdict, Victims};
@@ -35,6 +38,8 @@ use self::pages::Pages;
 pub use self::pages::{PageMap, PageState};
 pub use self::pinned::MAX_RETRY_PAGES;
 use self::pinned::Pinned;
+use self::promote::Promotion;
+pub use self::promote::Watch;
 use crate::locality::{Locality, Prefetch, Techniques};
 use crate::replacement::{Arrival, Kind, Replacement, Warmth};
 use crate::{Page, PageRange, Tier, Time};
@@ -61,6 +66,12 @@ enum Guard {
     WakeAfterPunch,
     WakeAfterDiscard,
     WakeAfterRestart,
+    CollapseWholeBlocks,
+    KeepCollapsingBlocks,
+    ProveSplits,
+    PunchWholeBlocks,
+    EraseInHugePages,
+    DoubtBlocksAfterRestart,
 }
 
 /// Decides what happens to each page of one VM.
@@ -73,6 +84,8 @@ pub struct Pager<M> {
     prefetch: Prefetch,
     limits: Limits,
     pinned: Pinned,
+    promotion: Promotion,
+    may_have_huge_pages: bool,
     /// Pages that faulted while they were being punched.
     punch_waiters: Vec<Page>,
     counts: Counts,
@@ -91,6 +104,8 @@ impl<M: PageMap> Pager<M> {
             prefetch: Prefetch::default(),
             limits: Limits::default(),
             pinned: Pinned::default(),
+            promotion: Promotion::default(),
+            may_have_huge_pages: false,
             punch_waiters: Vec::new(),
             counts: Counts::default(),
             #[cfg(test)]
@@ -110,9 +125,14 @@ impl<M: PageMap> Pager<M> {
     ) -> Option<Action> {
         self.pages.reset(regions);
         self.replacement = Replacement::new(self.options.replacement);
+        self.promotion = Promotion::default();
+        let doubts = self.may_have_huge_pages && self.has(Guard::DoubtBlocksAfterRestart);
         for page in present.iter().flat_map(|range| range.pages()) {
             self.pages.begin_load(page);
             self.finish_load(page, Arrival::FirstTouch, None, now);
+            if doubts && self.pages.blocks.is_whole(page) {
+                self.pages.blocks.set_state(page, BlockState::Unknown);
+            }
         }
         self.punch_waiters.clear();
         self.pinned = Pinned::default();
@@ -224,12 +244,14 @@ impl<M: PageMap> Pager<M> {
 
     /// Takes in which pages of a polled `range` were touched since its previous sample.
     pub fn handle_sample(&mut self, range: PageRange, touched: &[bool], now: Time) {
+        self.weigh_sample(range, touched, now);
         self.replacement.handle_sample(range, touched, now);
     }
 
     fn finish_load(&mut self, page: Page, arrival: Arrival, copy: Option<Fingerprint>, now: Time) {
         self.pages.finish_load(page, copy);
         self.replacement.admit(page, arrival, copy.is_some(), now);
+        self.queue_if_whole(page, now);
     }
 
     #[cfg(not(test))]

@@ -2,6 +2,7 @@
 
 use ebb_protocol::control::ByTier;
 
+use super::blocks::Blocks;
 use super::fingerprints::{Fingerprint, Fingerprints};
 use crate::{Page, PageRange, PageTable, Tier};
 
@@ -71,6 +72,7 @@ struct Totals {
 #[derive(Debug)]
 pub struct Pages<M> {
     pub map: M,
+    pub blocks: Blocks,
     states: PageTable<PageState>,
     pub(super) fingerprints: Fingerprints,
     totals: Totals,
@@ -81,6 +83,7 @@ impl<M: PageMap> Pages<M> {
         let stored = Vec::from_iter(map.pages_from(Page(0)));
         let mut pages = Self {
             map,
+            blocks: Blocks::default(),
             states: PageTable::default(),
             fingerprints: Fingerprints::default(),
             totals: Totals::default(),
@@ -173,25 +176,32 @@ impl<M: PageMap> Pages<M> {
 
     /// Lets a victim stay. Its protection stays until its next write.
     pub fn spare(&mut self, page: Page) {
-        let to = match self.has_entry(page) {
-            true => PageState::Clean,
-            false => PageState::Dirty,
-        };
-        self.step(page, PageState::Victim, to);
+        self.step(page, PageState::Victim, PageState::Clean);
+        if self.fingerprint(page).is_none() {
+            self.drop_copy(page);
+        }
     }
 
     /// Publishes a victim's `new` entry, or keeps its old one. Returns false if the map has no room.
-    pub fn begin_punch(&mut self, page: Page, new: Option<M::Entry>) -> bool {
+    pub fn store(&mut self, page: Page, new: Option<M::Entry>) -> bool {
         if let Some(entry) = new {
             self.drop_entry(page);
-            if !self.edit_entry(page, |map| map.insert(page, entry)) {
-                return false;
-            }
+            return self.edit_entry(page, |map| map.insert(page, entry));
         }
-        assert!(self.has_entry(page), "{page:?} would be lost");
         self.fingerprints.remove(page);
-        self.step(page, PageState::Victim, PageState::Punching);
         true
+    }
+
+    /// Whether it is a victim whose entry is known to be good. Until then it has a fingerprint, or no entry.
+    pub fn is_stored(&self, page: Page) -> bool {
+        self.state(page) == PageState::Victim
+            && self.has_entry(page)
+            && self.fingerprint(page).is_none()
+    }
+
+    pub fn begin_punch(&mut self, page: Page) {
+        assert!(self.is_stored(page), "{page:?} would be lost");
+        self.step(page, PageState::Victim, PageState::Punching);
     }
 
     pub fn finish_punch(&mut self, page: Page) {
@@ -213,6 +223,7 @@ impl<M: PageMap> Pages<M> {
             self.step(page, self.state(page), PageState::Absent);
         }
         self.fingerprints = Fingerprints::default();
+        self.blocks.reset();
         let is_unplugged = |page: &Page| !regions.iter().any(|region| region.contains(*page));
         for page in Vec::from_iter(self.map.pages_from(Page(0)).filter(is_unplugged)) {
             self.drop_entry(page);
@@ -236,6 +247,12 @@ impl<M: PageMap> Pages<M> {
     pub(super) fn step(&mut self, page: Page, from: PageState, to: PageState) {
         assert_eq!(self.state(page), from, "{page:?} cannot become {to:?}");
         if from != to {
+            if from == PageState::Absent {
+                self.blocks[page].resident_pages += 1;
+            } else if to == PageState::Absent {
+                self.blocks[page].resident_pages -= 1;
+                self.blocks.handle_hole(page);
+            }
             self.count(page, -1);
             self.states[page] = to;
             self.count(page, 1);

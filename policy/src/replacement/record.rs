@@ -135,6 +135,11 @@ impl Record {
         self.flags &= ARRIVALS;
     }
 
+    /// It is a victim, and its list entry stays behind.
+    pub fn take(&mut self) {
+        self.flags &= ARRIVALS | LISTED;
+    }
+
     pub fn forget(&mut self) {
         self.history = History::default();
         self.flags &= LISTED;

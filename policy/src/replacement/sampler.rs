@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use super::Arrival;
 use super::record::Record;
+use crate::pager::BLOCK_PAGES;
 use crate::{Page, PageRange, Time};
 
-const BLOCK_PAGES: u32 = 512;
 /// How long a page must go untouched to be cold, and the time between samples while nothing is evicted.
 const COLD_AFTER: Duration = Duration::from_secs(20);
 /// The most samples of a block while as many pages are evicted as are resident.

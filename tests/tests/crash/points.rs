@@ -8,7 +8,8 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread;
 
 use anyhow::{Context, Result, ensure};
@@ -16,11 +17,12 @@ use ebb_images::kvm::{Content, Job, Workload};
 use ebb_tests::daemon::Daemon;
 use ebb_tests::guest::{Action, KvmGuest, wait_until};
 use ebb_tests::needs::{Need, REDIS};
+use ebb_tests::paged::evict;
 use ebb_tests::redis::Redis;
-use ebb_tests::require;
+use ebb_tests::{MIB, require};
 use rustix::process::Signal;
 
-use crate::{SWEEP, paged_guest};
+use crate::{GUEST_MIB, SWEEP, paged_guest};
 
 const EVICT: &[&str] = &[
     "evict-protected",
@@ -35,7 +37,7 @@ const FAULT: &[&str] = &[
     "fault-installed",
     "fault-zeroed",
 ];
-/// A write to a protected page, which is rare unless pages come in clean from a disk.
+/// A write to a protected page, which is rare.
 const UNPROTECT: &[&str] = &["fault-unprotecting", "fault-unprotected"];
 const DISCARD: &[&str] = &["discard-forgotten", "discard-punched"];
 const POOL: &[&str] = &["move-read", "pool-released"];
@@ -43,11 +45,15 @@ const MOVE: &[&str] = &["move-written", "move-published"];
 const CLEAN: &[&str] = &["clean-read"];
 const REMOTE: &[&str] = &["remote-written"];
 const TRIM: &[&str] = &["clean-discarded"];
+const COLLAPSE: &[&str] = &["collapse-begun", "collapse-ordered", "collapse-answered"];
+const SPLIT: &[&str] = &["split-ordered", "split-proved"];
+const ERASE: &[&str] = &["discard-erased"];
 /// Each of these is passed once in a daemon's life.
 const RESTART: &[&str] = &["restart-recorded", "restart-adopted"];
 
 const ALL: &[&[&str]] = &[
-    EVICT, FAULT, UNPROTECT, DISCARD, POOL, MOVE, CLEAN, REMOTE, TRIM, RESTART,
+    EVICT, FAULT, UNPROTECT, DISCARD, POOL, MOVE, CLEAN, REMOTE, TRIM, COLLAPSE, SPLIT, ERASE,
+    RESTART,
 ];
 
 #[test]
@@ -105,22 +111,53 @@ fn a_crash_at_any_step_loses_nothing_in_remote_ram() -> Result<()> {
     crash_at_each(daemon, "be", &[REMOTE, EVICT, FAULT])
 }
 
+#[test]
+fn a_crash_at_any_step_of_a_collapse_or_a_split_loses_nothing() -> Result<()> {
+    require!(Need::Kvm, Need::Root);
+    let mut daemon = Daemon::with_ssd(&["--pool", "0"])?;
+    let vmm = KvmGuest::test_vmm(GUEST_MIB, 2);
+    let mut guest = KvmGuest::boot(daemon.run(&["--name", "vm"], &vmm))?.filled(Content::Mix)?;
+    let busy = Job::new(Workload::Uniform).ops(1000).write_percent(50);
+    let stir = |guest: &mut KvmGuest| guest.run(busy.cpus(2)).map(drop);
+    for point in COLLAPSE {
+        crash_during(&mut daemon, &mut guest, point, stir)?;
+    }
+    // The block cannot be split, so a discard in it has to write zeros.
+    let (pinned, discarded) = (guest.span(3000..3001)?, guest.span(3001..3002)?);
+    wait_until("the guest is on huge pages", || {
+        Ok(daemon.vm("vm")?.huge_bytes >= 16 * MIB)
+    })?;
+    guest.act(Action::RegisterBuffers(pinned))?;
+    crash_during(&mut daemon, &mut guest, ERASE[0], |guest| {
+        guest.act(Action::Discard(discarded))?;
+        guest.run(Job::new(Workload::ExpectZeros).pages(3001..3002))?;
+        Ok(())
+    })?;
+    guest.act(Action::UnregisterBuffers)?;
+    for point in [SPLIT, &EVICT[3..]].concat() {
+        daemon.ebb(&["hold", "vm"])?;
+        wait_until("the guest is on huge pages again", || {
+            Ok(daemon.vm("vm")?.huge_bytes >= 16 * MIB)
+        })?;
+        daemon.ebb(&["release", "vm"])?;
+        let reclaim = Mutex::new(daemon.command(&["reclaim", "vm", "3M"]));
+        crash_during(&mut daemon, &mut guest, point, |guest| {
+            reclaim.lock().expect("nothing panics").output()?;
+            stir(guest)
+        })?;
+    }
+    evict(&daemon, "vm", &guest)?;
+    guest.run(SWEEP).map(drop)
+}
+
 fn crash_at_each(mut daemon: Daemon, class: &str, points: &[&[&str]]) -> Result<()> {
     daemon.start()?;
     let mut guest = paged_guest(&daemon, class)?;
+    let seeds = AtomicU64::new(0);
     for point in points.concat() {
-        let has_recovered = AtomicBool::new(false);
-        daemon.stop(Signal::KILL)?;
-        thread::scope(|scope| {
-            let work = scope.spawn(|| churn(&mut guest, &has_recovered));
-            let crashed = crash_at(&mut daemon, point, || work.is_finished());
-            has_recovered.store(true, Ordering::Relaxed);
-            work.join()
-                .expect("the guest's thread does not panic")
-                .and(crashed)
-        })
-        .and_then(|()| guest.run(SWEEP))
-        .with_context(|| format!("at {point}"))?;
+        crash_during(&mut daemon, &mut guest, point, |guest| {
+            churn(guest, seeds.fetch_add(1, Ordering::Relaxed))
+        })?;
     }
     ensure!(
         daemon.vm(class)?.counts.loaded_pages > 0,
@@ -129,9 +166,34 @@ fn crash_at_each(mut daemon: Daemon, class: &str, points: &[&[&str]]) -> Result<
     Ok(())
 }
 
+/// Repeats `work` while one daemon dies at `point` and the next takes over, and then checks the guest.
+fn crash_during(
+    daemon: &mut Daemon,
+    guest: &mut KvmGuest,
+    point: &str,
+    work: impl Fn(&mut KvmGuest) -> Result<()> + Sync,
+) -> Result<()> {
+    let has_recovered = AtomicBool::new(false);
+    daemon.stop(Signal::KILL)?;
+    thread::scope(|scope| {
+        let worker = scope.spawn(|| {
+            while !has_recovered.load(Ordering::Relaxed) {
+                work(guest)?;
+            }
+            Ok(())
+        });
+        let crashed = crash_at(daemon, point, || worker.is_finished());
+        has_recovered.store(true, Ordering::Relaxed);
+        let worked: Result<()> = worker.join().expect("the guest's thread does not panic");
+        worked.and(crashed)
+    })
+    .and_then(|()| guest.run(SWEEP).map(drop))
+    .with_context(|| format!("at {point}"))
+}
+
 /// Runs a daemon until it dies at `point`, and starts the next.
 fn crash_at(daemon: &mut Daemon, point: &str, has_failed: impl Fn() -> bool) -> Result<()> {
-    let pass = if RESTART.contains(&point) || TRIM.contains(&point) {
+    let pass = if [RESTART, TRIM, SPLIT].concat().contains(&point) {
         1
     } else {
         3
@@ -153,25 +215,17 @@ fn crash_at(daemon: &mut Daemon, point: &str, has_failed: impl Fn() -> bool) -> 
     Ok(())
 }
 
-/// Reads, writes and discards until told to stop.
-fn churn(guest: &mut KvmGuest, must_stop: &AtomicBool) -> Result<()> {
+/// Reads, writes and discards.
+fn churn(guest: &mut KvmGuest, seed: u64) -> Result<()> {
     let some = 1000..1512;
     let span = guest.span(some.clone())?;
-    for seed in (0..).take_while(|_| !must_stop.load(Ordering::Relaxed)) {
-        guest.run(
-            Job::new(Workload::Uniform)
-                .ops(1000)
-                .write_percent(50)
-                .cpus(2)
-                .seed(seed),
-        )?;
-        guest.run(SWEEP.pages(some.clone()))?;
-        guest.run(SWEEP.pages(some.clone()).write_percent(100))?;
-        guest.act(Action::Discard(span))?;
-        guest.run(Job::new(Workload::ExpectZeros).pages(some.clone()))?;
-        guest.run(Job::fill(Content::Mix).pages(some.clone()))?;
-    }
-    Ok(())
+    let scattered = Job::new(Workload::Uniform).ops(1000).write_percent(50);
+    guest.run(scattered.cpus(2).seed(seed))?;
+    guest.run(SWEEP.pages(some.clone()))?;
+    guest.run(SWEEP.pages(some.clone()).write_percent(100))?;
+    guest.act(Action::Discard(span))?;
+    guest.run(Job::new(Workload::ExpectZeros).pages(some.clone()))?;
+    guest.run(Job::fill(Content::Mix).pages(some)).map(drop)
 }
 
 fn find_points(folder: &Path, named: &mut BTreeSet<String>) -> Result<()> {

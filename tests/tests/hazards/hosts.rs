@@ -26,7 +26,7 @@ fn fill_wanting_huge_pages(host: &mut EmulatedHost, prefix: &str) -> Result<()> 
 }
 
 #[test]
-fn guest_ram_stays_off_huge_pages_whatever_the_host_prefers() -> Result<()> {
+fn the_kernel_makes_no_huge_page_over_holes_whatever_the_host_prefers() -> Result<()> {
     require!(Need::Qemu, Need::Linux);
     // On a host of under 512 MiB, the kernel turns huge pages off.
     let mut host = boot(640)?;

@@ -214,6 +214,14 @@ impl Connection {
                     session.wake_evictor();
                     continue;
                 }
+                Call::Collapsed { is_huge } => {
+                    session.handle_collapsed(is_huge);
+                    continue;
+                }
+                Call::Split => {
+                    session.handle_split_answer();
+                    continue;
+                }
                 Call::Discard(span) => match pages_of(span) {
                     Some(pages) => session
                         .run_command(Command::Discard(pages))

@@ -37,6 +37,7 @@ const OF_VM: &[Family<VmStatus>] = &[
     (Gauge, "ebb_vm_granted_bytes", "What the budget lets the VM keep resident.", |vm| vm.granted_bytes as f64),
     (Gauge, "ebb_vm_resident_bytes", "What is in RAM, the pool aside.", |vm| vm.resident_bytes as f64),
     (Gauge, "ebb_vm_pinned_bytes", "The part of that which is pinned or locked.", |vm| vm.pinned_bytes as f64),
+    (Gauge, "ebb_vm_huge_bytes", "The part of it which is in huge pages.", |vm| vm.huge_bytes as f64),
     (Gauge, "ebb_vm_unpaged_bytes", "Guest RAM that is outside the VM's size and its limit.", |vm| vm.unpaged_bytes as f64),
     (Gauge, "ebb_vm_pool_bytes", "The RAM that the VM's part of the pool takes.", |vm| vm.pool_bytes as f64),
     (Gauge, "ebb_vm_stall_ratio", "The share of recent time spent waiting for evicted pages.", |vm| vm.stall_ratio),

@@ -88,6 +88,7 @@ impl<'a> Evictor<'a> {
                 session.follow_vmms_nodes();
             }
             sample::sample(session)?;
+            let next_promotion = session.promote()?;
             if self.evict_batch()?
                 | cleaner.step(&mut self.worker)?
                 | migrator.step(&mut self.worker)?
@@ -97,8 +98,9 @@ impl<'a> Evictor<'a> {
                 let is_idle = now() - last_work >= IDLE_PERIOD;
                 self.second_worker.take_if(|_| is_idle);
                 let period = if is_idle { IDLE_PERIOD } else { BUSY_PERIOD };
-                let retry = session.vm.pager().next_retry().map(|due| due - now());
-                thread::park_timeout(retry.map_or(period, |retry| retry.min(period)));
+                let alarms = [session.vm.pager().next_retry(), next_promotion];
+                let waits = alarms.into_iter().flatten().map(|due| due - now());
+                thread::park_timeout(waits.fold(period, Duration::min));
             }
         }
         Ok(())
@@ -118,12 +120,9 @@ impl<'a> Evictor<'a> {
         dirty.extend(changed);
         let no_room = self.reserve_entries(&mut dirty).err();
         crash_point!("evict-checked");
-        publish::punch(
-            self.session,
-            clean.into_iter().map(|page| (page, None, None)),
-        )?;
+        publish::punch(self.session, clean.iter().map(|page| (*page, None, None)))?;
         let error = self.write_back(&dirty, batch_pages)?.or(no_room);
-        vm.pager().spare(dirty, now());
+        vm.pager().spare(dirty.into_iter().chain(clean), now());
         self.handle_outcome(error, vm.counts().evicted_pages > evicted_before);
         Ok(true)
     }
@@ -163,7 +162,8 @@ impl<'a> Evictor<'a> {
                     guard.get_or_insert_with(|| protecting.lock());
                     vm.pager().choose_victims(victims, now())
                 }
-                Eviction::Protect(victims) => {
+                Eviction::Protect(mut victims) => {
+                    self.session.demote(&mut victims)?;
                     PageRange::runs(&victims.to_protect())
                         .try_for_each(|run| memory.protect(run))?;
                     if !victims.is_empty() {

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use ebb_policy::pager::PageMap;
 use ebb_policy::{Page, PageRange};
 
 use super::batch::Record;
@@ -12,7 +13,7 @@ use crate::sabotage::crash_point;
 use crate::store::Address;
 use crate::sys::clock::now;
 
-/// Punching holds up faults on the same memfd, so a long run is punched in parts.
+/// Punching holds up faults on the same memfd, so a long run is punched in parts. A huge page never is.
 const MAX_PUNCH_PAGES: usize = 128;
 
 /// Each record has been written to its place. Victims are punched, and moved records leave their old places.
@@ -40,15 +41,24 @@ pub fn punch(
     session: &Session,
     victims: impl IntoIterator<Item = (Page, Option<Entry>, Option<Place>)>,
 ) -> io::Result<()> {
-    let (mut pager, now, mut pages) = (session.vm.pager(), now(), Vec::new());
+    let (mut pager, now) = (session.vm.pager(), now());
+    let (mut pages, mut others) = (Vec::new(), Vec::new());
     for (page, new, replica) in victims {
-        let may_leave = pager.handle_stored(page, new, now);
-        keep_replica_if(may_leave, session, &mut pager, page, replica);
-        pages.extend(may_leave.then_some(page));
+        match pager.handle_stored(page, new, now) {
+            true => pages.push(page),
+            false => others.push(page),
+        }
+        let is_current = pager.map().entry(page) == new;
+        keep_replica_if(is_current, session, &mut pager, page, replica);
     }
+    let blocks = pager.poll_stored_blocks(&others);
     drop(pager);
     pages.sort_unstable();
-    for part in pages.chunks(MAX_PUNCH_PAGES) {
+    let blocks = Vec::from_iter(blocks.into_iter().map(|it| Vec::from_iter(it.pages())));
+    for part in pages
+        .chunks(MAX_PUNCH_PAGES)
+        .chain(blocks.iter().map(Vec::as_slice))
+    {
         crash_point!("evict-published");
         PageRange::runs(part).try_for_each(|run| session.memory.punch(run))?;
         crash_point!("evict-punched");

@@ -3,6 +3,7 @@
 
 use std::io;
 
+use ebb_policy::pager::BlockState;
 use ebb_protocol::plugin::{MAX_SPANS, Order};
 
 use crate::engine::session::Session;
@@ -22,12 +23,19 @@ pub fn sample(session: &Session) -> io::Result<()> {
     {
         let (touched, now) = (session.memory.touched(range)?, now());
         session.vm.pager().handle_sample(range, &touched, now);
+        let state = session.vm.pager().block_state(range.start);
+        if state == BlockState::Huge && touched.contains(&true) {
+            let _protecting = session.protecting.lock();
+            session.unmap_huge_page(range.start)?;
+        }
         let pages = range.pages().zip(&touched).filter(|(_, touched)| **touched);
         session
             .vm
             .monitor()
             .trace(pages.map(|(page, _)| page), false, now);
-        spans.extend(touched.contains(&true).then(|| span_of(range)));
+        // Nothing would map a block whole again that is unmapped just after its collapse.
+        let unmaps = touched.contains(&true) && state != BlockState::Collapsing;
+        spans.extend(unmaps.then(|| span_of(range)));
     }
     if spans.is_empty() {
         Ok(())

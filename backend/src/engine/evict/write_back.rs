@@ -8,7 +8,7 @@ use ebb_policy::log::Stream;
 use ebb_policy::{Class, Page, Tier as Kind};
 use foldhash::HashMap;
 
-use super::batch::{Batch, Record};
+use super::batch::{Batch, MAX_RECORDS, Record};
 use super::publish::{publish, punch};
 use crate::config::Codec;
 use crate::engine::Error;
@@ -38,6 +38,11 @@ impl<'a> WriteBack<'a> {
 
     /// Stores and punches victims that need a write. Returns why some had to stay, if any did.
     pub fn evict(&mut self, victims: &[Page]) -> io::Result<Option<Error>> {
+        let mut parts = victims.chunks(MAX_RECORDS);
+        parts.try_fold(None, |error, part| Ok(self.evict_part(part)?.or(error)))
+    }
+
+    fn evict_part(&mut self, victims: &[Page]) -> io::Result<Option<Error>> {
         let (vm, mut filled) = (&self.session.vm, Vec::new());
         let keep = |page, entry| filled.push((page, Some(entry), None));
         let mut left = self.batch.encode(self.session, victims, keep)?;

@@ -5,19 +5,20 @@
 use std::io;
 use std::mem;
 
-use ebb_policy::pager::{PageMap, PageState};
+use ebb_policy::pager::{BLOCK_PAGES, Discard, PageMap, PageState};
 use ebb_policy::{Page, PageRange};
+use parking_lot::MutexGuard;
 
 use super::FaultThread;
 use crate::engine::Pager;
-use crate::engine::session::Command;
-use crate::sabotage::is_taken_out;
+use crate::engine::session::{Command, ZEROS};
+use crate::guest::region::len_of;
+use crate::sabotage::{crash_point, is_taken_out};
 use crate::store::reader::Wanted;
 use crate::sys::clock::now;
 
-/// How many pages are restored, and how many discarded, under one hold of the lock.
+/// How many pages are restored under one hold of the lock.
 const RESTORE_STEP_PAGES: usize = 512;
-const DISCARD_STEP_PAGES: u32 = 4096;
 
 impl FaultThread<'_> {
     /// Returns whether there was anything to do.
@@ -64,10 +65,28 @@ impl FaultThread<'_> {
     }
 
     fn discard(&mut self, pages: PageRange) -> io::Result<()> {
-        pages.blocks(DISCARD_STEP_PAGES).try_for_each(|block| {
-            let mut pager = self.session.vm.pager();
-            self.act(Some(pager.handle_discard(block)), pager)
-        })
+        pages
+            .blocks(BLOCK_PAGES)
+            .try_for_each(|part| self.discard_in_block(part))
+    }
+
+    fn discard_in_block(&mut self, pages: PageRange) -> io::Result<()> {
+        let session = self.session;
+        let mut pager = session.vm.pager();
+        let Some(block) = pager.block_in_the_way(pages) else {
+            return self.act(Some(pager.handle_discard(pages)), pager);
+        };
+        let is_small = MutexGuard::unlocked(&mut pager, || session.split(block))?;
+        let action = match pager.handle_discard_in_block(pages, is_small, now()) {
+            Discard::Punch(action) => action,
+            Discard::Erase(action) => {
+                let erase = || session.memory.write(pages, &ZEROS[..len_of(pages)]);
+                MutexGuard::unlocked(&mut pager, erase)?;
+                crash_point!("discard-erased");
+                action
+            }
+        };
+        self.act(Some(action), pager)
     }
 
     fn fill(&mut self, pages: PageRange) -> io::Result<()> {
@@ -106,7 +125,7 @@ impl FaultThread<'_> {
         for &page in &pages {
             if pager.begin_load(page) {
                 wanted.push(Wanted::new(pager.map(), page));
-            } else if matches!(pager.state(page), PageState::Clean | PageState::Victim) {
+            } else if !pager.drop_copy(page) && pager.state(page) == PageState::Victim {
                 protected.push(page);
             }
         }

@@ -81,6 +81,7 @@ impl Vm {
             pinned_bytes: charged_bytes
                 .max(pager.pinned_pages() * PAGE)
                 .min(resident_bytes),
+            huge_bytes: pager.huge_pages() * PAGE,
             unpaged_bytes: self.unpaged_bytes.load(Ordering::Relaxed),
             pool_bytes: self.tiers.pool.used_frames() * PAGE,
             stall_ratio: pager.grant().stall_ratio,

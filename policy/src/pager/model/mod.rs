@@ -1,120 +1,73 @@
-//! The model checker: every interleaving of two vCPUs, a device, the fault thread, the evictor,
-//! discards and crashes, on one page.
+//! The model checker: every interleaving of the steps in a small world, of one page or of one block.
 //!
-//! The kernel is modelled. Which step a thread takes next is up to the [`Pager`] that the daemon runs.
+//! The kernel is modelled. Which step a thread takes next is up to the pager that the daemon runs.
 
-mod world;
+mod blocks;
+mod page;
+mod snapshot;
 
 use std::collections::{HashSet, VecDeque};
+use std::fmt::Debug;
+use std::hash::Hash;
 
-use self::world::{Content, PAGE, STEPS, World};
-use super::{Eviction, Fingerprint, Guard, Options, PageMap, PageState, Pager, Pinned};
+use self::snapshot::{Snapshot, Stored};
+use super::{BlockState, Eviction, Fingerprint, Guard, Options, PageState};
 use crate::locality::Techniques;
-use crate::replacement::{Arrival, Kind};
-use crate::{Page, Tier, Time};
+use crate::replacement::Kind;
+use crate::{Page, PageRange, Time};
 
-/// The page's stored copy.
-struct Stored(Option<Content>);
+type Pager = super::Pager<Stored>;
 
-impl PageMap for Stored {
-    type Entry = Content;
+/// What a page holds. Zero is a page of zeros.
+type Content = u8;
 
-    fn entry(&self, page: Page) -> Option<Content> {
-        self.0.filter(|_| page == PAGE)
-    }
+/// One party's step. It returns `None` if it cannot be taken now.
+type Step<W> = fn(&mut W, &mut Pager) -> Option<()>;
 
-    fn tier(&self, page: Page) -> Option<Tier> {
-        self.entry(page).map(|_| Tier::Ssd)
-    }
+trait Model: Clone + Debug + Default + Eq + Hash + 'static {
+    const PAGES: PageRange;
+    const STEPS: &[Step<Self>];
 
-    fn insert(&mut self, _: Page, content: Content) -> bool {
-        self.0 = Some(content);
-        true
-    }
-
-    fn remove(&mut self, _: Page) {
-        self.0 = None;
-    }
-
-    fn free(&mut self, _: Page, _: Content) {}
-
-    fn pages_from(&self, _: Page) -> impl Iterator<Item = Page> {
-        self.0.map(|_| PAGE).into_iter()
-    }
-
-    fn pool_pages(&self) -> u64 {
-        0
-    }
+    fn flaw(&self, pager: &Pager) -> Option<&'static str>;
 }
 
-/// All that the pager knows of the page. The search goes back to one of these, since a pager cannot be
-/// copied.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-struct Snapshot {
-    state: PageState,
-    entry: Option<Content>,
-    fingerprint: Option<Fingerprint>,
-    has_punch_waiter: bool,
-    is_pinned: bool,
+type State<W> = (W, Snapshot);
+type Flawed<W> = (&'static str, Box<State<W>>);
+
+fn fingerprint(content: Content) -> Fingerprint {
+    Fingerprint([content; 16])
 }
 
-impl Snapshot {
-    fn take(pager: &Pager<Stored>) -> Self {
-        Self {
-            state: pager.state(PAGE),
-            entry: pager.map().0,
-            fingerprint: pager.pages.fingerprint(PAGE),
-            has_punch_waiter: !pager.punch_waiters.is_empty(),
-            is_pinned: pager.next_retry().is_some(),
-        }
-    }
-
-    fn restore(self, pager: &mut Pager<Stored>) {
-        use PageState::{Clean, Dirty, Unprotecting};
-        pager.pages.step(PAGE, pager.state(PAGE), self.state);
-        pager.edit_entry(PAGE, |map| map.0 = self.entry);
-        pager.pages.fingerprints = Default::default();
-        if let Some(fingerprint) = self.fingerprint {
-            pager.pages.fingerprints.insert(PAGE, fingerprint);
-        }
-        pager.punch_waiters = Vec::from_iter(self.has_punch_waiter.then_some(PAGE));
-        pager.pinned = Pinned::default();
-        let pinned = Vec::from_iter(self.is_pinned.then_some(PAGE));
-        pager.pinned.set_aside(pinned, None, Time(0));
-        pager.replacement.remove(PAGE);
-        if matches!(self.state, Clean | Dirty | Unprotecting) {
-            pager
-                .replacement
-                .admit(PAGE, Arrival::Fault, self.state == Clean, Time(0));
-        }
-    }
+fn only_if(condition: bool) -> Option<()> {
+    condition.then_some(())
 }
 
-type State = (World, Snapshot);
-
-fn pager() -> Pager<Stored> {
+fn pager() -> Pager {
     let options = Options {
         replacement: Kind::Clock,
         locality: Techniques::default(),
         priority: true,
     };
-    Pager::new(Stored(None), options)
+    let mut pager = Pager::new(Stored::default(), options);
+    pager.pages.blocks.size = 2;
+    pager.set_may_have_huge_pages(true);
+    pager
 }
 
 /// Returns every state that can be reached, or the nearest flawed one.
-fn search(without: Option<Guard>) -> Result<HashSet<State>, (&'static str, Box<State>)> {
+fn search<W: Model>(without: Option<Guard>) -> Result<HashSet<State<W>>, Flawed<W>> {
     let mut pager = pager();
     pager.missing_guard = without;
-    let (mut seen, mut queue) = (HashSet::new(), VecDeque::from([State::default()]));
+    let (mut seen, mut queue) = (HashSet::new(), VecDeque::from([State::<W>::default()]));
     while let Some((before, snapshot)) = queue.pop_front() {
-        for step in STEPS {
+        for step in W::STEPS {
             let mut world = before.clone();
-            snapshot.restore(&mut pager);
+            snapshot.restore(&mut pager, W::PAGES);
             if step(&mut world, &mut pager).is_none() {
                 continue;
             }
             let state = (world, Snapshot::take(&pager));
-            if let Some(flaw) = state.0.flaw(state.1.entry) {
+            if let Some(flaw) = state.0.flaw(&pager) {
                 return Err((flaw, state.into()));
             }
             queue.extend(seen.insert(state.clone()).then_some(state));
@@ -123,10 +76,14 @@ fn search(without: Option<Guard>) -> Result<HashSet<State>, (&'static str, Box<S
     Ok(seen)
 }
 
+fn flaw_without<W: Model>(guard: Guard) -> Option<&'static str> {
+    search::<W>(Some(guard)).err().map(|(flaw, _)| flaw)
+}
+
 #[test]
 fn no_interleaving_gives_a_wrong_byte_or_a_hang() {
-    let worlds = search(None).unwrap();
-    let states: HashSet<PageState> = worlds.iter().map(|(_, page)| page.state).collect();
+    let worlds = search::<page::World>(None).unwrap();
+    let states: HashSet<PageState> = worlds.iter().map(|(_, it)| it.pages[0].state).collect();
     assert_eq!(states.len(), 7, "only {states:?} were reached");
     println!("{} worlds", worlds.len());
 }
@@ -142,8 +99,30 @@ fn the_search_fails_without_any_one_guard() {
         (Guard::WakeAfterDiscard, "a hang"),
         (Guard::WakeAfterRestart, "a hang"),
     ] {
+        assert_eq!(flaw_without::<page::World>(guard), Some(flaw), "{guard:?}");
+    }
+}
+
+#[test]
+fn no_interleaving_with_huge_pages_gives_a_wrong_byte() {
+    let worlds = search::<blocks::World>(None).unwrap();
+    let states: HashSet<BlockState> = worlds.iter().map(|(_, it)| it.block).collect();
+    assert_eq!(states.len(), 5, "only {states:?} were reached");
+    println!("{} worlds", worlds.len());
+}
+
+#[test]
+fn the_search_of_a_block_fails_without_any_one_guard() {
+    for (guard, flaw) in [
+        (Guard::CollapseWholeBlocks, "a failed call"),
+        (Guard::KeepCollapsingBlocks, "a failed call"),
+        (Guard::ProveSplits, "a wrong byte"),
+        (Guard::PunchWholeBlocks, "a wrong byte"),
+        (Guard::EraseInHugePages, "a wrong byte"),
+        (Guard::DoubtBlocksAfterRestart, "a wrong byte"),
+    ] {
         assert_eq!(
-            search(Some(guard)).err().map(|(flaw, _)| flaw),
+            flaw_without::<blocks::World>(guard),
             Some(flaw),
             "{guard:?}"
         );
@@ -153,22 +132,20 @@ fn the_search_fails_without_any_one_guard() {
 #[test]
 fn a_page_that_is_written_while_victims_are_chosen_is_a_victim_once() {
     let (mut pager, now) = (pager(), Time(0));
-    let snapshot = Snapshot {
-        state: PageState::Dirty,
-        ..Snapshot::default()
-    };
-    snapshot.restore(&mut pager);
+    let (page, mut snapshot) = (Page(0), Snapshot::default());
+    snapshot.pages[0].state = PageState::Dirty;
+    snapshot.restore(&mut pager, page::World::PAGES);
     let mut step = Eviction::new(1024);
     while let Eviction::Choose(victims) = step {
         // As the guest's write leaves it.
-        snapshot.restore(&mut pager);
+        snapshot.restore(&mut pager, page::World::PAGES);
         step = pager.choose_victims(victims, now);
     }
     let Eviction::Protect(victims) = step else {
         panic!("{step:?}");
     };
-    assert_eq!(victims.ascending(), [PAGE, PAGE]);
+    assert_eq!(victims.ascending(), [page, page]);
     assert!(
-        matches!(victims.handle_protected(), Eviction::CheckPins(it) if it.ascending() == [PAGE])
+        matches!(victims.handle_protected(), Eviction::CheckPins(it) if it.ascending() == [page])
     );
 }

@@ -1,23 +1,19 @@
-//! One page, and the steps that each party can take with it. A step is one call of the pager, or one
-//! system call.
+//! One page: every interleaving of two vCPUs, a device, the fault thread, the evictor, discards and
+//! crashes. A step is one call of the pager, or one system call.
 
 use std::mem;
 
-use super::Stored;
+use super::{Content, Model, Pager, Step, fingerprint, only_if};
 use crate::pager::{
-    Access, Action, Eviction, Fault, Fingerprint, Guard, Loaded, PageMap, PageState, Response,
-    Verdict,
+    Access, Action, Eviction, Fault, Guard, Loaded, PageMap, PageState, Response, Verdict,
 };
 use crate::{Page, PageRange, Time};
 
-type Pager = crate::pager::Pager<Stored>;
-
-pub const PAGE: Page = Page(0);
+const PAGE: Page = Page(0);
 const MEMORY: PageRange = PageRange::new(PAGE, 1);
 const NOW: Time = Time(0);
 
-/// What the page holds. Each write makes it one more than any before, and zero is a page of zeros.
-pub type Content = u8;
+/// Each write makes the content one more than any before.
 const WRITES: Content = 3;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -84,37 +80,41 @@ pub struct World {
     evictor: Evictor,
 }
 
-/// One party's step. It returns `None` if it cannot be taken now.
-type Step = fn(&mut World, &mut Pager) -> Option<()>;
+impl Model for World {
+    const PAGES: PageRange = MEMORY;
+    const STEPS: &[Step<Self>] = &[
+        |world, _| world.touch(0),
+        |world, _| world.touch(1),
+        |world, _| world.begin_dma(),
+        |world, _| world.end_dma(),
+        |world, _| only_if(world.dma.is_none()).map(|()| world.wants_discard = true),
+        |world, _| world.read_fault(0),
+        |world, _| world.read_fault(1),
+        |world, _| world.read_stale_fault(Access::Write),
+        |world, _| world.read_stale_fault(Access::WriteProtected),
+        World::prefetch,
+        |world, _| world.finish_read(),
+        World::begin_discard,
+        World::serve,
+        |world, _| world.begin_eviction(Evictor::Run(Eviction::new(1))),
+        |world, pager| world.begin_eviction(Evictor::Run(pager.retry_pinned(1, Time(u64::MAX))?)),
+        |world, pager| world.begin_eviction(Evictor::Move(pager.map().entry(PAGE)?)),
+        |world, pager| only_if(world.is_evictor_idle() && pager.drop_copy(PAGE)),
+        World::evict,
+        |world, _| world.crash(),
+    ];
 
-pub const STEPS: [Step; 19] = [
-    |world, _| world.touch(0),
-    |world, _| world.touch(1),
-    |world, _| world.begin_dma(),
-    |world, _| world.end_dma(),
-    |world, _| only_if(world.dma.is_none()).map(|()| world.wants_discard = true),
-    |world, _| world.read_fault(0),
-    |world, _| world.read_fault(1),
-    |world, _| world.read_stale_fault(Access::Write),
-    |world, _| world.read_stale_fault(Access::WriteProtected),
-    World::prefetch,
-    |world, _| world.finish_read(),
-    World::begin_discard,
-    World::serve,
-    |world, _| world.begin_eviction(Evictor::Run(Eviction::new(1))),
-    |world, pager| world.begin_eviction(Evictor::Run(pager.retry_pinned(1, Time(u64::MAX))?)),
-    |world, pager| world.begin_eviction(Evictor::Move(pager.map().0?)),
-    |world, pager| only_if(world.is_evictor_idle() && pager.drop_copy(PAGE)),
-    World::evict,
-    |world, _| world.crash(),
-];
-
-fn fingerprint(content: Content) -> Fingerprint {
-    Fingerprint([content; 16])
-}
-
-fn only_if(condition: bool) -> Option<()> {
-    condition.then_some(())
+    fn flaw(&self, pager: &Pager) -> Option<&'static str> {
+        let seen = self.memfd.or(pager.map().entry(PAGE)).unwrap_or(0);
+        let is_idle = self.fault_thread == FaultThread::Idle && self.evictor == Evictor::Idle;
+        if seen != self.truth && !(self.wants_discard && seen == 0) {
+            Some("a wrong byte")
+        } else if is_idle && self.load.is_none() && self.vcpus.contains(&Vcpu::Waiting) {
+            Some("a hang")
+        } else {
+            None
+        }
+    }
 }
 
 /// The guest, its VMM and the kernel.
@@ -179,18 +179,6 @@ impl World {
         (self.fault_thread, self.evictor) = (FaultThread::Restart, Evictor::Idle);
         (self.load, self.is_discarding, self.is_restarting) = (None, false, true);
         Some(())
-    }
-
-    pub fn flaw(&self, stored: Option<Content>) -> Option<&'static str> {
-        let seen = self.memfd.or(stored).unwrap_or(0);
-        let is_idle = self.fault_thread == FaultThread::Idle && self.evictor == Evictor::Idle;
-        if seen != self.truth && !(self.wants_discard && seen == 0) {
-            Some("a wrong byte")
-        } else if is_idle && self.load.is_none() && self.vcpus.contains(&Vcpu::Waiting) {
-            Some("a hang")
-        } else {
-            None
-        }
     }
 }
 

@@ -1,0 +1,155 @@
+//! Has the plug-in make and split huge pages, and proves each split with the kernel.
+
+use std::io;
+use std::thread;
+use std::time::Duration;
+
+use ebb_policy::pager::{BlockState, Victims};
+use ebb_policy::{Page, PageRange, Time};
+use ebb_protocol::plugin::{MAX_SPANS, Order};
+
+use super::session::Session;
+use crate::guest::pin_check::{self, WITNESSES};
+use crate::guest::region::span_of;
+use crate::sabotage::{crash_point, is_taken_out};
+use crate::sys::clock::now;
+
+/// The first version of the protocol that has these orders.
+const FIRST_VERSION: u32 = 3;
+
+/// A VMM that has not answered for this long may be stopped.
+const SILENCE: Duration = Duration::from_millis(100);
+
+/// An empty order to split also serves to learn that the VMM runs.
+#[derive(Default)]
+pub struct SplitOrders {
+    unanswered: u64,
+    last_answer: Time,
+}
+
+impl Session {
+    /// Only a plug-in can give advice on the VMM's mappings.
+    pub(super) fn may_have_huge_pages(&self) -> bool {
+        self.protocol >= FIRST_VERSION && !self.has_agent && !self.is_disk
+    }
+
+    /// Looks at the huge pages that were sampled, and orders the next collapse. Returns when to go on.
+    pub(super) fn promote(&self) -> io::Result<Option<Time>> {
+        let vm = &self.vm;
+        let next_watch = || vm.pager().poll_watch(now());
+        while let Some(watch) = next_watch() {
+            let touched = self.memory.touched(watch.block)?;
+            vm.pager().handle_watch(watch, &touched, now());
+        }
+        let next =
+            |collapse: Option<Time>| collapse.into_iter().chain(vm.pager().next_watch()).min();
+        let due = vm.pager().next_collapse(now());
+        // The kernel splits no huge page that a helper maps too.
+        let is_wanted = vm.config.tuning.huge_pages
+            && self.may_have_huge_pages()
+            && pin_check::get().is_ok()
+            && self.memory.mirrors().is_empty();
+        if !is_wanted || due.is_none_or(|due| due > now()) {
+            return Ok(next(due.filter(|_| is_wanted)));
+        }
+        // A block that a stopped VMM is to collapse could not leave until that runs again.
+        if now() - self.splits.lock().last_answer > SILENCE {
+            self.order_splits(&[])?;
+            return Ok(next(None));
+        }
+        let block = vm.pager().poll_collapse(now());
+        if let Some(block) = block {
+            crash_point!("collapse-begun");
+            let order = Order::Collapse(block.start.offset_bytes());
+            self.channel.send(&order)?;
+            crash_point!("collapse-ordered");
+        }
+        let due = vm.pager().next_collapse(now());
+        Ok(next(due))
+    }
+
+    pub fn handle_collapsed(&self, is_huge: bool) {
+        crash_point!("collapse-answered");
+        self.splits.lock().last_answer = now();
+        self.vm.pager().handle_collapsed(is_huge, now());
+        self.wake_evictor();
+    }
+
+    pub fn handle_split_answer(&self) {
+        let mut splits = self.splits.lock();
+        splits.unanswered = splits.unanswered.saturating_sub(1);
+        splits.last_answer = now();
+        self.wake_evictor();
+    }
+
+    /// Splits the huge pages that `victims` are in, or else adds their other pages.
+    pub(super) fn demote(&self, victims: &mut Victims) -> io::Result<()> {
+        let check = pin_check::get().ok();
+        let sees_huge_pages = check.is_none_or(|check| check.sees_huge_pages());
+        let blocks = self.vm.pager().begin_splits(victims, sees_huge_pages);
+        for part in blocks.chunks(MAX_SPANS / WITNESSES.len()) {
+            if check.is_some_and(|check| check.needs_unmapping()) && self.channel.has_room() {
+                self.channel.send(&Order::Unmap(witnesses_of(part)))?;
+            }
+            let deadline = now() + SILENCE;
+            let is_ordered = self.order_splits(part)?;
+            while is_ordered && self.splits.lock().unanswered > 0 && now() < deadline {
+                thread::park_timeout(deadline - now());
+            }
+            crash_point!("split-ordered");
+            for &block in part {
+                // A VMM that does not answer has split nothing, and must at least not map the block.
+                if self.splits.lock().unanswered > 0 {
+                    self.unmap_huge_page(block.start)?;
+                }
+                let is_small = self.split(block)?;
+                crash_point!("split-proved");
+                self.vm.pager().handle_split(block, is_small);
+            }
+        }
+        self.vm.pager().complete_blocks(victims, now());
+        Ok(())
+    }
+
+    /// Tries to split a block, and returns whether its pages are separate.
+    pub(super) fn split(&self, block: PageRange) -> io::Result<bool> {
+        match pin_check::get() {
+            _ if is_taken_out!("split-proof") => Ok(true),
+            Ok(check) => self.memory.split(check, block, self.nodes()),
+            Err(_) => Ok(false),
+        }
+    }
+
+    /// Protecting one page drops the VMM's whole huge mapping, and leaves a table for small pages in its
+    /// place. Only the evictor may call this, under `protecting`.
+    pub(super) fn unmap_huge_page(&self, page: Page) -> io::Result<()> {
+        let pager = self.vm.pager();
+        let may_protect = !pager.is_held() && pager.block_state(page) != BlockState::Collapsing;
+        drop(pager);
+        match may_protect {
+            true => self.memory.protect(PageRange::new(page, 1)),
+            false => Ok(()),
+        }
+    }
+
+    /// Returns false, and does nothing, if the last order has not been answered.
+    fn order_splits(&self, blocks: &[PageRange]) -> io::Result<bool> {
+        let mut splits = self.splits.lock();
+        if splits.unanswered > 0 || !self.channel.has_room() {
+            return Ok(false);
+        }
+        splits.unanswered += 1;
+        drop(splits);
+        let starts = blocks.iter().map(|block| block.start.offset_bytes());
+        self.channel.send(&Order::Split(starts.collect()))?;
+        Ok(true)
+    }
+}
+
+fn witnesses_of(blocks: &[PageRange]) -> Vec<ebb_protocol::plugin::Span> {
+    let pages = blocks.iter().flat_map(|block| {
+        let nth = |index| block.pages().nth(index);
+        WITNESSES.map(nth).into_iter().flatten()
+    });
+    pages.map(|page| span_of(PageRange::new(page, 1))).collect()
+}
