@@ -25,14 +25,14 @@ const RETRY_JOURNAL_RUNS: u64 = 16;
 
 /// Faults that fit one pattern.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Run {
+pub(super) struct Evidence {
     pub faults: u32,
     pub first: Page,
     /// The demand clock at the first fault.
     pub began: i64,
 }
 
-impl Run {
+impl Evidence {
     fn extended(self) -> Self {
         Self {
             faults: self.faults.saturating_add(1),
@@ -66,7 +66,7 @@ impl Penalty {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Detection {
     pub path: Path,
-    pub run: Run,
+    pub run: Evidence,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -75,10 +75,12 @@ struct Fault {
     tick: i64,
     /// Zero when no other fault was near.
     step: i64,
-    by_address: Run,
+    by_address: Evidence,
     /// Its place in the journal before the fault.
     entry: Option<Entry>,
-    by_journal: Run,
+    by_journal: Evidence,
+    /// How far on in the journal the next fault of a sequence may be.
+    max_gap: i64,
 }
 
 #[derive(Debug, Default)]
@@ -107,7 +109,7 @@ impl Detector {
         journal: &mut Journal,
         stored: &impl Stored,
     ) -> Option<Detection> {
-        let alone = Run {
+        let alone = Evidence {
             faults: 1,
             first: page,
             began: tick,
@@ -124,6 +126,7 @@ impl Detector {
             by_address,
             entry,
             by_journal,
+            max_gap: MAX_JOURNAL_GAP,
         };
 
         let detection = self.judge(&fault);
@@ -140,6 +143,32 @@ impl Detector {
             self.oldest = (self.oldest + 1) % RECENT_FAULTS;
         }
         detection
+    }
+
+    /// `pages` neighbours were read with the last fault observed, and will not fault themselves.
+    pub fn allow_for(&mut self, pages: i64) {
+        if let Some(fault) = &mut self.recent[(self.oldest + RECENT_FAULTS - 1) % RECENT_FAULTS] {
+            fault.max_gap += pages;
+        }
+    }
+
+    /// Takes over a long `run` of adjacent pages, whose latest fault is on `page`.
+    pub fn adopt(&mut self, page: Page, run: Evidence, journal: &mut Journal) -> Detection {
+        let is_known = journal.trusted_entry(page).is_some()
+            && (journal.after(page)).is_some_and(|(_, next)| next.index() == page.index() + 1);
+        let path = if self.trusts_journal() && is_known {
+            Path::Journal
+        } else {
+            if self.techniques.sequences {
+                journal.note(page);
+            }
+            Path::Stride {
+                origin: run.first,
+                step: 1,
+            }
+        };
+        self.penalty_for(path).raise();
+        Detection { path, run }
     }
 
     /// A stream along `path` has proved useful.
@@ -177,10 +206,7 @@ impl Detector {
             return (by_journal.faults >= proof).then_some(journal);
         }
         // Where both fit, the journal also knows where the run ends and what comes next.
-        self.address_runs += 1;
-        let trusted = self.journal_penalty.extra_faults() == 0
-            || self.address_runs.is_multiple_of(RETRY_JOURNAL_RUNS);
-        if trusted && by_journal.faults >= by_address.faults {
+        if self.trusts_journal() && by_journal.faults >= by_address.faults {
             return Some(journal);
         }
         Some(Detection {
@@ -192,8 +218,15 @@ impl Detector {
         })
     }
 
+    /// Counts a run of addresses, and says whether the journal may be followed in its place.
+    fn trusts_journal(&mut self) -> bool {
+        self.address_runs += 1;
+        self.journal_penalty.extra_faults() == 0
+            || self.address_runs.is_multiple_of(RETRY_JOURNAL_RUNS)
+    }
+
     /// The longest run that `page` continues, or else a new one from the nearest fault.
-    fn run_by_address(&self, page: Page, stored: &impl Stored) -> Option<(i64, Run)> {
+    fn run_by_address(&self, page: Page, stored: &impl Stored) -> Option<(i64, Evidence)> {
         let distance = |fault: &Fault| i64::from(page.0) - i64::from(fault.page.0);
         let near = || {
             let faults = self.recent.iter().flatten();
@@ -208,7 +241,7 @@ impl Detector {
         }
         let gap = distance(nearest);
         let adjacent = is_next(nearest.page, gap.signum(), gap, stored);
-        let run = Run {
+        let run = Evidence {
             faults: 2,
             first: nearest.page,
             began: nearest.tick,
@@ -216,15 +249,17 @@ impl Detector {
         Some((if adjacent { gap.signum() } else { gap }, run))
     }
 
-    fn run_by_journal(&self, position: i64) -> Option<Run> {
-        let close_before =
-            |entry: Entry| (1..=MAX_JOURNAL_GAP).contains(&(position - entry.position));
+    fn run_by_journal(&self, position: i64) -> Option<Evidence> {
+        let is_close_before = |fault: &&Fault| {
+            let gap = fault.entry.map(|entry| position - entry.position);
+            gap.is_some_and(|gap| (1..=fault.max_gap).contains(&gap))
+        };
         let faults = self.recent.iter().flatten();
         faults
-            .filter(|fault| fault.entry.is_some_and(close_before))
+            .filter(is_close_before)
             .map(|fault| fault.by_journal)
             .max_by_key(|run| run.faults)
-            .map(Run::extended)
+            .map(Evidence::extended)
     }
 
     /// Forgets the faults behind `detection`, so that they start no second stream.

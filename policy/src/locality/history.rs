@@ -47,6 +47,11 @@ impl Confidence {
     pub const NONE: Self = Self::Credit(0);
     const STRAY_COST: u32 = 3;
 
+    /// Whether the guest has come by here in order more than once.
+    pub fn is_followed(self) -> bool {
+        matches!(self, Self::Credit(1..))
+    }
+
     /// The confidence once a stream has passed over the page.
     pub fn followed(self) -> Self {
         match self {

@@ -3,6 +3,7 @@
 //! Each page has at most one entry. Prefetching along the journal leaves it as it is, so a sequence
 //! outlives the faults that taught it.
 
+use super::bitmap::Bitmap;
 use super::history::{Confidence, History, MAX_SLOTS};
 use crate::Page;
 
@@ -39,6 +40,8 @@ pub(super) struct Journal {
     newest: Option<u32>,
     /// How many slots of the newest chunk are written.
     filled: u32,
+    /// The pages that have got their entry since they were last written.
+    moved: Bitmap,
 }
 
 impl Journal {
@@ -82,6 +85,24 @@ impl Journal {
         ))
     }
 
+    /// Whether `page` stands beside one of its neighbours by address.
+    pub fn is_in_address_order(&self, page: Page) -> bool {
+        let neighbours = [page.0.checked_sub(1), page.0.checked_add(1)];
+        let positions = (neighbours.into_iter()).filter_map(|other| self.position(Page(other?)));
+        let mut gaps = positions.filter_map(|other| Some(other - self.position(page)?));
+        gaps.any(|gap| gap.abs() == 1)
+    }
+
+    /// Whether `page` has changed its place since it was last written.
+    pub fn has_moved(&self, page: Page) -> bool {
+        self.moved.contains(page)
+    }
+
+    /// `page` is being written in the order of its entry.
+    pub fn settle(&mut self, page: Page) {
+        self.moved.remove(page);
+    }
+
     /// The guest wanted `page` now, which is not when the journal said it would.
     pub fn note(&mut self, page: Page) {
         if let Some(confidence) = self.history[page].confidence().strayed() {
@@ -89,6 +110,14 @@ impl Journal {
         } else {
             self.forget(page);
             self.append(page);
+        }
+    }
+
+    /// The same for a page that was read along with a fault, and so may not have been wanted.
+    pub fn note_unseen(&mut self, page: Page) {
+        self.note(page);
+        if self.history[page].confidence() == Confidence::New {
+            self.history[page].set_confidence(Confidence::NONE);
         }
     }
 
@@ -150,6 +179,7 @@ impl Journal {
         };
         let offset = self.filled;
         self.filled += 1;
+        self.moved.insert(page);
         let chunk = self.chunk_mut(number);
         chunk.pages[offset as usize] = page;
         chunk.live |= 1 << offset;

@@ -3,6 +3,8 @@
 //! After "Synergistic Coupling of SSD and Hard Disk for QoS-aware Virtual Memory" (sequences and
 //! placement) and "FlashVM: Virtual Memory Management on Flash" (strides and dead slots).
 
+mod bitmap;
+mod cost;
 mod detector;
 mod first_touch;
 mod history;
@@ -11,6 +13,7 @@ mod lifetime;
 mod path;
 mod placement;
 mod read_around;
+mod runs;
 mod stream;
 #[cfg(test)]
 mod tests;
@@ -23,20 +26,21 @@ use self::history::Record;
 use self::journal::Journal;
 use self::lifetime::Lifetime;
 use self::placement::Placement;
+use self::runs::{Runs, Step};
 use self::stream::{Fit, Stream};
 use crate::{Page, PageRange, Tier, Time};
 
 /// Eight vCPUs, each of whose sequences may have been learned in several parts.
 const MAX_STREAMS: usize = 32;
-/// Larger batches gain nothing from an SSD, and overshoot more.
-const MAX_SSD_BATCH_PAGES: usize = 256;
+/// At this size a trigger's fault is a hundredth of a batch's cost.
+const MAX_SSD_BATCH_PAGES: usize = 1024;
 /// As many pages as a hard disk reads in about the time of a seek.
 const SEEK_PAGES: u32 = 256;
 
 /// Which techniques are on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Techniques {
-    /// Prefetch along runs of equally spaced addresses.
+    /// Prefetch along runs of equally spaced addresses, and the neighbours of a faulting page.
     pub strides: bool,
     /// Prefetch along the order of earlier faults.
     pub sequences: bool,
@@ -93,6 +97,15 @@ struct Fault {
     tier: Option<Tier>,
     time: Time,
     room_pages: usize,
+    /// Whether the VM has pages on hard disk, whose seeks only large batches can hide.
+    uses_hdd: bool,
+}
+
+impl Fault {
+    /// Whether a page in `tier` can be read with this fault, and add no seek to the guest's wait.
+    fn can_bring(&self, tier: Option<Tier>) -> bool {
+        tier.is_some_and(|tier| tier != Tier::Hdd || self.tier == Some(Tier::Hdd))
+    }
 }
 
 /// What one VM's faults have shown about the order of its accesses.
@@ -101,6 +114,7 @@ pub struct Locality {
     techniques: Techniques,
     journal: Journal,
     detector: Detector,
+    runs: Runs,
     streams: Vec<Stream>,
     lifetime: Lifetime,
     first_touch: FirstTouch,
@@ -116,6 +130,7 @@ impl Locality {
             techniques,
             journal: Journal::default(),
             detector: Detector::new(techniques),
+            runs: Runs::default(),
             streams: Vec::with_capacity(MAX_STREAMS),
             lifetime: Lifetime::new(),
             first_touch: FirstTouch::default(),
@@ -151,6 +166,7 @@ impl Locality {
             tier,
             time: now,
             room_pages: room_pages.min(most_pages),
+            uses_hdd: self.uses_hdd,
         };
 
         self.streams
@@ -198,6 +214,16 @@ impl Locality {
         let disks = disks.filter(|_| self.techniques.placement);
         self.placement.arrange(victims, &self.journal, disks, out);
         self.uses_hdd |= !out.hdd.is_empty();
+        victims.iter().for_each(|&page| self.journal.settle(page));
+    }
+
+    /// Whether a clean victim on SSD is worth writing again, beside the pages that it recurs with.
+    ///
+    /// This holds until the page next goes through [`Self::arrange`].
+    pub fn is_out_of_order(&self, page: Page) -> bool {
+        self.journal.history[page].confidence().is_followed()
+            && self.journal.has_moved(page)
+            && !self.journal.is_in_address_order(page)
     }
 
     /// Whether a page just read from hard disk came out of sequence, and should be placed afresh.
@@ -224,6 +250,9 @@ impl Locality {
         }
         if self.techniques.sequences {
             stream.journal_progress(progress.pages, &mut self.journal);
+        }
+        if fit == Fit::Hit {
+            stream.reinforce(fault.page, &mut self.journal);
         }
         if let Some(path) = progress.proved {
             self.detector.reward(path);
@@ -253,16 +282,40 @@ impl Locality {
         }
 
         let tick = self.lifetime.now();
-        let detection = self.detector.observe(page, tick, &mut self.journal, stored);
-        let Some(stream) = detection.and_then(|it| Stream::new(it, fault, &self.journal, tick))
-        else {
-            for &neighbour in &out.pages {
-                self.journal.history[neighbour].came_alone();
+        let journal = &mut self.journal;
+        let detection = match self.runs.handle_fault(page, tick, stored) {
+            Step::Stray => self.detector.observe(page, tick, journal, stored),
+            Step::Outgrown(run) => Some(self.detector.adopt(page, run, journal)),
+            Step::Next => {
+                if self.techniques.sequences && fault.tier.is_some() {
+                    journal.note(page);
+                }
+                None
             }
-            return None;
         };
-        out.pages.clear();
-        Some(self.admit(stream))
+        if let Some(stream) = detection.and_then(|it| Stream::new(it, fault, &self.journal, tick)) {
+            out.pages.clear();
+            self.runs.hand_over();
+            return Some(self.admit(stream));
+        }
+        if self.techniques.strides && out.pages.is_empty() {
+            self.read_neighbours(fault, stored, &mut out.pages);
+        }
+        for &neighbour in &out.pages {
+            self.journal.history[neighbour].came_alone();
+        }
+        None
+    }
+
+    fn read_neighbours(&mut self, fault: Fault, stored: &impl Stored, out: &mut Vec<Page>) {
+        self.runs.read_ahead(fault, stored, out);
+        if self.techniques.sequences {
+            // Victims are written in the journal's order, so this keeps a run together on disk.
+            out.iter().for_each(|&page| self.journal.note_unseen(page));
+        }
+        let pages = i64::try_from(out.len()).unwrap_or(0);
+        self.detector.allow_for(pages);
+        self.lifetime.advance(pages, fault.page, stored);
     }
 
     fn admit(&mut self, stream: Stream) -> usize {

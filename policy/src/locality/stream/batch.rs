@@ -50,7 +50,9 @@ impl Stream {
         } else if self.meets_hdd(journal, stored) {
             self.window.grant(SEEK_PAGES.into());
         }
-        let batch = self.window.batch_pages(self.reached - self.start, limit);
+        let is_bold = fault.uses_hdd || self.was_long(journal);
+        let earned = self.ramp.earned_pages(self.reached, is_bold);
+        let batch = self.window.batch_pages(earned, limit);
         let last = self
             .block_end()
             .unwrap_or(i64::MAX)
@@ -88,8 +90,13 @@ impl Stream {
                 break;
             };
             cursor = (at, page);
-            if at > self.horizon && self.path == Path::Journal && self.is_proved {
-                journal.reinforce(page);
+            if at > self.horizon
+                && self.path == Path::Journal
+                && self
+                    .ramp
+                    .restarts_at(at, journal.history[page].confidence())
+            {
+                break;
             }
             if stored(page).is_some() {
                 self.mark(at, &mut journal.history[page]);
@@ -99,6 +106,13 @@ impl Stream {
             }
         }
         self.horizon = self.horizon.max(cursor.0);
+    }
+
+    /// Whether the next page was deep in a sequence when it last came in.
+    fn was_long(&self, journal: &Journal) -> bool {
+        (self.path.after(self.frontier, journal)).is_some_and(|(_, page)| {
+            journal.history[page].depth_pages() >= Some(MAX_DEPTH_PAGES / 4)
+        })
     }
 
     /// The position at which a short run of adjacent pages is likely to end.

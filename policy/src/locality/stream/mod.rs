@@ -4,11 +4,13 @@
 //! asks for the next batch. So the guest has a whole batch to work on while the next is read.
 
 mod batch;
+mod ramp;
 mod window;
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use self::ramp::Ramp;
 use self::window::{FIRST_BATCH_PAGES, Window};
 use super::Fault;
 use super::detector::{Detection, MAX_DEAD_STEPS, MAX_JOURNAL_GAP};
@@ -21,6 +23,8 @@ use crate::{Page, Time};
 const USEFUL_PAGES: i64 = 8;
 /// A stride this long needs no journal: finding it again costs next to nothing.
 const LONG_STRIDE_PAGES: i64 = 2048;
+/// Further beyond the search than this, a fault is more likely on a page that has changed places.
+const MAX_SLACK_ENTRIES: i64 = 64;
 /// A stream ends when it is this many times overdue, before a chance fault can revive it.
 const OVERDUE_FACTOR: i64 = 4;
 
@@ -49,6 +53,7 @@ pub(super) struct Progress {
 pub(super) struct Stream {
     path: Path,
     window: Window,
+    ramp: Ramp,
     batches: usize,
     first: Page,
     is_proved: bool,
@@ -62,6 +67,8 @@ pub(super) struct Stream {
     trigger: i64,
     /// The last page fetched, after its position.
     frontier: (i64, Page),
+    /// The last page whose journal entry has been credited, after its position.
+    reinforced: (i64, Page),
     /// The furthest position searched.
     horizon: i64,
     /// Where the journal ended when the stream began.
@@ -78,20 +85,24 @@ impl Stream {
         let Detection { path, run } = detection;
         let at = path.position(fault.page, journal)?;
         let faults = i64::from(run.faults);
+        let start = match path {
+            Path::Stride { .. } => 0,
+            Path::Journal => at - faults,
+        };
         Some(Self {
             path,
+            ramp: Ramp::new(start),
+
             window: Window::new(faults, tick - run.began),
             batches: 0,
             first: run.first,
             is_proved: false,
-            start: match path {
-                Path::Stride { .. } => 0,
-                Path::Journal => at - faults,
-            },
+            start,
             proof: at,
             reached: at,
             trigger: at,
             frontier: (at, fault.page),
+            reinforced: (at, fault.page),
             horizon: at,
             journal_start: journal.end() - faults,
             idle_faults: 0,
@@ -192,6 +203,24 @@ impl Stream {
         }
     }
 
+    /// Credits the journal entries that the guest has passed on its way to `fault`.
+    ///
+    /// Those that were only fetched get nothing, or each overshoot would lengthen the sequence.
+    pub fn reinforce(&mut self, fault: Page, journal: &mut Journal) {
+        if self.path != Path::Journal || !self.is_proved {
+            return;
+        }
+        if journal.position(self.reinforced.1) != Some(self.reinforced.0) {
+            self.reinforced = (journal.position(fault).unwrap_or(self.reached), fault);
+        }
+        while let Some(next) = journal.after(self.reinforced.1)
+            && next.0 <= self.reached
+        {
+            journal.reinforce(next.1);
+            self.reinforced = next;
+        }
+    }
+
     fn adapt_window(&mut self, fit: Fit, at: i64) {
         let just_beyond = fit == Fit::Overrun && at - self.frontier.0 <= MAX_JOURNAL_GAP;
         if fit == Fit::Hit {
@@ -219,7 +248,9 @@ impl Stream {
     fn slack(&self) -> i64 {
         match self.path {
             Path::Stride { .. } => MAX_DEAD_STEPS,
-            Path::Journal => MAX_JOURNAL_GAP.max(self.horizon - self.trigger),
+            Path::Journal => {
+                (self.horizon - self.trigger).clamp(MAX_JOURNAL_GAP, MAX_SLACK_ENTRIES)
+            }
         }
     }
 

@@ -21,7 +21,7 @@ pub(super) struct Window {
 impl Window {
     pub fn new(own_ticks: i64, all_ticks: i64) -> Self {
         Self {
-            pages: FIRST_BATCH_PAGES,
+            pages: FIRST_BATCH_PAGES.max(own_ticks / 2),
             granted_pages: FIRST_BATCH_PAGES,
             has_missed: false,
             own_ticks,
@@ -59,10 +59,9 @@ impl Window {
         self.granted_pages > FIRST_BATCH_PAGES
     }
 
-    /// The next batch of a stream that has come `depth_pages`: at most half of that, so that the
-    /// overshoot at its end is in proportion.
-    pub fn batch_pages(&mut self, depth_pages: i64, limit_pages: i64) -> i64 {
-        let earned = (depth_pages / 2).max(self.granted_pages);
+    /// The size of the next batch, for a stream whose length has earned it `earned_pages`.
+    pub fn batch_pages(&mut self, earned_pages: i64, limit_pages: i64) -> i64 {
+        let earned = earned_pages.max(self.granted_pages);
         self.pages = self
             .pages
             .min(earned)

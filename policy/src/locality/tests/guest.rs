@@ -13,6 +13,15 @@ pub const DISKS: Disks = Disks {
 const VICTIM_BATCH_PAGES: usize = 256;
 const FAULT_TIME: Duration = Duration::from_micros(80);
 
+/// Measured costs, in microseconds.
+const MINOR_FAULT_US: usize = 55;
+const BLOCKING_FAULT_US: usize = 110;
+const PAGE_US: usize = 5;
+const REQUEST_US: usize = 10;
+const EVICTION_US: usize = 12;
+/// One request to an SSD reads over a gap of this many pages.
+const MAX_GAP_PAGES: usize = 4;
+
 #[derive(Clone, Copy, PartialEq)]
 enum State {
     Untouched,
@@ -37,12 +46,16 @@ struct Frame {
 pub struct Counts {
     pub touches: usize,
     pub blocking_faults: usize,
+    pub trigger_faults: usize,
     pub hdd_faults: usize,
     /// Touches that had to wait for a seek.
     pub hdd_waits: usize,
     pub prefetched: usize,
     /// Prefetched, and evicted with no use.
     pub wasted: usize,
+    /// Requests to SSD besides those that read a faulting page.
+    pub prefetch_requests: usize,
+    pub largest_batch: usize,
     pub ssd_writes: usize,
     pub hdd_writes: usize,
     pub hdd_reads: usize,
@@ -51,6 +64,24 @@ pub struct Counts {
 }
 
 impl Counts {
+    pub fn faults(&self) -> usize {
+        self.blocking_faults + self.trigger_faults
+    }
+
+    /// What paging has cost the guest, in microseconds.
+    pub fn cost_us(&self) -> usize {
+        self.blocking_faults * BLOCKING_FAULT_US
+            + self.trigger_faults * MINOR_FAULT_US
+            + self.prefetched * PAGE_US
+            + self.prefetch_requests * REQUEST_US
+            + self.wasted * EVICTION_US
+    }
+
+    /// The pages that came in and were not wasted.
+    pub fn useful_pages(&self) -> usize {
+        self.blocking_faults + self.prefetched - self.wasted
+    }
+
     pub fn hdd_percent(&self) -> usize {
         100 * self.hdd_writes / (self.hdd_writes + self.ssd_writes)
     }
@@ -68,7 +99,8 @@ pub struct Guest {
     frames: Vec<Frame>,
     resident: VecDeque<Page>,
     limit_pages: usize,
-    log_end: usize,
+    ssd_end: usize,
+    hdd_end: usize,
     now: Time,
 }
 
@@ -91,18 +123,19 @@ impl Guest {
             ],
             resident: VecDeque::new(),
             limit_pages,
-            log_end: 0,
+            ssd_end: 0,
+            hdd_end: 0,
             now: Time(0),
         }
     }
 
-    /// Puts every page on SSD, with no history.
+    /// Puts every page on SSD in address order, with no history.
     pub fn swapped_out(mut self) -> Self {
-        self.frames.fill(Frame {
-            state: State::Evicted,
-            copy: Some((Tier::Ssd, 0)),
-            ready: Time(0),
-        });
+        for (index, frame) in self.frames.iter_mut().enumerate() {
+            frame.state = State::Evicted;
+            frame.copy = Some((Tier::Ssd, index));
+        }
+        self.ssd_end = self.frames.len();
         self
     }
 
@@ -115,6 +148,15 @@ impl Guest {
     pub fn run(&mut self, pages: impl IntoIterator<Item = u32>) -> Counts {
         self.counts = Counts::default();
         pages.into_iter().for_each(|page| self.touch(page));
+        self.counts
+    }
+
+    /// Touches `pages` and then evicts everything, so that all waste is counted.
+    pub fn run_and_empty(&mut self, pages: impl IntoIterator<Item = u32>) -> Counts {
+        self.run(pages);
+        while !self.resident.is_empty() {
+            self.evict();
+        }
         self.counts
     }
 
@@ -172,8 +214,11 @@ impl Guest {
                 .is_none_or(|page| prefetch.pages.contains(&page))
         );
 
+        self.count_ssd_requests(page, &prefetch.pages);
+        self.counts.trigger_faults += usize::from(self.tier(page.0).is_none());
+        self.counts.largest_batch = self.counts.largest_batch.max(prefetch.pages.len());
         let mut hdd_indices = Vec::new();
-        if let Some(tier) = stored(page) {
+        if let Some(tier) = self.tier(page.0) {
             self.counts.blocking_faults += 1;
             self.counts.hdd_faults += usize::from(tier == Tier::Hdd);
             self.now = self.now + FAULT_TIME;
@@ -188,6 +233,16 @@ impl Guest {
         self.counts.hdd_seeks += hdd_indices.chunk_by(|a, b| a + 1 == *b).count();
         self.counts.prefetched += prefetch.pages.len();
         self.prefetch = prefetch;
+    }
+
+    fn count_ssd_requests(&mut self, page: Page, prefetch: &[Page]) {
+        let is_on_ssd = |page: &&Page| self.tier(page.0) == Some(Tier::Ssd);
+        let mut indices: Vec<usize> = (prefetch.iter().chain([&page]).filter(is_on_ssd))
+            .filter_map(|page| Some(self.frames[page.index()].copy?.1))
+            .collect();
+        indices.sort_unstable();
+        let requests = indices.chunk_by(|a, b| b - a <= MAX_GAP_PAGES + 1).count();
+        self.counts.prefetch_requests += requests - usize::from(is_on_ssd(&&page));
     }
 
     /// Gives the page's index in the hard disk's log, if it came from there.
@@ -206,14 +261,16 @@ impl Guest {
 
     fn evict(&mut self) {
         let mut dirty = Vec::new();
-        for page in self.resident.drain(..VICTIM_BATCH_PAGES) {
+        let count = VICTIM_BATCH_PAGES.min(self.resident.len());
+        for page in self.resident.drain(..count) {
             let frame = &mut self.frames[page.index()];
             self.counts.wasted += usize::from(frame.state != State::Resident);
             frame.state = State::Evicted;
             let moves = |disks| self.locality.belongs_on_hdd(page, disks);
+            let is_misplaced = self.disks.is_some_and(moves) || self.locality.is_out_of_order(page);
             if frame
                 .copy
-                .is_none_or(|(tier, _)| tier == Tier::Ssd && self.disks.is_some_and(moves))
+                .is_none_or(|(tier, _)| tier == Tier::Ssd && is_misplaced)
             {
                 dirty.push(page);
             }
@@ -224,11 +281,12 @@ impl Guest {
         self.counts.ssd_writes += layout.ssd.len();
         self.counts.hdd_writes += layout.hdd.len();
         for page in layout.ssd {
-            self.frames[page.index()].copy = Some((Tier::Ssd, 0));
+            self.frames[page.index()].copy = Some((Tier::Ssd, self.ssd_end));
+            self.ssd_end += 1;
         }
         for page in layout.hdd {
-            self.frames[page.index()].copy = Some((Tier::Hdd, self.log_end));
-            self.log_end += 1;
+            self.frames[page.index()].copy = Some((Tier::Hdd, self.hdd_end));
+            self.hdd_end += 1;
         }
     }
 }

@@ -2,9 +2,11 @@
 
 mod first_touch;
 mod guest;
+mod objects;
 mod orders;
 mod placement;
 mod prefetch;
+mod sequences;
 
 use fastrand::Rng;
 

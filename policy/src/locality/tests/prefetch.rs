@@ -155,12 +155,11 @@ fn prefetch_stops_when_a_sweep_turns_random() {
 }
 
 #[test]
-fn prefetch_backs_off_from_runs_that_end_at_once_and_recovers() {
+fn prefetch_backs_off_from_strides_that_end_at_once_and_recovers() {
     let mut guest = new_guest().swapped_out();
     let objects = uniform(PAGES / 4, PAGES / 4, &mut rng());
-    assert_hardly_prefetched(
-        guest.run(objects.iter().flat_map(|object| object * 4..object * 4 + 4)),
-    );
+    let downward = |object: &u32| (object * 4..object * 4 + 4).rev();
+    assert_hardly_prefetched(guest.run(objects.iter().flat_map(downward)));
     assert_well_prefetched(guest.run(0..PAGES));
 }
 
