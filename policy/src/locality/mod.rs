@@ -34,6 +34,9 @@ use crate::{Page, PageRange, Tier, Time};
 const MAX_STREAMS: usize = 32;
 /// At this size a trigger's fault is a hundredth of a batch's cost.
 const MAX_SSD_BATCH_PAGES: usize = 1024;
+const MAX_HDD_BATCH_PAGES: usize = 4096;
+/// With this much room, far more than a VM keeps free under its limit, a prefetch evicts nothing.
+const AMPLE_ROOM_PAGES: usize = 16_384;
 /// As many pages as a hard disk reads in about the time of a seek.
 const SEEK_PAGES: u32 = 256;
 
@@ -97,6 +100,7 @@ struct Fault {
     tier: Option<Tier>,
     time: Time,
     room_pages: usize,
+    has_ample_room: bool,
     /// Whether the VM has pages on hard disk, whose seeks only large batches can hide.
     uses_hdd: bool,
 }
@@ -144,6 +148,9 @@ impl Locality {
     /// `stored` says where an evicted page is, and `None` for a page that is resident, loading,
     /// untouched or out of range. For `page` itself, `None` means that it is a trigger or that its
     /// prefetch is in flight, so ask before marking it as loading.
+    ///
+    /// Pass all the room that the VM has, as one with plenty reads further ahead. The answer has at
+    /// most 1,024 pages, or 4,096 once the VM has used a hard disk.
     pub fn handle_fault(
         &mut self,
         page: Page,
@@ -157,7 +164,7 @@ impl Locality {
         let tier = stored(page);
         self.uses_hdd |= tier == Some(Tier::Hdd);
         let most_pages = if self.uses_hdd {
-            usize::MAX
+            MAX_HDD_BATCH_PAGES
         } else {
             MAX_SSD_BATCH_PAGES
         };
@@ -166,6 +173,7 @@ impl Locality {
             tier,
             time: now,
             room_pages: room_pages.min(most_pages),
+            has_ample_room: room_pages >= AMPLE_ROOM_PAGES,
             uses_hdd: self.uses_hdd,
         };
 
@@ -283,7 +291,11 @@ impl Locality {
 
         let tick = self.lifetime.now();
         let journal = &mut self.journal;
-        let detection = match self.runs.handle_fault(page, tick, stored) {
+        let step = match self.techniques.strides {
+            true => self.runs.handle_fault(page, tick, stored),
+            false => Step::Stray,
+        };
+        let detection = match step {
             Step::Stray => self.detector.observe(page, tick, journal, stored),
             Step::Outgrown(run) => Some(self.detector.adopt(page, run, journal)),
             Step::Next => {

@@ -30,7 +30,7 @@ impl Boundaries {
         let trusted = |kind: &Boundary| self.crossing_rates[*kind as usize] <= MAX_CROSSING_RATE;
         let start = self.starts.contains(page).then_some(Boundary::Start);
         let resident = stored(page).is_none().then_some(Boundary::Resident);
-        start.filter(trusted).or(resident.filter(trusted))
+        resident.filter(trusted).or(start.filter(trusted))
     }
 
     /// A run's first fault was on `page`.

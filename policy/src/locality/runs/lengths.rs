@@ -15,6 +15,8 @@ const RUN_WEIGHT: u64 = 1 << 12;
 /// Lets a length that has not been seen lately come back.
 const PRIOR_WEIGHT: u64 = RUN_WEIGHT / 16;
 const REPLAN_RUNS: u32 = 8;
+/// This many skipped runs age the histogram as much as one that is recorded.
+const SKIPS_PER_RUN: u32 = 8;
 /// If less weight than this has come as far as a fault, nothing is read ahead of it.
 const EVIDENCE_WEIGHT: u64 = 5 * RUN_WEIGHT;
 /// A boundary is believed to end a run if one run in this many gets so far.
@@ -34,15 +36,16 @@ pub(super) struct Lengths {
     /// By the offset of a run's last page. The last entry holds all longer runs.
     weights: [u64; MAX_RUN_PAGES + 1],
     plans: [Plan; MAX_RUN_PAGES],
-    unplanned_runs: u32,
+    /// The age of the plans, in skipped runs.
+    age: u32,
 }
 
 impl Default for Lengths {
     fn default() -> Self {
         Self {
-            weights: [0; _],
-            plans: [Plan::default(); _],
-            unplanned_runs: 0,
+            weights: [0; MAX_RUN_PAGES + 1],
+            plans: [Plan::default(); MAX_RUN_PAGES],
+            age: 0,
         }
     }
 }
@@ -63,9 +66,18 @@ impl Lengths {
         for weight in candidates {
             *weight += runs * RUN_WEIGHT * (*weight + PRIOR_WEIGHT) / total;
         }
-        self.unplanned_runs += 1;
-        if self.unplanned_runs == REPLAN_RUNS {
-            self.unplanned_runs = 0;
+        self.age(SKIPS_PER_RUN);
+    }
+
+    /// A run has ended that the histogram does not describe. Old evidence must fade all the same.
+    pub fn skip(&mut self) {
+        self.age(1);
+    }
+
+    fn age(&mut self, skips: u32) {
+        self.age += skips;
+        if self.age >= REPLAN_RUNS * SKIPS_PER_RUN {
+            self.age = 0;
             self.replan();
             for weight in &mut self.weights {
                 *weight -= *weight * u64::from(REPLAN_RUNS) / MEMORY_RUNS;

@@ -3,25 +3,23 @@
 //! A trigger would cost half as much as the fault that it saves, so runs have none. The evidence is
 //! whether the guest faults again just beyond what was read.
 
+mod areas;
 mod boundaries;
 mod lengths;
+mod probes;
 
+use self::areas::Areas;
 use self::boundaries::{Boundaries, Boundary};
 use self::lengths::{Lengths, MAX_RUN_PAGES};
+use self::probes::Probes;
 use super::detector::{Evidence, MAX_DEAD_STEPS};
 use super::{Fault, Stored};
 use crate::Page;
 
 /// A run has ended once this many newer ones have begun. That lets eight vCPUs take turns.
 const OPEN_RUNS: usize = 16;
-/// After this many runs with no second fault, one read is cut short to see if the guest goes on.
-const PROBE_AFTER_RUNS: usize = 24;
-/// After this many, first faults read nothing ahead until a run has gone on again.
-const SUSPEND_AFTER_RUNS: usize = 36;
 /// A probe stands for several runs, as those around it show little of their lengths.
 const PROBE_WEIGHT: u64 = 8;
-/// A prime that spreads the probes over all offsets.
-const PROBE_STEP: usize = 37;
 
 #[derive(Clone, Copy, Debug)]
 struct Run {
@@ -35,8 +33,10 @@ struct Run {
     /// What stopped the latest read.
     boundary: Option<Boundary>,
     has_read_ahead: bool,
-    /// How many runs it stands for.
-    weight: u64,
+    /// Whether it began in a scattered area, and has not gone on.
+    is_scattered: bool,
+    /// The offset at which a probe cut a read short.
+    probe: Option<usize>,
 }
 
 impl Run {
@@ -77,9 +77,8 @@ pub(super) struct Runs {
     current: usize,
     lengths: Lengths,
     boundaries: Boundaries,
-    /// How many runs have begun since one last went on.
-    unconfirmed: usize,
-    probes: usize,
+    areas: Areas,
+    probes: Probes,
 }
 
 impl Runs {
@@ -99,8 +98,13 @@ impl Runs {
             }
             run.frontier = offset;
         }
-        run.reached = offset;
-        (self.current, self.unconfirmed) = (index, 0);
+        if run.reached == 0 {
+            self.areas.handle_run(run.first);
+        }
+        (run.reached, run.is_scattered) = (offset, false);
+        self.current = index;
+        let newer_runs = (self.oldest + OPEN_RUNS - 1 - index) % OPEN_RUNS;
+        self.probes.handle_later_fault(newer_runs);
         if !run.has_read_ahead && self.lengths.plan(offset).pages == 0 {
             Step::Stray
         } else if offset < MAX_RUN_PAGES {
@@ -128,18 +132,18 @@ impl Runs {
         let Some(mut run) = self.open[self.current].filter(|_| fault.tier.is_some()) else {
             return;
         };
-        if self.lengths.plan(run.reached).pages == 0 || self.unconfirmed >= SUSPEND_AFTER_RUNS {
+        let is_suspended = run.is_scattered || self.probes.is_suspended();
+        if is_suspended || self.lengths.plan(run.reached).pages == 0 {
             return;
         }
         if !run.has_read_ahead {
             self.boundaries.handle_start(run.first, stored);
         }
-        let (wanted, boundary) = self.extent(&run, stored);
+        let (wanted, boundary) = self.extent(&run, fault, stored);
         let mut pages = wanted.min(fault.room_pages);
-        if self.unconfirmed == PROBE_AFTER_RUNS {
-            self.probes = self.probes.wrapping_add(PROBE_STEP);
-            pages = self.probes % pages.max(1);
-            run.weight = PROBE_WEIGHT;
+        if let Some(cut) = self.probes.cut(pages) {
+            pages = cut;
+            run.probe = Some(run.reached + cut);
         }
         let ahead = (1..=pages).map_while(|step| run.page(run.reached + step));
         out.extend(ahead.filter(|&page| fault.can_bring(stored(page))));
@@ -150,13 +154,23 @@ impl Runs {
     }
 
     /// How many more pages `run` is expected to have, and the boundary that says so.
-    fn extent(&self, run: &Run, stored: &impl Stored) -> (usize, Option<Boundary>) {
+    fn extent(&self, run: &Run, fault: Fault, stored: &impl Stored) -> (usize, Option<Boundary>) {
         let plan = self.lengths.plan(run.reached);
+        // With ample room, overshoot displaces nothing, and saves a fault if it is ever used.
+        let stops = |boundary: &Boundary| !fault.has_ample_room || *boundary == Boundary::Resident;
         let bounded = (0..=plan.search_pages).find_map(|pages| {
             let next = run.page(run.reached + pages + 1)?;
-            Some((pages, Some(self.boundaries.before(next, stored)?)))
+            Some((
+                pages,
+                Some(self.boundaries.before(next, stored).filter(stops)?),
+            ))
         });
-        bounded.unwrap_or((plan.pages, None))
+        let unbounded = if fault.has_ample_room {
+            plan.search_pages.min(2 * plan.pages)
+        } else {
+            plan.pages
+        };
+        bounded.unwrap_or((unbounded, None))
     }
 
     fn begin(&mut self, first: Page, began: i64) {
@@ -167,18 +181,37 @@ impl Runs {
             frontier: 0,
             boundary: None,
             has_read_ahead: false,
-            weight: 1,
+            is_scattered: self.areas.is_scattered(first),
+            probe: None,
         };
         if let Some(ended) = self.open[self.oldest].replace(run) {
-            // A boundary that held is the best estimate of where the run ended.
-            let earliest = ended.boundary.map_or(ended.reached, |_| ended.frontier);
-            self.lengths.record(earliest..=ended.frontier, ended.weight);
-            if let Some(boundary) = ended.boundary {
-                self.boundaries.handle_end(boundary);
-            }
+            self.end(ended);
         }
         self.current = self.oldest;
         self.oldest = (self.oldest + 1) % OPEN_RUNS;
-        self.unconfirmed = self.unconfirmed.saturating_add(1);
+        if !run.is_scattered {
+            self.probes.handle_first_fault();
+        }
+    }
+
+    fn end(&mut self, run: Run) {
+        if run.frontier == 0 && run.boundary.is_none() {
+            self.areas.handle_single(run.first);
+        }
+        if let Some(boundary) = run.boundary {
+            self.boundaries.handle_end(boundary);
+        }
+        if let Some(cut) = run.probe {
+            self.probes.handle_outcome(run.reached > cut);
+        }
+        if run.is_scattered {
+            self.lengths.skip();
+            return;
+        }
+        // Left open, the end of a read that was just right would count as a sign of shorter runs.
+        let is_exact = run.boundary.is_some() && self.probes.is_accurate();
+        let earliest = if is_exact { run.frontier } else { run.reached };
+        let runs = run.probe.map_or(1, |_| PROBE_WEIGHT);
+        self.lengths.record(earliest..=run.frontier, runs);
     }
 }

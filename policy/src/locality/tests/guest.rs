@@ -184,6 +184,9 @@ impl Guest {
     }
 
     fn room_pages(&self) -> usize {
+        if self.limit_pages == usize::MAX {
+            return usize::MAX;
+        }
         (self.limit_pages / 4).min(if self.disks.is_some() { 4096 } else { 1024 })
     }
 

@@ -34,16 +34,16 @@ fn assert_near_one_fault_each(counts: Counts) {
 
 #[test]
 fn an_emptied_guest_takes_about_one_fault_an_object_from_the_first_pass() {
-    for writes in [false, true] {
+    for (writes, most_us) in [(false, 15), (true, 16)] {
         let mut rng = rng();
         let mut objects = small_objects(&mut rng);
         let mut guest = Guest::new(PAGES, usize::MAX, Techniques::default());
         guest.run_and_empty(0..PAGES);
         guest.writes = writes;
-        for most_us in [15, 16, 16, 17] {
+        for _ in 0..4 {
             rng.shuffle(&mut objects);
             let counts = guest.run_and_empty(objects.iter().cloned().flatten());
-            assert!(counts.faults() * 10 <= objects.len() * 11, "{counts:?}");
+            assert!(counts.faults() <= objects.len(), "{counts:?}");
             assert!(counts.cost_us() <= most_us * counts.touches, "{counts:?}");
         }
     }
@@ -101,6 +101,7 @@ fn reads_follow_a_change_in_the_size_of_objects() {
 #[test]
 fn runs_that_start_anywhere_are_not_cut_at_each_others_starts() {
     let (mut guest, mut rng) = (new_guest().swapped_out(), rng());
+    guest.writes = false;
     let mut run = |_| {
         let start = rng.u32(..PAGES - 16);
         start..start + rng.u32(4..=16)
@@ -127,13 +128,31 @@ fn single_pages_get_next_to_nothing_right_after_objects() {
 }
 
 #[test]
+fn an_area_of_objects_is_read_ahead_and_one_of_single_pages_is_not() {
+    let (mut guest, mut rng) = (new_guest().swapped_out(), rng());
+    let objects = objects(PAGES / 2, 4..=16, &mut rng);
+    let mut rounds = |count| {
+        let mut order = Vec::new();
+        for _ in 0..count {
+            order.extend(random_reads(&objects, 1, &mut rng));
+            order.extend((0..9).map(|_| rng.u32(PAGES / 2..PAGES)));
+        }
+        order
+    };
+    guest.run(rounds(10_000));
+    let counts = guest.run(rounds(2000));
+    assert!(counts.prefetched >= 2000 * 5, "{counts:?}");
+    assert!(counts.wasted * 10 <= counts.prefetched, "{counts:?}");
+}
+
+#[test]
 fn neighbours_are_turned_off_with_strides() {
     let techniques = Techniques {
         strides: false,
         sequences: false,
         placement: true,
     };
-    let order = random_reads(&small_objects(&mut rng()), 3000, &mut rng());
+    let order = random_reads(&objects(PAGES, 4..=200, &mut rng()), 1000, &mut rng());
     let mut guest = Guest::new(PAGES, LIMIT_PAGES, techniques).swapped_out();
     assert_eq!(guest.run(order).prefetched, 0);
 }

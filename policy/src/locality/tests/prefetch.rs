@@ -233,3 +233,22 @@ fn any_room_is_respected_whatever_the_faults() {
         );
     }
 }
+
+#[test]
+fn uniform_and_zipf_faults_cost_no_more_than_with_no_prefetch() {
+    let off = Techniques {
+        strides: false,
+        sequences: false,
+        placement: false,
+    };
+    for draw in [uniform, zipf] {
+        let order = draw(PAGES, 8 * PAGES, &mut rng());
+        for limit_pages in [1024, LIMIT_PAGES, 2 * LIMIT_PAGES] {
+            let [with, without] = [Techniques::default(), off].map(|techniques| {
+                let mut guest = Guest::new(PAGES, limit_pages, techniques).swapped_out();
+                guest.run(order.clone()).cost_us()
+            });
+            assert!(with * 100 <= without * 101, "{with} against {without}");
+        }
+    }
+}
