@@ -160,10 +160,8 @@ impl Runs {
         let stops = |boundary: &Boundary| !fault.has_ample_room || *boundary == Boundary::Resident;
         let bounded = (0..=plan.search_pages).find_map(|pages| {
             let next = run.page(run.reached + pages + 1)?;
-            Some((
-                pages,
-                Some(self.boundaries.before(next, stored).filter(stops)?),
-            ))
+            let boundary = self.boundaries.before(next, stored).filter(stops)?;
+            Some((pages, Some(boundary)))
         });
         let unbounded = if fault.has_ample_room {
             plan.search_pages.min(2 * plan.pages)
