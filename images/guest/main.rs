@@ -18,6 +18,7 @@ mod clock;
 mod cpus;
 mod disk;
 mod ports;
+mod replay;
 mod start_info;
 mod tally;
 mod workload;
@@ -34,6 +35,9 @@ mod order;
 mod reply;
 #[path = "../src/kvm/syntax.rs"]
 mod syntax;
+#[allow(dead_code, reason = "the host uses the other half")]
+#[path = "../src/kvm/visit.rs"]
+mod visit;
 
 use core::arch::global_asm;
 use core::fmt::Write;

@@ -5,11 +5,12 @@ use core::time::Duration;
 
 use crate::arena::{Arena, Pages};
 use crate::clock::{Clock, cycles};
-use crate::command::{Depth, Job, Length, MAX_CPUS, Workload};
+use crate::command::{CHASE_READS, Depth, Job, Length, MAX_CPUS, Workload};
 use crate::content::{PAGE_WORDS, Page, Stamp};
 use crate::cpus;
 use crate::disk::{self, Direction};
-use crate::order::{Order, Random, share};
+use crate::order::{Chain, Order, Random, share};
+use crate::replay;
 use crate::reply::{Damage, Refusal, Report};
 use crate::tally::Tally;
 
@@ -34,6 +35,9 @@ pub fn run(job: &Job, arena: &mut Arena, clock: Clock) -> Result<Report, Refusal
     if matches!(job.workload, Workload::Save | Workload::Load) {
         (job.cpus == 1).then_some(()).ok_or(Refusal::Cpus)?;
         disk::start()?;
+    }
+    if job.workload == Workload::Replay && job.cpus > 1 {
+        return Err(Refusal::Cpus);
     }
     // SAFETY: the other vCPUs are idle.
     unsafe { TALLIES[..job.cpus].fill_with(|| Tally::EMPTY) };
@@ -91,13 +95,27 @@ impl Run<'_> {
         let seed = job.seed ^ (cpu as u64) << 56;
         let mut order = Order::new(job, len(&own), seed);
         let mut dice = Random::new(!seed);
+        let mut chain = Chain::new(seed);
         let mut scratch = [0; PAGE_WORDS];
 
         let mut now = cycles();
         while tally.ops() < ops && now < self.deadline {
-            let page = own.start + order.next_page();
-            let write = dice.below(100) < job.write_percent.into();
-            let outcome = self.visit(page, write, &mut scratch);
+            let outcome = match job.workload {
+                Workload::Chase => self.chase(&own, &mut chain),
+                Workload::Replay => {
+                    let Some(visit) = replay::next_visit() else {
+                        return;
+                    };
+                    let page = own.start + u64::from(visit.page());
+                    assert!(own.contains(&page), "a listed page is outside the range");
+                    self.visit(page, visit.is_write(), &mut scratch)
+                }
+                _ => {
+                    let page = own.start + order.next_page();
+                    let write = dice.below(100) < job.write_percent.into();
+                    self.visit(page, write, &mut scratch)
+                }
+            };
             let end = cycles();
             tally.record(end.saturating_sub(now), outcome);
             now = self.think(end);
@@ -147,6 +165,32 @@ impl Run<'_> {
         if write {
             *stamp = self.rewritten(*stamp);
             stamp.render(page, words);
+        }
+        outcome
+    }
+
+    /// The next address does not depend on the check, so the processor overlaps that with the read.
+    fn chase(&self, own: &Range<u64>, chain: &mut Chain) -> Result<(), Damage> {
+        const WORDS: u64 = PAGE_WORDS as u64;
+        let (mut found, mut outcome) = (0, Ok(()));
+        for _ in 0..CHASE_READS {
+            let place = chain.follow(found, len(own) * WORDS);
+            let (page, index) = (own.start + place / WORDS, (place % WORDS) as usize);
+            // SAFETY: the page is in this vCPU's share.
+            let (word, stamp) = unsafe {
+                let stamp = *self.pages.stamp(page);
+                (self.pages.words(page, index..index + 1)[0], stamp)
+            };
+            found = word;
+            let expected = stamp.word(page, index);
+            if found != expected && stamp.is_known() {
+                outcome = outcome.and(Err(Damage {
+                    page,
+                    offset: index as u64 * 8,
+                    expected,
+                    found,
+                }));
+            }
         }
         outcome
     }

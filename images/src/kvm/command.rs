@@ -10,6 +10,9 @@ use super::syntax::{Line, SyntaxError, keywords, number};
 /// The most vCPUs that the guest uses. Any more stay halted.
 pub const MAX_CPUS: usize = 8;
 
+/// The reads in one visit of [`Workload::Chase`]. Reading the clock for each would hide their cost.
+pub const CHASE_READS: u64 = 16;
+
 keywords! {
     /// Which pages a job visits, and what it does there.
     Workload {
@@ -33,6 +36,10 @@ keywords! {
         Save = "save",
         /// Reads saved pages back from the disk, in a scattered order, and checks them.
         Load = "load",
+        /// Makes the visits that the VMM lists, on one vCPU, from where the last replay stopped.
+        Replay = "replay",
+        /// Reads [`CHASE_READS`] random words a visit, each at a place that depends on the last.
+        Chase = "chase",
     }
 }
 

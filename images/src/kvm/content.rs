@@ -67,6 +67,15 @@ impl Stamp {
         }
     }
 
+    /// What [`Stamp::render`] puts at `index`.
+    pub fn word(self, page: u64, index: usize) -> u64 {
+        match self.recipe(page) {
+            (Content::Random, key) if index > 0 => NOISE[index] ^ key,
+            (Content::Text, key) if index > 0 => phrase(key, NOISE[index / 2])[index % 2],
+            _ => self.first_word(page),
+        }
+    }
+
     /// Makes the page.
     pub fn render(self, page: u64, words: &mut Page) {
         let (content, key) = self.recipe(page);
@@ -107,13 +116,18 @@ fn render_noise(key: u64, words: &mut Page) {
     words[0] = key;
 }
 
-/// Strings 16-byte phrases together. The size of the page's vocabulary sets how well it compresses.
+/// Strings 16-byte phrases together.
 fn render_text(key: u64, words: &mut Page) {
-    let vocabulary = 20 + (key >> 8 & 63);
-    let phrases = &LETTERS.as_chunks::<2>().0[(key >> 16 & 127) as usize..];
-    for (phrase, noise) in words.as_chunks_mut().0.iter_mut().zip(&NOISE) {
-        let draw = noise.wrapping_mul(key | 1) >> 32;
-        *phrase = phrases[((draw * vocabulary) >> 32) as usize];
+    for (place, noise) in words.as_chunks_mut().0.iter_mut().zip(&NOISE) {
+        *place = phrase(key, *noise);
     }
     words[0] = key;
+}
+
+/// The size of the page's vocabulary sets how well it compresses.
+fn phrase(key: u64, noise: u64) -> [u64; 2] {
+    let vocabulary = 20 + (key >> 8 & 63);
+    let phrases = &LETTERS.as_chunks::<2>().0[(key >> 16 & 127) as usize..];
+    let draw = noise.wrapping_mul(key | 1) >> 32;
+    phrases[((draw * vocabulary) >> 32) as usize]
 }

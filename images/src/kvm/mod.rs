@@ -11,14 +11,16 @@ mod reply;
 mod syntax;
 #[cfg(test)]
 mod tests;
+mod visit;
 
 use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 
-pub use command::{Command, Content, Depth, Job, MAX_CPUS, Workload};
+pub use command::{CHASE_READS, Command, Content, Depth, Job, MAX_CPUS, Workload};
 pub use reply::{Damage, Extent, Refusal, Reply, Report};
 pub use syntax::SyntaxError;
+pub use visit::{VISIT_LIST_ADDRESS, Visit, VisitListHeader};
 
 use crate::qemu::{self, Accel};
 

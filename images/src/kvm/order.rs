@@ -31,6 +31,21 @@ impl Random {
     }
 }
 
+/// Places to read, each of which is known only once the word at the last one is.
+pub struct Chain(Random);
+
+impl Chain {
+    pub const fn new(seed: u64) -> Self {
+        Self(Random::new(seed))
+    }
+
+    /// The next place below `words`, given what was found at the last.
+    pub const fn follow(&mut self, found: u64, words: u64) -> u64 {
+        self.0.0 ^= found;
+        self.0.below(words)
+    }
+}
+
 /// One of `parts` even, adjoining parts of `range`.
 pub fn share(range: &Range<u64>, part: usize, parts: usize) -> Range<u64> {
     let (len, parts) = (range.end - range.start, parts as u64);
@@ -67,6 +82,8 @@ impl Order {
             | Workload::Sweep
             | Workload::Collide
             | Workload::ExpectZeros
+            | Workload::Replay
+            | Workload::Chase
             | Workload::Save => self.advance(1),
             Workload::Stride => self.advance(self.stride),
             Workload::Uniform => self.random.below(self.pages),

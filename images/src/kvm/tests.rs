@@ -4,8 +4,10 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use super::content::{PAGE_WORDS, Page, Stamp};
-use super::order::{Order, share};
-use super::{Command, Content, Damage, Depth, Extent, Job, Refusal, Reply, Report, Workload};
+use super::order::{Chain, Order, share};
+use super::{
+    Command, Content, Damage, Depth, Extent, Job, Refusal, Reply, Report, Visit, Workload,
+};
 
 fn visits(job: Job, pages: u64, count: u64) -> Vec<u64> {
     let mut order = Order::new(&job, pages, job.seed);
@@ -104,6 +106,33 @@ fn zipf_favours_a_few_pages_that_lie_far_apart() {
     assert!((102_000..110_000).contains(&hits), "{hits}");
     let tenths: HashSet<_> = hot.iter().map(|entry| entry.1 / 1000).collect();
     assert_eq!(tenths.len(), 10);
+}
+
+#[test]
+fn a_chain_covers_its_range_and_depends_on_what_it_finds() {
+    let places = |found| {
+        let mut chain = Chain::new(1);
+        Vec::from_iter((0..2000).map(|_| chain.follow(found, 100)))
+    };
+    assert_eq!(HashSet::<u64>::from_iter(places(0)), (0..100).collect());
+    assert_ne!(places(0)[..4], places(1)[..4]);
+}
+
+#[test]
+fn a_visit_keeps_its_page_and_access() {
+    for (page, is_write) in [(0, true), (u32::MAX >> 1, false)] {
+        let visit = Visit::new(page, is_write);
+        assert_eq!((visit.page(), visit.is_write()), (page, is_write));
+    }
+}
+
+#[test]
+fn any_word_can_be_told_without_making_the_page() {
+    for &content in Content::ALL {
+        let stamp = Stamp::default().filled(content, 1);
+        let words: Page = std::array::from_fn(|index| stamp.word(5, index));
+        assert_eq!(words, rendered(stamp, 5), "{content}");
+    }
 }
 
 #[test]

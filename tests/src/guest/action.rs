@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 /// What begins the line of an action, and of its answer.
 pub const MARK: char = '!';
 
-/// A checksum for actions that read, a count for a storm, and otherwise zero; or an error.
+/// A checksum for actions that read, a count for a storm and for those that count, and otherwise zero; or an error.
 pub type Answer = Result<u64, String>;
 
 /// Whole pages of guest-physical memory, with no hole among them.
@@ -70,4 +70,18 @@ pub enum Action {
         /// How often they start together from the first page.
         rounds: u64,
     },
+    /// Move all RAM of an idle guest to this new file, or else to the VMM's own memory, and from then
+    /// on serve its faults with the barest pager.
+    StartBarePager(Option<PathBuf>),
+    /// Count the pages which that pager has brought back.
+    CountBareLoads,
+    /// From now on, have the kernel swap out what an exact LRU would, going by the VMM's `--visits`.
+    StartReclaimer {
+        /// The pages that the guest replays over. They must be private memory.
+        span: Span,
+        /// How much of them may be in RAM, the swap cache included.
+        capacity_bytes: u64,
+    },
+    /// Count the bytes that it has left in RAM, on average since this was last asked.
+    TakeMeanResident,
 }

@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::thread;
-use std::time::Duration;
 
 use anyhow::Result;
 use ebb_images::kvm::PAGE_BYTES;
@@ -13,7 +12,7 @@ use fastrand::Rng;
 use rustix::fs::{FallocateFlags, fallocate};
 use tempfile::TempDir;
 
-use crate::bench::time;
+use crate::sample::Sample;
 
 #[repr(align(4096))]
 struct Aligned<const BYTES: usize>([u8; BYTES]);
@@ -42,25 +41,25 @@ impl BareDisk {
         })
     }
 
-    pub fn write_in_order(&self) -> Result<Duration> {
+    pub fn write_in_order(&self) -> Result<Sample> {
         let mut buffer: Box<Mebibyte> = Box::new(Aligned([0; 1 << 20]));
         Rng::with_seed(0).fill(&mut buffer.0);
         let write = |offset| self.file.write_all_at(&buffer.0, offset);
-        time(|| Ok(self.offsets(MIB).try_for_each(write)?))
+        self.time(|| Ok(self.offsets(MIB).try_for_each(write)?))
     }
 
-    pub fn read_in_order(&self) -> Result<Duration> {
+    pub fn read_in_order(&self) -> Result<Sample> {
         let mut buffer: Box<Mebibyte> = Box::new(Aligned([0; 1 << 20]));
         let read = |offset| self.file.read_exact_at(&mut buffer.0, offset);
-        time(|| Ok(self.offsets(MIB).try_for_each(read)?))
+        self.time(|| Ok(self.offsets(MIB).try_for_each(read)?))
     }
 
     /// Reads each page once.
-    pub fn read_at_random(&self, threads: usize, seed: u64) -> Result<Duration> {
+    pub fn read_at_random(&self, threads: usize, seed: u64) -> Result<Sample> {
         let mut offsets: Vec<_> = self.offsets(PAGE_BYTES).collect();
         Rng::with_seed(seed).shuffle(&mut offsets);
         let shares = offsets.chunks(offsets.len().div_ceil(threads));
-        time(|| {
+        self.time(|| {
             thread::scope(|scope| {
                 let spawn = |share| scope.spawn(move || self.read_pages(share));
                 let readers: Vec<_> = shares.map(spawn).collect();
@@ -68,6 +67,10 @@ impl BareDisk {
                 readers.try_for_each(|reader| reader.join().expect("readers do not panic"))
             })
         })
+    }
+
+    fn time(&self, work: impl FnOnce() -> Result<()>) -> Result<Sample> {
+        Sample::of_work(self.bytes / PAGE_BYTES, work)
     }
 
     fn read_pages(&self, offsets: &[u64]) -> Result<()> {

@@ -7,6 +7,8 @@ use anyhow::{Result, ensure};
 use ebb_images::kvm::Report;
 use vmm_sys_util::signal::register_signal_handler;
 
+use crate::kernel_settings::PageSize;
+
 static IS_INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
 extern "C" fn note_interrupt(_: libc::c_int, _: *mut libc::siginfo_t, _: *mut libc::c_void) {
@@ -17,17 +19,20 @@ extern "C" fn note_interrupt(_: libc::c_int, _: *mut libc::siginfo_t, _: *mut li
 pub struct Bench {
     pub repetitions: u64,
     pub is_quick: bool,
+    /// The one setting to give the kernel, if its best is not to be looked for.
+    pub kernel_pages: Option<PageSize>,
 }
 
 impl Bench {
     /// From here on a signal ends the run between trials, so that their files are removed.
-    pub fn new(repetitions: u64, is_quick: bool) -> Result<Self> {
+    pub fn new(repetitions: u64, is_quick: bool, kernel_pages: Option<PageSize>) -> Result<Self> {
         for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
             register_signal_handler(signal, note_interrupt)?;
         }
         Ok(Self {
             repetitions,
             is_quick,
+            kernel_pages,
         })
     }
 
@@ -93,6 +98,7 @@ mod tests {
         let bench = Bench {
             repetitions: 3,
             is_quick: true,
+            kernel_pages: None,
         };
         let mut order = String::new();
         let [a, b] = bench.interleave(['a', 'b'], |side, seed| {

@@ -12,8 +12,8 @@ use ebb_tests::daemon::disk_folder;
 use ebb_tests::guest::{Action, KvmGuest, Span, TIMEOUT};
 use tempfile::TempDir;
 
-use crate::bench::time;
 use crate::fixture::Shape;
+use crate::sample::Sample;
 use ebb_tests::procfs::{setting, vmstat};
 
 /// Keeps the swap file `$1`, of `$2` bytes, on until its input ends. That happens however the
@@ -68,13 +68,13 @@ impl SwapFile {
         Ok(file)
     }
 
-    /// Takes all of a guest's RAM out of memory, and returns how long writing it took.
-    pub fn evict(&self, guest: &mut KvmGuest, shape: Shape) -> Result<Duration> {
+    /// Takes all of a guest's RAM out of memory, and returns what writing it cost.
+    pub fn evict(&self, guest: &mut KvmGuest, shape: Shape) -> Result<Sample> {
         let ram = Span {
             address: 0,
             bytes: shape.ram_mib() * MIB,
         };
-        let writing = time(|| page_out(guest, ram))?;
+        let writing = Sample::of_work(shape.pages(), || page_out(guest, ram))?;
         // Written pages linger in the swap cache. Mapped again, they are clean, and are dropped.
         guest.act(Action::Read(ram))?;
         page_out(guest, ram)?;

@@ -30,6 +30,13 @@ pub fn describe(bench: &Bench) -> Result<String> {
     } else {
         ""
     };
+    let settings = if bench.kernel_pages.is_some() {
+        "**The kernel was given one setting, which may not be its best.**"
+    } else {
+        "The kernel swaps private memory. The first repetition tries it on huge and on 4 KiB pages, each \
+         with no advice and with the `madvise` advice that suits the row. The best advice for each page \
+         size goes on. The faster of the two is named first, and is the one that counts."
+    };
     Ok(format!(
         "{warning}\
          - Machine: {processor}, {cores} cores, {ram_gib:.1} GiB; {kind}. Load at the start: {load}.\n\
@@ -37,6 +44,10 @@ pub fn describe(bench: &Bench) -> Result<String> {
          - Disk: {disk}. All swap files are on it, and bypass the page cache.\n\
          - Repetitions: {repetitions}. The sides take turns, each time with a new guest and daemon. \
          Cells give the **median** and the range, and results compare medians.\n\
+         - Beside a median, p99 is that of one visit by the guest's clock. CPU is the time for each page \
+         or visit in which any of the host's cores was not idle, by `/proc/stat`, so it includes the \
+         guest, kernel workers, spinning, and anything else that the machine runs.\n\
+         - {settings}\n\
          - Unless a method says otherwise, Ebb has its default settings, and the guest is the KVM test guest \
          under `ebb-test-vmm`. Its content is synthetic, and it checks what it reads."
     ))

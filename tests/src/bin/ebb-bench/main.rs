@@ -2,14 +2,23 @@
 
 mod bare_disk;
 mod bench;
+mod busy_cores;
 mod fixture;
+mod kernel_settings;
 mod kernel_swap;
 mod machine;
 mod measures;
+mod orders;
 mod paged;
+mod plan;
 mod plot;
+mod pool_estimate;
 mod report;
+mod round_trip;
 mod row;
+mod sample;
+mod steady_state;
+mod trace;
 mod usage;
 mod variant;
 
@@ -20,6 +29,7 @@ use anyhow::{Result, ensure};
 use clap::Parser;
 
 use bench::Bench;
+use kernel_settings::PageSize;
 use measures::{MEASURES, Measure};
 use report::Report;
 
@@ -38,13 +48,22 @@ struct Args {
     /// Use small guests and short runs, to check that the measures work
     #[arg(long)]
     quick: bool,
+    /// Save time by giving the kernel only these pages, and not looking for its best setting
+    #[arg(long, value_name = "SIZE")]
+    kernel_pages: Option<PageSize>,
     /// The folder for the table and the plots
     #[arg(long, value_name = "DIR", default_value = "target/bench")]
     out: PathBuf,
+    /// Measure nothing, but record the page trace of Redis anew, into this file
+    #[arg(long, value_name = "FILE", exclusive = true)]
+    record_trace: Option<PathBuf>,
 }
 
 fn main() -> Result<()> {
     let args = Args::parse();
+    if let Some(file) = &args.record_trace {
+        return trace::record(file);
+    }
     let chosen = choose(&args.names)?;
     if args.list {
         for measure in chosen {
@@ -52,7 +71,7 @@ fn main() -> Result<()> {
         }
         return Ok(());
     }
-    let bench = Bench::new(args.repetitions, args.quick)?;
+    let bench = Bench::new(args.repetitions, args.quick, args.kernel_pages)?;
     let mut report = Report::new(&args.out, machine::describe(&bench)?)?;
     for measure in chosen {
         let start = Instant::now();

@@ -4,9 +4,9 @@ use std::fmt;
 
 use crate::row::{Rounded, Row, Series};
 
-const WIDTH: usize = 860;
+const WIDTH: usize = 980;
 const LINE_HEIGHT: usize = 24;
-const BARS_LEFT: f64 = 210.0;
+const BARS_LEFT: f64 = 330.0;
 const BARS_WIDTH: f64 = 560.0;
 const JUDGED_COLOUR: &str = "#2b7bba";
 const BASELINE_COLOUR: &str = "#b0b0b0";

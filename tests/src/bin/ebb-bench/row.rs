@@ -6,14 +6,33 @@ use std::fmt;
 pub struct Series {
     pub label: String,
     sorted: Vec<f64>,
+    /// Other figures of the same trials, each with its unit.
+    notes: Vec<(Series, &'static str)>,
 }
 
 impl Series {
     pub fn of<T>(label: impl Into<String>, trials: &[T], value: impl Fn(&T) -> f64) -> Self {
         let mut sorted: Vec<_> = trials.iter().map(value).collect();
         sorted.sort_by(f64::total_cmp);
-        let label = label.into();
-        Self { label, sorted }
+        Self {
+            label: label.into(),
+            sorted,
+            notes: Vec::new(),
+        }
+    }
+
+    /// Shows the median of another figure too, if every trial has it.
+    pub fn noting<T>(
+        mut self,
+        name: &str,
+        unit: &'static str,
+        trials: &[T],
+        value: impl Fn(&T) -> Option<f64>,
+    ) -> Self {
+        let values: Option<Vec<_>> = trials.iter().map(value).collect();
+        let note = values.map(|values| (Self::plain(name, &values), unit));
+        self.notes.extend(note);
+        self
     }
 
     pub fn plain(label: impl Into<String>, samples: &[f64]) -> Self {
@@ -41,7 +60,9 @@ impl fmt::Display for Series {
         if self.sorted.len() > 1 {
             write!(f, " ({least}–{most})")?;
         }
-        Ok(())
+        self.notes.iter().try_for_each(|(note, unit)| {
+            write!(f, ", {} {} {unit}", note.label, Rounded(note.median()))
+        })
     }
 }
 
@@ -116,6 +137,21 @@ impl Row {
     /// How many times faster the first series of times is than the second.
     pub fn speed(title: impl Into<String>, unit: &'static str, pair: [Series; 2]) -> Self {
         Self::new(title.into(), unit, pair.into(), Figure::Speed)
+    }
+
+    /// The same, against the first of `baselines`. The others are only shown.
+    pub fn speed_against_first(
+        title: impl Into<String>,
+        unit: &'static str,
+        judged: Series,
+        baselines: Vec<Series>,
+    ) -> Self {
+        Self::new(title.into(), unit, vec![judged], Figure::Speed).beside_all(baselines)
+    }
+
+    pub fn beside_all(mut self, series: Vec<Series>) -> Self {
+        self.series.extend(series);
+        self
     }
 
     pub fn beside(mut self, series: Series) -> Self {

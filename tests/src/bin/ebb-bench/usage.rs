@@ -2,12 +2,13 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{fs, mem};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use ebb_tests::daemon::Daemon;
 use ebb_tests::{MIB, procfs};
+use rustix::param::clock_ticks_per_second;
 
 /// The CPU time of all of a process's threads, finer than the ticks of `/proc`.
 pub fn cpu_time(pid: u32) -> Result<Duration> {
@@ -24,6 +25,40 @@ pub fn cpu_time(pid: u32) -> Result<Duration> {
         time.tv_sec.try_into()?,
         time.tv_nsec.try_into()?,
     ))
+}
+
+/// Counts the time in which the host's cores are not idle.
+///
+/// `/proc/stat` samples busy time at each tick, which misses short bursts. It measures idle time
+/// exactly on a tickless kernel, and only rounds it, to 10 ms.
+pub struct HostCpu {
+    start: Instant,
+    idle: Duration,
+}
+
+impl HostCpu {
+    pub fn start() -> Result<Self> {
+        let (_, idle) = cores_and_idle_time()?;
+        let start = Instant::now();
+        Ok(Self { start, idle })
+    }
+
+    pub fn spent(&self) -> Result<Duration> {
+        let (cores, idle) = cores_and_idle_time()?;
+        Ok((self.start.elapsed() * cores + self.idle).saturating_sub(idle))
+    }
+}
+
+fn cores_and_idle_time() -> Result<(u32, Duration)> {
+    let stat = fs::read_to_string("/proc/stat")?;
+    let mut lines = stat.lines().filter(|line| line.starts_with("cpu"));
+    let total = lines.next().context("/proc/stat has no total")?;
+    let idle_and_iowait = total.split_whitespace().skip(4).take(2);
+    let ticks: u64 = idle_and_iowait
+        .map(str::parse::<u64>)
+        .sum::<Result<_, _>>()?;
+    let idle = Duration::from_secs(ticks) / u32::try_from(clock_ticks_per_second())?;
+    Ok((lines.count().try_into()?, idle))
 }
 
 /// The daemon's memory, pool aside. Its shared memory is counted by file, mapped or not.

@@ -4,8 +4,8 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
-use std::sync::Barrier;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Barrier, Mutex};
 use std::{hint, thread};
 
 use anyhow::{Context, Result, ensure};
@@ -14,21 +14,29 @@ use ebb_tests::guest::{Action, Span};
 use io_uring::{IoUring, opcode, types};
 
 use crate::memory::{Mapping, Memory, PAGE_BYTES, checked};
-use crate::sharing;
+use crate::reclaimer::{Reclaimer, Usage};
+use crate::visit_list::VisitList;
+use crate::{bare_pager, sharing};
 
 /// Acts on guest RAM, and keeps what the actions leave open.
 pub struct ActionRunner {
     memory: &'static Memory,
     direct_files: Vec<File>,
     rings: Vec<IoUring>,
+    visits: Option<&'static VisitList>,
+    bare_loads: Arc<AtomicU64>,
+    reclaimer_usage: Arc<Mutex<Usage>>,
 }
 
 impl ActionRunner {
-    pub fn new(memory: &'static Memory) -> Self {
+    pub fn new(memory: &'static Memory, visits: Option<&'static VisitList>) -> Self {
         Self {
             memory,
             direct_files: Vec::new(),
             rings: Vec::new(),
+            visits,
+            bare_loads: Arc::default(),
+            reclaimer_usage: Arc::default(),
         }
     }
 
@@ -73,8 +81,32 @@ impl ActionRunner {
             Action::RegisterBuffers(span) => self.register(span)?,
             Action::UnregisterBuffers => self.rings.clear(),
             Action::ZeroRegistered(span) => self.zero_registered(span)?,
+            Action::StartBarePager(path) => {
+                let disk = path.as_deref().map(open_direct).transpose()?;
+                self.bare_loads = bare_pager::start(self.memory, disk)?;
+            }
+            Action::CountBareLoads => return Ok(self.bare_loads.load(Relaxed)),
+            Action::StartReclaimer {
+                span,
+                capacity_bytes,
+            } => self.start_reclaimer(span, capacity_bytes)?,
+            Action::TakeMeanResident => {
+                let mut usage = self.reclaimer_usage.lock().expect("it does not panic");
+                return usage.take_mean_bytes().context("no round has ended");
+            }
         }
         Ok(0)
+    }
+
+    fn start_reclaimer(&mut self, span: Span, capacity_bytes: u64) -> Result<()> {
+        let reclaimer = Reclaimer {
+            mapping: &self.memory.mapping,
+            offsets: self.memory.offsets(span)?,
+            visits: self.visits.context("the VMM was given no --visits")?,
+            capacity_pages: usize::try_from(capacity_bytes)? / PAGE_BYTES,
+        };
+        self.reclaimer_usage = reclaimer.start();
+        Ok(())
     }
 
     fn punch(&self, span: Span) -> Result<()> {
@@ -87,10 +119,8 @@ impl ActionRunner {
     }
 
     fn advise(&self, span: Span, advice: libc::c_int) -> Result<()> {
-        let buffer = self.buffer(span)?;
-        // SAFETY: as for `punch`; the buffer is all guest RAM.
-        checked(unsafe { libc::madvise(buffer.iov_base, buffer.iov_len, advice) })?;
-        Ok(())
+        let offsets = self.memory.offsets(span)?;
+        Ok(self.memory.mapping.advise(&offsets, advice)?)
     }
 
     fn lock(&self, span: Span) -> Result<()> {

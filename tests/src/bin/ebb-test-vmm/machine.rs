@@ -1,17 +1,21 @@
 //! The virtual machine and its vCPUs.
 
 use anyhow::{Context, Result, bail};
+use ebb_images::kvm::VISIT_LIST_ADDRESS;
 use kvm_bindings::{KVM_MAX_CPUID_ENTRIES, kvm_regs, kvm_segment, kvm_userspace_memory_region};
 use kvm_ioctls::{Kvm, VcpuExit, VcpuFd, VmFd};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EventFd};
 
 use crate::boot::START_INFO;
-use crate::memory::Memory;
+use crate::memory::{Mapping, Memory, Region};
 use crate::serial::Serial;
+use crate::visit_list::VisitList;
 
 const POWER_PORT: u16 = 0x600;
 /// Three pages in the hole below 4 GiB, which some Intel processors need to run real mode.
 const TSS_ADDRESS: usize = 0xfffb_d000;
+/// RAM takes at most two slots.
+const VISIT_LIST_SLOT: u32 = 2;
 
 pub struct Machine {
     kvm: Kvm,
@@ -25,17 +29,17 @@ impl Machine {
         vm.set_tss_address(TSS_ADDRESS)?;
         vm.create_irq_chip()?;
         for (slot, region) in (0..).zip(memory.regions()) {
-            let region = kvm_userspace_memory_region {
-                slot,
-                flags: 0,
-                guest_phys_addr: region.address,
-                memory_size: region.offsets.len() as u64,
-                userspace_addr: memory.mapping.start_of(&region.offsets) as u64,
-            };
-            // SAFETY: the mapping lasts for ever, and regions do not overlap.
-            unsafe { vm.set_user_memory_region(region) }.context("KVM refuses the RAM")?;
+            add_slot(&vm, slot, &memory.mapping, &region)?;
         }
         Ok(Self { kvm, vm })
+    }
+
+    pub fn add_visit_list(&self, list: &'static VisitList) -> Result<()> {
+        let region = Region {
+            address: VISIT_LIST_ADDRESS,
+            offsets: 0..list.mapping.bytes(),
+        };
+        add_slot(&self.vm, VISIT_LIST_SLOT, &list.mapping, &region)
     }
 
     /// An event that pulses an interrupt line.
@@ -57,6 +61,18 @@ impl Machine {
         enter_protected_mode(&vcpus[0], entry)?;
         Ok(vcpus)
     }
+}
+
+fn add_slot(vm: &VmFd, slot: u32, mapping: &'static Mapping, region: &Region) -> Result<()> {
+    let region = kvm_userspace_memory_region {
+        slot,
+        flags: 0,
+        guest_phys_addr: region.address,
+        memory_size: region.offsets.len() as u64,
+        userspace_addr: mapping.start_of(&region.offsets) as u64,
+    };
+    // SAFETY: the mapping lasts for ever, and KVM refuses regions that overlap.
+    unsafe { vm.set_user_memory_region(region) }.context("KVM refuses the RAM")
 }
 
 fn enter_protected_mode(vcpu: &VcpuFd, entry: u64) -> Result<()> {

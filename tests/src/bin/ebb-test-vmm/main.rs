@@ -4,12 +4,17 @@
 //! [`Action`](ebb_tests::guest::Action) for the VMM itself.
 
 mod actions;
+mod bare_pager;
 mod boot;
+mod lru;
 mod machine;
 mod memory;
+mod reclaimer;
 mod serial;
 mod sharing;
+mod visit_list;
 
+use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 use std::{io, thread};
 
@@ -19,8 +24,9 @@ use ebb_tests::guest::action::MARK;
 
 use actions::ActionRunner;
 use machine::Machine;
-use memory::Memory;
+use memory::{Advice, Memory, PageSize};
 use serial::Serial;
+use visit_list::VisitList;
 
 /// Runs Ebb's KVM test guest, with its serial port on stdio.
 #[derive(Parser)]
@@ -34,9 +40,18 @@ struct Args {
     /// Commands for the guest to run at boot, separated by semicolons.
     #[arg(long, default_value = "")]
     script: String,
-    /// Put the RAM in private anonymous memory, on huge pages, and not in a memfd.
+    /// Put the RAM in private anonymous memory, and not in a memfd.
     #[arg(long)]
     private: bool,
+    /// The pages that private RAM asks for.
+    #[arg(long, default_value = "huge", requires = "private")]
+    page_size: PageSize,
+    /// What the kernel is told about accesses to private RAM.
+    #[arg(long, default_value = "normal", requires = "private")]
+    advice: Advice,
+    /// The visits for the guest to replay, four bytes each.
+    #[arg(long, value_name = "FILE")]
+    visits: Option<PathBuf>,
     /// Be the other process of a `share` action.
     #[arg(long, hide = true)]
     peer: bool,
@@ -55,7 +70,7 @@ fn main() -> Result<()> {
     }
     let bytes = (args.memory_mib as usize) << 20;
     let memory = if args.private {
-        Memory::private(bytes)?
+        Memory::private(bytes, args.page_size, args.advice)?
     } else {
         Memory::new(bytes)?
     };
@@ -63,6 +78,11 @@ fn main() -> Result<()> {
     let memory: &'static Memory = Box::leak(Box::new(memory));
     let entry = boot::load(memory, &args.script)?;
     let machine = Machine::new(memory)?;
+    let visits = args.visits.as_deref().map(VisitList::read).transpose()?;
+    let visits = visits.map(|list| &*Box::leak(Box::new(list)));
+    if let Some(list) = visits {
+        machine.add_visit_list(list)?;
+    }
     let serial = Arc::new(Serial::new(machine.interrupt(serial::IRQ)?));
 
     let (ending, endings) = mpsc::channel();
@@ -72,7 +92,7 @@ fn main() -> Result<()> {
     }
     thread::spawn(move || {
         // The end of input does not end the guest, which may have a script to finish.
-        if let Err(error) = serve_stdin(ActionRunner::new(memory), &serial) {
+        if let Err(error) = serve_stdin(ActionRunner::new(memory, visits), &serial) {
             let _ = ending.send(Err(error));
         }
     });

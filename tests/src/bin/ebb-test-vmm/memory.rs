@@ -23,6 +23,21 @@ pub fn checked(status: libc::c_int) -> io::Result<libc::c_int> {
     }
 }
 
+/// What private memory asks the kernel for.
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum PageSize {
+    Huge,
+    Small,
+}
+
+/// The order of access that the kernel is told to expect.
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Advice {
+    Normal,
+    Random,
+    Sequential,
+}
+
 /// A writable mapping: shared, of a whole file, or else private.
 pub struct Mapping {
     address: usize,
@@ -42,8 +57,8 @@ impl Mapping {
         Ok(Self { address, bytes })
     }
 
-    /// Anonymous memory as QEMU makes it by default: aligned for huge pages, and asking for them.
-    fn private(bytes: usize) -> Result<Self> {
+    /// Anonymous memory, aligned for huge pages. QEMU asks for those by default.
+    pub fn private(bytes: usize, page_size: PageSize) -> Result<Self> {
         let access = libc::PROT_READ | libc::PROT_WRITE;
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
         let padded_bytes = bytes + HUGE_PAGE_BYTES;
@@ -52,10 +67,33 @@ impl Mapping {
         if start == libc::MAP_FAILED {
             return Err(io::Error::last_os_error()).context("cannot map guest RAM");
         }
+        let advice = match page_size {
+            PageSize::Huge => libc::MADV_HUGEPAGE,
+            PageSize::Small => libc::MADV_NOHUGEPAGE,
+        };
         // SAFETY: the advice changes no content. A kernel with no huge pages refuses it harmlessly.
-        unsafe { libc::madvise(start, padded_bytes, libc::MADV_HUGEPAGE) };
+        unsafe { libc::madvise(start, padded_bytes, advice) };
         let address = start.expose_provenance().next_multiple_of(HUGE_PAGE_BYTES);
         Ok(Self { address, bytes })
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn advise(&self, offsets: &Range<usize>, advice: libc::c_int) -> io::Result<()> {
+        // SAFETY: the range is mapped, and is only seen as atomics, which may change at any time.
+        checked(unsafe { libc::madvise(self.start_of(offsets), offsets.len(), advice) }).map(drop)
+    }
+
+    /// Stores `bytes`, padded to whole words, at an aligned offset.
+    pub fn write(&self, offset: usize, bytes: &[u8]) {
+        let offsets = offset..offset + bytes.len().next_multiple_of(8);
+        for (word, chunk) in self.words(&offsets).iter().zip(bytes.chunks(8)) {
+            let mut padded = [0; 8];
+            padded[..chunk.len()].copy_from_slice(chunk);
+            word.store(u64::from_le_bytes(padded), Relaxed);
+        }
     }
 
     /// Where these offsets are mapped.
@@ -115,11 +153,16 @@ impl Memory {
         Ok(Self { file, mapping })
     }
 
-    pub fn private(bytes: usize) -> Result<Self> {
-        Ok(Self {
-            file: None,
-            mapping: Mapping::private(bytes)?,
-        })
+    pub fn private(bytes: usize, page_size: PageSize, advice: Advice) -> Result<Self> {
+        let mapping = Mapping::private(bytes, page_size)?;
+        let advice = match advice {
+            Advice::Normal => libc::MADV_NORMAL,
+            Advice::Random => libc::MADV_RANDOM,
+            Advice::Sequential => libc::MADV_SEQUENTIAL,
+        };
+        mapping.advise(&(0..bytes), advice)?;
+        let file = None;
+        Ok(Self { file, mapping })
     }
 
     pub fn file(&self) -> Result<&File> {
@@ -161,11 +204,6 @@ impl Memory {
 
     /// Stores `bytes`, padded to whole words, at an aligned address below the hole.
     pub fn write(&self, address: usize, bytes: &[u8]) {
-        let offsets = address..address + bytes.len().next_multiple_of(8);
-        for (word, chunk) in self.mapping.words(&offsets).iter().zip(bytes.chunks(8)) {
-            let mut padded = [0; 8];
-            padded[..chunk.len()].copy_from_slice(chunk);
-            word.store(u64::from_le_bytes(padded), Relaxed);
-        }
+        self.mapping.write(address, bytes);
     }
 }

@@ -1,12 +1,15 @@
 //! Every measure, by group.
 
 mod direct_io;
+mod many_vms;
 mod neighbours;
+mod no_pressure;
 mod overhead;
 mod pin_check;
 mod placement;
 mod redis;
 mod scaling;
+mod sustained;
 mod swapping;
 mod techniques;
 mod tiers;
@@ -44,10 +47,27 @@ const fn measure(
 
 pub const MEASURES: &[Measure] = &[
     measure("core", "sequential", swapping::sequential),
+    measure(
+        "core",
+        "sequential-incompressible",
+        swapping::sequential_incompressible,
+    ),
     measure("core", "random-pool", swapping::random_pool),
     measure("core", "random-ssd", swapping::random_ssd),
     measure("core", "random-ssd-8", swapping::random_ssd_in_parallel),
-    measure("core", "recurring", swapping::recurring),
+    measure(
+        "core",
+        "random-ssd-busy",
+        swapping::random_ssd_on_busy_cores,
+    ),
+    measure("core", "changing", swapping::changing),
+    measure("core", "objects", swapping::objects),
+    measure("sustained", "redis-trace", sustained::redis_trace),
+    measure("sustained", "zipf", sustained::zipf),
+    measure("sustained", "reads-only", sustained::reads_only),
+    measure("sustained", "no-pressure", no_pressure::dependent_reads),
+    measure("prefetch", "sequential-pool", swapping::sequential_pool),
+    measure("prefetch", "recurring", swapping::recurring),
     measure("disks", "direct-reads", direct_io::direct_reads),
     measure("disks", "pin-check", pin_check::cost),
     measure("overhead", "steady", overhead::steady),
@@ -56,7 +76,7 @@ pub const MEASURES: &[Measure] = &[
     measure("overhead", "linux-boot", overhead::linux_boot),
     measure("scale", "touched", scaling::touched),
     measure("scale", "sparse", scaling::sparse),
-    measure("scale", "many-vms", scaling::many_vms),
+    measure("scale", "many-vms", many_vms::cpu_a_page),
     measure("scale", "idle", scaling::idle),
     measure("scale", "restart", scaling::restart),
     measure("scale", "restart-many", scaling::restart_of_many),

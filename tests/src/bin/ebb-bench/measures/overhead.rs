@@ -7,9 +7,10 @@ use ebb_images::kvm::{Content, Depth, Job, Workload};
 use ebb_tests::guest::{KvmGuest, LinuxGuest};
 
 use super::Findings;
-use crate::bench::{Bench, micros, micros_a_visit, time};
+use crate::bench::{Bench, micros, time};
 use crate::fixture::{Shape, VM, serve};
 use crate::row::{Row, Series};
+use crate::sample::Sample;
 
 const MEMFD: &str = "plain memfd";
 const HUGE: &str = "private huge pages";
@@ -38,13 +39,17 @@ impl Backing {
         }
     }
 
-    /// Fills a guest, and returns the microseconds that each visit of `job` then takes.
-    fn pace(self, shape: Shape, job: Job) -> Result<f64> {
+    /// Fills a guest, and returns what each visit of `job` then costs.
+    fn pace(self, shape: Shape, job: Job) -> Result<Sample> {
         self.with_guest(shape, |guest| {
             guest.run(shape.fill(Content::Text))?;
-            Ok(micros_a_visit(&guest.run(job)?))
+            Sample::of_job(guest, job)
         })
     }
+}
+
+fn timed(label: &str, samples: &[Sample]) -> Series {
+    Series::timed(label, samples, |sample| *sample)
 }
 
 pub fn steady(bench: &Bench) -> Result<Findings> {
@@ -61,8 +66,8 @@ pub fn steady(bench: &Bench) -> Result<Findings> {
         let span = if backing == Backing::Ebb { long } else { short };
         backing.pace(shape, job.lasting(span).seed(seed))
     })?;
-    let row = |label, baseline: &[f64]| {
-        let pair = [Series::plain("Ebb", &ebb), Series::plain(label, baseline)];
+    let row = |label, baseline: &[Sample]| {
+        let pair = [timed("Ebb", &ebb), timed(label, baseline)];
         Row::ratio(format!("No pressure, against {label}"), "µs a visit", pair).at_most(1.02)
     };
     Ok(Findings {
@@ -82,7 +87,7 @@ pub fn huge_pages(bench: &Bench) -> Result<Findings> {
         let job = shape.touch(Workload::Uniform).depth(depth).lasting(span);
         let backings = [Backing::Memfd, Backing::HugePages];
         let [small, huge] = bench.interleave(backings, |backing, _| backing.pace(shape, job))?;
-        let pair = [Series::plain(MEMFD, &small), Series::plain(HUGE, &huge)];
+        let pair = [timed(MEMFD, &small), timed(HUGE, &huge)];
         anyhow::Ok(Row::ratio(title, "µs a visit", pair))
     };
     Ok(Findings {
@@ -102,11 +107,9 @@ pub fn first_touch(bench: &Bench) -> Result<Findings> {
     let shape = Shape::of_mib(bench.scale(128, 16));
     let row = |title, job: Job| {
         let [ebb, memfd] = bench.interleave([Backing::Ebb, Backing::Memfd], |backing, seed| {
-            backing.with_guest(shape, |guest| {
-                Ok(micros_a_visit(&guest.run(job.seed(seed))?))
-            })
+            backing.with_guest(shape, |guest| Sample::of_job(guest, job.seed(seed)))
         })?;
-        let pair = [Series::plain("Ebb", &ebb), Series::plain(MEMFD, &memfd)];
+        let pair = [timed("Ebb", &ebb), timed(MEMFD, &memfd)];
         anyhow::Ok(Row::ratio(title, "µs a page", pair).at_most(1.2))
     };
     let scattered = shape.touch(Workload::Permutation).write_percent(100);

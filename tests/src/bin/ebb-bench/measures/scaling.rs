@@ -14,27 +14,29 @@ use super::Findings;
 use crate::bench::{Bench, micros, time};
 use crate::fixture::{Shape, VM, ensure_nearly_all, serve};
 use crate::row::{Row, Series};
-use crate::usage::{cpu_time, daemon_mib};
+use crate::sample::Sample;
+use crate::usage::{HostCpu, cpu_time, daemon_mib};
 
 /// A cost that grows with the work stays the same for each page. This leaves a tenth for noise.
-const LINEAR: f64 = 1.1;
+pub const LINEAR: f64 = 1.1;
 
 struct Cost {
-    micros_a_page: f64,
+    sample: Sample,
     daemon_mib: f64,
 }
 
-fn memory_row(whom: &str, costs: &[Cost], guests_mib: u64) -> Row {
+fn memory(costs: &[Cost]) -> Series {
+    Series::of("daemon", costs, |cost| cost.daemon_mib)
+}
+
+pub fn memory_row(whom: &str, daemon: Series, guests_mib: u64) -> Row {
     let allowance_mib = guests_mib as f64 * 0.005 + 32.0;
-    let pair = [
-        Series::of("daemon", costs, |cost| cost.daemon_mib),
-        Series::plain("0.5% and 32 MiB", &[allowance_mib]),
-    ];
+    let pair = [daemon, Series::plain("0.5% and 32 MiB", &[allowance_mib])];
     Row::ratio(format!("Daemon's memory, {whom}"), "MiB", pair).at_most(1.0)
 }
 
 fn growth_row(title: &str, sides: [(&str, &[Cost]); 2]) -> Row {
-    let pair = sides.map(|(label, costs)| Series::of(label, costs, |cost| cost.micros_a_page));
+    let pair = sides.map(|(label, costs)| Series::timed(label, costs, |cost| cost.sample));
     Row::ratio(title, "µs a page", pair).at_most(LINEAR)
 }
 
@@ -46,10 +48,10 @@ pub fn touched(bench: &Bench) -> Result<Findings> {
     let [large, small] = bench.once().interleave(shapes, |shape, _| {
         let daemon = serve(shape.ram_mib() + 64, &[])?;
         let mut guest = shape.boot_under(&daemon, VM, &["--limit", limit])?;
-        let filling = guest.run(shape.fill(Content::Text))?.elapsed;
-        let reading = guest.run(shape.touch(Workload::Sweep))?.elapsed;
+        let filling = Sample::of_job(&mut guest, shape.fill(Content::Text))?;
+        let reading = Sample::of_job(&mut guest, shape.touch(Workload::Sweep))?;
         Ok(Cost {
-            micros_a_page: micros(filling + reading) / shape.pages() as f64,
+            sample: filling.then(reading),
             daemon_mib: daemon_mib(&daemon)?,
         })
     })?;
@@ -57,8 +59,8 @@ pub fn touched(bench: &Bench) -> Result<Findings> {
     Ok(Findings {
         rows: vec![
             growth_row("Ten times the memory", [(&more, &large), (&less, &small)]),
-            memory_row(&less, &small, shapes[1].ram_mib()),
-            memory_row(&more, &large, shapes[0].ram_mib()),
+            memory_row(&less, memory(&small), shapes[1].ram_mib()),
+            memory_row(&more, memory(&large), shapes[0].ram_mib()),
         ],
         method: format!(
             "One run each. Under `--limit {limit}`, the guest fills its memory with text and reads \
@@ -76,14 +78,21 @@ pub fn sparse(bench: &Bench) -> Result<Findings> {
     let [sparse, dense] = bench.interleave([vast, used], |shape, _| {
         let daemon = serve(4 * used.mib, &[])?;
         let mut guest = shape.boot_under(&daemon, VM, &["--limit", "32M"])?;
-        let mut elapsed = Duration::ZERO;
+        let (mut elapsed, mut p99) = (Duration::ZERO, None);
+        let cpu = HostCpu::start()?;
         for job in [used.fill(Content::Text), used.touch(Workload::Sweep)] {
             for first in (0..PATCHES).map(|patch| patch * shape.pages() / PATCHES) {
-                elapsed += guest.run(job.pages(first..first + patch_pages))?.elapsed;
+                let report = guest.run(job.pages(first..first + patch_pages))?;
+                (elapsed, p99) = (elapsed + report.elapsed, p99.max(Some(report.p99)));
             }
         }
         Ok(Cost {
-            micros_a_page: micros(elapsed) / used.pages() as f64,
+            sample: Sample {
+                micros: micros(elapsed) / used.pages() as f64,
+                cpu_micros: micros(cpu.spent()?) / used.pages() as f64,
+                p50: None,
+                p99,
+            },
             daemon_mib: daemon_mib(&daemon)?,
         })
     })?;
@@ -94,7 +103,8 @@ pub fn sparse(bench: &Bench) -> Result<Findings> {
                 "A sparse 256 GiB guest",
                 [("sparse", &sparse), ("dense", &dense)],
             ),
-            memory_row("a sparse 256 GiB guest", &sparse, vast.ram_mib()).beside(dense_memory),
+            memory_row("a sparse 256 GiB guest", memory(&sparse), vast.ram_mib())
+                .beside(dense_memory),
         ],
         method: format!(
             "Under `--limit 32M`, the guest fills and reads {} MiB in {PATCHES} patches, spread \
@@ -104,7 +114,7 @@ pub fn sparse(bench: &Bench) -> Result<Findings> {
     })
 }
 
-fn boot_many(daemon: &Daemon, count: u64, shape: Shape, qos: &[&str]) -> Result<Vec<KvmGuest>> {
+pub fn boot_many(daemon: &Daemon, count: u64, shape: Shape, qos: &[&str]) -> Result<Vec<KvmGuest>> {
     let boot = |index| shape.boot_under(daemon, &format!("{VM}{index}"), qos);
     (0..count).map(boot).collect()
 }
@@ -114,36 +124,6 @@ fn run_on_all(guests: &mut [KvmGuest], job: Job) -> Result<()> {
     guests
         .iter_mut()
         .try_for_each(|guest| guest.finish().map(drop))
-}
-
-pub fn many_vms(bench: &Bench) -> Result<Findings> {
-    let shape = Shape::of_mib(bench.scale(48, 20));
-    let [many, few] = bench.interleave([20, 2], |count, _| {
-        let daemon = serve(2 * count * shape.ram_mib(), &[])?;
-        let mut guests = boot_many(&daemon, count, shape, &["--limit", "16M"])?;
-        let before = cpu_time(daemon.pid()?)?;
-        run_on_all(&mut guests, shape.fill(Content::Text))?;
-        run_on_all(&mut guests, shape.touch(Workload::Sweep))?;
-        let spent = cpu_time(daemon.pid()?)? - before;
-        Ok(Cost {
-            micros_a_page: micros(spent) / (count * shape.pages()) as f64,
-            daemon_mib: daemon_mib(&daemon)?,
-        })
-    })?;
-    Ok(Findings {
-        rows: vec![
-            growth_row(
-                "Daemon's CPU, ten times the VMs",
-                [("20 VMs", &many), ("2 VMs", &few)],
-            ),
-            memory_row("2 VMs", &few, 2 * shape.ram_mib()),
-            memory_row("20 VMs", &many, 20 * shape.ram_mib()),
-        ],
-        method: format!(
-            "All guests at once fill {} MiB each and read it back, each under `--limit 16M`.",
-            shape.mib
-        ),
-    })
 }
 
 pub fn idle(bench: &Bench) -> Result<Findings> {

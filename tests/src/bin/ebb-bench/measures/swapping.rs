@@ -1,287 +1,252 @@
-//! A whole guest goes out and comes back: under Ebb, under the kernel's swap, and on the bare disk.
+//! A whole guest goes out and comes back: under Ebb, under the kernel's swap, and under less.
 
-use std::time::Duration;
-
-use anyhow::{Result, ensure};
-use ebb_images::kvm::{Content, Job, Report, Workload};
-use ebb_tests::guest::KvmGuest;
+use anyhow::Result;
+use ebb_images::kvm::Content;
 
 use super::Findings;
-use crate::bare_disk::BareDisk;
-use crate::bench::{Bench, micros, micros_a_visit, time};
-use crate::fixture::{Shape, VM, ensure_nearly_all, serve};
-use crate::kernel_swap::SwapFile;
+use crate::bench::{Bench, micros};
+use crate::kernel_settings::{Advice, KernelTrials};
+use crate::round_trip::{CHANGING_PASSES, Order, RoundTrip, Side, Timing};
 use crate::row::{Row, Series};
-use ebb_tests::procfs::vmstat;
+use crate::sample::Sample;
 
 const PER_PAGE: &str = "µs a page";
-const KERNEL: &str = "kernel swap";
+/// What Ebb may take for a single fault, as a multiple of the barest pager's time.
+const NEAR_THE_FLOOR: f64 = 1.05;
+const BARE_PAGER: &str = "The barest pager is one thread that spins on a userfaultfd, reads the \
+                          page and copies it in, writable, with no checks.";
 
 pub fn sequential(bench: &Bench) -> Result<Findings> {
-    let shape = Shape::of_mib(bench.scale(256, 16));
-    let text = RoundTrip::new(shape, Content::Text, Workload::Sweep).compare(bench)?;
-    let random = RoundTrip::new(shape, Content::Random, Workload::Sweep).compare(bench)?;
-    let pooled = RoundTrip {
-        is_pooled: true,
-        ..RoundTrip::new(shape, Content::Text, Workload::Sweep)
+    out_and_back(bench, Content::Text, "text")
+}
+
+pub fn sequential_incompressible(bench: &Bench) -> Result<Findings> {
+    out_and_back(bench, Content::Random, "incompressible")
+}
+
+fn out_and_back(bench: &Bench, content: Content, kind: &str) -> Result<Findings> {
+    let trip = RoundTrip::new(bench.scale(256, 16), content, Order::Sequential);
+    let ([ebb, disk], kernel) = compare(bench, trip, [Side::Ebb, Side::BareDisk])?;
+    let row = |what, sample: fn(&Timing) -> Sample| {
+        speed(&format!("{what}, {kind}"), &ebb, &kernel, sample).beside(Series::timed(
+            "bare disk",
+            &disk,
+            sample,
+        ))
     };
-    let pooled = pooled.compare(bench)?;
     Ok(Findings {
         rows: vec![
-            text.reading("Sequential swap-in, text").at_least(5.0),
-            random
-                .reading("Sequential swap-in, incompressible")
-                .at_least(5.0),
-            pooled.reading("Sequential swap-in from the pool"),
-            text.writing("Eviction to disk, text").at_least(1.0),
-            random
-                .writing("Eviction to disk, incompressible")
-                .at_least(1.0),
+            row("Sequential swap-in", pass).at_least(5.0),
+            row("Eviction to disk", |timing| timing.eviction).at_least(1.0),
         ],
         method: format!(
             "The guest fills {} MiB, is evicted whole, and reads a word of each page in order. \
-             Ebb's eviction is one `ebb reclaim`. The kernel has private memory on huge pages, as \
-             under stock QEMU; its eviction is `MADV_PAGEOUT` until the writes end, and the swap \
-             cache is then emptied, untimed. Each side's counters must show that the pass read the \
-             disk. The bare disk moves as many bytes as the guest has, 1 MiB at a time. \
-             Text shrinks about 2.8 times under lz4.",
-            shape.mib
+             Ebb's eviction is one `ebb reclaim`, pin check included. The kernel's is \
+             `MADV_PAGEOUT` until the writes end, and the swap cache is then emptied, untimed. The \
+             guest is idle meanwhile, so eviction has no p99. Each side's counters must show that \
+             the pass read the disk. The bare disk moves as many bytes as the guest has, 1 MiB at \
+             a time. Text shrinks about 2.8 times under lz4.",
+            trip.shape.mib
         ),
+    })
+}
+
+pub fn sequential_pool(bench: &Bench) -> Result<Findings> {
+    let trip = RoundTrip {
+        is_pooled: true,
+        ..RoundTrip::new(bench.scale(256, 16), Content::Text, Order::Sequential)
+    };
+    let ([ebb], kernel) = compare(bench, trip, [Side::Ebb])?;
+    let title = "Sequential swap-in from the pool";
+    Ok(Findings {
+        rows: vec![speed(title, &ebb, &kernel, pass)],
+        method: "As `sequential`, but the VM is `lc`, so its text goes to the pool. The kernel's \
+                 is on disk."
+            .to_owned(),
     })
 }
 
 pub fn random_pool(bench: &Bench) -> Result<Findings> {
     let trip = RoundTrip {
         is_pooled: true,
-        ..RoundTrip::scattered(bench, Content::Text)
+        ..scattered(bench, Content::Text)
     };
-    let sides = trip.compare(bench)?;
-    let tail = [
-        Series::of("Ebb's p99", &sides.ebb, |trip| micros(trip.pass.p99)),
-        Series::of("Ebb's median", &sides.ebb, |trip| micros(trip.pass.p50)),
+    let sides = [
+        Side::Ebb,
+        Side::BarePager,
+        Side::PoolEstimate,
+        Side::EbbSameFilled,
     ];
-    let bare = RoundTrip::scattered(bench, Content::Same);
-    let [bare] = bench.interleave([bare], RoundTrip::under_ebb)?;
-    let bare = Series::of("same-filled pages", &bare, |trip| {
-        micros_a_visit(&trip.pass)
-    });
-    let row = sides.reading("Random faults from the pool").beside(bare);
+    let ([ebb, bare, estimate, same], kernel) = compare(bench, trip, sides)?;
+    let row = against_floor("Random faults from the pool", &ebb, &bare)
+        .beside(passes("estimate: kernel's fault and lz4", &estimate))
+        .beside_all(kernel.ranked(|label, trials| passes(format!("{label}, on disk"), trials)))
+        .beside(passes("Ebb, same-filled pages", &same));
+    let tail = [
+        Series::of("Ebb's p99", &ebb, |it| it.pass.p99.map_or(f64::NAN, micros)),
+        Series::of("Ebb's median", &ebb, |it| {
+            it.pass.p50.map_or(f64::NAN, micros)
+        }),
+    ];
     Ok(Findings {
         rows: vec![
-            row.at_least(5.0),
+            row,
             Row::ratio("Slow faults from the pool", "µs", tail).at_most(2.0),
         ],
-        method: trip.method(
-            "The VM is `lc`, so its text goes to the pool; the kernel's is on disk. Same-filled \
-             pages need no read and no decompression, so they show what the trip alone costs.",
+        method: scattered_method(
+            trip,
+            &format!(
+                "The VM is `lc`, so its text goes to the pool. {BARE_PAGER} Its pages are in memory, \
+                 uncompressed. The estimate stands in for zswap: it is the guest's first write to \
+                 fresh private 4 KiB pages, plus the time that lz4 takes to decompress the same \
+                 text. Same-filled pages need no read and no decompression."
+            ),
         ),
     })
 }
 
 pub fn random_ssd(bench: &Bench) -> Result<Findings> {
-    let trip = RoundTrip::scattered(bench, Content::Random);
-    let row = trip
-        .compare(bench)?
-        .reading("Random faults from SSD, 1 vCPU");
+    let trip = scattered(bench, Content::Random);
+    let sides = [Side::Ebb, Side::BarePager, Side::BareDisk];
+    let ([ebb, bare, disk], kernel) = compare(bench, trip, sides)?;
+    let row = against_floor("Random faults from SSD, 1 vCPU", &ebb, &bare)
+        .beside_all(kernel.ranked(passes))
+        .beside(passes("bare disk", &disk));
     Ok(Findings {
-        rows: vec![row.at_least(1.0)],
-        method: trip.method("Pages are incompressible."),
+        rows: vec![row],
+        method: scattered_method(
+            trip,
+            &format!(
+                "Pages are incompressible. {BARE_PAGER} It reads a file with `O_DIRECT`, 4 KiB at a \
+                 time, as the bare disk does."
+            ),
+        ),
     })
 }
 
 pub fn random_ssd_in_parallel(bench: &Bench) -> Result<Findings> {
-    let mut trip = RoundTrip::scattered(bench, Content::Random);
+    let mut trip = scattered(bench, Content::Random);
     trip.shape.cpus = 8;
-    let row = trip
-        .compare(bench)?
-        .reading("Random faults from SSD, 8 vCPUs");
+    let ([ebb, disk], kernel) = compare(bench, trip, [Side::Ebb, Side::BareDisk])?;
+    let row = speed("Random faults from SSD, 8 vCPUs", &ebb, &kernel, pass);
     Ok(Findings {
-        rows: vec![row.at_least(1.2)],
-        method: trip.method("Pages are incompressible, and 8 vCPUs or threads divide them."),
+        rows: vec![row.beside(passes("bare disk", &disk)).at_least(1.2)],
+        method: scattered_method(
+            trip,
+            "Pages are incompressible, and 8 vCPUs divide them, or 8 threads on the bare disk.",
+        ),
+    })
+}
+
+pub fn random_ssd_on_busy_cores(bench: &Bench) -> Result<Findings> {
+    let trip = RoundTrip {
+        has_busy_cores: true,
+        ..scattered(bench, Content::Random)
+    };
+    let ([ebb], kernel) = compare(bench, trip, [Side::Ebb])?;
+    let title = "Random faults from SSD, every core busy";
+    Ok(Findings {
+        rows: vec![speed(title, &ebb, &kernel, pass).at_least(0.8)],
+        method: scattered_method(
+            trip,
+            "Pages are incompressible. On both sides, a thread of ordinary priority spins on each \
+             core during the pass. The CPU figure leaves those threads out.",
+        ),
     })
 }
 
 pub fn recurring(bench: &Bench) -> Result<Findings> {
-    let trip = RoundTrip {
-        rehearsals: 1,
-        ..RoundTrip::scattered(bench, Content::Text)
-    };
-    let row = trip
-        .compare(bench)?
-        .reading("A recurring scattered sequence");
+    let trip = RoundTrip::new(bench.scale(64, 16), Content::Text, Order::Recurring);
+    let ([ebb], kernel) = compare(bench, trip, [Side::Ebb])?;
+    let title = "A recurring scattered sequence";
     Ok(Findings {
-        rows: vec![row.at_least(5.0)],
-        method: trip.method(
+        rows: vec![speed(title, &ebb, &kernel, pass).at_least(5.0)],
+        method: scattered_method(
+            trip,
             "The guest is then evicted again, and a second pass in that order is the one timed. \
              Pages are text, on disk.",
         ),
     })
 }
 
-#[derive(Clone, Copy)]
-struct RoundTrip {
-    shape: Shape,
-    content: Content,
-    order: Workload,
-    is_pooled: bool,
-    /// How often the guest goes out and comes back before the pass that counts.
-    rehearsals: u32,
+pub fn changing(bench: &Bench) -> Result<Findings> {
+    let trip = RoundTrip::new(bench.scale(64, 16), Content::Text, Order::Changing);
+    let ([ebb], kernel) = compare(bench, trip, [Side::Ebb])?;
+    let title = "A recurring sequence, a tenth changed each time";
+    Ok(Findings {
+        rows: vec![speed(title, &ebb, &kernel, pass).at_least(4.0)],
+        method: format!(
+            "The guest fills {} MiB with text, and makes {CHANGING_PASSES} passes through a \
+             scattered sequence that starts with three quarters of the pages. It is evicted to disk \
+             whole before each, and the last is timed. From each pass to the next, a thirtieth of \
+             the pages are dropped, a thirtieth are replaced, and a thirtieth move to random \
+             places. The changes add up.",
+            trip.shape.mib
+        ),
+    })
 }
 
-struct Timing {
-    eviction: Duration,
-    pass: Report,
+pub fn objects(bench: &Bench) -> Result<Findings> {
+    let trip = RoundTrip::new(bench.scale(128, 16), Content::Text, Order::Objects);
+    let ([ebb], kernel) = compare(bench, trip, [Side::Ebb])?;
+    let title = "Random objects of 16 to 64 KiB";
+    Ok(Findings {
+        rows: vec![speed(title, &ebb, &kernel, pass).at_least(2.0)],
+        method: format!(
+            "{} MiB of text are cut into objects that lie end to end, not aligned even to pages. \
+             The guest reads a word of each page of an object, from its start to its end. It reads \
+             all objects in a random order, and then, timed, a random half of them in a new order. \
+             It is evicted to disk whole before each pass.",
+            trip.shape.mib
+        ),
+    })
 }
 
-struct DiskTiming {
-    writing: Duration,
-    reading: Duration,
+fn scattered(bench: &Bench, content: Content) -> RoundTrip {
+    RoundTrip::new(bench.scale(64, 16), content, Order::Scattered)
 }
 
-impl RoundTrip {
-    fn new(shape: Shape, content: Content, order: Workload) -> Self {
-        Self {
-            shape,
-            content,
-            order,
-            is_pooled: false,
-            rehearsals: 0,
-        }
-    }
-
-    fn scattered(bench: &Bench, content: Content) -> Self {
-        let shape = Shape::of_mib(bench.scale(64, 16));
-        Self::new(shape, content, Workload::Permutation)
-    }
-
-    fn method(self, particulars: &str) -> String {
-        format!(
-            "{} MiB are filled in order and evicted as for `sequential`, and the guest reads a word \
-             of each page once, in a scattered order that is new to the pager. {particulars} \
-             The bare disk reads 4 KiB at a time.",
-            self.shape.mib
-        )
-    }
-
-    fn compare(self, bench: &Bench) -> Result<Sides> {
-        type Trial = fn(RoundTrip, u64, &mut Sides) -> Result<()>;
-        let trials: [Trial; 3] = [
-            |trip, seed, sides| trip.under_ebb(seed).map(|t| sides.ebb.push(t)),
-            |trip, seed, sides| trip.under_kernel(seed).map(|t| sides.kernel.push(t)),
-            |trip, seed, sides| trip.on_bare_disk(seed).map(|t| sides.disk.push(t)),
-        ];
-        let mut sides = Sides {
-            pages: self.shape.pages(),
-            ..Sides::default()
-        };
-        bench.interleave(trials, |trial, seed| trial(self, seed, &mut sides))?;
-        Ok(sides)
-    }
-
-    fn pass(self, seed: u64) -> Job {
-        self.shape.touch(self.order).seed(seed)
-    }
-
-    /// Leaves the guest evicted for the pass that counts, and returns its first eviction's time.
-    fn prepare(
-        self,
-        guest: &mut KvmGuest,
-        seed: u64,
-        evict: impl Fn(&mut KvmGuest) -> Result<Duration>,
-    ) -> Result<Duration> {
-        guest.run(self.shape.fill(self.content).seed(seed))?;
-        let eviction = evict(guest)?;
-        for _ in 0..self.rehearsals {
-            guest.run(self.pass(seed))?;
-            evict(guest)?;
-        }
-        Ok(eviction)
-    }
-
-    fn under_ebb(self, seed: u64) -> Result<Timing> {
-        let shape = self.shape;
-        let daemon = serve(4 * shape.ram_mib(), &[])?;
-        let class = if self.is_pooled { "lc" } else { "be" };
-        let mut guest = shape.boot_under(&daemon, VM, &["--class", class])?;
-        let reclaim = |_: &mut KvmGuest| time(|| daemon.ebb(&["reclaim", VM]));
-        let eviction = self.prepare(&mut guest, seed, reclaim)?;
-
-        let (before, ssd_before) = (daemon.vm(VM)?, daemon.tier("ssd")?);
-        let stored = before.stored_bytes;
-        let stored_bytes = match self.content {
-            Content::Same => stored.zero,
-            _ if self.is_pooled => stored.pool,
-            _ => stored.ssd,
-        };
-        ensure_nearly_all("the bytes in Ebb's tier", stored_bytes, shape.bytes())?;
-        let left_bytes = guest.ram()?.allocated_bytes()?;
-        ensure!(
-            left_bytes < shape.bytes() / 20,
-            "{left_bytes} bytes stayed in RAM"
-        );
-
-        let pass = guest.run(self.pass(seed))?;
-        let loaded_pages = daemon.vm(VM)?.counts.loaded_pages - before.counts.loaded_pages;
-        ensure_nearly_all("the pages that Ebb loaded", loaded_pages, shape.pages())?;
-        let read_bytes = daemon.tier("ssd")?.read_bytes - ssd_before.read_bytes;
-        if self.content != Content::Same {
-            ensure_nearly_all("the bytes that Ebb read", read_bytes, ssd_before.used_bytes)?;
-        }
-        Ok(Timing { eviction, pass })
-    }
-
-    fn under_kernel(self, seed: u64) -> Result<Timing> {
-        let shape = self.shape;
-        // Made first, it is dropped last, when it has no pages to bring back.
-        let swap = SwapFile::for_guest(shape)?;
-        let mut guest = KvmGuest::boot(shape.private_vmm())?;
-        let eviction = self.prepare(&mut guest, seed, |guest| swap.evict(guest, shape))?;
-
-        let before = vmstat("pswpin")?;
-        let pass = guest.run(self.pass(seed))?;
-        let read_pages = vmstat("pswpin")? - before;
-        ensure_nearly_all("the pages that the kernel read", read_pages, shape.pages())?;
-        Ok(Timing { eviction, pass })
-    }
-
-    fn on_bare_disk(self, seed: u64) -> Result<DiskTiming> {
-        let disk = BareDisk::new(self.shape.bytes())?;
-        let writing = disk.write_in_order()?;
-        let reading = match self.order {
-            Workload::Sweep => disk.read_in_order()?,
-            _ => disk.read_at_random(self.shape.cpus, seed)?,
-        };
-        Ok(DiskTiming { writing, reading })
-    }
+fn scattered_method(trip: RoundTrip, particulars: &str) -> String {
+    format!(
+        "{} MiB are filled in order and evicted as for `sequential`, and the guest reads a word \
+         of each page once, in a scattered order that is new to the pager. {particulars}",
+        trip.shape.mib
+    )
 }
 
-#[derive(Default)]
-struct Sides {
-    pages: u64,
-    ebb: Vec<Timing>,
-    kernel: Vec<Timing>,
-    disk: Vec<DiskTiming>,
+fn compare<const N: usize>(
+    bench: &Bench,
+    trip: RoundTrip,
+    sides: [Side; N],
+) -> Result<([Vec<Timing>; N], KernelTrials<Timing>)> {
+    let advice: &[_] = match trip.order {
+        Order::Sequential => &[Advice::Sequential],
+        Order::Scattered | Order::Recurring | Order::Changing => &[Advice::Random],
+        Order::Objects => &[Advice::Random, Advice::Sequential],
+    };
+    let cost = |timing: &Timing| timing.pass.micros;
+    bench.against_kernel(sides, advice, cost, |side, seed| trip.run(side, seed))
 }
 
-impl Sides {
-    fn reading(&self, title: &str) -> Row {
-        self.row(title, |trip| trip.pass.elapsed, |disk| disk.reading)
-    }
+fn pass(timing: &Timing) -> Sample {
+    timing.pass
+}
 
-    fn writing(&self, title: &str) -> Row {
-        self.row(title, |trip| trip.eviction, |disk| disk.writing)
-    }
+fn passes(label: impl Into<String>, trials: &[Timing]) -> Series {
+    Series::timed(label, trials, pass)
+}
 
-    fn row(
-        &self,
-        title: &str,
-        of_pager: fn(&Timing) -> Duration,
-        of_disk: fn(&DiskTiming) -> Duration,
-    ) -> Row {
-        let per_page = |time| micros(time) / self.pages as f64;
-        let pagers = [("Ebb", &self.ebb), (KERNEL, &self.kernel)]
-            .map(|(label, trips)| Series::of(label, trips, |trip| per_page(of_pager(trip))));
-        let disk = Series::of("bare disk", &self.disk, |disk| per_page(of_disk(disk)));
-        Row::speed(title, PER_PAGE, pagers).beside(disk)
-    }
+fn speed(
+    title: &str,
+    ebb: &[Timing],
+    kernel: &KernelTrials<Timing>,
+    sample: fn(&Timing) -> Sample,
+) -> Row {
+    let kernel = kernel.ranked(|label, trials| Series::timed(label, trials, sample));
+    Row::speed_against_first(title, PER_PAGE, Series::timed("Ebb", ebb, sample), kernel)
+}
+
+fn against_floor(title: &str, ebb: &[Timing], bare: &[Timing]) -> Row {
+    let pair = [passes("Ebb", ebb), passes("barest pager", bare)];
+    Row::ratio(title, PER_PAGE, pair).at_most(NEAR_THE_FLOOR)
 }

@@ -1,0 +1,110 @@
+//! Chooses victims as an exact LRU would, knowing every visit.
+
+use ebb_images::kvm::Visit;
+
+#[derive(Clone, Copy, Default)]
+struct PageState {
+    /// The number of visits that had been made when it was last used, or was read ahead.
+    last_use: usize,
+    is_resident: bool,
+    was_victim: bool,
+}
+
+/// What is to leave RAM now.
+pub struct Round {
+    /// In order.
+    pub victims: Vec<usize>,
+    /// Those of them that were victims before, and are still in the swap cache.
+    pub lingering: Vec<usize>,
+    /// The mean since the last round, given that pages came in evenly.
+    pub mean_resident_pages: usize,
+}
+
+pub struct Lru {
+    pages: Vec<PageState>,
+    capacity_pages: usize,
+    seen_visits: usize,
+}
+
+impl Lru {
+    pub fn new(pages: usize, capacity_pages: usize) -> Self {
+        Self {
+            pages: vec![PageState::default(); pages],
+            capacity_pages,
+            seen_visits: 0,
+        }
+    }
+
+    /// Takes whether each page is in RAM, and all visits so far.
+    pub fn round(&mut self, residency: impl Iterator<Item = bool>, visits: &[Visit]) -> Round {
+        let arrivals = self.observe(residency, visits);
+        let all = 0..self.pages.len();
+        let mut victims: Vec<_> = all.filter(|&page| self.pages[page].is_resident).collect();
+        let mean_resident_pages = victims.len() - arrivals / 2;
+
+        // Room for half a round's arrivals makes the capacity the mean, and not the least.
+        let headroom = (arrivals / 2).min(self.capacity_pages / 16);
+        let excess = victims.len().saturating_sub(self.capacity_pages - headroom);
+        if excess < victims.len() {
+            victims.select_nth_unstable_by_key(excess, |&page| (self.pages[page].last_use, page));
+        }
+        victims.truncate(excess);
+        victims.sort_unstable();
+        let mut lingering = victims.clone();
+        lingering.retain(|&page| std::mem::replace(&mut self.pages[page].was_victim, true));
+        Round {
+            victims,
+            lingering,
+            mean_resident_pages,
+        }
+    }
+
+    /// Returns how many pages have come into RAM.
+    fn observe(&mut self, residency: impl Iterator<Item = bool>, visits: &[Visit]) -> usize {
+        let mut arrivals = 0;
+        for (page, is_resident) in self.pages.iter_mut().zip(residency) {
+            if is_resident && !page.is_resident {
+                (page.last_use, page.was_victim) = (self.seen_visits, false);
+                arrivals += 1;
+            }
+            page.is_resident = is_resident;
+        }
+        for visit in &visits[self.seen_visits..] {
+            self.seen_visits += 1;
+            if let Some(page) = self.pages.get_mut(visit.page() as usize) {
+                (page.last_use, page.was_victim) = (self.seen_visits, false);
+            }
+        }
+        arrivals
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn round(lru: &mut Lru, resident: &[usize], visited: &[u32]) -> Round {
+        let visits: Vec<_> = visited.iter().map(|&it| Visit::new(it, false)).collect();
+        lru.round((0..8).map(|page| resident.contains(&page)), &visits)
+    }
+
+    #[test]
+    fn the_least_recently_used_pages_leave() {
+        let round = round(&mut Lru::new(8, 2), &[0, 1, 2, 3], &[0, 1, 2, 3, 0]);
+        assert_eq!((round.victims, round.lingering), (vec![1, 2], vec![]));
+    }
+
+    #[test]
+    fn a_victim_that_stays_in_the_swap_cache_is_taken_again() {
+        let mut lru = Lru::new(8, 2);
+        round(&mut lru, &[0, 1, 2], &[0, 1, 2]);
+        assert_eq!(round(&mut lru, &[0, 1, 2], &[0, 1, 2]).lingering, [0]);
+    }
+
+    #[test]
+    fn a_page_that_was_read_ahead_takes_room_and_is_not_the_first_to_leave() {
+        let mut lru = Lru::new(8, 3);
+        round(&mut lru, &[0, 1, 2], &[0, 1, 2]);
+        assert_eq!(round(&mut lru, &[0, 1, 2, 7], &[0, 1, 2]).victims, [0]);
+    }
+}

@@ -1,0 +1,93 @@
+//! Holds private RAM to a size with no cgroup: a thread that does for it what `kswapd` would.
+//!
+//! `mincore` says what is in RAM, so the swap cache counts, with all that was read ahead. The guest
+//! never waits for this thread, as it would in direct reclaim.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+use std::{hint, io, mem, process, thread};
+
+use crate::lru::Lru;
+use crate::memory::{Mapping, PAGE_BYTES, checked};
+use crate::visit_list::VisitList;
+
+/// Each round scans every page, so shorter ones would take much of a core.
+const ROUND: Duration = Duration::from_millis(20);
+
+/// Resident bytes, summed over time.
+#[derive(Default)]
+pub struct Usage {
+    byte_micros: u128,
+    micros: u128,
+}
+
+impl Usage {
+    /// The mean since this was last asked.
+    pub fn take_mean_bytes(&mut self) -> Option<u64> {
+        let Self {
+            byte_micros,
+            micros,
+        } = mem::take(self);
+        byte_micros.checked_div(micros)?.try_into().ok()
+    }
+}
+
+pub struct Reclaimer {
+    pub mapping: &'static Mapping,
+    /// The range that the visits count from.
+    pub offsets: Range<usize>,
+    pub visits: &'static VisitList,
+    pub capacity_pages: usize,
+}
+
+impl Reclaimer {
+    /// Runs until the process ends.
+    pub fn start(self) -> Arc<Mutex<Usage>> {
+        let usage = Arc::<Mutex<Usage>>::default();
+        let shared = usage.clone();
+        thread::spawn(move || {
+            if let Err(error) = self.run(&shared) {
+                eprintln!("cannot hold the guest to its RAM: {error}");
+                process::exit(1);
+            }
+        });
+        usage
+    }
+
+    fn run(&self, usage: &Mutex<Usage>) -> io::Result<()> {
+        let mut residency = vec![0; self.offsets.len() / PAGE_BYTES];
+        let mut lru = Lru::new(residency.len(), self.capacity_pages);
+        let mut last_start = Instant::now();
+        loop {
+            thread::sleep(ROUND.saturating_sub(last_start.elapsed()));
+            let micros = mem::replace(&mut last_start, Instant::now())
+                .elapsed()
+                .as_micros();
+            let (start, len) = (self.mapping.start_of(&self.offsets), self.offsets.len());
+            // SAFETY: the vector has a byte for each page.
+            checked(unsafe { libc::mincore(start, len, residency.as_mut_ptr()) })?;
+            let is_resident = residency.iter().map(|flags| flags & 1 == 1);
+            let round = lru.round(is_resident, self.visits.done());
+            {
+                let mut usage = usage.lock().expect("nothing panics with the lock");
+                usage.byte_micros += (round.mean_resident_pages * PAGE_BYTES) as u128 * micros;
+                usage.micros += micros;
+            }
+            // `MADV_PAGEOUT` drops a page from the swap cache only if it is mapped and clean.
+            for &page in &round.lingering {
+                hint::black_box(self.mapping.words(&self.offsets_of(&[page]))[0].load(Relaxed));
+            }
+            for run in round.victims.chunk_by(|a, b| a + 1 == *b) {
+                self.mapping
+                    .advise(&self.offsets_of(run), libc::MADV_PAGEOUT)?;
+            }
+        }
+    }
+
+    fn offsets_of(&self, run: &[usize]) -> Range<usize> {
+        let start = self.offsets.start + run[0] * PAGE_BYTES;
+        start..start + run.len() * PAGE_BYTES
+    }
+}
