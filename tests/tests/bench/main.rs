@@ -1,5 +1,7 @@
 //! The benchmark command works. Nothing here turns swap on, or judges a time.
 
+mod baselines;
+
 use std::fs;
 use std::process::Command;
 
@@ -35,6 +37,8 @@ fn the_chosen_measures_give_a_table_and_plots() -> Result<()> {
         .collect();
     assert_eq!(rows.len(), 3, "{printed}");
     assert!(rows.iter().all(|row| row.contains("| ≤ 1")), "{printed}");
+    let has_costs = |row: &&str| row.matches(", p99 ").count() == 2 && row.contains(", CPU ");
+    assert!(rows[..2].iter().all(has_costs), "{printed}");
     let plot = fs::read_to_string(folder.path().join("first-touch.svg"))?;
     assert!(plot.contains("plain memfd") && plot.ends_with("</svg>\n"));
     Ok(())

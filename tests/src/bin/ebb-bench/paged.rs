@@ -6,8 +6,10 @@ use ebb_protocol::control::{TierStatus, VmStatus};
 use ebb_tests::MIB;
 use ebb_tests::daemon::Daemon;
 
-use crate::bench::{Bench, micros_a_visit};
+use crate::bench::Bench;
 use crate::fixture::{Shape, VM};
+use crate::row::Series;
+use crate::sample::Sample;
 use crate::variant::{OnOff, Variant};
 
 /// The guest fills its memory, warms up, and then runs the job that counts.
@@ -68,7 +70,7 @@ impl Paged {
         let leaver = leaver.transpose()?;
         Activity::during(&daemon, || {
             drop(leaver);
-            Ok(micros_a_visit(&guest.run(self.job.seed(seed))?))
+            Sample::of_job(&mut guest, self.job.seed(seed))
         })
     }
 
@@ -94,19 +96,18 @@ impl Counters {
 
 /// What the daemon did while a piece of work ran.
 pub struct Activity {
-    /// How long the work took, in its own unit.
-    pub pace: f64,
+    pub sample: Sample,
     before: Counters,
     after: Counters,
 }
 
 impl Activity {
-    pub fn during(daemon: &Daemon, work: impl FnOnce() -> Result<f64>) -> Result<Self> {
+    pub fn during(daemon: &Daemon, work: impl FnOnce() -> Result<Sample>) -> Result<Self> {
         let before = Counters::read(daemon)?;
-        let pace = work()?;
+        let sample = work()?;
         let after = Counters::read(daemon)?;
         let activity = Self {
-            pace,
+            sample,
             before,
             after,
         };
@@ -115,6 +116,10 @@ impl Activity {
             "the trial is void: nothing was paged"
         );
         Ok(activity)
+    }
+
+    pub fn pace(label: &str, runs: &[Self]) -> Series {
+        Series::timed(label, runs, |run| run.sample)
     }
 
     fn growth(&self, counter: impl Fn(&Counters) -> u64) -> f64 {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use ebb_images::kvm::{Job, Report};
 use ebb_tests::guest::KvmGuest;
 
@@ -57,6 +57,18 @@ impl Sample {
             p99: self.p99.max(next.p99),
         }
     }
+}
+
+/// Several jobs as one, with the worst one's percentiles. `join` says how their times combine.
+pub fn combined(reports: Vec<Report>, join: fn(Duration, Duration) -> Duration) -> Result<Report> {
+    let all = reports.into_iter().reduce(|a, b| Report {
+        ops: a.ops + b.ops,
+        elapsed: join(a.elapsed, b.elapsed),
+        p50: a.p50.max(b.p50),
+        p99: a.p99.max(b.p99),
+        ..a
+    });
+    all.context("no job ran")
 }
 
 impl Series {

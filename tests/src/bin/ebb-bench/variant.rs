@@ -50,10 +50,11 @@ impl<T> OnOff<T> {
     }
 
     pub fn pair(&self, value: fn(&T) -> f64) -> [Series; 2] {
+        self.pair_of(|label, trials| Series::of(label, trials, value))
+    }
+
+    pub fn pair_of(&self, series: impl Fn(&str, &[T]) -> Series) -> [Series; 2] {
         let off = format!("without {}", self.technique);
-        [
-            Series::of("Ebb", &self.on, value),
-            Series::of(off, &self.off, value),
-        ]
+        [series("Ebb", &self.on), series(&off, &self.off)]
     }
 }

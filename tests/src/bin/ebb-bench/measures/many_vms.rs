@@ -1,7 +1,9 @@
 //! What a page costs with many VMs, and with few.
 
-use anyhow::{Context, Result};
-use ebb_images::kvm::{Content, Job, Report, Workload};
+use std::time::Duration;
+
+use anyhow::Result;
+use ebb_images::kvm::{Content, Job, Workload};
 use ebb_tests::guest::KvmGuest;
 use ebb_tests::procfs::vmstat;
 
@@ -12,7 +14,7 @@ use crate::fixture::{Shape, ensure_nearly_all, serve};
 use crate::kernel_settings::{Contender, Setting};
 use crate::kernel_swap::SwapFile;
 use crate::row::{Row, Series};
-use crate::sample::Sample;
+use crate::sample::{Sample, combined};
 use crate::usage::{cpu_time, daemon_mib};
 
 const MANY: u64 = 20;
@@ -29,13 +31,13 @@ struct Cost {
 pub fn cpu_a_page(bench: &Bench) -> Result<Findings> {
     let shape = Shape::of_mib(bench.scale(48, 20));
     let host_cpu = |cost: &Cost| cost.whole_host.cpu_micros;
-    let compare = |count| {
-        bench.against_kernel([()], &[], host_cpu, |contender, _| match contender {
-            Contender::Kernel(setting) => under_kernel(setting, shape, count),
-            Contender::Other(()) => under_ebb(shape, count),
-        })
+    let trial = |contender, kernels_count| match contender {
+        Contender::Kernel(setting) => under_kernel(setting, shape, kernels_count),
+        Contender::Other(count) => under_ebb(shape, count),
     };
-    let (([many], kernel_many), ([few], kernel_few)) = (compare(MANY)?, compare(FEW)?);
+    let ([many, few], kernel_many) =
+        bench.against_kernel([MANY, FEW], &[], host_cpu, |side, _| trial(side, MANY))?;
+    let ([], kernel_few) = bench.against_kernel([], &[], host_cpu, |side, _| trial(side, FEW))?;
 
     let series = |count, label: &str, costs: &[Cost], value: fn(&Cost) -> f64| {
         let series = Series::of(format!("{label}, {count} VMs"), costs, value);
@@ -113,14 +115,6 @@ fn on_all(guests: &mut [KvmGuest], job: Job) -> Result<Sample> {
     Sample::of_visits(|| {
         guests.iter_mut().try_for_each(|guest| guest.start(job))?;
         let reports = guests.iter_mut().map(KvmGuest::finish);
-        let reports: Vec<_> = reports.collect::<Result<_>>()?;
-        let together = reports.into_iter().reduce(|a, b| Report {
-            ops: a.ops + b.ops,
-            elapsed: a.elapsed.max(b.elapsed),
-            p50: a.p50.max(b.p50),
-            p99: a.p99.max(b.p99),
-            ..a
-        });
-        together.context("there is no guest")
+        combined(reports.collect::<Result<_>>()?, Duration::max)
     })
 }

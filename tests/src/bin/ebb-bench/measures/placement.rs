@@ -7,10 +7,11 @@ use ebb_images::kvm::{Content, Workload};
 use ebb_tests::guest::LinuxGuest;
 
 use super::Findings;
-use crate::bench::{Bench, time};
+use crate::bench::Bench;
 use crate::fixture::{Shape, VM};
 use crate::paged::{Activity, Paged};
 use crate::row::{Row, Series};
+use crate::sample::Sample;
 use crate::variant::Variant;
 
 /// Work of 40 MB/s. No placement could hide a hard disk from a guest that outruns it.
@@ -29,7 +30,7 @@ fn share_row(work: &str, hybrid: &[Activity]) -> Row {
 
 fn time_row(work: &str, unit: &'static str, hybrid: &[Activity], alone: &[Activity]) -> Row {
     let sides = [("with a modelled hard disk", hybrid), ("SSD alone", alone)];
-    let pair = sides.map(|(label, runs)| Series::of(label, runs, |run| run.pace));
+    let pair = sides.map(|(label, runs)| Activity::pace(label, runs));
     Row::ratio(format!("{work}: time"), unit, pair)
 }
 
@@ -46,8 +47,8 @@ pub fn sweep(bench: &Bench) -> Result<Findings> {
     let paged = paced_rewrites(Shape::of_mib(bench.scale(80, 32)), Workload::Sweep);
     let unplaced = Variant::Hybrid(&["--without", "placement"]);
     let [hybrid, alone, unplaced] = paged.compare(bench, [HYBRID, Variant::Default, unplaced])?;
-    let off = |value| Series::of("without placement", &unplaced, value);
-    let [off_share, off_pace] = [Activity::hdd_write_percent, |run: &Activity| run.pace].map(off);
+    let off_share = Series::of("without placement", &unplaced, Activity::hdd_write_percent);
+    let off_pace = Activity::pace("without placement", &unplaced);
     Ok(Findings {
         rows: vec![
             share_row(WORK, &hybrid).beside(off_share).at_least(60.0),
@@ -96,12 +97,13 @@ pub fn linux_sweep(bench: &Bench) -> Result<Findings> {
             let daemon = variant.serve(1024, &[])?;
             let mut guest = LinuxGuest::boot(daemon.run(&["--name", VM, "--limit", limit], &qemu))?;
             guest.run(&format!("{rewrite} && {rewrite}"))?;
-            Activity::during(&daemon, || Ok(time(|| guest.run(&rewrite))?.as_secs_f64()))
+            let pages = Shape::of_mib(file_mib).pages();
+            Activity::during(&daemon, || Sample::of_work(pages, || guest.run(&rewrite)))
         })?;
     Ok(Findings {
         rows: vec![
             share_row(WORK, &hybrid).at_least(60.0),
-            time_row(WORK, "s", &hybrid, &alone).at_most(1.05),
+            time_row(WORK, "µs a page", &hybrid, &alone).at_most(1.05),
         ],
         method: format!(
             "One run each. Under `--limit {limit}`, emulated Linux overwrites a {file_mib} MiB file \

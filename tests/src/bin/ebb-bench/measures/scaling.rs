@@ -11,11 +11,11 @@ use ebb_tests::raise_open_file_limit;
 use rustix::process::Signal;
 
 use super::Findings;
-use crate::bench::{Bench, micros, time};
+use crate::bench::{Bench, time};
 use crate::fixture::{Shape, VM, ensure_nearly_all, serve};
 use crate::row::{Row, Series};
-use crate::sample::Sample;
-use crate::usage::{HostCpu, cpu_time, daemon_mib};
+use crate::sample::{Sample, combined};
+use crate::usage::{cpu_time, daemon_mib};
 
 /// A cost that grows with the work stays the same for each page. This leaves a tenth for noise.
 pub const LINEAR: f64 = 1.1;
@@ -78,21 +78,17 @@ pub fn sparse(bench: &Bench) -> Result<Findings> {
     let [sparse, dense] = bench.interleave([vast, used], |shape, _| {
         let daemon = serve(4 * used.mib, &[])?;
         let mut guest = shape.boot_under(&daemon, VM, &["--limit", "32M"])?;
-        let (mut elapsed, mut p99) = (Duration::ZERO, None);
-        let cpu = HostCpu::start()?;
-        for job in [used.fill(Content::Text), used.touch(Workload::Sweep)] {
-            for first in (0..PATCHES).map(|patch| patch * shape.pages() / PATCHES) {
-                let report = guest.run(job.pages(first..first + patch_pages))?;
-                (elapsed, p99) = (elapsed + report.elapsed, p99.max(Some(report.p99)));
-            }
-        }
+        let mut over_patches = |job: Job| {
+            let firsts = (0..PATCHES).map(|patch| patch * shape.pages() / PATCHES);
+            let reports = firsts.map(|first| guest.run(job.pages(first..first + patch_pages)));
+            Sample::of_visits(|| {
+                combined(reports.collect::<Result<_>>()?, Duration::saturating_add)
+            })
+        };
+        let filling = over_patches(used.fill(Content::Text))?;
+        let reading = over_patches(used.touch(Workload::Sweep))?;
         Ok(Cost {
-            sample: Sample {
-                micros: micros(elapsed) / used.pages() as f64,
-                cpu_micros: micros(cpu.spent()?) / used.pages() as f64,
-                p50: None,
-                p99,
-            },
+            sample: filling.then(reading),
             daemon_mib: daemon_mib(&daemon)?,
         })
     })?;

@@ -63,7 +63,7 @@ pub fn strides(bench: &Bench) -> Result<Findings> {
         warm_up: None,
         ..Paged::new(shape, shape.touch(Workload::Stride).stride(3))
     };
-    let pair = paged.on_and_off(bench, "strides")?.pair(|run| run.pace);
+    let pair = paged.on_and_off(bench, "strides")?.pair_of(Activity::pace);
     Ok(Findings {
         rows: vec![Row::speed("Stride prefetch", PER_VISIT, pair)],
         method: format!("A first pass, three pages a step, over {}.", paged.sizes()),
@@ -73,7 +73,9 @@ pub fn strides(bench: &Bench) -> Result<Findings> {
 pub fn sequences(bench: &Bench) -> Result<Findings> {
     let shape = shape(bench);
     let paged = Paged::new(shape, shape.touch(Workload::Permutation));
-    let pair = paged.on_and_off(bench, "sequences")?.pair(|run| run.pace);
+    let pair = paged
+        .on_and_off(bench, "sequences")?
+        .pair_of(Activity::pace);
     Ok(Findings {
         rows: vec![Row::speed("Sequence prefetch", PER_VISIT, pair)],
         method: format!(
@@ -146,7 +148,7 @@ pub fn discards(bench: &Bench) -> Result<Findings> {
         Variant::Without("discard-merging"),
     ];
     let [on, off, unmerged] = paged.compare(bench, variants)?;
-    let pace = |label, runs: &[Activity]| Series::of(label, runs, |run| run.pace);
+    let pace = Activity::pace;
     let volume = |label, runs: &[Activity]| Series::of(label, runs, Activity::discarded_mib);
     let cost = [pace("Ebb", &on), pace("without discards", &off)];
     let merging = [pace("Ebb", &on), pace("without discard-merging", &unmerged)];

@@ -3,15 +3,16 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use ebb_images::kvm::{Content, Job, Workload};
+use ebb_images::kvm::{Content, Job, Report, Workload};
 use ebb_protocol::control::ByTier;
 use ebb_tests::daemon::Daemon;
 use ebb_tests::redis::Redis;
 
 use super::Findings;
-use crate::bench::{Bench, micros};
+use crate::bench::Bench;
 use crate::fixture::{Shape, VM, ensure_nearly_all};
 use crate::row::{Row, Series};
+use crate::sample::{Sample, combined};
 
 const PER_VISIT: &str = "µs a visit";
 
@@ -55,8 +56,8 @@ impl Store {
         }
     }
 
-    /// The microseconds that a visit takes in the sequential workload, and in the random one.
-    fn paces(self, shape: Shape, span: Duration, seed: u64) -> Result<[f64; 2]> {
+    /// What a visit costs in the sequential workload, and in the random one.
+    fn paces(self, shape: Shape, span: Duration, seed: u64) -> Result<[Sample; 2]> {
         let redis = Redis::start(&[])?;
         let daemon = self.serve(shape, &redis)?;
         let class = if self == Self::Pool { "lc" } else { "be" };
@@ -68,14 +69,20 @@ impl Store {
         ensure_nearly_all("the bytes in the tier", self.share_of(stored), records)?;
 
         let mut pace = |jobs: &[Job]| {
-            let (mut elapsed, mut visits) = (Duration::ZERO, 0);
-            while elapsed < span {
-                for job in jobs {
-                    let report = guest.run(job.content(Content::Text).seed(seed))?;
-                    (elapsed, visits) = (elapsed + report.elapsed, visits + report.ops);
+            Sample::of_visits(|| {
+                let mut reports = Vec::new();
+                while reports
+                    .iter()
+                    .map(|it: &Report| it.elapsed)
+                    .sum::<Duration>()
+                    < span
+                {
+                    for job in jobs {
+                        reports.push(guest.run(job.content(Content::Text).seed(seed))?);
+                    }
                 }
-            }
-            anyhow::Ok(micros(elapsed) / visits as f64)
+                combined(reports, Duration::saturating_add)
+            })
         };
         let (sweep, uniform) = (shape.touch(Workload::Sweep), shape.touch(Workload::Uniform));
         Ok([
@@ -93,7 +100,9 @@ fn compare<const N: usize>(
     let span = Duration::from_millis(bench.scale(3000, 300));
     let trials = bench.interleave(sides, |(_, store), seed| store.paces(shape, span, seed))?;
     let series = |workload: usize| {
-        std::array::from_fn(|side| Series::of(sides[side].0, &trials[side], |pace| pace[workload]))
+        std::array::from_fn(|side| {
+            Series::timed(sides[side].0, &trials[side], |pace| pace[workload])
+        })
     };
     let method = format!(
         "Over {} MiB of text, in a quarter of that, the guest writes and reads in order by turns, \
