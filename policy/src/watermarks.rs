@@ -116,6 +116,11 @@ impl Watermarks {
         resident.saturating_sub(self.floor)
     }
 
+    /// How many pages may come in before any should leave.
+    pub fn spare(&self, resident: u64) -> u64 {
+        self.floor.saturating_sub(resident)
+    }
+
     /// How many pages to evict at a time. Less excess than this is not worth waking a thread for.
     pub fn batch_pages(&self) -> u64 {
         (self.headroom / 4).min(MAX_BATCH_PAGES)

@@ -188,6 +188,7 @@ impl<M: PageMap> Pager<M> {
         staying.extend(self.drop_incomplete_blocks(&mut free));
         self.spare(staying, now);
         let is_in_place = |page: &Page| match self.map().tier(*page) {
+            Some(Tier::Ssd) if self.locality.is_out_of_order(*page) => false,
             Some(Tier::Ssd) => !disks.is_some_and(|it| self.locality.belongs_on_hdd(*page, it)),
             tier => tier.is_some(),
         };

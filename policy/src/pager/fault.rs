@@ -14,10 +14,6 @@ pub const MAX_ZERO_PAGES: u32 = 512;
 /// How long [`Load::trigger`] is held back if no fault asks for it.
 pub const TRIGGER_TIMEOUT: Duration = Duration::from_secs(1);
 
-const MAX_PREFETCH_PAGES: u64 = 1024;
-/// A hard disk's seek takes longer to hide.
-const MAX_HDD_PREFETCH_PAGES: u64 = 4096;
-
 /// What a faulting thread was doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Access {
@@ -250,11 +246,8 @@ impl<M: PageMap> Pager<M> {
 
     /// Loads `page`, and after it the pages that the guest is likely to want next.
     fn load(&mut self, page: Page, now: Time) -> Load {
-        let most = match self.evicted_pages().hdd {
-            0 => MAX_PREFETCH_PAGES,
-            _ => MAX_HDD_PREFETCH_PAGES,
-        };
-        let room = usize::try_from(self.room().saturating_sub(1).min(most)).unwrap_or(0);
+        let room = self.room().max(self.spare_pages()).saturating_sub(1);
+        let room = usize::try_from(room).unwrap_or(usize::MAX);
         let stored = |page| self.pages.evicted_to(page);
         self.locality
             .handle_fault(page, now, room, stored, &mut self.prefetch);

@@ -235,6 +235,11 @@ impl<M: PageMap> Pager<M> {
         self.limits.marks.room(charged)
     }
 
+    /// How many pages may come in before any has to leave.
+    pub(super) fn spare_pages(&self) -> u64 {
+        self.limits.marks.spare(self.charged_pages())
+    }
+
     /// How many pages the limit and the budget want out.
     pub(super) fn pressure(&self) -> u64 {
         self.limits.marks.excess(self.charged_pages())

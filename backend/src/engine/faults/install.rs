@@ -13,7 +13,7 @@ use crate::guest::region::len_of;
 use crate::problems::Finding;
 use crate::sabotage::crash_point;
 use crate::store::Error;
-use crate::store::reader::{Arrived, Decoder};
+use crate::store::reader::{Arrived, Decoder, MAX_DEMAND_PAGES};
 use crate::sys::buffer::Buffer;
 use crate::sys::clock::now;
 
@@ -22,8 +22,9 @@ const MAX_WRONG_READS: u8 = 3;
 
 const MAX_HELD_BACK: usize = 32;
 
-/// How many pages are decoded before they are installed: few enough to stay in the CPU's cache.
-const STAGING_PAGES: usize = 16;
+/// How many pages are decoded before they are installed: few enough to stay in the CPU's cache. A
+/// fault and the pages that come with it fit, so one copy installs them before the guest wakes.
+const STAGING_PAGES: usize = MAX_DEMAND_PAGES;
 
 /// A prefetched page that stays out of the guest, so that its fault tells how far the guest has got.
 struct Trigger {
@@ -166,15 +167,17 @@ impl<'a> Installer<'a> {
         (!self.retries.is_empty()).then(|| self.retries.since(page))?
     }
 
-    /// Makes a loading page a trigger.
-    pub fn hold_back(&mut self, page: Page) {
-        if self.triggers.len() < MAX_HELD_BACK {
-            self.triggers.push(Trigger {
-                page,
-                until: now() + TRIGGER_TIMEOUT,
-                content: None,
-            });
+    /// Makes a loading page a trigger. The oldest may have to make way, which the guest has likely missed.
+    pub fn hold_back(&mut self, page: Page, waits: &mut Waits) -> io::Result<()> {
+        if self.triggers.len() == MAX_HELD_BACK {
+            self.want(self.triggers[0].page, waits)?;
         }
+        self.triggers.push(Trigger {
+            page,
+            until: now() + TRIGGER_TIMEOUT,
+            content: None,
+        });
+        Ok(())
     }
 
     /// Stops holding `page` back, if it is a trigger.

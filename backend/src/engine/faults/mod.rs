@@ -19,7 +19,7 @@ use self::waits::Waits;
 use super::session::Session;
 use super::{Locked, describe};
 use crate::sabotage::{crash_point, is_taken_out};
-use crate::store::reader::{Reader, Wanted};
+use crate::store::reader::{MAX_DEMAND_PAGES, Reader, Wanted};
 use crate::sys::clock::now;
 use crate::sys::numa::Nodes;
 
@@ -144,7 +144,7 @@ impl<'a> FaultThread<'a> {
     fn load(&mut self, mut fault: Fault, load: &Load, pager: Locked<'a>) -> io::Result<()> {
         let wanted = |page: &Page| Wanted::new(pager.map(), *page);
         let demand = load.demand.as_ref().map(wanted);
-        let prefetch = Vec::from_iter(load.prefetch.iter().map(wanted));
+        let mut prefetch = Vec::from_iter(load.prefetch.iter().map(wanted));
         self.session.unlock(pager);
 
         fault.read_at = self
@@ -154,9 +154,16 @@ impl<'a> FaultThread<'a> {
         // Noted now, since starting the read may block this thread.
         self.session.vm.monitor().begin_wait(fault);
         self.waits.add(fault, now());
-        demand.inspect(|wanted| self.reader.demand(*wanted));
+        if let Some(wanted) = demand {
+            // A guest that woke before a few neighbours were in would only fault on the next.
+            let are_awaited = load.trigger.is_none() && prefetch.len() < MAX_DEMAND_PAGES;
+            let neighbours = prefetch.split_off(if are_awaited { 0 } else { prefetch.len() });
+            self.reader.demand(wanted, neighbours);
+        }
         self.installer.want(fault.page, &mut self.waits)?;
-        load.trigger.inspect(|page| self.installer.hold_back(*page));
+        if let Some(page) = load.trigger {
+            self.installer.hold_back(page, &mut self.waits)?;
+        }
         self.reader.prefetch(prefetch);
         Ok(())
     }

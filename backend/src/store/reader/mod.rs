@@ -20,8 +20,8 @@ pub use self::decoder::Decoder;
 use self::threaded::{Answer, ThreadedReads};
 use super::tiers::disk::Disk;
 use super::tiers::disk::swap_file::{HEADER_BYTES, SwapFile};
-use super::{Address, Error, Keys, PageTable, Tiers};
-use crate::format::entry::{DiskId, Entry, Place};
+use super::{Address, Error, Keys, PageTable, Role, Tiers};
+use crate::format::entry::{DiskId, Entry, Place, TierId};
 use crate::sys::buffer::Buffer;
 use crate::sys::clock::now;
 use crate::sys::ring::{Completion, Ring, Source};
@@ -29,6 +29,9 @@ use crate::sys::wakeup::Wakeup;
 
 /// The most pages in one load. A new fault may have to wait while that many are installed.
 const MAX_LOAD_PAGES: usize = 64;
+
+/// The most pages that a guest waits for in one fault.
+pub const MAX_DEMAND_PAGES: usize = 32;
 
 const MAX_REQUEST_BYTES: usize = 256 << 10;
 
@@ -63,6 +66,11 @@ impl Wanted {
             .or_else(|| Some(Address::primary(self.page, self.entry.place()?)))
     }
 
+    /// Pages with the same route can be read together.
+    fn route(&self) -> Option<(TierId, Role)> {
+        self.source().map(|it| (it.place.tier_id(), it.role))
+    }
+
     fn on_disk(&self) -> Option<(DiskId, Extent)> {
         match self.entry.place()? {
             Place::Disk(disk, extent) => Some((disk, extent)),
@@ -93,6 +101,11 @@ struct Request {
 impl Request {
     fn len(&self) -> usize {
         usize::try_from(self.range.end - self.range.start).unwrap_or(usize::MAX)
+    }
+
+    fn range_with(&self, extent: Extent) -> Range<u64> {
+        let bytes = self.disk.widen(extent.bytes());
+        self.range.start.min(bytes.start)..self.range.end.max(bytes.end)
     }
 }
 
@@ -156,11 +169,22 @@ impl Reader {
         })
     }
 
-    /// Queues a page that the guest is waiting for. Only its own sectors are read.
-    pub fn demand(&mut self, wanted: Wanted) {
-        if !self.start_threaded(&[wanted], true) {
-            self.demands.push_back(self.load_of(wanted, true));
+    /// Queues a page that the guest is waiting for. The `neighbours` that can come in the same load do,
+    /// and the others are prefetched.
+    pub fn demand(&mut self, wanted: Wanted, mut neighbours: Vec<Wanted>) {
+        let alike = neighbours.extract_if(.., |it| it.route() == wanted.route());
+        let mut pages = Vec::from_iter([wanted].into_iter().chain(alike));
+        if !self.start_threaded(&pages, true) {
+            let mut load = self.load_of(wanted, true);
+            for next in pages.drain(1..) {
+                match load.request.is_none() || load.can_take(&next) {
+                    true => load.take(next),
+                    false => neighbours.push(next),
+                }
+            }
+            self.demands.push_back(load);
         }
+        self.prefetch(neighbours);
     }
 
     /// Hands pages to their tier's own threads, unless it has none or a disk would be sooner. Returns
@@ -200,8 +224,8 @@ impl Reader {
         let mut lacking: Vec<Wanted> = load.wanted.extract_if(.., is_lacking).collect();
         let replicas = lacking.iter_mut().filter_map(|it| it.replica.take());
         let missed = replicas.filter(|_| answer.is_ok()).collect();
-        match lacking[..] {
-            [wanted] if load.is_demand => self.demand(wanted),
+        match lacking.split_first() {
+            Some((wanted, others)) if load.is_demand => self.demand(*wanted, others.into()),
             _ => self.prefetch(lacking),
         }
         Some(Arrived {
@@ -212,9 +236,8 @@ impl Reader {
 
     /// Queues pages in the order in which the guest will want them.
     pub fn prefetch(&mut self, wanted: Vec<Wanted>) {
-        let source_of = |it: &Wanted| it.source().map(|it| (it.place.tier_id(), it.role));
         let alike = wanted
-            .chunk_by(|a, b| source_of(a) == source_of(b))
+            .chunk_by(|a, b| a.route() == b.route())
             .flat_map(|run| run.chunks(MAX_LOAD_PAGES));
         let local = alike
             .filter(|run| !self.start_threaded(run, false))
@@ -433,12 +456,13 @@ impl Load {
         }
     }
 
-    /// Whether `next`, which lies further on, is worth reading in the same request.
+    /// Whether `next` is worth reading in the same request.
     fn can_take(&self, next: &Wanted) -> bool {
         let (Some(request), Some((disk, extent))) = (&self.request, next.on_disk()) else {
             return false;
         };
         let bytes = request.disk.widen(extent.bytes());
+        let Range { start, end } = request.range_with(extent);
         let max_gap = if request.disk.is_hdd() {
             MAX_REQUEST_BYTES as u64
         } else {
@@ -447,14 +471,15 @@ impl Load {
         disk == request.disk.id
             && self.wanted.len() < MAX_LOAD_PAGES
             && bytes.start <= request.range.end + max_gap
-            && bytes.end - request.range.start <= MAX_REQUEST_BYTES as u64
+            && request.range.start <= bytes.end + max_gap
+            && end - start <= MAX_REQUEST_BYTES as u64
     }
 
     fn take(&mut self, next: Wanted) {
         if let (Some(request), Some((_, extent))) = (&mut self.request, next.on_disk()) {
-            request.range.end = request.disk.widen(extent.bytes()).end;
-            self.wanted.push(next);
+            request.range = request.range_with(extent);
         }
+        self.wanted.push(next);
     }
 }
 
