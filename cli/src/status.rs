@@ -24,8 +24,8 @@ fn describe(status: &Status) -> String {
         [] => String::new(),
         vms => table(
             [
-                "VM", "CLASS", "STATE", "SIZE", "LIMIT", "RESIDENT", "HUGE", "EVICTED", "P99",
-                "STALL",
+                "VM", "CLASS", "STATE", "SIZE", "LIMIT", "RESIDENT", "EVICTED", "P99", "STALL",
+                "HUGE",
             ],
             vms.iter().map(vm_row),
         ),
@@ -169,10 +169,10 @@ fn vm_row(vm: &VmStatus) -> [String; 10] {
             "none".into()
         },
         format_bytes(vm.resident_bytes),
-        huge_share(vm),
         format_bytes(vm.stored_bytes.total()),
         p99(vm),
         stall(vm),
+        huge_share(vm),
     ]
 }
 

@@ -84,7 +84,7 @@ fn shared_huge_pages(root: &Path) -> Finding {
     match choices.split(['[', ']']).nth(1) {
         // The plug-in keeps a VMM from giving that advice.
         None | Some("never" | "deny" | "advise") => {
-            Finding::ok("guests' memory gets no huge pages")
+            Finding::ok("the kernel makes no huge pages of guests' memory by itself")
         }
         Some(mode) => Finding::warn(
             format!(

@@ -19,6 +19,8 @@ mod model;
 mod pages;
 mod pinned;
 mod promote;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 

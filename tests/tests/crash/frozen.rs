@@ -1,4 +1,4 @@
-//! Format 1 and protocols 1 and 2, in literal bytes. Running VMs depend on them across an upgrade, so these
+//! Format 1 and protocols 1 to 3, in literal bytes. Running VMs depend on them across an upgrade, so these
 //! literals never change: a new format gets a fixture of its own.
 
 use std::fs::{self, DirBuilder, File};
@@ -193,6 +193,27 @@ fn the_second_protocol_is_still_spoken() -> Result<()> {
         5 * PAGE
     );
     Ok(())
+}
+
+#[test]
+fn the_third_protocol_is_still_spoken() -> Result<()> {
+    require!(Need::Root);
+    let (daemon, memory) = (Daemon::with_ssd(&[])?, RawMemory::new(4 * MIB)?);
+    let client = RawClient::with_memory(&daemon.socket(), &memory)?;
+    let attach = attach_message(false).replace(r#""protocol":1"#, r#""protocol":3"#);
+    assert_eq!(client.call(&attach)?, r#""done""#);
+    (512..1024).try_for_each(|page| memory.page(page).map(drop))?;
+    // The daemon asks again if the answer took long.
+    let mut order = client.answer()?;
+    while order == r#"{"split":[]}"# {
+        client.send(r#""split""#)?;
+        order = client.answer()?;
+    }
+    assert_eq!(order, r#"{"collapse":2097152}"#);
+    client.send(r#"{"collapsed":{"is_huge":true}}"#)?;
+    wait_until("it is counted", || {
+        Ok(daemon.vm("raw")?.huge_bytes == 2 * MIB)
+    })
 }
 
 #[test]

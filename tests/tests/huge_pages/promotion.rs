@@ -25,7 +25,7 @@ fn qemus_guest_gets_huge_pages_and_status_shows_their_share() -> Result<()> {
     wait_for_huge_pages(&vm)?;
     wait_until("status shows the share", || {
         let status = vm.status()?;
-        let share = format!(" {}% ", status.huge_bytes * 100 / status.resident_bytes);
+        let share = format!(" {}%\n", status.huge_bytes * 100 / status.resident_bytes);
         Ok(daemon.ebb(&["status"])?.contains(&share))
     })?;
     vm.check()?;

@@ -1,0 +1,160 @@
+//! Which blocks are promoted, and how victims leave them.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::*;
+use crate::replacement::Kind;
+
+const BLOCK: PageRange = PageRange::new(Page(0), BLOCK_PAGES);
+
+#[derive(Default)]
+struct Copies(BTreeSet<Page>);
+
+impl PageMap for Copies {
+    type Entry = ();
+
+    fn entry(&self, page: Page) -> Option<()> {
+        self.0.get(&page).map(drop)
+    }
+
+    fn tier(&self, page: Page) -> Option<Tier> {
+        self.entry(page).map(|()| Tier::Ssd)
+    }
+
+    fn insert(&mut self, page: Page, (): ()) -> bool {
+        self.0.insert(page);
+        true
+    }
+
+    fn remove(&mut self, page: Page) {
+        self.0.remove(&page);
+    }
+
+    fn free(&mut self, _: Page, (): ()) {}
+
+    fn pages_from(&self, first: Page) -> impl Iterator<Item = Page> {
+        self.0.range(first..).copied()
+    }
+
+    fn pool_pages(&self) -> u64 {
+        0
+    }
+}
+
+fn at(millis: u64) -> Time {
+    Time(0) + Duration::from_millis(millis)
+}
+
+fn pager_with(pages: u32) -> Pager<Copies> {
+    let options = Options {
+        replacement: Kind::Reuse,
+        locality: Techniques::default(),
+        priority: true,
+    };
+    let (mut pager, memory) = (
+        Pager::new(Copies::default(), options),
+        [PageRange::new(Page(0), pages)],
+    );
+    pager.handle_restart(&memory, &memory, at(0));
+    pager
+}
+
+fn huge_pager() -> Pager<Copies> {
+    let mut pager = pager_with(BLOCK_PAGES);
+    pager.poll_collapse(at(1000));
+    pager.handle_collapsed(true, at(1001));
+    pager
+}
+
+fn touching(count: usize) -> Vec<bool> {
+    Vec::from_iter((0..BLOCK_PAGES as usize).map(|index| index < count))
+}
+
+fn victims(pager: &mut Pager<Copies>, count: usize, now: Time) -> Victims {
+    pager.set_reclaim(count as u64);
+    let mut step = Eviction::new(count);
+    loop {
+        step = match step {
+            Eviction::Choose(victims) => pager.choose_victims(victims, now),
+            Eviction::Protect(victims) => return victims,
+            step => panic!("{step:?}"),
+        }
+    }
+}
+
+#[test]
+fn whole_blocks_are_collapsed_one_at_a_time_and_with_pauses() {
+    let mut pager = pager_with(3 * BLOCK_PAGES - 1);
+    assert_eq!(pager.poll_collapse(at(999)), None);
+    assert_eq!(pager.poll_collapse(at(1000)), Some(BLOCK));
+    assert_eq!(pager.poll_collapse(at(1005)), None);
+    pager.handle_collapsed(true, at(1010));
+    assert_eq!(pager.next_collapse(at(1010)), Some(at(1050)));
+    assert!(pager.poll_collapse(at(1050)).is_some());
+    pager.handle_collapsed(false, at(1060));
+    assert_eq!(pager.poll_collapse(at(60_000)), None);
+    assert_eq!(pager.huge_pages(), BLOCK_PAGES.into());
+}
+
+#[test]
+fn a_sampled_huge_page_is_mapped_again_for_one_touch_unless_ram_is_short() {
+    for (is_short, touched, is_mapped) in [
+        (false, 0, false),
+        (false, 1, true),
+        (true, 400, false),
+        (true, 448, true),
+    ] {
+        let mut pager = huge_pager();
+        pager.set_reclaim(is_short.into());
+        pager.handle_sample(BLOCK, &touching(512), at(2000));
+        let watch = pager.poll_watch(at(2001)).unwrap();
+        pager.handle_watch(watch, &touching(touched), at(2001));
+        assert_eq!(pager.poll_collapse(at(2001)).is_some(), is_mapped);
+        assert_eq!(pager.next_watch().is_none(), is_mapped);
+    }
+}
+
+#[test]
+fn a_block_that_is_hot_in_a_few_pages_is_split_and_keeps_them() {
+    let mut pager = huge_pager();
+    for (seconds, touched) in [(2, 512), (22, 4), (42, 4)] {
+        pager.handle_sample(BLOCK, &touching(touched), at(seconds * 1000));
+    }
+    let mut victims = victims(&mut pager, 256, at(43_000));
+    pager.set_reclaim(512);
+    assert_eq!(pager.begin_splits(&victims, true), [BLOCK]);
+    pager.handle_split(BLOCK, true);
+    pager.complete_blocks(&mut victims, at(43_000));
+    assert!(victims.ascending().len() == 256 && victims.ascending()[0] >= Page(4));
+}
+
+#[test]
+fn a_block_that_cannot_be_split_leaves_whole() {
+    let mut pager = huge_pager();
+    let mut victims = victims(&mut pager, 8, at(2000));
+    assert_eq!(pager.begin_splits(&victims, true), [BLOCK]);
+    pager.handle_split(BLOCK, false);
+    pager.complete_blocks(&mut victims, at(2000));
+    let pages = victims.ascending();
+    assert!(pages.iter().copied().eq(BLOCK.pages()));
+    for page in &pages {
+        assert!(pager.poll_stored_blocks(&pages).is_empty());
+        assert!(!pager.handle_stored(*page, Some(()), at(2000)));
+    }
+    assert_eq!(pager.poll_stored_blocks(&pages), [BLOCK]);
+    pager.handle_punched(&pages);
+    assert_eq!(pager.block_state(BLOCK.start), BlockState::Small);
+}
+
+#[test]
+fn a_reclaim_waits_for_a_collapse_unless_the_vmm_does_not_answer() {
+    let mut pager = pager_with(BLOCK_PAGES);
+    pager.poll_collapse(at(1000));
+    for (now, is_over) in [(1001, false), (1002, false), (2001, true)] {
+        assert!(victims(&mut pager, 512, at(now)).is_empty());
+        assert_eq!(pager.reclaim_pages() == 0, is_over);
+    }
+    pager.handle_collapsed(true, at(3000));
+    assert_eq!(victims(&mut pager, 512, at(3000)).ascending().len(), 512);
+}
