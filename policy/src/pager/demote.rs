@@ -154,7 +154,9 @@ impl<M: PageMap> Pager<M> {
     /// The victims in each block that is not small, by its first page.
     fn huge_blocks_of(&self, victims: &[Page]) -> BTreeMap<Page, Vec<Page>> {
         let (blocks, mut found) = (&self.pages.blocks, BTreeMap::<Page, Vec<Page>>::new());
-        for &page in victims.iter().filter(|it| !blocks.is_small(**it)) {
+        let is_in_huge_page =
+            |page: &&Page| !blocks.is_small(**page) && self.state(**page) == PageState::Victim;
+        for &page in victims.iter().filter(is_in_huge_page) {
             found
                 .entry(blocks.range(page).start)
                 .or_default()

@@ -94,7 +94,7 @@ fn whole_blocks_are_collapsed_one_at_a_time_and_with_pauses() {
     assert!(pager.poll_collapse(at(1050)).is_some());
     pager.handle_collapsed(false, at(1060));
     assert_eq!(pager.poll_collapse(at(60_000)), None);
-    assert_eq!(pager.huge_pages(), BLOCK_PAGES.into());
+    assert_eq!(pager.huge_pages(), u64::from(BLOCK_PAGES));
 }
 
 #[test]
