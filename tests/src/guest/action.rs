@@ -34,6 +34,9 @@ pub enum Action {
     Dontneed(Span),
     /// Have the kernel swap out with `MADV_PAGEOUT`.
     PageOut(Span),
+    /// Drop pages that have been written to swap from the swap cache, and count the bytes that are
+    /// still in RAM.
+    DropSwapCache(Span),
     /// Checksum through the VMM's own mapping.
     Read(Span),
     /// Send the memfd to another process, which maps it, checksums the span and ends.

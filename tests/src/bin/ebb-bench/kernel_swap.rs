@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use ebb_tests::MIB;
 use ebb_tests::daemon::disk_folder;
-use ebb_tests::guest::{Action, KvmGuest, Span, TIMEOUT};
+use ebb_tests::guest::{Action, KvmGuest, Span, TIMEOUT, wait_until};
 use tempfile::TempDir;
 
 use crate::fixture::Shape;
@@ -75,9 +75,10 @@ impl SwapFile {
             bytes: shape.ram_mib() * MIB,
         };
         let writing = Sample::of_work(shape.pages(), || page_out(guest, ram))?;
-        // Written pages linger in the swap cache. Mapped again, they are clean, and are dropped.
-        guest.act(Action::Read(ram))?;
-        page_out(guest, ram)?;
+        // Written pages linger in the swap cache, and one try misses any whose write has not ended.
+        wait_until("the swap cache is empty", || {
+            Ok(guest.act(Action::DropSwapCache(ram))? <= ram.bytes / 200)
+        })?;
         Ok(writing)
     }
 }

@@ -75,6 +75,7 @@ impl ActionRunner {
             Action::Dontneed(span) => self.advise(span, libc::MADV_DONTNEED)?,
             Action::HugePages(span) => self.advise(span, libc::MADV_HUGEPAGE)?,
             Action::PageOut(span) => self.advise(span, libc::MADV_PAGEOUT)?,
+            Action::DropSwapCache(span) => return self.drop_swap_cache(span),
             Action::OpenDirect(path) => self.direct_files.push(open_direct(&path)?),
             Action::CloseDirect => self.direct_files.clear(),
             Action::Mlock(span) => self.lock(span)?,
@@ -121,6 +122,19 @@ impl ActionRunner {
     fn advise(&self, span: Span, advice: libc::c_int) -> Result<()> {
         let offsets = self.memory.offsets(span)?;
         Ok(self.memory.mapping.advise(&offsets, advice)?)
+    }
+
+    /// Mapped again, a written page is clean, and `MADV_PAGEOUT` then frees it.
+    fn drop_swap_cache(&self, span: Span) -> Result<u64> {
+        let (mapping, offsets) = (&self.memory.mapping, self.memory.offsets(span)?);
+        let resident = || {
+            let pages = offsets.clone().step_by(PAGE_BYTES);
+            let pages = pages.zip(mapping.residency(&offsets)?);
+            anyhow::Ok(pages.filter_map(|(offset, is_resident)| is_resident.then_some(offset)))
+        };
+        resident()?.for_each(|offset| mapping.touch(offset));
+        mapping.advise(&offsets, libc::MADV_PAGEOUT)?;
+        Ok((resident()?.count() * PAGE_BYTES) as u64)
     }
 
     fn lock(&self, span: Span) -> Result<()> {

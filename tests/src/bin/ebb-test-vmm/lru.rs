@@ -2,20 +2,26 @@
 
 use ebb_images::kvm::Visit;
 
+/// Dropping a page that was read ahead takes a touch, which the kernel counts as a hit and answers
+/// with more read-ahead. Dropping such pages together, once in this many rounds, keeps that small.
+const READ_AHEAD_ROUNDS: u64 = 10;
+
 #[derive(Clone, Copy, Default)]
 struct PageState {
     /// The number of visits that had been made when it was last used, or was read ahead.
     last_use: usize,
     is_resident: bool,
     was_victim: bool,
+    /// It came in unasked, and has not been visited since.
+    is_read_ahead: bool,
 }
 
 /// What is to leave RAM now.
 pub struct Round {
     /// In order.
     pub victims: Vec<usize>,
-    /// Those of them that were victims before, and are still in the swap cache.
-    pub lingering: Vec<usize>,
+    /// Those of them that are only in the swap cache: read ahead, or victims before.
+    pub unmapped: Vec<usize>,
     /// The mean since the last round, given that pages came in evenly.
     pub mean_resident_pages: usize,
 }
@@ -24,6 +30,7 @@ pub struct Lru {
     pages: Vec<PageState>,
     capacity_pages: usize,
     seen_visits: usize,
+    rounds: u64,
 }
 
 impl Lru {
@@ -32,6 +39,7 @@ impl Lru {
             pages: vec![PageState::default(); pages],
             capacity_pages,
             seen_visits: 0,
+            rounds: 0,
         }
     }
 
@@ -45,16 +53,23 @@ impl Lru {
         // Room for half a round's arrivals makes the capacity the mean, and not the least.
         let headroom = (arrivals / 2).min(self.capacity_pages / 16);
         let excess = victims.len().saturating_sub(self.capacity_pages - headroom);
+        if !self.rounds.is_multiple_of(READ_AHEAD_ROUNDS) {
+            victims.retain(|&page| !self.pages[page].is_read_ahead);
+        }
+        self.rounds += 1;
         if excess < victims.len() {
             victims.select_nth_unstable_by_key(excess, |&page| (self.pages[page].last_use, page));
         }
         victims.truncate(excess);
         victims.sort_unstable();
-        let mut lingering = victims.clone();
-        lingering.retain(|&page| std::mem::replace(&mut self.pages[page].was_victim, true));
+        let mut unmapped = victims.clone();
+        unmapped.retain(|&page| {
+            let page = &mut self.pages[page];
+            std::mem::replace(&mut page.was_victim, true) || page.is_read_ahead
+        });
         Round {
             victims,
-            lingering,
+            unmapped,
             mean_resident_pages,
         }
     }
@@ -65,6 +80,7 @@ impl Lru {
         for (page, is_resident) in self.pages.iter_mut().zip(residency) {
             if is_resident && !page.is_resident {
                 (page.last_use, page.was_victim) = (self.seen_visits, false);
+                page.is_read_ahead = self.rounds > 0;
                 arrivals += 1;
             }
             page.is_resident = is_resident;
@@ -73,6 +89,7 @@ impl Lru {
             self.seen_visits += 1;
             if let Some(page) = self.pages.get_mut(visit.page() as usize) {
                 (page.last_use, page.was_victim) = (self.seen_visits, false);
+                page.is_read_ahead = false;
             }
         }
         arrivals
@@ -91,14 +108,14 @@ mod tests {
     #[test]
     fn the_least_recently_used_pages_leave() {
         let round = round(&mut Lru::new(8, 2), &[0, 1, 2, 3], &[0, 1, 2, 3, 0]);
-        assert_eq!((round.victims, round.lingering), (vec![1, 2], vec![]));
+        assert_eq!((round.victims, round.unmapped), (vec![1, 2], vec![]));
     }
 
     #[test]
     fn a_victim_that_stays_in_the_swap_cache_is_taken_again() {
         let mut lru = Lru::new(8, 2);
         round(&mut lru, &[0, 1, 2], &[0, 1, 2]);
-        assert_eq!(round(&mut lru, &[0, 1, 2], &[0, 1, 2]).lingering, [0]);
+        assert_eq!(round(&mut lru, &[0, 1, 2], &[0, 1, 2]).unmapped, [0]);
     }
 
     #[test]
@@ -106,5 +123,15 @@ mod tests {
         let mut lru = Lru::new(8, 3);
         round(&mut lru, &[0, 1, 2], &[0, 1, 2]);
         assert_eq!(round(&mut lru, &[0, 1, 2, 7], &[0, 1, 2]).victims, [0]);
+    }
+
+    #[test]
+    fn a_page_that_was_read_ahead_in_vain_leaves_in_the_end() {
+        let mut lru = Lru::new(8, 2);
+        round(&mut lru, &[], &[]);
+        for _ in 1..READ_AHEAD_ROUNDS {
+            round(&mut lru, &[7], &[]);
+        }
+        assert_eq!(round(&mut lru, &[0, 1, 7], &[0, 1]).unmapped, [7]);
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::{io, ptr, slice};
+use std::{hint, io, ptr, slice};
 
 use anyhow::{Context, Result, ensure};
 use ebb_tests::guest::Span;
@@ -84,6 +84,21 @@ impl Mapping {
     pub fn advise(&self, offsets: &Range<usize>, advice: libc::c_int) -> io::Result<()> {
         // SAFETY: the range is mapped, and is only seen as atomics, which may change at any time.
         checked(unsafe { libc::madvise(self.start_of(offsets), offsets.len(), advice) }).map(drop)
+    }
+
+    /// Whether each page is in RAM, if only in the swap cache.
+    pub fn residency(&self, offsets: &Range<usize>) -> io::Result<Vec<bool>> {
+        let mut flags = vec![0; offsets.len().div_ceil(PAGE_BYTES)];
+        // SAFETY: the vector has a byte for each page.
+        checked(unsafe {
+            libc::mincore(self.start_of(offsets), offsets.len(), flags.as_mut_ptr())
+        })?;
+        Ok(flags.into_iter().map(|flags| flags & 1 == 1).collect())
+    }
+
+    /// Reads the word at an aligned offset, which maps its page.
+    pub fn touch(&self, offset: usize) {
+        hint::black_box(self.words(&(offset..offset + 8))[0].load(Relaxed));
     }
 
     /// Stores `bytes`, padded to whole words, at an aligned offset.

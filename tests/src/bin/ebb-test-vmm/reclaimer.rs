@@ -4,13 +4,12 @@
 //! never waits for this thread, as it would in direct reclaim.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
-use std::{hint, io, mem, process, thread};
+use std::{io, mem, process, thread};
 
 use crate::lru::Lru;
-use crate::memory::{Mapping, PAGE_BYTES, checked};
+use crate::memory::{Mapping, PAGE_BYTES};
 use crate::visit_list::VisitList;
 
 /// Each round scans every page, so shorter ones would take much of a core.
@@ -57,27 +56,23 @@ impl Reclaimer {
     }
 
     fn run(&self, usage: &Mutex<Usage>) -> io::Result<()> {
-        let mut residency = vec![0; self.offsets.len() / PAGE_BYTES];
-        let mut lru = Lru::new(residency.len(), self.capacity_pages);
+        let mut lru = Lru::new(self.offsets.len() / PAGE_BYTES, self.capacity_pages);
         let mut last_start = Instant::now();
         loop {
             thread::sleep(ROUND.saturating_sub(last_start.elapsed()));
             let micros = mem::replace(&mut last_start, Instant::now())
                 .elapsed()
                 .as_micros();
-            let (start, len) = (self.mapping.start_of(&self.offsets), self.offsets.len());
-            // SAFETY: the vector has a byte for each page.
-            checked(unsafe { libc::mincore(start, len, residency.as_mut_ptr()) })?;
-            let is_resident = residency.iter().map(|flags| flags & 1 == 1);
-            let round = lru.round(is_resident, self.visits.done());
+            let residency = self.mapping.residency(&self.offsets)?;
+            let round = lru.round(residency.into_iter(), self.visits.done());
             {
                 let mut usage = usage.lock().expect("nothing panics with the lock");
                 usage.byte_micros += (round.mean_resident_pages * PAGE_BYTES) as u128 * micros;
                 usage.micros += micros;
             }
             // `MADV_PAGEOUT` drops a page from the swap cache only if it is mapped and clean.
-            for &page in &round.lingering {
-                hint::black_box(self.mapping.words(&self.offsets_of(&[page]))[0].load(Relaxed));
+            for &page in &round.unmapped {
+                self.mapping.touch(self.offsets_of(&[page]).start);
             }
             for run in round.victims.chunk_by(|a, b| a + 1 == *b) {
                 self.mapping

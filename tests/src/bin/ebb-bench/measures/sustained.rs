@@ -17,7 +17,7 @@ const PAGES_A_MIB: u64 = MIB / PAGE_BYTES;
 pub fn zipf(bench: &Bench) -> Result<Findings> {
     let shape = Shape::of_mib(bench.scale(128, 48));
     let pages = u32::try_from(shape.pages())?;
-    let visits = 16 * pages as usize;
+    let visits = 10 * pages as usize;
     let state = of_text(shape, shape.mib / 2);
     let order = |seed| orders::zipf(pages, visits, seed);
     Ok(Findings {
@@ -130,8 +130,9 @@ fn method(state: SteadyState) -> String {
          timed. Each side has {} MiB of RAM, and its measured mean is shown. Ebb is held by `--ram`, \
          which counts its pool. There is no cgroup, so the kernel is held by a thread in the VMM: \
          every 20 ms it gives `MADV_PAGEOUT` the pages that an exact LRU would evict. It counts the \
-         swap cache and read-ahead, by `mincore`, and maps a victim that lingers in that cache to \
-         page it out again. The guest never waits for that thread, whose work is in the CPU figure.",
+         swap cache and read-ahead, by `mincore`, and maps a victim that is only in that cache to \
+         page it out again. Unused read-ahead leaves every tenth round. \
+         The guest never waits for that thread, whose work is in the CPU figure.",
         state.ram_mib
     )
 }
