@@ -6,10 +6,10 @@ use std::process::{Child, Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use ebb_tests::MIB;
 use ebb_tests::daemon::disk_folder;
-use ebb_tests::guest::{Action, KvmGuest, Span, TIMEOUT, wait_until};
+use ebb_tests::guest::{Action, KvmGuest, Span, TIMEOUT};
 use tempfile::TempDir;
 
 use crate::fixture::Shape;
@@ -31,6 +31,8 @@ rm -f "$1"
 "#;
 
 const WRITEBACK_POLL: Duration = Duration::from_micros(200);
+const DROP_TRIES: u32 = 100;
+const DROP_PAUSE: Duration = Duration::from_millis(50);
 
 /// A swap file that is on while this lives.
 pub struct SwapFile {
@@ -74,12 +76,18 @@ impl SwapFile {
             address: 0,
             bytes: shape.ram_mib() * MIB,
         };
+        // Elsewhere in its RAM, `mincore` would count the shared zero page.
+        let filled = guest.span(0..shape.pages())?;
         let writing = Sample::of_work(shape.pages(), || page_out(guest, ram))?;
         // Written pages linger in the swap cache, and one try misses any whose write has not ended.
-        wait_until("the swap cache is empty", || {
-            Ok(guest.act(Action::DropSwapCache(ram))? <= ram.bytes / 200)
-        })?;
-        Ok(writing)
+        guest.act(Action::DropSwapCache(ram))?;
+        for _ in 0..DROP_TRIES {
+            if guest.act(Action::DropSwapCache(filled))? <= filled.bytes / 50 {
+                return Ok(writing);
+            }
+            thread::sleep(DROP_PAUSE);
+        }
+        bail!("the trial is void: pages stay in the swap cache")
     }
 }
 
