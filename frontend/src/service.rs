@@ -252,18 +252,27 @@ impl<V: Vmm> Service<V> {
 
     fn call(&mut self, connection: &mut Connection, call: &Call) -> Result<(), Error> {
         connection.link.channel.send(call)?;
-        loop {
-            match connection.link.channel.receive()? {
-                Order::Done => return Ok(()),
-                Order::Refused(reason) => return Err(Error::Refused(reason)),
-                // The call may be a discard, which makes holes.
-                Order::Collapse(_) => {
+        let mut deferred = Vec::new();
+        let outcome = loop {
+            match (connection.link.channel.receive()?, call) {
+                (Order::Done, _) => break Ok(()),
+                (Order::Refused(reason), _) => break Err(Error::Refused(reason)),
+                // A discard may check whether a block is a huge page, which unmapping would disturb.
+                (order @ (Order::Unmap(_) | Order::Split(_)), Call::Discard(_)) => {
+                    deferred.push(order);
+                }
+                // The call may make holes, or have the daemon lift the block's protection.
+                (Order::Collapse(_), _) => {
                     let answer = Call::Collapsed { is_huge: false };
                     connection.link.channel.send(&answer)?;
                 }
-                order => self.handle_order(connection, order)?,
+                (order, _) => self.handle_order(connection, order)?,
             }
+        };
+        for order in deferred {
+            self.handle_order(connection, order)?;
         }
+        outcome
     }
 
     fn handle_order(&mut self, connection: &mut Connection, order: Order) -> io::Result<()> {

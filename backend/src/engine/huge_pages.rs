@@ -86,9 +86,10 @@ impl Session {
     pub(super) fn demote(&self, victims: &mut Victims) -> io::Result<()> {
         let check = pin_check::get().ok();
         let sees_huge_pages = check.is_none_or(|check| check.sees_huge_pages());
+        let needs_unmapping = check.is_some_and(|check| check.needs_unmapping());
         let blocks = self.vm.pager().begin_splits(victims, sees_huge_pages);
         for part in blocks.chunks(MAX_SPANS / WITNESSES.len()) {
-            if check.is_some_and(|check| check.needs_unmapping()) && self.channel.has_room() {
+            if needs_unmapping && self.channel.has_room() {
                 self.channel.send(&Order::Unmap(witnesses_of(part)))?;
             }
             let deadline = now() + SILENCE;
@@ -97,12 +98,13 @@ impl Session {
                 thread::park_timeout(deadline - now());
             }
             crash_point!("split-ordered");
+            let has_answered = is_ordered && self.splits.lock().unanswered == 0;
             for &block in part {
                 // A VMM that does not answer has split nothing, and must at least not map the block.
-                if self.splits.lock().unanswered > 0 {
+                if !has_answered {
                     self.unmap_huge_page(block.start)?;
                 }
-                let is_small = self.split(block)?;
+                let is_small = (has_answered || !needs_unmapping) && self.split(block)?;
                 crash_point!("split-proved");
                 self.vm.pager().handle_split(block, is_small);
             }

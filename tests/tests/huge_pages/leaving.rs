@@ -1,6 +1,6 @@
 //! How pages leave a huge page.
 
-use std::os::unix::fs::FileExt;
+use std::ops::Range;
 
 use anyhow::Result;
 use ebb_images::kvm::{Job, PAGE_BYTES, Workload};
@@ -93,27 +93,30 @@ fn a_pinned_huge_page_stays_whole_and_a_discard_in_it_gives_zeros() -> Result<()
     vm.check()
 }
 
-/// A discard leaves the daemon believing that the block is small. The pin check still keeps its pages,
-/// so the harm shows as a discarded page that is resident and counted as gone.
+/// Whether the daemon knows that a discard in a pinned huge page has freed nothing.
+fn sees_that_a_split_failed(daemon: &Daemon) -> Result<bool> {
+    let mut vm = huge_guest(daemon)?;
+    let first = block_start(&mut vm)?;
+    let mut span = |pages: Range<u64>| vm.guest.span(first + pages.start..first + pages.end);
+    let (block, pinned, discarded) = (span(0..512)?, span(100..101)?, span(7..8)?);
+    // As after a sample. Without privilege, `mbind` skips a huge page of which the VMM maps any part.
+    vm.guest.act(Action::Dontneed(block))?;
+    vm.guest.act(Action::RegisterBuffers(pinned))?;
+    vm.guest.act(Action::Discard(discarded))?;
+    vm.guest.run(ZEROS.pages(first + 7..first + 8))?;
+    Ok(vm.status()?.resident_bytes == vm.allocated_bytes()?)
+}
+
 #[test]
-fn without_the_proof_of_a_split_a_pinned_huge_page_is_taken_for_small() -> Result<()> {
+fn a_huge_page_passes_for_small_only_without_the_proof() -> Result<()> {
     require!(Need::Kvm, Need::Root);
-    for (guard, is_counted) in [(None, true), (Some("split-proof"), false)] {
-        let daemon = Daemon::weakened(Rights::Full, guard)?;
-        let mut vm = huge_guest(&daemon)?;
-        let first = block_start(&mut vm)?;
-        let (pinned, discarded) = (first..first + 1, first + 7..first + 8);
-        let (pinned, discarded) = (vm.guest.span(pinned)?, vm.guest.span(discarded)?);
-        vm.guest.act(Action::RegisterBuffers(pinned))?;
-        vm.guest.act(Action::Discard(discarded))?;
-        let mut word = [1; 8];
-        let ram = vm.guest.ram()?;
-        ram.file().read_exact_at(&mut word, discarded.address)?;
-        assert_eq!(word, [0; 8]);
-        assert_eq!(
-            vm.status()?.resident_bytes == vm.allocated_bytes()?,
-            is_counted
-        );
+    for (rights, guard) in [
+        (Rights::Full, None),
+        (Rights::Unprivileged, None),
+        (Rights::Full, Some("split-proof")),
+    ] {
+        let is_seen = sees_that_a_split_failed(&Daemon::weakened(rights, guard)?)?;
+        assert_eq!(is_seen, guard.is_none(), "{rights:?}");
     }
     Ok(())
 }

@@ -6,6 +6,7 @@
 use std::fs::File;
 use std::io;
 
+use ebb_policy::PAGE_BYTES;
 use ebb_policy::pager::Verdict;
 
 use super::PinCheck;
@@ -22,18 +23,33 @@ impl PinCheck {
     }
 
     /// Tries to split the block at `offset` in `file`, and returns whether its pages are separate.
+    ///
+    /// If the check [needs unmapping](Self::needs_unmapping), the VMM must unmap nothing meanwhile.
     pub fn split(&self, file: &File, offset: u64, nodes: Nodes) -> io::Result<bool> {
-        let mut first = Mapping::of_page(file, offset)?;
-        first.open(1, &self.userfault, false)?;
-        if !first.populate(0..1)? {
+        let Some(first) = self.map_page(file, offset)? else {
             return Ok(false);
-        }
+        };
         first.try_split(0);
-        // It fails if the page has been punched out meanwhile.
         let Ok(_pin) = first.pin(0) else {
             return Ok(false);
         };
         let verdicts = self.check(file, offset, &WITNESSES, nodes)?;
-        Ok(verdicts.contains(&Verdict::Free))
+        let Some(free) = verdicts.iter().position(|it| *it == Verdict::Free) else {
+            return Ok(false);
+        };
+        // Without privilege, `mbind` skips a huge page of which another process maps any part, and
+        // the witness then only seems free. A page that is skipped seems free even when it is pinned.
+        let offset = offset + (WITNESSES[free] * PAGE_BYTES) as u64;
+        let Some(Ok(_pin)) = self.map_page(file, offset)?.map(|it| it.pin(0)) else {
+            return Ok(false);
+        };
+        Ok(self.check(file, offset, &[0], nodes)? == [Verdict::Pinned])
+    }
+
+    /// `None` for a hole. The page may become one at any time.
+    fn map_page(&self, file: &File, offset: u64) -> io::Result<Option<Mapping>> {
+        let mut mapping = Mapping::of_page(file, offset)?;
+        mapping.open(1, &self.userfault, false)?;
+        Ok(mapping.populate(0..1)?.then_some(mapping))
     }
 }

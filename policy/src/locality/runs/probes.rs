@@ -2,6 +2,8 @@
 
 /// One read in this many is a probe. It costs a fault if the guest goes on.
 const READS_PER_PROBE: usize = 24;
+/// The same at first, and after two probes in a row have had no answer. Each answer doubles it.
+const READS_PER_EARLY_PROBE: usize = 3;
 /// A prime that spreads the probes over all offsets.
 const STEP: usize = 37;
 /// Of the last eight probes, this many must have been answered for reads to count as accurate.
@@ -9,7 +11,10 @@ const ACCURATE_ANSWERS: u32 = 7;
 
 #[derive(Debug)]
 pub(super) struct Probes {
+    /// How many reads there have been since the last probe, and how many the next waits for.
     reads: usize,
+    interval: usize,
+    probes: usize,
     /// How many runs have begun since a probe, if no run has gone on since.
     waited_runs: Option<usize>,
     /// How many runs other vCPUs have lately begun between two faults of one run.
@@ -22,6 +27,8 @@ impl Default for Probes {
     fn default() -> Self {
         Self {
             reads: 0,
+            interval: READS_PER_EARLY_PROBE,
+            probes: 0,
             waited_runs: None,
             patience_runs: 0,
             answers: u8::MAX,
@@ -32,16 +39,22 @@ impl Default for Probes {
 impl Probes {
     /// Counts a read of `pages`, and gives the smaller number to read if it is to be a probe.
     pub fn cut(&mut self, pages: usize) -> Option<usize> {
-        self.reads = self.reads.wrapping_add(usize::from(pages > 0));
-        if pages == 0 || !self.reads.is_multiple_of(READS_PER_PROBE) {
+        self.reads += usize::from(pages > 0);
+        if pages == 0 || self.reads < self.interval {
             return None;
         }
+        (self.reads, self.probes) = (0, self.probes.wrapping_add(1));
         self.waited_runs.get_or_insert(0);
-        Some((self.reads / READS_PER_PROBE).wrapping_mul(STEP) % pages)
+        Some(self.probes.wrapping_mul(STEP) % pages)
     }
 
     pub fn handle_outcome(&mut self, is_answered: bool) {
         self.answers = self.answers << 1 | u8::from(is_answered);
+        if is_answered {
+            self.interval = READS_PER_PROBE.min(2 * self.interval);
+        } else if self.answers.trailing_zeros() >= 2 {
+            self.interval = READS_PER_EARLY_PROBE;
+        }
     }
 
     pub fn handle_first_fault(&mut self) {
