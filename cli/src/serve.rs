@@ -124,6 +124,7 @@ enum Technique {
     Discards,
     Throttle,
     HugePages,
+    EarlyHints,
 }
 
 impl Technique {
@@ -141,6 +142,7 @@ impl Technique {
             Self::Discards => tuning.discards = Discards::Off,
             Self::Throttle => tuning.throttle = false,
             Self::HugePages => tuning.huge_pages = false,
+            Self::EarlyHints => tuning.early_hints = false,
         }
     }
 }

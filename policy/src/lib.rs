@@ -8,6 +8,7 @@
 pub mod budget;
 mod deprecated;
 pub mod flash;
+pub mod frames;
 pub mod locality;
 pub mod log;
 pub mod migration;

@@ -297,6 +297,9 @@ pub struct Counts {
     pub faults: u64,
     /// Faults on evicted pages that no prefetch had foreseen.
     pub major_faults: u64,
+    /// Those of them that began on an early hint from KVM.
+    #[serde(default)]
+    pub hinted_faults: u64,
     /// Pages brought back, prefetched ones included.
     pub loaded_pages: u64,
     /// Pages that left RAM.

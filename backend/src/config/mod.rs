@@ -187,6 +187,8 @@ pub struct Tuning {
     pub throttle: bool,
     /// Whether blocks that are in use become huge pages.
     pub huge_pages: bool,
+    /// Whether loads start on a tracepoint of KVM's, before their faults arrive.
+    pub early_hints: bool,
     /// Whether hard-disk files are slowed to a modelled hard disk's speed.
     pub model_hdd: bool,
 }
@@ -203,6 +205,7 @@ impl Default for Tuning {
             discards: Discards::Merged,
             throttle: true,
             huge_pages: true,
+            early_hints: true,
             model_hdd: false,
         }
     }

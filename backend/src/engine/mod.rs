@@ -6,13 +6,15 @@
 //!
 //! 1. The host's `budget`, then its list of VMs or its `latencies`.
 //! 2. `Session::protecting` or `Vm::has_files`.
-//! 3. `Vm::record`, `Vm::holds`, `Vm::session`, `Session::splits` or `Session::commands`.
+//! 3. `Vm::record`, `Vm::holds`, `Vm::session`, `Session::splits`, `Session::new_hints` or
+//!    `Session::commands`.
 //! 4. `Vm::pager`. It is never held across device I/O or a call on guest memory. The one long hold is
 //!    the copying back of a page map that has been deleted.
 //! 5. `Vm::monitor`, and the locks inside `guest` and `store`, which never call back into the engine.
 
 mod evict;
 mod faults;
+mod hints;
 pub mod holds;
 mod huge_pages;
 pub mod session;

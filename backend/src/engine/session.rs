@@ -26,6 +26,7 @@ use crate::store::Keys;
 use crate::sys::clock::now;
 use crate::sys::numa::Nodes;
 use crate::sys::process::find_mapper;
+use crate::sys::tracepoint::Recording;
 use crate::sys::wakeup::Wakeup;
 
 const ZERO_BYTES: usize = MAX_ZERO_PAGES as usize * PAGE_BYTES;
@@ -66,6 +67,8 @@ pub struct Session {
     commands: Mutex<Vec<(Command, mpsc::Sender<()>)>>,
     pub barrier: Mutex<Option<BarrierOutcome>>,
     pub(super) splits: Mutex<SplitOrders>,
+    /// What the fault thread has yet to take.
+    pub(super) new_hints: Mutex<Vec<Recording>>,
     /// Why a swap disk's server would not end when it was last told to.
     pub disk_kept: Mutex<Option<String>>,
     evictor: OnceLock<Thread>,
@@ -95,6 +98,7 @@ impl Session {
             commands: Mutex::default(),
             barrier: Mutex::default(),
             splits: Mutex::default(),
+            new_hints: Mutex::default(),
             disk_kept: Mutex::default(),
             evictor: OnceLock::new(),
             has_ended: AtomicBool::new(false),

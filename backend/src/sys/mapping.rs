@@ -30,9 +30,6 @@ pub struct Mapping {
     len: usize,
 }
 
-// SAFETY: the pointer is only ever passed to the kernel.
-unsafe impl Sync for Mapping {}
-
 impl Mapping {
     /// Maps one page, with no access yet. That is too small for a huge page, which would fill holes.
     pub fn of_page(file: &File, offset: u64) -> io::Result<Self> {

@@ -13,6 +13,8 @@ pub mod numa;
 pub mod parallel;
 pub mod process;
 pub mod ring;
+pub mod sched;
+pub mod tracepoint;
 pub mod userfault;
 pub mod wakeup;
 

@@ -76,6 +76,18 @@ impl Process {
             .ok_or(io::ErrorKind::NotFound.into())
     }
 
+    /// Its threads that have spent time in a guest.
+    pub fn vcpu_threads(&self) -> Vec<u32> {
+        const GUEST_TIME: usize = 43;
+        let threads = fs::read_dir(self.folder().join("task")).into_iter();
+        let id_of_vcpu = |thread: fs::DirEntry| {
+            let stat = fs::read(thread.path().join("stat")).ok()?;
+            stat_field(&stat, GUEST_TIME).filter(|ticks| *ticks > 0)?;
+            thread.file_name().to_str()?.parse().ok()
+        };
+        threads.flatten().flatten().filter_map(id_of_vcpu).collect()
+    }
+
     pub fn is_alive(&self) -> bool {
         let mut ended = [PollFd::new(&self.pidfd, PollFlags::IN)];
         poll(&mut ended, Some(&Timespec::default())) != Ok(1)
@@ -101,13 +113,14 @@ pub fn find_mapper(files: &[fs::Metadata], known: &[u32]) -> Option<u32> {
         })
 }
 
-/// The command's name may hold anything, so fields are counted from its closing bracket.
 pub fn start_ticks(stat: &[u8]) -> Option<u64> {
+    stat_field(stat, 22)
+}
+
+/// By its number in `proc_pid_stat(5)`. The command's name may hold anything, so fields are counted
+/// from its closing bracket.
+fn stat_field(stat: &[u8], number: usize) -> Option<u64> {
     let stat = String::from_utf8_lossy(stat);
-    stat.rsplit(')')
-        .next()?
-        .split_whitespace()
-        .nth(19)?
-        .parse()
-        .ok()
+    let mut fields = stat.rsplit(')').next()?.split_whitespace();
+    fields.nth(number - 3)?.parse().ok()
 }

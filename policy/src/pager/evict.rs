@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 use std::mem;
 
-use super::{Fingerprint, Guard, PageMap, PageState, Pager};
+use super::{BLOCK_PAGES, Fingerprint, Guard, PageMap, PageState, Pager};
 use crate::locality::{Disks, Layout};
 use crate::replacement::Arrival;
 use crate::{Page, Tier, Time};
@@ -79,6 +79,21 @@ impl Victims {
         self.pages.retain(|page| seen.insert(*page));
         self.is_protected = true;
         Eviction::CheckPins(self)
+    }
+
+    /// Takes the first `count` or so out, to be checked and stored before the others. No block is cut.
+    pub fn take_part(&mut self, count: usize) -> Self {
+        let block = |at: usize| self.pages[at].0 / BLOCK_PAGES;
+        let mut ends = count.max(1)..self.pages.len();
+        let end = ends.find(|end| block(end - 1) != block(*end));
+        let pages = Vec::from_iter(self.pages.drain(..end.unwrap_or(self.pages.len())));
+        let wanted = self.wanted.min(pages.len());
+        self.wanted -= wanted;
+        Self {
+            pages,
+            wanted,
+            ..*self
+        }
     }
 
     /// All of them, in ascending order.

@@ -119,6 +119,16 @@ impl<M: PageMap> Pager<M> {
         self.serve(fault, region, now)
     }
 
+    /// Takes word that a thread is about to fault on `page`. Begins the load if that needs no wait for room.
+    pub fn handle_hint(&mut self, page: Page, now: Time) -> Option<Load> {
+        if self.evicted_to(page).is_none() || self.wants_room() || self.room() == 0 {
+            return None;
+        }
+        self.counts.faults += 1;
+        self.counts.hinted_faults += 1;
+        Some(self.load(page, now))
+    }
+
     /// Serves a fault whether or not there is room.
     pub fn serve(
         &mut self,

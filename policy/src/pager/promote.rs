@@ -28,6 +28,7 @@ const UNUSED_DIVISOR: usize = 8;
 /// is this many times as long, and that doubles with each failure in a row.
 const PAUSE_FACTOR: u32 = 4;
 const MAX_PAUSE: Duration = Duration::from_secs(10);
+const RETRIES: u32 = 3;
 
 /// When a sampled huge page is first looked at. Each later wait is longer by the factor, up to the last.
 const WATCH_WAITS: (Duration, Duration) = (Duration::from_micros(500), Duration::from_secs(3));
@@ -161,6 +162,10 @@ impl<M: PageMap> Pager<M> {
             let factor = PAUSE_FACTOR << promotion.failures.min(u32::BITS / 2);
             let pause = (now - collapse.started).saturating_mul(factor);
             promotion.paused_until = now + pause.min(MAX_PAUSE);
+        }
+        // Any page may be held for a moment. A lasting failure is left to the block's next sample.
+        if !is_huge && self.promotion.failures <= RETRIES {
+            self.queue_if_whole(first, now);
         }
         for page in collapse.picked {
             if matches!(self.state(page), PageState::Clean | PageState::Dirty) {

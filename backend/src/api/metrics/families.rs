@@ -46,6 +46,7 @@ const OF_VM: &[Family<VmStatus>] = &[
     (Gauge, "ebb_vm_in_trouble", "1 if its pages cannot be stored or loaded.", |vm| vm.trouble.is_some().into()),
     (Counter, "ebb_vm_faults", "Faults of every kind.", |vm| vm.counts.faults as f64),
     (Counter, "ebb_vm_major_faults", "Faults on evicted pages that no prefetch foresaw.", |vm| vm.counts.major_faults as f64),
+    (Counter, "ebb_vm_hinted_faults", "Those of them that began on an early hint from KVM.", |vm| vm.counts.hinted_faults as f64),
     (Counter, "ebb_vm_loaded_pages", "Pages brought back, prefetched ones included.", |vm| vm.counts.loaded_pages as f64),
     (Counter, "ebb_vm_evicted_pages", "Pages that left RAM.", |vm| vm.counts.evicted_pages as f64),
     (Counter, "ebb_vm_clean_evicted_pages", "Pages that left RAM with no write.", |vm| vm.counts.clean_evicted_pages as f64),

@@ -10,26 +10,30 @@ mod migrator;
 mod pins;
 mod publish;
 mod sample;
+mod workers;
 mod write_back;
 
 use std::io;
+use std::mem;
 use std::thread;
 use std::time::Duration;
 
-use ebb_policy::pager::Eviction;
+use ebb_policy::pager::{Eviction, Victims};
 use ebb_policy::{Page, PageRange, Tier, Time};
 
 use self::batch::MAX_RECORDS;
 use self::cleaner::Cleaner;
 use self::migrator::Migrator;
 use self::pins::PinChecker;
-use self::write_back::WriteBack;
+use self::workers::Workers;
 use super::Error;
+use super::hints::VcpuFinder;
 use super::session::Session;
+use super::vm::Vm;
 use crate::sabotage::crash_point;
 use crate::store;
 use crate::sys::clock::now;
-use crate::sys::parallel::in_parallel;
+use crate::sys::sched::Priority;
 
 /// How often the thread asks the pager for work, while it has recently had some and otherwise.
 const BUSY_PERIOD: Duration = Duration::from_millis(10);
@@ -44,18 +48,18 @@ const BACKOFF: (Duration, Duration) = (Duration::from_millis(50), Duration::from
 /// How long a VM that has resumed evicts nothing, if other VMs' page maps keep the disks closed.
 const RESTORING_WAIT: Duration = Duration::from_millis(500);
 
-/// A smaller batch is not worth starting a thread for.
-const MIN_SHARED_BATCH_PAGES: u64 = 512;
+/// A VM with smaller batches is not worth starting threads for. Another takes up to this many at once
+/// while eviction is behind, and checks them for pins in parts of this size.
+const PART_PAGES: usize = 512;
+const MAX_SHARED_BATCHES: u64 = 8;
 
-/// Victims that are protected and not pinned: those that have stored copies, and the others.
-type Ready = (Vec<Page>, Vec<Page>);
+/// How long the thread goes before others on its core, after a fault has had to wait for room.
+const URGENT_FOR: Duration = Duration::from_secs(2);
 
 pub struct Evictor<'a> {
     session: &'a Session,
     pins: PinChecker,
-    worker: WriteBack<'a>,
-    /// Writes half of a double batch, on a thread of its own, while eviction is behind.
-    second_worker: Option<WriteBack<'a>>,
+    workers: Workers<'a>,
     last_batch: Time,
     backoff: Duration,
     paused_until: Time,
@@ -66,8 +70,7 @@ impl<'a> Evictor<'a> {
         Self {
             session,
             pins: PinChecker::default(),
-            worker: WriteBack::new(session),
-            second_worker: None,
+            workers: Workers::new(session),
             last_batch: Time::default(),
             backoff: BACKOFF.0,
             paused_until: Time::default(),
@@ -78,6 +81,8 @@ impl<'a> Evictor<'a> {
         let session = self.session;
         let (mut cleaner, mut migrator) = (Cleaner::new(session), Migrator::new(session));
         let (mut last_work, mut next_placement) = (Time::default(), Time::default());
+        let (mut vcpus, mut priority) = (VcpuFinder::default(), Priority::new(Duration::ZERO));
+        let mut urgent_until = Time::default();
         let give_up = now() + RESTORING_WAIT;
         while session.vm.tiers.shared.is_restoring() && now() < give_up {
             thread::sleep(BUSY_PERIOD);
@@ -87,16 +92,23 @@ impl<'a> Evictor<'a> {
                 next_placement = now() + IDLE_PERIOD;
                 session.follow_vmms_nodes();
             }
+            if session.vm.pager().wants_room() {
+                urgent_until = now() + URGENT_FOR;
+            }
+            priority.set_raised(now() < urgent_until);
+            vcpus.step(session);
             sample::sample(session)?;
             let next_promotion = session.promote()?;
             if self.evict_batch()?
-                | cleaner.step(&mut self.worker)?
-                | migrator.step(&mut self.worker)?
+                | cleaner.step(&mut self.workers.own)?
+                | migrator.step(&mut self.workers.own)?
             {
                 last_work = now();
             } else {
                 let is_idle = now() - last_work >= IDLE_PERIOD;
-                self.second_worker.take_if(|_| is_idle);
+                if is_idle {
+                    self.workers.shrink();
+                }
                 let period = if is_idle { IDLE_PERIOD } else { BUSY_PERIOD };
                 let alarms = [session.vm.pager().next_retry(), next_promotion];
                 let waits = alarms.into_iter().flatten().map(|due| due - now());
@@ -106,120 +118,92 @@ impl<'a> Evictor<'a> {
         Ok(())
     }
 
-    /// Takes a batch of victims out of RAM. Returns whether there were any.
+    /// Takes a batch of victims out of RAM, those that were pinned first. Returns whether any were free to go.
     fn evict_batch(&mut self) -> io::Result<bool> {
-        let vm = &self.session.vm;
-        let (count, batch_pages) = self.due_pages();
-        let Some((clean, mut dirty)) = self.take_victims(count)? else {
-            self.session.end_eviction_if_done();
-            return Ok(false);
-        };
-        self.last_batch = now();
-        let evicted_before = vm.counts().evicted_pages;
-        let (clean, changed) = self.worker.batch.compare(self.session, &clean)?;
-        dirty.extend(changed);
-        let no_room = self.reserve_entries(&mut dirty).err();
-        crash_point!("evict-checked");
-        publish::punch(self.session, clean.iter().map(|page| (*page, None, None)))?;
-        let error = self.write_back(&dirty, batch_pages)?.or(no_room);
-        vm.pager().spare(dirty.into_iter().chain(clean), now());
-        self.handle_outcome(error, vm.counts().evicted_pages > evicted_before);
-        Ok(true)
-    }
-
-    /// Pages that were pinned come first.
-    fn take_victims(&mut self, count: usize) -> io::Result<Option<Ready>> {
-        let vm = &self.session.vm;
-        if !self.pins.allow_eviction(self.session)? {
-            vm.pager().spare_pinned(now());
-            return Ok(None);
-        }
-        let retry = vm.pager().retry_pinned(count, now());
-        for step in retry
-            .into_iter()
-            .chain((count > 0).then(|| Eviction::new(count)))
-        {
-            let (clean, dirty) = self.prepare(step)?;
-            if clean.len() + dirty.len() > 0 {
-                return Ok(Some((clean, dirty)));
+        let (vm, (count, is_shared)) = (&self.session.vm, self.due_pages());
+        if self.pins.allow_eviction(self.session)? {
+            let retry = vm.pager().retry_pinned(count, now());
+            let fresh = (count > 0).then(|| Eviction::new(count));
+            for step in retry.into_iter().chain(fresh) {
+                let victims = self.protect(step)?;
+                if self.evict(victims, is_shared)? {
+                    return Ok(true);
+                }
             }
+        } else {
+            vm.pager().spare_pinned(now());
         }
-        Ok(None)
+        self.session.end_eviction_if_done();
+        Ok(false)
     }
 
-    /// Takes the pager's steps, up to the one that stores the victims.
-    fn prepare(&mut self, mut step: Eviction) -> io::Result<Ready> {
-        let Session {
-            vm,
-            memory,
-            protecting,
-            ..
-        } = self.session;
-        let mut guard = None;
+    /// Takes the pager's steps, up to the pin check.
+    fn protect(&self, mut step: Eviction) -> io::Result<Victims> {
+        let session = self.session;
+        let _protecting = session.protecting.lock();
         loop {
             step = match step {
-                Eviction::Choose(victims) => {
-                    guard.get_or_insert_with(|| protecting.lock());
-                    vm.pager().choose_victims(victims, now())
-                }
+                Eviction::Choose(victims) => session.vm.pager().choose_victims(victims, now()),
                 Eviction::Protect(mut victims) => {
-                    self.session.demote(&mut victims)?;
+                    session.demote(&mut victims)?;
                     PageRange::runs(&victims.to_protect())
-                        .try_for_each(|run| memory.protect(run))?;
+                        .try_for_each(|run| session.memory.protect(run))?;
                     if !victims.is_empty() {
                         crash_point!("evict-protected");
                     }
-                    guard = None;
                     victims.handle_protected()
                 }
-                Eviction::CheckPins(victims) => {
-                    let verdicts = self.pins.check(self.session, &victims.ascending())?;
-                    let disks = vm.disks();
-                    vm.pager().handle_verdicts(victims, &verdicts, disks, now())
-                }
-                Eviction::Store { clean, dirty } => return Ok((clean, dirty)),
+                Eviction::CheckPins(victims) => return Ok(victims),
+                Eviction::Store { .. } => unreachable!("pins are checked first"),
             };
         }
     }
 
-    /// How many pages to evict now, and how many one worker takes.
-    fn due_pages(&self) -> (usize, u64) {
+    /// Checks, stores and punches protected victims. Returns whether any were free to go.
+    fn evict(&mut self, mut victims: Victims, is_shared: bool) -> io::Result<bool> {
+        let (session, vm) = (self.session, &self.session.vm);
+        let evicted_before = vm.counts().evicted_pages;
+        let (mut free, mut no_room, mut is_first) = (Vec::new(), None, true);
+        let error = self.workers.evict(is_shared, |own| {
+            // Even an empty retry has to be reported.
+            if !mem::take(&mut is_first) && victims.is_empty() {
+                return Ok(None);
+            }
+            let part = victims.take_part(if is_shared { PART_PAGES } else { usize::MAX });
+            let (clean, mut dirty) = self.pins.free_among(session, part)?;
+            free.extend(clean.iter().chain(&dirty));
+            dirty.extend(own.evict_unchanged(&clean)?);
+            no_room = reserve_entries(vm, &mut dirty).err().or(no_room.take());
+            // The workers take it in pieces, each of which should continue the last.
+            Ok(Some(match is_shared {
+                true => vm.pager().arrange(&dirty, None, now()).ssd,
+                false => dirty,
+            }))
+        })?;
+        if free.is_empty() {
+            return Ok(false);
+        }
+        self.last_batch = now();
+        vm.pager().spare(free, now());
+        let has_evicted = vm.counts().evicted_pages > evicted_before;
+        self.handle_outcome(error.or(no_room), has_evicted);
+        Ok(true)
+    }
+
+    /// How many pages to evict now, and whether several workers share them.
+    fn due_pages(&self) -> (usize, bool) {
         let (pager, tiers) = (self.session.vm.pager(), &self.session.vm.tiers.shared);
         // Small batches make small writes, so what is left over waits a while for more.
         let is_due = pager.needs_evictor()
             || pager.reclaim_pages() > 0
             || now() - self.last_batch > REMAINDER_WAIT;
         let (excess, batch) = (pager.excess(), pager.batch_pages());
-        let is_behind = batch >= MIN_SHARED_BATCH_PAGES && excess >= 2 * batch;
-        // Two workers interleave their writes, and a hard disk or a remote wants them in order.
-        let workers = 1 + u64::from(is_behind && !tiers.has(Tier::Hdd) && !tiers.has(Tier::Remote));
-        let count = excess.min(workers * batch) * u64::from(is_due && now() >= self.paused_until);
-        (usize::try_from(count).unwrap_or(0), batch)
-    }
-
-    /// Makes room in the page map before anything is written, and lets the victims that get none stay.
-    fn reserve_entries(&self, victims: &mut Vec<Page>) -> Result<(), Error> {
-        let vm = &self.session.vm;
-        let mut pager = vm.pager();
-        let table = pager.map_mut();
-        let outcome = victims.iter().try_for_each(|page| table.reserve(*page));
-        let staying = Vec::from_iter(victims.extract_if(.., |page| !table.has_room_for(*page)));
-        pager.spare(staying, now());
-        outcome.map_err(|error| Error::PageMapFull(vm.dir.path.clone(), error.into()))
-    }
-
-    /// Two workers share more than a batch, so that one compresses while the other waits for the disk.
-    /// Both are done before any victim is chosen or any record moved.
-    fn write_back(&mut self, victims: &[Page], batch_pages: u64) -> io::Result<Option<Error>> {
-        if victims.len() as u64 <= batch_pages {
-            return self.worker.evict(victims);
-        }
-        let (own, other) = victims.split_at(victims.len() / 2);
-        let second = self
-            .second_worker
-            .get_or_insert_with(|| WriteBack::new(self.session));
-        let (error, other_error) = in_parallel(|| self.worker.evict(own), || second.evict(other));
-        Ok(error?.or(other_error?))
+        let is_behind = batch >= PART_PAGES as u64 && excess >= 2 * batch;
+        // Workers interleave their writes, and a hard disk or a remote wants them in order.
+        let is_shared = is_behind && !tiers.has(Tier::Hdd) && !tiers.has(Tier::Remote);
+        let most = batch * if is_shared { MAX_SHARED_BATCHES } else { 1 };
+        let count = excess.min(most) * u64::from(is_due && now() >= self.paused_until);
+        (usize::try_from(count).unwrap_or(0), is_shared && count > 0)
     }
 
     /// `error` is why some victims had to stay.
@@ -245,4 +229,14 @@ impl<'a> Evictor<'a> {
             self.backoff = (self.backoff * 2).min(BACKOFF.1);
         }
     }
+}
+
+/// Makes room in the page map before anything is written, and lets the victims that get none stay.
+fn reserve_entries(vm: &Vm, victims: &mut Vec<Page>) -> Result<(), Error> {
+    let mut pager = vm.pager();
+    let table = pager.map_mut();
+    let outcome = victims.iter().try_for_each(|page| table.reserve(*page));
+    let staying = Vec::from_iter(victims.extract_if(.., |page| !table.has_room_for(*page)));
+    pager.spare(staying, now());
+    outcome.map_err(|error| Error::PageMapFull(vm.dir.path.clone(), error.into()))
 }

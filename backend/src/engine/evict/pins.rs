@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use ebb_frontend::Pins;
-use ebb_policy::pager::Verdict;
+use ebb_policy::pager::{Eviction, Verdict, Victims};
 use ebb_policy::{Page, PageRange, Time};
 use ebb_protocol::plugin::{MAX_SPANS, Order, Span};
 
@@ -14,7 +14,7 @@ use crate::engine::holds::Hold;
 use crate::engine::session::Session;
 use crate::guest::pin_check::{self, PinCheck, Unsupported};
 use crate::guest::region::span_of;
-use crate::sabotage::is_taken_out;
+use crate::sabotage::{crash_point, is_taken_out};
 use crate::sys::clock::now;
 use crate::sys::process::Process;
 
@@ -47,8 +47,26 @@ impl PinChecker {
         Ok(is_ready && !session.vm.pager().is_held())
     }
 
-    /// Gives a verdict on each of `victims`, which ascend and have been protected.
-    pub fn check(&mut self, session: &Session, victims: &[Page]) -> io::Result<Vec<Verdict>> {
+    /// Gives the protected victims that are not pinned: those that have stored copies, and the others.
+    pub fn free_among(
+        &mut self,
+        session: &Session,
+        victims: Victims,
+    ) -> io::Result<(Vec<Page>, Vec<Page>)> {
+        let (verdicts, vm) = (self.check(session, &victims.ascending())?, &session.vm);
+        let disks = vm.disks();
+        let step = vm.pager().handle_verdicts(victims, &verdicts, disks, now());
+        let Eviction::Store { clean, dirty } = step else {
+            unreachable!("storing follows the pin check");
+        };
+        if !verdicts.is_empty() {
+            crash_point!("evict-checked");
+        }
+        Ok((clean, dirty))
+    }
+
+    /// Gives a verdict on each of `victims`, which ascend.
+    fn check(&mut self, session: &Session, victims: &[Page]) -> io::Result<Vec<Verdict>> {
         let all = |verdict| Ok(vec![verdict; victims.len()]);
         if victims.is_empty() || is_taken_out!("pin-check") {
             return all(Verdict::Free);

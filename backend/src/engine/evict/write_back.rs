@@ -36,6 +36,16 @@ impl<'a> WriteBack<'a> {
         }
     }
 
+    /// Punches the victims whose stored copies are still good. Returns the others.
+    pub fn evict_unchanged(&mut self, victims: &[Page]) -> io::Result<Vec<Page>> {
+        let (unchanged, changed) = self.batch.compare(self.session, victims)?;
+        punch(
+            self.session,
+            unchanged.into_iter().map(|it| (it, None, None)),
+        )?;
+        Ok(changed)
+    }
+
     /// Stores and punches victims that need a write. Returns why some had to stay, if any did.
     pub fn evict(&mut self, victims: &[Page]) -> io::Result<Option<Error>> {
         let mut parts = victims.chunks(MAX_RECORDS);

@@ -28,6 +28,9 @@ impl FaultThread<'_> {
         }
         self.restore_from.get_or_insert_default();
         self.follow_nodes();
+        self.hints
+            .recordings
+            .append(&mut self.session.new_hints.lock());
         for (command, done) in self.session.take_commands() {
             self.run_command(command)?;
             // Nobody waits if the connection has gone.

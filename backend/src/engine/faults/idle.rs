@@ -1,7 +1,8 @@
 //! What the fault thread does with nothing to do.
 //!
 //! Waking a sleeping core costs more than the rest of a fault from the pool, so the thread stays awake
-//! for a moment after each fault, for as long as that pays.
+//! for a moment after each fault, for as long as that pays. On a crowded core it would take time from a
+//! vCPU and then wait behind it. There it sleeps instead, and goes first when it wakes.
 
 use std::io;
 use std::thread;
@@ -14,45 +15,83 @@ use rustix::io::Errno;
 use crate::engine::session::Session;
 use crate::store::reader::Reader;
 use crate::sys::clock::now;
+use crate::sys::sched::{Priority, SHORTEST_SLICE};
 
 /// Long enough for a read from flash.
 const MAX_SPIN: Duration = Duration::from_micros(250);
 
-/// A yield that lasts this long went to another thread's whole turn, and a fault would have waited
-/// for all of it. A sleeping thread is woken sooner, so there is no spinning for [`CROWDED_FOR`].
+/// Within this time a guest's next fault is likely to come, so the thread offers its core to nobody.
+const YIELD_AFTER: Duration = Duration::from_micros(150);
+
+/// A gap this long in its spinning went to another thread's whole turn, so the core is crowded.
 const LOST_TURN: Duration = Duration::from_millis(2);
-const CROWDED_FOR: Duration = Duration::from_millis(250);
+/// How long it then does not spin. This doubles if the core turns out to be crowded still.
+const CROWDED_FOR: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(2));
 
 /// After this long without work, spare buffers are freed.
 const QUIET: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
 pub struct Idler {
     last_work: Time,
+    /// When it last spun, if it has done nothing else since.
+    last_spin: Option<Time>,
     spin: Duration,
+    crowded_for: Duration,
     crowded_until: Time,
+    priority: Priority,
 }
 
 impl Idler {
+    /// For the calling thread.
+    pub fn new() -> Self {
+        Self {
+            last_work: Time::default(),
+            last_spin: None,
+            spin: Duration::ZERO,
+            crowded_for: Duration::ZERO,
+            crowded_until: Time::default(),
+            priority: Priority::new(SHORTEST_SLICE),
+        }
+    }
+
     pub fn note_work(&mut self) {
+        self.note_gap();
         self.last_work = now();
     }
 
+    /// Returns whether the thread should look for work again at once.
+    pub fn spin(&mut self) -> bool {
+        self.note_gap();
+        let (now, idle) = (now(), now() - self.last_work);
+        let is_crowded = now < self.crowded_until;
+        self.priority.set_raised(is_crowded);
+        if is_crowded || idle >= self.spin {
+            return false;
+        }
+        self.last_spin = Some(now);
+        if idle > YIELD_AFTER {
+            thread::yield_now();
+        }
+        true
+    }
+
+    fn note_gap(&mut self) {
+        let now = now();
+        if self.last_spin.take().is_some_and(|it| now - it > LOST_TURN) {
+            let is_still_crowded = now - self.crowded_until < self.crowded_for;
+            let doubled = self.crowded_for * 2 * u32::from(is_still_crowded);
+            self.crowded_for = doubled.clamp(CROWDED_FOR.0, CROWDED_FOR.1);
+            self.crowded_until = now + self.crowded_for;
+        }
+    }
+
     /// Returns when there may be work, and by `alarm`.
-    pub fn wait(
+    pub fn sleep(
         &mut self,
         session: &Session,
         reader: &mut Reader,
         alarm: Option<Time>,
     ) -> io::Result<()> {
-        let start = now();
-        if start - self.last_work < self.spin && start >= self.crowded_until {
-            thread::yield_now();
-            if now() - start > LOST_TURN {
-                self.crowded_until = now() + CROWDED_FOR;
-            }
-            return Ok(());
-        }
         let is_quiet = now() - self.last_work >= QUIET;
         if is_quiet {
             reader.shrink();

@@ -162,6 +162,10 @@ impl<'a> Installer<'a> {
         self.retries.is_pausing()
     }
 
+    pub fn has_failures(&self) -> bool {
+        !self.retries.is_empty()
+    }
+
     /// Since when a page that keeps failing has been wanted.
     pub fn failing_since(&self, page: Page) -> Option<Time> {
         (!self.retries.is_empty()).then(|| self.retries.since(page))?

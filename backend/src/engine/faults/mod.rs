@@ -1,6 +1,7 @@
 //! The thread that serves one VM's faults, from the userfaultfd to the copy, with no hand-off.
 
 mod commands;
+mod hints;
 mod idle;
 mod install;
 mod retries;
@@ -9,10 +10,11 @@ mod waits;
 use std::io;
 use std::mem;
 
-use ebb_policy::pager::{Action, Fault, Load, Pace, Response};
+use ebb_policy::pager::{Action, Fault, Load, Pace, PageState, Response};
 use ebb_policy::{Class, Page, Time};
 use userfaultfd::EventBuffer;
 
+use self::hints::Hints;
 use self::idle::Idler;
 use self::install::Installer;
 use self::waits::Waits;
@@ -30,6 +32,7 @@ pub struct FaultThread<'a> {
     reader: Reader,
     installer: Installer<'a>,
     waits: Waits,
+    hints: Hints,
     /// The VM's class at its last fault.
     class: Class,
     nodes: Nodes,
@@ -46,6 +49,7 @@ impl<'a> FaultThread<'a> {
             reader: Reader::new(&session.vm.tiers.shared, &session.keys)?,
             installer: Installer::new(session),
             waits: Waits::default(),
+            hints: Hints::default(),
             class: Class::BestEffort,
             nodes: Nodes::default(),
             is_pacing: false,
@@ -55,11 +59,15 @@ impl<'a> FaultThread<'a> {
 
     pub fn run(mut self) -> io::Result<()> {
         let (mut events, mut faults) = (EventBuffer::new(FAULTS_AT_ONCE), Vec::new());
-        let mut idler = Idler::default();
+        let mut idler = Idler::new();
         self.follow_nodes();
         while !self.session.has_ended() {
-            self.session.memory.read_faults(&mut events, &mut faults)?;
-            let mut is_busy = !faults.is_empty();
+            // The hinted read starts first, since its fault is still on its way.
+            let mut is_busy = self.follow_hints()?;
+            if !is_busy {
+                self.session.memory.read_faults(&mut events, &mut faults)?;
+                is_busy = !faults.is_empty();
+            }
             faults.drain(..).try_for_each(|fault| self.serve(fault))?;
             let next_paced = self.serve_paced()?;
             is_busy |= self.advance_loads()?;
@@ -74,7 +82,10 @@ impl<'a> FaultThread<'a> {
                     self.waits.next_due(),
                 ];
                 let alarm = due.into_iter().flatten().chain(next_paced).min();
-                idler.wait(self.session, &mut self.reader, alarm)?;
+                if !idler.spin() {
+                    idler.sleep(self.session, &mut self.reader, alarm)?;
+                    self.hints.skip();
+                }
             }
         }
         Ok(())
@@ -93,8 +104,12 @@ impl<'a> FaultThread<'a> {
                 "a fault that was lost has come again"
             );
         }
+        self.hints.frames.handle_fault(fault.page);
         let mut pager = vm.pager();
-        self.class = pager.class();
+        // A hint or another thread has asked for the page already, and its copy wakes everyone.
+        if self.waits.find(fault.page).is_some() && pager.state(fault.page) == PageState::Loading {
+            return Ok(());
+        }
         let response = pager.handle_fault(fault, |page| memory.region_of(page), now());
         self.respond(fault, response, pager)
     }
@@ -145,6 +160,7 @@ impl<'a> FaultThread<'a> {
         let wanted = |page: &Page| Wanted::new(pager.map(), *page);
         let demand = load.demand.as_ref().map(wanted);
         let mut prefetch = Vec::from_iter(load.prefetch.iter().map(wanted));
+        self.class = pager.class();
         self.session.unlock(pager);
 
         fault.read_at = self

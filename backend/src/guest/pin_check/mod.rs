@@ -23,14 +23,10 @@ pub use self::huge_pages::WITNESSES;
 pub use self::proof::{NOT_PRIVILEGED, PRIVILEGE_REMEDY, Unsupported, status};
 use crate::sys::mapping::Mapping;
 use crate::sys::numa::{Nodes, Policy};
-use crate::sys::parallel::in_parallel;
 
 /// Each call interrupts every CPU, so a search for pinned pages stops after this many. That is enough
 /// to find exactly the pinned ones among the pages of a retry.
 const MAX_CALLS: usize = 2 * MAX_RETRY_PAGES;
-
-/// A batch is larger only while eviction is behind, and uses two threads.
-const MAX_PAGES_A_THREAD: usize = 1024;
 
 /// A pagemap entry's bits for a page that is mapped, and for one that is mapped nowhere else.
 pub const MAPPED: u64 = 1 << 63;
@@ -82,18 +78,9 @@ impl PinCheck {
             .unwrap_or(nodes);
         let verdicts = mapping
             .open(last + 1, &self.userfault, false)
-            .and_then(|()| nodes.run_on(|| self.judge_in_halves(&mapping, pages)));
+            .and_then(|()| nodes.run_on(|| self.judge(&mapping, pages)));
         own.bind(mapping.address_of(0), PAGE_BYTES, 0)?;
         verdicts
-    }
-
-    fn judge_in_halves(&self, mapping: &Mapping, pages: &[usize]) -> io::Result<Vec<Verdict>> {
-        if pages.len() <= MAX_PAGES_A_THREAD {
-            return self.judge(mapping, pages);
-        }
-        let (own, other) = pages.split_at(pages.len() / 2);
-        let (own, other) = in_parallel(|| self.judge(mapping, own), || self.judge(mapping, other));
-        Ok([own?, other?].concat())
     }
 
     fn judge(&self, mapping: &Mapping, pages: &[usize]) -> io::Result<Vec<Verdict>> {

@@ -283,7 +283,15 @@ impl World {
     }
 
     fn order_collapse(&mut self, pager: &mut Pager) -> Option<()> {
-        only_if(!self.is_daemon_dead && !pager.promotion.awaits_answer(NOW))?;
+        // The daemon orders one only between batches, so this allows more than it does.
+        let has_protected = !matches!(
+            self.evictor,
+            Evictor::Split(_)
+                | Evictor::ReportSplit(..)
+                | Evictor::Complete(_)
+                | Evictor::Run(Eviction::Protect(_))
+        );
+        only_if(has_protected && !self.is_daemon_dead && !pager.promotion.awaits_answer(NOW))?;
         pager.begin_collapse(PAGES[0], NOW)?;
         self.has_order = true;
         Some(())

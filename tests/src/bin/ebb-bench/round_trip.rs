@@ -1,9 +1,12 @@
 //! One trial in which a whole guest goes out and comes back.
 
+use std::thread;
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
 use ebb_images::kvm::{Content, Workload};
 use ebb_tests::daemon::disk_folder;
-use ebb_tests::guest::{Action, KvmGuest};
+use ebb_tests::guest::{Action, KvmGuest, wait_until};
 use ebb_tests::procfs::vmstat;
 
 use crate::bare_disk::BareDisk;
@@ -28,11 +31,14 @@ pub enum Order {
 }
 
 /// What is compared with the kernel's swap.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Side {
     Ebb,
     /// With same-filled pages, whatever the trip's content.
     EbbSameFilled,
+    /// Once its blocks have become huge pages.
+    EbbOnHugePages,
+    EbbWithoutHints,
     BarePager,
     BareDisk,
     PoolEstimate,
@@ -76,10 +82,12 @@ impl RoundTrip {
     pub fn run(self, contender: Contender<Side>, seed: u64) -> Result<Timing> {
         match contender {
             Contender::Kernel(setting) => self.under_kernel(setting, seed),
-            Contender::Other(Side::Ebb) => self.under_ebb(seed),
+            Contender::Other(side @ (Side::Ebb | Side::EbbOnHugePages | Side::EbbWithoutHints)) => {
+                self.under_ebb(side, seed)
+            }
             Contender::Other(Side::EbbSameFilled) => {
                 let content = Content::Same;
-                Self { content, ..self }.under_ebb(seed)
+                Self { content, ..self }.under_ebb(Side::Ebb, seed)
             }
             Contender::Other(Side::BarePager) => self.under_bare_pager(seed).map(Timing::of_pass),
             Contender::Other(Side::BareDisk) => self.on_bare_disk(seed),
@@ -136,14 +144,25 @@ impl RoundTrip {
         Ok(())
     }
 
-    fn under_ebb(self, seed: u64) -> Result<Timing> {
+    fn under_ebb(self, side: Side, seed: u64) -> Result<Timing> {
         let (shape, plan) = (self.shape, self.plan(seed)?);
-        let daemon = serve(4 * shape.ram_mib(), &[])?;
+        let flags: &[&str] = match side {
+            Side::EbbWithoutHints => &["--without", "early-hints"],
+            _ => &[],
+        };
+        let daemon = serve(4 * shape.ram_mib(), flags)?;
         let class = if self.is_pooled { "lc" } else { "be" };
         let vmm = daemon.run(&["--name", VM, "--class", class], &plan.equip(shape.vmm()));
         let mut guest = KvmGuest::boot(vmm)?;
         let reclaim = || daemon.ebb(&["reclaim", VM]);
-        let evict = |_: &mut KvmGuest| Sample::of_work(shape.pages(), reclaim);
+        let is_huge = || Ok(daemon.vm(VM)?.huge_bytes >= shape.bytes() / 10 * 8);
+        let evict = |_: &mut KvmGuest| {
+            if side == Side::EbbOnHugePages {
+                wait_until("the guest is on huge pages", is_huge)?;
+                thread::sleep(Duration::from_secs(2));
+            }
+            Sample::of_work(shape.pages(), reclaim)
+        };
         let eviction = self.prepare(&mut guest, &plan, seed, evict)?;
 
         let (before, ssd_before) = (daemon.vm(VM)?, daemon.tier("ssd")?);

@@ -13,6 +13,7 @@ use crate::sample::Sample;
 const PER_PAGE: &str = "µs a page";
 /// What Ebb may take for a single fault, as a multiple of the barest pager's time.
 const NEAR_THE_FLOOR: f64 = 1.05;
+const UNHINTED: &str = "Ebb, without early hints";
 const BARE_PAGER: &str = "The barest pager is one thread that spins on a userfaultfd, reads the \
                           page and copies it in, writable, with no checks.";
 
@@ -26,7 +27,9 @@ pub fn sequential_incompressible(bench: &Bench) -> Result<Findings> {
 
 fn out_and_back(bench: &Bench, content: Content, kind: &str) -> Result<Findings> {
     let trip = RoundTrip::new(bench.scale(256, 16), content, Order::Sequential);
-    let ([ebb, disk], kernel) = compare(bench, trip, [Side::Ebb, Side::BareDisk])?;
+    let sides = [Side::Ebb, Side::EbbOnHugePages, Side::BareDisk];
+    let ([ebb, huge, disk], kernel) = compare(bench, trip, sides)?;
+    let huge = Series::timed("Ebb, from huge pages", &huge, |timing| timing.eviction);
     let row = |what, sample: fn(&Timing) -> Sample| {
         speed(&format!("{what}, {kind}"), &ebb, &kernel, sample).beside(Series::timed(
             "bare disk",
@@ -37,11 +40,14 @@ fn out_and_back(bench: &Bench, content: Content, kind: &str) -> Result<Findings>
     Ok(Findings {
         rows: vec![
             row("Sequential swap-in", pass).at_least(5.0),
-            row("Eviction to disk", |timing| timing.eviction).at_least(1.0),
+            row("Eviction to disk", |timing| timing.eviction)
+                .beside(huge)
+                .at_least(1.0),
         ],
         method: format!(
             "The guest fills {} MiB, is evicted whole, and reads a word of each page in order. \
-             Ebb's eviction is one `ebb reclaim`, pin check included. The kernel's is \
+             Ebb's eviction is one `ebb reclaim`, pin check included: straight after the fill, and \
+             also once the guest is on huge pages. The kernel's is \
              `MADV_PAGEOUT` until the writes end, and the swap cache is then emptied, untimed. The \
              guest is idle meanwhile, so eviction has no p99. Each side's counters must show that \
              the pass read the disk. The bare disk moves as many bytes as the guest has, 1 MiB at \
@@ -76,12 +82,14 @@ pub fn random_pool(bench: &Bench) -> Result<Findings> {
         Side::BarePager,
         Side::PoolEstimate,
         Side::EbbSameFilled,
+        Side::EbbWithoutHints,
     ];
-    let ([ebb, bare, estimate, same], kernel) = compare(bench, trip, sides)?;
+    let ([ebb, bare, estimate, same, unhinted], kernel) = compare(bench, trip, sides)?;
     let row = against_floor("Random faults from the pool", &ebb, &bare)
         .beside(passes("estimate: kernel's fault and lz4", &estimate))
         .beside_all(kernel.ranked(|label, trials| passes(format!("{label}, on disk"), trials)))
-        .beside(passes("Ebb, same-filled pages", &same));
+        .beside(passes("Ebb, same-filled pages", &same))
+        .beside(passes(UNHINTED, &unhinted));
     let tail = [
         Series::of("Ebb's p99", &ebb, |it| it.pass.p99.map_or(f64::NAN, micros)),
         Series::of("Ebb's median", &ebb, |it| {
@@ -107,11 +115,17 @@ pub fn random_pool(bench: &Bench) -> Result<Findings> {
 
 pub fn random_ssd(bench: &Bench) -> Result<Findings> {
     let trip = scattered(bench, Content::Random);
-    let sides = [Side::Ebb, Side::BarePager, Side::BareDisk];
-    let ([ebb, bare, disk], kernel) = compare(bench, trip, sides)?;
+    let sides = [
+        Side::Ebb,
+        Side::BarePager,
+        Side::BareDisk,
+        Side::EbbWithoutHints,
+    ];
+    let ([ebb, bare, disk, unhinted], kernel) = compare(bench, trip, sides)?;
     let row = against_floor("Random faults from SSD, 1 vCPU", &ebb, &bare)
         .beside_all(kernel.ranked(passes))
-        .beside(passes("bare disk", &disk));
+        .beside(passes("bare disk", &disk))
+        .beside(passes(UNHINTED, &unhinted));
     Ok(Findings {
         rows: vec![row],
         method: scattered_method(
