@@ -236,7 +236,7 @@ impl<M: PageMap> Pager<M> {
     }
 
     /// How many pages may come in before any has to leave.
-    pub(super) fn spare_pages(&self) -> u64 {
+    pub fn spare_pages(&self) -> u64 {
         self.limits.marks.spare(self.charged_pages())
     }
 

@@ -5,6 +5,7 @@ mod copies;
 mod damage;
 mod discards;
 mod fixture;
+mod hints;
 mod hosts;
 mod numa;
 mod passthrough;

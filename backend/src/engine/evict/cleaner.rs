@@ -2,9 +2,11 @@
 //! out of segments that are mostly dead.
 
 use std::io;
+use std::mem;
 
 use ebb_policy::Tier as Kind;
 use ebb_policy::log::Stream;
+use ebb_policy::pager::PageMap;
 
 use super::write_back::WriteBack;
 use crate::engine::session::Session;
@@ -20,6 +22,8 @@ pub struct Cleaner<'a> {
     session: &'a Session,
     /// The next step of the search for records that the last daemon wrote and never published.
     orphan_step: Option<u64>,
+    /// How many pages the VM had loaded at the last step.
+    loaded_pages: u64,
 }
 
 impl<'a> Cleaner<'a> {
@@ -29,6 +33,7 @@ impl<'a> Cleaner<'a> {
         Self {
             session,
             orphan_step,
+            loaded_pages: 0,
         }
     }
 
@@ -37,12 +42,25 @@ impl<'a> Cleaner<'a> {
         let mut has_moved = self.free_orphans();
         for tier in self.session.vm.tiers.all() {
             let is_pool = tier.info().kind == Kind::Pool;
-            let mut rounds = 0..if is_pool { 1 } else { MAX_CLEANED_SEGMENTS };
+            let mut rounds = 0..match is_pool {
+                true => usize::from(!self.is_pool_emptying()),
+                false => MAX_CLEANED_SEGMENTS,
+            };
             while rounds.next().is_some() && self.clean(&*tier, worker)? {
                 has_moved = true;
             }
         }
         Ok(has_moved)
+    }
+
+    /// Whether the guest is taking its pages back, and neither it nor the pool is short of room.
+    /// Compacting would then move records that are about to go, and get in the way of the faults.
+    fn is_pool_emptying(&mut self) -> bool {
+        let pager = self.session.vm.pager();
+        let loaded_pages = pager.counts().loaded_pages;
+        mem::replace(&mut self.loaded_pages, loaded_pages) != loaded_pages
+            && pager.spare_pages() > 0
+            && pager.map().pool_pages() <= pager.grant().pool_pages / 2
     }
 
     /// Returns whether any record moved or went.

@@ -28,7 +28,6 @@ const LOST_TURN: Duration = Duration::from_millis(2);
 /// How long it then does not spin. This doubles if the core turns out to be crowded still.
 const CROWDED_FOR: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(2));
 
-/// After this long without work, spare buffers are freed.
 const QUIET: Duration = Duration::from_secs(1);
 
 pub struct Idler {
@@ -59,11 +58,20 @@ impl Idler {
         self.last_work = now();
     }
 
+    pub fn is_crowded(&self) -> bool {
+        now() < self.crowded_until
+    }
+
+    /// Whether there has been no work for so long that spare buffers should be freed.
+    pub fn is_quiet(&self) -> bool {
+        now() - self.last_work >= QUIET
+    }
+
     /// Returns whether the thread should look for work again at once.
     pub fn spin(&mut self) -> bool {
         self.note_gap();
         let (now, idle) = (now(), now() - self.last_work);
-        let is_crowded = now < self.crowded_until;
+        let is_crowded = self.is_crowded();
         self.priority.set_raised(is_crowded);
         if is_crowded || idle >= self.spin {
             return false;
@@ -89,21 +97,17 @@ impl Idler {
     pub fn sleep(
         &mut self,
         session: &Session,
-        reader: &mut Reader,
+        reader: &Reader,
         alarm: Option<Time>,
     ) -> io::Result<()> {
-        let is_quiet = now() - self.last_work >= QUIET;
-        if is_quiet {
-            reader.shrink();
-        }
-        let alarm = alarm.or((!is_quiet).then_some(self.last_work + QUIET));
+        let alarm = alarm.or((!self.is_quiet()).then_some(self.last_work + QUIET));
         let timeout = alarm.and_then(|alarm| Timespec::try_from(alarm - now()).ok());
         let mirrors = session.memory.mirrors();
         let mut sources = vec![
             PollFd::new(&session.memory.userfault, PollFlags::IN),
-            PollFd::new(&*reader, PollFlags::IN),
+            PollFd::new(reader, PollFlags::IN),
             PollFd::new(&session.wakeup, PollFlags::IN),
-            PollFd::new(reader.wakeup(), PollFlags::IN),
+            PollFd::new(&**reader.wakeup(), PollFlags::IN),
         ];
         sources.extend(
             mirrors

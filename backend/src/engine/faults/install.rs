@@ -1,20 +1,17 @@
 //! Puts the pages that have been read into the guest.
 
 use std::io;
-use std::mem;
 
 use ebb_policy::pager::{Loaded, PageMap, TRIGGER_TIMEOUT};
-use ebb_policy::{PAGE_BYTES, Page, PageRange, Time};
+use ebb_policy::{Page, PageRange, Time};
 
 use super::retries::Retries;
 use super::waits::Waits;
 use crate::engine::session::Session;
-use crate::guest::region::len_of;
 use crate::problems::Finding;
 use crate::sabotage::crash_point;
 use crate::store::Error;
-use crate::store::reader::{Arrived, Decoder, MAX_DEMAND_PAGES};
-use crate::sys::buffer::Buffer;
+use crate::store::reader::{Arrived, Decoded, Decoder, MAX_DEMAND_PAGES};
 use crate::sys::clock::now;
 
 /// A page that reads wrong this often in a row is lost.
@@ -37,9 +34,8 @@ struct Trigger {
 pub struct Installer<'a> {
     session: &'a Session,
     decoder: Decoder,
-    /// The content of `staged`, one page after the other.
-    staging: Buffer,
-    staged: Vec<Page>,
+    /// `None` while it is in use.
+    staging: Option<Decoded>,
     triggers: Vec<Trigger>,
     retries: Retries,
 }
@@ -49,71 +45,72 @@ impl<'a> Installer<'a> {
         Self {
             session,
             decoder: Decoder::new(&session.vm.tiers, &session.keys),
-            staging: Buffer::new(STAGING_PAGES * PAGE_BYTES),
-            staged: Vec::new(),
+            staging: None,
             triggers: Vec::new(),
             retries: Retries::default(),
         }
     }
 
     pub fn install(&mut self, arrived: &mut Arrived, waits: &mut Waits) -> io::Result<()> {
-        crash_point!("fault-fetched");
-        arrived.wanted.sort_unstable_by_key(|wanted| wanted.page);
         for part in arrived.wanted.chunks(STAGING_PAGES) {
-            for &wanted in part {
-                let content = &mut self.staging[self.staged.len() * PAGE_BYTES..][..PAGE_BYTES];
-                match self.decoder.decode(wanted, &mut arrived.data, content) {
-                    Ok(()) => self.stage(wanted.page),
-                    Err(error) => self.fail(wanted.page, &error, waits)?,
-                }
-            }
-            self.flush(waits)?;
+            let mut staging = self.take_staging();
+            self.decoder.decode(part, &mut arrived.data, &mut staging);
+            self.install_decoded(&mut staging, waits)?;
+            self.staging = Some(staging);
         }
         Ok(())
     }
 
-    /// Keeps the page that was just decoded for the next flush, or for its own fault.
-    fn stage(&mut self, page: Page) {
-        match self
-            .triggers
-            .iter_mut()
-            .find(|trigger| trigger.page == page)
-        {
-            Some(trigger) => {
-                trigger.content =
-                    Some(self.staging[self.staged.len() * PAGE_BYTES..][..PAGE_BYTES].into());
-            }
-            None => self.staged.push(page),
-        }
+    fn take_staging(&mut self) -> Decoded {
+        let staging = self.staging.take();
+        staging.unwrap_or_else(|| Decoded::new(STAGING_PAGES))
     }
 
-    /// Installs the staged pages, in runs.
-    fn flush(&mut self, waits: &mut Waits) -> io::Result<()> {
-        let Session {
-            vm, memory, keys, ..
-        } = self.session;
-        let mut content = &self.staging[..];
-        for run in PageRange::runs(&self.staged) {
-            let (bytes, rest) = content.split_at(len_of(run));
-            if memory.install(run, bytes)? > 0 {
-                self.session.stop_vm(
+    /// Installs the pages, all but the triggers, which are kept for their own faults.
+    pub fn install_decoded(&mut self, decoded: &mut Decoded, waits: &mut Waits) -> io::Result<()> {
+        for (page, error) in decoded.failed.drain(..) {
+            self.fail(page, &error, waits)?;
+        }
+        for trigger in self.triggers.iter_mut().filter(|it| it.content.is_none()) {
+            if let Ok(at) = decoded
+                .pages
+                .binary_search_by_key(&trigger.page, |it| it.page)
+            {
+                let held = decoded.pages.remove(at);
+                trigger.content = Some(decoded.content(&held, 1).into());
+            }
+        }
+        self.copy_in(decoded)?;
+        crash_point!("fault-installed");
+        self.report(decoded, waits);
+        Ok(())
+    }
+
+    fn copy_in(&self, decoded: &Decoded) -> io::Result<()> {
+        let (pages, session) = (&decoded.pages, self.session);
+        for run in pages.chunk_by(|a, b| (a.page.0 + 1, a.slot + 1) == (b.page.0, b.slot)) {
+            let (start, end) = (run[0].page, Page(run[run.len() - 1].page.0 + 1));
+            let content = decoded.content(&run[0], run.len());
+            if session.memory.install(PageRange { start, end }, content)? > 0 {
+                session.stop_vm(
                     "something else maps its memory, and has put zeros over an evicted page",
                 )?;
             }
-            content = rest;
         }
-        crash_point!("fault-installed");
+        Ok(())
+    }
 
-        // The guest runs again by now, so it does not wait for the hashing.
+    /// The guest runs again by now, so it does not wait for the hashing.
+    fn report(&mut self, decoded: &Decoded, waits: &mut Waits) {
+        let Session { vm, keys, .. } = self.session;
         let (mut pager, now) = (vm.pager(), now());
-        for (at, page) in mem::take(&mut self.staged).into_iter().enumerate() {
-            let content = &self.staging[at * PAGE_BYTES..][..PAGE_BYTES];
+        for it in &decoded.pages {
+            let page = it.page;
+            let hash = || keys.fingerprints.of(decoded.content(it, 1));
             let loaded = Loaded {
                 page,
                 is_awaited: waits.find(page).is_some(),
-                fingerprint: pager
-                    .keeps_copy(page)
-                    .then(|| keys.fingerprints.of(content)),
+                fingerprint: it.fingerprint.or_else(|| pager.keeps_copy(page).then(hash)),
             };
             if let Some(fault) = waits.find(page)
                 && let Some(tier) = pager.map().tier(page)
@@ -127,7 +124,6 @@ impl<'a> Installer<'a> {
                 self.clear_error();
             }
         }
-        Ok(())
     }
 
     /// Leaves the page evicted. Whoever needs it faults again a little later, and so retries.
@@ -193,9 +189,11 @@ impl<'a> Installer<'a> {
         let Some(content) = at.and_then(|at| self.triggers.remove(at).content) else {
             return Ok(());
         };
-        self.staging[..PAGE_BYTES].copy_from_slice(&content);
-        self.staged.push(page);
-        self.flush(waits)
+        let mut staging = self.take_staging();
+        staging.set_page(page, &content);
+        self.install_decoded(&mut staging, waits)?;
+        self.staging = Some(staging);
+        Ok(())
     }
 
     /// Forgets the triggers among these pages.

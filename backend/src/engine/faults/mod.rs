@@ -1,4 +1,5 @@
-//! The thread that serves one VM's faults, from the userfaultfd to the copy, with no hand-off.
+//! The thread that serves one VM's faults, from the userfaultfd to the copy. A page that the guest
+//! waits for is never handed to another thread, unless it is part of a large prefetch.
 
 mod commands;
 mod hints;
@@ -21,7 +22,7 @@ use self::waits::Waits;
 use super::session::Session;
 use super::{Locked, describe};
 use crate::sabotage::{crash_point, is_taken_out};
-use crate::store::reader::{MAX_DEMAND_PAGES, Reader, Wanted};
+use crate::store::reader::{Arrived, DecodeThread, Decoder, MAX_DEMAND_PAGES, Reader, Wanted};
 use crate::sys::clock::now;
 use crate::sys::numa::Nodes;
 
@@ -31,6 +32,8 @@ pub struct FaultThread<'a> {
     session: &'a Session,
     reader: Reader,
     installer: Installer<'a>,
+    /// Only while the guest streams from a disk.
+    decode_thread: Option<DecodeThread>,
     waits: Waits,
     hints: Hints,
     /// The VM's class at its last fault.
@@ -48,6 +51,7 @@ impl<'a> FaultThread<'a> {
             session,
             reader: Reader::new(&session.vm.tiers.shared, &session.keys)?,
             installer: Installer::new(session),
+            decode_thread: None,
             waits: Waits::default(),
             hints: Hints::default(),
             class: Class::BestEffort,
@@ -70,7 +74,7 @@ impl<'a> FaultThread<'a> {
             }
             faults.drain(..).try_for_each(|fault| self.serve(fault))?;
             let next_paced = self.serve_paced()?;
-            is_busy |= self.advance_loads()?;
+            is_busy |= self.advance_loads(!idler.is_crowded())?;
             is_busy |= self.run_commands()?;
             self.waits.count_stall(&self.session.vm, self.is_pacing);
             if is_busy {
@@ -83,7 +87,11 @@ impl<'a> FaultThread<'a> {
                 ];
                 let alarm = due.into_iter().flatten().chain(next_paced).min();
                 if !idler.spin() {
-                    idler.sleep(self.session, &mut self.reader, alarm)?;
+                    if idler.is_quiet() {
+                        self.reader.shrink();
+                        self.decode_thread.take_if(|thread| thread.is_idle());
+                    }
+                    idler.sleep(self.session, &self.reader, alarm)?;
                     self.hints.skip();
                 }
             }
@@ -150,6 +158,9 @@ impl<'a> FaultThread<'a> {
         self.session.act(action, pager, |pages| {
             if !is_taken_out!("cancel") {
                 self.reader.cancel(pages);
+                self.decode_thread
+                    .iter_mut()
+                    .for_each(|it| it.cancel(pages));
             }
             self.installer.cancel(pages);
             self.waits.remove(pages);
@@ -184,16 +195,51 @@ impl<'a> FaultThread<'a> {
         Ok(())
     }
 
-    /// Starts what reads may start, and installs one that has ended. Returns whether one had.
-    fn advance_loads(&mut self) -> io::Result<bool> {
+    /// Starts what reads may start, and takes one that has ended a step further. Returns whether one had.
+    fn advance_loads(&mut self, may_share: bool) -> io::Result<bool> {
         self.installer.do_due(&mut self.waits)?;
         let Some(mut arrived) = self.reader.advance(self.class)? else {
-            return Ok(false);
+            return self.install_shared();
         };
+        crash_point!("fault-fetched");
         mem::take(&mut arrived.missed)
             .into_iter()
             .for_each(|it| self.session.vm.drop_replica(it));
+        if may_share && DecodeThread::suits(&arrived) {
+            match self.share(arrived) {
+                Some(declined) => arrived = declined,
+                None => return self.install_shared().map(|_| true),
+            }
+            self.install_shared()?;
+        }
         self.installer.install(&mut arrived, &mut self.waits)?;
+        self.reader.recycle(arrived);
+        Ok(true)
+    }
+
+    /// Has a second thread decode the load, or gives it back.
+    fn share(&mut self, arrived: Arrived) -> Option<Arrived> {
+        if self.decode_thread.is_none() {
+            let decoder = Decoder::new(&self.session.vm.tiers, &self.session.keys);
+            self.decode_thread = DecodeThread::start(decoder, self.reader.wakeup().clone()).ok();
+        }
+        match &mut self.decode_thread {
+            Some(thread) => thread.offer(arrived),
+            None => Some(arrived),
+        }
+    }
+
+    /// Installs a load that the second thread has decoded. Returns whether there was one.
+    fn install_shared(&mut self) -> io::Result<bool> {
+        let Some(thread) = &mut self.decode_thread else {
+            return Ok(false);
+        };
+        let Some((arrived, mut decoded)) = thread.next_result() else {
+            return Ok(false);
+        };
+        self.installer
+            .install_decoded(&mut decoded, &mut self.waits)?;
+        thread.recycle(decoded);
         self.reader.recycle(arrived);
         Ok(true)
     }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use ebb_policy::pager::Fingerprint;
 use ebb_policy::{PAGE_BYTES, Page};
 
 use super::{Data, Wanted};
@@ -10,6 +11,53 @@ use crate::sabotage::is_taken_out;
 use crate::store::codec::{self, Coder};
 use crate::store::tiers::disk::log::{record_in, sectors_of};
 use crate::store::{Address, Error, Keys, VmTiers};
+use crate::sys::buffer::Buffer;
+
+/// A page of a [`Decoded`].
+#[derive(Clone, Copy)]
+pub struct DecodedPage {
+    pub page: Page,
+    /// Its place in the buffer, in pages.
+    pub slot: usize,
+    pub fingerprint: Option<Fingerprint>,
+}
+
+/// Pages that are ready to be installed, and those that cannot be.
+pub struct Decoded {
+    content: Buffer,
+    pub pages: Vec<DecodedPage>,
+    pub failed: Vec<(Page, Error)>,
+}
+
+impl Decoded {
+    pub fn new(most_pages: usize) -> Self {
+        Self {
+            content: Buffer::new(most_pages * PAGE_BYTES),
+            pages: Vec::new(),
+            failed: Vec::new(),
+        }
+    }
+
+    /// Makes it hold this one page.
+    pub fn set_page(&mut self, page: Page, content: &[u8]) {
+        self.content[..PAGE_BYTES].copy_from_slice(content);
+        self.pages = vec![DecodedPage {
+            page,
+            slot: 0,
+            fingerprint: None,
+        }];
+    }
+
+    /// The content of `count` pages, from `first` on.
+    pub fn content(&self, first: &DecodedPage, count: usize) -> &[u8] {
+        &self.content[first.slot * PAGE_BYTES..][..count * PAGE_BYTES]
+    }
+
+    pub fn retain(&mut self, keeps: impl Fn(Page) -> bool) {
+        self.pages.retain(|it| keeps(it.page));
+        self.failed.retain(|(page, _)| keeps(*page));
+    }
+}
 
 pub struct Decoder {
     tiers: VmTiers,
@@ -28,8 +76,30 @@ impl Decoder {
         }
     }
 
-    /// Puts a page of a load in `content`.
-    pub fn decode(
+    /// Replaces what `into` holds with some pages of a load.
+    pub fn decode(&mut self, wanted: &[Wanted], data: &mut Data, into: &mut Decoded) {
+        into.retain(|_| false);
+        for (slot, &wanted) in wanted.iter().enumerate() {
+            let content = &mut into.content[slot * PAGE_BYTES..][..PAGE_BYTES];
+            match self.decode_page(wanted, data, content) {
+                Ok(()) => into.pages.push(DecodedPage {
+                    page: wanted.page,
+                    slot,
+                    fingerprint: None,
+                }),
+                Err(error) => into.failed.push((wanted.page, error)),
+            }
+        }
+    }
+
+    pub fn take_fingerprints(&self, decoded: &mut Decoded) {
+        for page in &mut decoded.pages {
+            let content = &decoded.content[page.slot * PAGE_BYTES..][..PAGE_BYTES];
+            page.fingerprint = Some(self.keys.fingerprints.of(content));
+        }
+    }
+
+    fn decode_page(
         &mut self,
         wanted: Wanted,
         data: &mut Data,

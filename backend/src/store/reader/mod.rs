@@ -2,6 +2,7 @@
 //! on a disk in one request.
 
 mod buffers;
+mod decode_thread;
 mod decoder;
 mod threaded;
 
@@ -16,7 +17,8 @@ use ebb_policy::pager::PageMap;
 use ebb_policy::{Class, Page, PageRange, Time, migration};
 
 use self::buffers::Buffers;
-pub use self::decoder::Decoder;
+pub use self::decode_thread::DecodeThread;
+pub use self::decoder::{Decoded, Decoder};
 use self::threaded::{Answer, ThreadedReads};
 use super::tiers::disk::Disk;
 use super::tiers::disk::swap_file::{HEADER_BYTES, SwapFile};
@@ -111,6 +113,7 @@ impl Request {
 
 /// A load that is ready to be installed.
 pub struct Arrived {
+    /// In ascending order.
     pub wanted: Vec<Wanted>,
     pub data: Data,
     /// Replicas that have turned out to be gone. Their pages are now being read from disk.
@@ -132,7 +135,8 @@ pub enum Data {
 }
 
 impl Arrived {
-    fn new(load: Load, data: Data) -> Self {
+    fn new(mut load: Load, data: Data) -> Self {
+        load.wanted.sort_unstable_by_key(|wanted| wanted.page);
         Self {
             wanted: load.wanted,
             data,
@@ -420,7 +424,7 @@ impl Reader {
     }
 
     /// Is woken when a tier's own threads have an answer.
-    pub fn wakeup(&self) -> &Wakeup {
+    pub fn wakeup(&self) -> &Arc<Wakeup> {
         &self.threaded.wakeup
     }
 

@@ -3,7 +3,7 @@
 /// One read in this many is a probe. It costs a fault if the guest goes on.
 const READS_PER_PROBE: usize = 24;
 /// The same at first, and after two probes in a row have had no answer. Each answer doubles it.
-const READS_PER_EARLY_PROBE: usize = 3;
+const READS_PER_EARLY_PROBE: usize = 2;
 /// A prime that spreads the probes over all offsets.
 const STEP: usize = 37;
 /// Of the last eight probes, this many must have been answered for reads to count as accurate.
