@@ -45,21 +45,26 @@ impl<V: Vmm> Service<V> {
         }
     }
 
-    /// Leaves the memory as it was found, so that it can be attached again.
+    /// Leaves the memory as it was found, so that it can be attached again. It must be unregistered.
     pub fn split_all(&self) {
         for Span { start, len } in self.regions.iter().map(|region| region.span) {
             let blocks = start / HUGE_PAGE_BYTES..(start + len) / HUGE_PAGE_BYTES;
-            blocks.for_each(|block| self.split(block * HUGE_PAGE_BYTES));
+            for address in blocks.filter_map(|block| self.block_at(block * HUGE_PAGE_BYTES)) {
+                self.vmm.map(address);
+                self.vmm.split(address);
+            }
         }
     }
 
-    /// The VMM's address of a block, if that is aligned there and in its memfd.
+    /// The VMM's address of a block, if that is aligned there and in its memfd, and has no hole. Off the
+    /// userfaultfd, or in a collapse on an older kernel, a hole would be filled with zeros.
     fn block_at(&self, start: u64) -> Option<u64> {
         let len = HUGE_PAGE_BYTES;
         self.regions.iter().find_map(|region| {
             let (address, covered) = region.addresses_of(Span { start, len })?;
             let offset = region.file_offset + (address - region.address);
-            (covered == len && (start | address | offset).is_multiple_of(len)).then_some(address)
+            let is_aligned = covered == len && (start | address | offset).is_multiple_of(len);
+            (is_aligned && self.vmm.is_whole(address)).then_some(address)
         })
     }
 }

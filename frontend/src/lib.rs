@@ -45,14 +45,22 @@ pub trait Vmm: Send + 'static {
     /// Drops the page-table entries of a part of a region, and keeps the data.
     fn unmap(&self, address: u64, len: u64);
 
-    /// Makes the aligned block at `address` a huge page, unless it has a hole. Returns whether it did.
+    /// Whether the aligned block at `address` is known to have no hole.
+    fn is_whole(&self, _address: u64) -> bool {
+        false
+    }
+
+    /// Makes such a block a huge page. Returns whether it did.
     /// No userfaultfd has the block meanwhile, and no page leaves it.
     fn collapse(&self, _address: u64) -> bool {
         false
     }
 
-    /// Tries to split the aligned block at `address`, if it is a huge page.
+    /// Tries to split such a block, if it is a huge page of which some part is mapped.
     fn split(&self, _address: u64) {}
+
+    /// Maps the first page of such a block, which no userfaultfd has.
+    fn map(&self, _address: u64) {}
 
     /// Answers once pages may be evicted. It need not wait for I/O: the daemon asks the kernel which
     /// pages are pinned.

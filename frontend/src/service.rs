@@ -300,10 +300,9 @@ impl<V: Vmm> Service<V> {
                 connection.detached = true;
                 self.frontend.is_detached.store(true, Ordering::SeqCst);
                 self.vmm.detached();
+                self.regions.iter().for_each(|it| self.unregister(it));
                 self.split_all();
-                for region in std::mem::take(&mut self.regions) {
-                    self.unregister(&region);
-                }
+                self.regions.clear();
                 connection.link.channel.send(&Call::Detached)?;
             }
             Order::RemoveDisk => {

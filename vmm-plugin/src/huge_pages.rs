@@ -32,10 +32,6 @@ pub fn aligned_hint(len: usize) -> *mut c_void {
 
 /// Returns whether the block is now mapped as one huge page.
 pub fn collapse(address: u64) -> bool {
-    // Older kernels would fill a hole with zeros.
-    if !is_whole(address) {
-        return false;
-    }
     // A huge page that is mapped read-only would stay so, and the next write would undo the mapping.
     let is_huge = [
         libc::MADV_DONTNEED,
@@ -53,14 +49,16 @@ pub fn collapse(address: u64) -> bool {
 
 /// The kernel splits a huge page of which a mapped part is advised to be cold. It does not say whether it has.
 pub fn split(address: u64) {
-    if is_whole(address) {
-        for part in [1..PAGES, 0..1] {
-            let _ = advise(address, part, libc::MADV_COLD);
-        }
+    for part in [1..PAGES, 0..1] {
+        let _ = advise(address, part, libc::MADV_COLD);
     }
 }
 
-fn is_whole(address: u64) -> bool {
+pub fn map_first_page(address: u64) {
+    let _ = advise(address, 0..1, libc::MADV_POPULATE_READ);
+}
+
+pub fn is_whole(address: u64) -> bool {
     let mut is_present = [0_u8; PAGES];
     // SAFETY: the kernel writes one byte for each page.
     let result = unsafe { libc::mincore(address as *mut c_void, BYTES, is_present.as_mut_ptr()) };

@@ -19,6 +19,14 @@ impl Vmm for ThisProcess {
         let _ = advise(address, len, Advice::LinuxDontNeed);
     }
 
+    fn is_whole(&self, address: u64) -> bool {
+        huge_pages::is_whole(address)
+    }
+
+    fn map(&self, address: u64) {
+        huge_pages::map_first_page(address);
+    }
+
     fn collapse(&self, address: u64) -> bool {
         huge_pages::collapse(address)
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ebb_policy::pager::{BlockState, Victims};
 use ebb_policy::{Page, PageRange, Time};
-use ebb_protocol::plugin::{MAX_SPANS, Order};
+use ebb_protocol::plugin::{MAX_SPANS, Order, Span};
 
 use super::session::Session;
 use crate::guest::pin_check::{self, WITNESSES};
@@ -23,14 +23,22 @@ const SILENCE: Duration = Duration::from_millis(100);
 /// An empty order to split also serves to learn that the VMM runs.
 #[derive(Default)]
 pub struct SplitOrders {
-    unanswered: u64,
+    is_pending: bool,
+    last_order: Time,
     last_answer: Time,
 }
 
 impl Session {
     /// Only a plug-in can give advice on the VMM's mappings.
-    pub(super) fn may_have_huge_pages(&self) -> bool {
+    fn takes_orders(&self) -> bool {
         self.protocol >= FIRST_VERSION && !self.has_agent && !self.is_disk
+    }
+
+    /// Any other front end may have its memory from such a plug-in, which could not split all of it.
+    /// Without privilege, a split cannot be proved unless the front end helps.
+    pub(super) fn may_have_huge_pages(&self) -> bool {
+        let needs_no_help = pin_check::get().is_ok_and(|check| !check.needs_unmapping());
+        self.takes_orders() || (needs_no_help && !self.is_disk)
     }
 
     /// Looks at the huge pages that were sampled, and orders the next collapse. Returns when to go on.
@@ -46,7 +54,7 @@ impl Session {
         let due = vm.pager().next_collapse(now());
         // The kernel splits no huge page that a helper maps too.
         let is_wanted = vm.config.tuning.huge_pages
-            && self.may_have_huge_pages()
+            && self.takes_orders()
             && pin_check::get().is_ok()
             && self.memory.mirrors().is_empty();
         if !is_wanted || due.is_none_or(|due| due > now()) {
@@ -77,7 +85,7 @@ impl Session {
 
     pub fn handle_split_answer(&self) {
         let mut splits = self.splits.lock();
-        splits.unanswered = splits.unanswered.saturating_sub(1);
+        splits.is_pending = false;
         splits.last_answer = now();
         self.wake_evictor();
     }
@@ -92,13 +100,8 @@ impl Session {
             if needs_unmapping && self.channel.has_room() {
                 self.channel.send(&Order::Unmap(witnesses_of(part)))?;
             }
-            let deadline = now() + SILENCE;
-            let is_ordered = self.order_splits(part)?;
-            while is_ordered && self.splits.lock().unanswered > 0 && now() < deadline {
-                thread::park_timeout(deadline - now());
-            }
+            let has_answered = self.ask_to_split(part)?;
             crash_point!("split-ordered");
-            let has_answered = is_ordered && self.splits.lock().unanswered == 0;
             for &block in part {
                 // A VMM that does not answer has split nothing, and must at least not map the block.
                 if !has_answered {
@@ -134,13 +137,25 @@ impl Session {
         }
     }
 
+    /// Returns whether the plug-in has tried in time.
+    fn ask_to_split(&self, blocks: &[PageRange]) -> io::Result<bool> {
+        let await_answer = || {
+            let deadline = self.splits.lock().last_order + SILENCE;
+            while self.splits.lock().is_pending && now() < deadline {
+                thread::park_timeout(deadline - now());
+            }
+            !self.splits.lock().is_pending
+        };
+        Ok(self.takes_orders() && await_answer() && self.order_splits(blocks)? && await_answer())
+    }
+
     /// Returns false, and does nothing, if the last order has not been answered.
     fn order_splits(&self, blocks: &[PageRange]) -> io::Result<bool> {
         let mut splits = self.splits.lock();
-        if splits.unanswered > 0 || !self.channel.has_room() {
+        if splits.is_pending || !self.channel.has_room() {
             return Ok(false);
         }
-        splits.unanswered += 1;
+        (splits.is_pending, splits.last_order) = (true, now());
         drop(splits);
         let starts = blocks.iter().map(|block| block.start.offset_bytes());
         self.channel.send(&Order::Split(starts.collect()))?;
@@ -148,7 +163,7 @@ impl Session {
     }
 }
 
-fn witnesses_of(blocks: &[PageRange]) -> Vec<ebb_protocol::plugin::Span> {
+fn witnesses_of(blocks: &[PageRange]) -> Vec<Span> {
     let pages = blocks.iter().flat_map(|block| {
         let nth = |index| block.pages().nth(index);
         WITNESSES.map(nth).into_iter().flatten()

@@ -59,7 +59,7 @@ impl<M: PageMap> Pager<M> {
     /// Adds the other pages of the victims' blocks that are not small. Where those cannot all go, the
     /// block's victims stay.
     pub fn complete_blocks(&mut self, victims: &mut Victims, now: Time) {
-        let most = self.unreserved_pages();
+        let (most, had_victims) = (self.unreserved_pages(), !victims.is_empty());
         let mut room = usize::try_from(most).unwrap_or(usize::MAX);
         room = room
             .saturating_sub(victims.pages.len())
@@ -83,6 +83,10 @@ impl<M: PageMap> Pager<M> {
                 self.pinned.remove(page);
                 victims.pages.push(page);
             }
+        }
+        // What is left above the minimum is less than the least that could leave.
+        if had_victims && victims.is_empty() && most < self.pages.blocks.size.into() {
+            self.set_reclaim(0);
         }
     }
 

@@ -152,8 +152,9 @@ impl<M: PageMap> Pager<M> {
             (PageState::Absent | PageState::Loading, _) => {
                 return Response::Load(self.load(page, now));
             }
-            // The VMM lifts all protection as it collapses the block.
-            (_, Access::WriteProtected) if self.is_collapsing(page) => Action::Wake(alone),
+            // The VMM lifts all protection as it collapses the block, and on Linux 6.1 its pages pass
+            // for holes meanwhile.
+            (_, _) if self.is_collapsing(page) => Action::Wake(alone),
             (_, Access::WriteProtected) => self.unprotect(alone, now),
             // Mostly another thread's fault on the same page was served first.
             (_, _) => Action::CheckHole(page),
@@ -196,7 +197,7 @@ impl<M: PageMap> Pager<M> {
 
     /// Only the fault thread brings pages in, so a hole under a resident page is the VMM's own punch.
     pub fn handle_hole(&mut self, page: Page) {
-        if self.state(page).is_settled() {
+        if self.state(page).is_settled() && !self.is_collapsing(page) {
             self.pages.discard(page);
             self.replacement.remove(page);
         }

@@ -152,9 +152,9 @@ impl<M: PageMap> Pager<M> {
         };
         let (first, promotion) = (collapse.block.start, &mut self.promotion);
         let state = match is_huge {
-            _ if !self.pages.blocks.is_whole(first) => BlockState::Small,
-            true => BlockState::Huge,
+            false if !self.pages.blocks.is_whole(first) => BlockState::Small,
             false => BlockState::Unknown,
+            true => BlockState::Huge,
         };
         self.pages.blocks.set_state(first, state);
         if collapse.copies {

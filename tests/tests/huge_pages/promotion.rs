@@ -7,7 +7,7 @@ use anyhow::Result;
 use ebb_images::Accel;
 use ebb_images::kvm::{Content, Depth, Job, Workload};
 use ebb_tests::daemon::Daemon;
-use ebb_tests::guest::{KvmGuest, wait_until};
+use ebb_tests::guest::{Action, KvmGuest, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::paged::{PagedVm, evict};
 use ebb_tests::require;
@@ -59,7 +59,7 @@ fn blocks_are_promoted_again_once_the_pressure_is_over_and_stay_huge_as_they_age
 
 #[test]
 fn the_next_daemon_finds_the_huge_pages_and_a_detached_vm_has_none() -> Result<()> {
-    require!(Need::Kvm);
+    require!(Need::Kvm, Need::Root);
     let mut daemon = daemon()?;
     let mut guest = huge_guest(&daemon)?.guest;
     daemon.restart()?;
@@ -67,8 +67,14 @@ fn the_next_daemon_finds_the_huge_pages_and_a_detached_vm_has_none() -> Result<(
         guest.run(SWEEP.write_percent(100))?;
         Ok(daemon.vm("vm")?.huge_bytes >= HUGE_BYTES)
     })?;
+    // As a sample leaves an idle guest.
+    let all = guest.span(0..guest.pages())?;
+    guest.act(Action::Dontneed(all))?;
     daemon.ebb(&["detach", "vm"])?;
     daemon.ebb(&["attach", "--name", "vm", &guest.vmm_pid()?.to_string()])?;
+    // In a huge page, the pin would keep all the rest.
+    let pinned = guest.span(2000..2001)?;
+    guest.act(Action::RegisterBuffers(pinned))?;
     evict(&daemon, "vm", &guest)?;
     guest.run(SWEEP).map(drop)
 }

@@ -45,6 +45,9 @@ const REMAINDER_WAIT: Duration = Duration::from_millis(100);
 /// The pause after nothing could be stored. It doubles for as long as that lasts.
 const BACKOFF: (Duration, Duration) = (Duration::from_millis(50), Duration::from_millis(800));
 
+/// After this many batches in a row whose victims the guest took back, eviction pauses likewise.
+const MAX_CANCELLED_BATCHES: u32 = 8;
+
 /// How long a VM that has resumed evicts nothing, if other VMs' page maps keep the disks closed.
 const RESTORING_WAIT: Duration = Duration::from_millis(500);
 
@@ -61,6 +64,8 @@ pub struct Evictor<'a> {
     pins: PinChecker,
     workers: Workers<'a>,
     last_batch: Time,
+    /// How many batches in a row have evicted nothing, with no error.
+    cancelled_batches: u32,
     backoff: Duration,
     paused_until: Time,
 }
@@ -72,6 +77,7 @@ impl<'a> Evictor<'a> {
             pins: PinChecker::default(),
             workers: Workers::new(session),
             last_batch: Time::default(),
+            cancelled_batches: 0,
             backoff: BACKOFF.0,
             paused_until: Time::default(),
         }
@@ -219,7 +225,14 @@ impl<'a> Evictor<'a> {
         // An error lifts the VM's limit, and a log that only needs cleaning is no reason for that.
         self.session
             .set_write_error(error.filter(|_| is_stuck || !awaits_cleaning));
-        if !is_stuck {
+        // A guest that keeps writing to a huge page that cannot be split would have it stored for ever.
+        self.cancelled_batches =
+            (self.cancelled_batches + 1) * u32::from(!has_evicted && !is_stuck);
+        let is_futile = self.cancelled_batches > MAX_CANCELLED_BATCHES;
+        if is_futile {
+            self.session.vm.set_reclaim(0);
+        }
+        if !is_stuck && !is_futile {
             self.backoff = BACKOFF.0;
             return;
         }

@@ -94,6 +94,9 @@ impl PinChecker {
 
     /// Returns true once the plug-in has unmapped the victims, and has no more unmapping to do.
     fn unmap(&mut self, session: &Session, victims: &[Page]) -> io::Result<bool> {
+        if !self.barrier.has_passed(session) {
+            return Ok(false);
+        }
         let spans: Vec<Span> = PageRange::runs(victims).map(span_of).collect();
         for part in spans.chunks(MAX_SPANS) {
             session.channel.send(&Order::Unmap(part.into()))?;

@@ -36,7 +36,7 @@ impl FaultThread<'_> {
         let mut has_begun = false;
         while let Some(page) = self.hints.next_page() {
             let page = Page(page.0 ^ u32::from(is_taken_out!("true-hints")));
-            // A guess must not count towards giving up on a page.
+            // Retries have their pauses.
             if self.installer.has_failures() {
                 continue;
             }
@@ -47,7 +47,7 @@ impl FaultThread<'_> {
                     access: Access::Write,
                     read_at,
                 };
-                self.load(fault, &load, pager)?;
+                self.load(fault, true, &load, pager)?;
                 self.session.vm.monitor().trace([page], true, read_at);
                 has_begun = true;
             }

@@ -127,7 +127,8 @@ impl<'a> Installer<'a> {
     }
 
     /// Leaves the page evicted. Whoever needs it faults again a little later, and so retries.
-    fn fail(&mut self, page: Page, cause: &Error, waits: &Waits) -> io::Result<()> {
+    fn fail(&mut self, page: Page, cause: &Error, waits: &mut Waits) -> io::Result<()> {
+        waits.drop_guess(page);
         let (vm, fault, now) = (&self.session.vm, waits.find(page), now());
         vm.pager().handle_read_error(page);
         self.triggers.retain(|trigger| trigger.page != page);

@@ -116,6 +116,7 @@ impl<'a> FaultThread<'a> {
         let mut pager = vm.pager();
         // A hint or another thread has asked for the page already, and its copy wakes everyone.
         if self.waits.find(fault.page).is_some() && pager.state(fault.page) == PageState::Loading {
+            self.waits.add(fault, false, vm);
             return Ok(());
         }
         let response = pager.handle_fault(fault, |page| memory.region_of(page), now());
@@ -143,7 +144,7 @@ impl<'a> FaultThread<'a> {
     fn respond(&mut self, fault: Fault, response: Response, pager: Locked<'a>) -> io::Result<()> {
         match response {
             Response::Run(action) => return self.act(Some(action), pager),
-            Response::Load(load) => return self.load(fault, &load, pager),
+            Response::Load(load) => return self.load(fault, false, &load, pager),
             Response::Wait => {}
             Response::Paced => {
                 drop(pager);
@@ -167,23 +168,28 @@ impl<'a> FaultThread<'a> {
         })
     }
 
-    fn load(&mut self, mut fault: Fault, load: &Load, pager: Locked<'a>) -> io::Result<()> {
+    fn load(
+        &mut self,
+        mut fault: Fault,
+        is_guess: bool,
+        load: &Load,
+        pager: Locked<'a>,
+    ) -> io::Result<()> {
         let wanted = |page: &Page| Wanted::new(pager.map(), *page);
         let demand = load.demand.as_ref().map(wanted);
         let mut prefetch = Vec::from_iter(load.prefetch.iter().map(wanted));
         self.class = pager.class();
         self.session.unlock(pager);
 
-        fault.read_at = self
-            .installer
-            .failing_since(fault.page)
-            .unwrap_or(fault.read_at);
-        // Noted now, since starting the read may block this thread.
-        self.session.vm.monitor().begin_wait(fault);
-        self.waits.add(fault, now());
+        let failing_since = self.installer.failing_since(fault.page);
+        fault.read_at = failing_since.unwrap_or(fault.read_at);
+        self.waits.add(fault, is_guess, &self.session.vm);
         if let Some(wanted) = demand {
-            // A guest that woke before a few neighbours were in would only fault on the next.
-            let are_awaited = load.trigger.is_none() && prefetch.len() < MAX_DEMAND_PAGES;
+            // A guest that woke before a few neighbours were in would only fault on the next. A page
+            // that has failed is read alone, since the bad sector may be a neighbour's.
+            let are_awaited = load.trigger.is_none()
+                && prefetch.len() < MAX_DEMAND_PAGES
+                && failing_since.is_none();
             let neighbours = prefetch.split_off(if are_awaited { 0 } else { prefetch.len() });
             self.reader.demand(wanted, neighbours);
         }

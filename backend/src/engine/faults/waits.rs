@@ -17,18 +17,33 @@ const REPORT_PERIOD: Duration = Duration::from_millis(10);
 #[derive(Default)]
 pub struct Waits {
     faults: Vec<Fault>,
+    /// Their pages that only a hint has named. No VM is stopped for one of those.
+    guesses: Vec<Page>,
     /// From when on the current stall has not been counted.
     since: Option<Time>,
     unseen: Duration,
 }
 
 impl Waits {
-    pub fn add(&mut self, fault: Fault, now: Time) {
+    pub fn add(&mut self, fault: Fault, is_guess: bool, vm: &Vm) {
         if self.since.is_none() {
-            (self.since, self.unseen) = (Some(now), UNSEEN_COST);
+            (self.since, self.unseen) = (Some(now()), UNSEEN_COST);
         }
         if self.find(fault.page).is_none() {
             self.faults.push(fault);
+            self.guesses.extend(is_guess.then_some(fault.page));
+        }
+        if !is_guess {
+            self.guesses.retain(|page| *page != fault.page);
+            // Noted now, since starting the read may block this thread.
+            vm.monitor().begin_wait(fault);
+        }
+    }
+
+    /// Forgets the wait for `page`, if it is only a guess.
+    pub fn drop_guess(&mut self, page: Page) {
+        if self.guesses.contains(&page) {
+            self.remove(PageRange::new(page, 1));
         }
     }
 
@@ -39,6 +54,7 @@ impl Waits {
 
     pub fn remove(&mut self, pages: PageRange) {
         self.faults.retain(|fault| !pages.contains(fault.page));
+        self.guesses.retain(|page| !pages.contains(*page));
     }
 
     /// Counts the time lost so far. A guest that `waits_for_room` is stalled too.
@@ -52,7 +68,11 @@ impl Waits {
         if !goes_on || now - since >= REPORT_PERIOD {
             let lost = now - since + std::mem::take(&mut self.unseen);
             vm.pager().count_stall(lost);
-            let oldest = self.faults.iter().min_by_key(|fault| fault.read_at);
+            let real = self
+                .faults
+                .iter()
+                .filter(|it| !self.guesses.contains(&it.page));
+            let oldest = real.min_by_key(|fault| fault.read_at);
             vm.monitor().set_oldest_wait(oldest.copied());
             self.since = goes_on.then_some(now);
         }

@@ -141,6 +141,9 @@ impl Runs {
         }
         let (wanted, boundary) = self.extent(&run, fault, stored);
         let mut pages = wanted.min(fault.room_pages);
+        if run.reached == 0 && !fault.has_ample_room {
+            pages = pages.min(self.probes.most_pages());
+        }
         if let Some(cut) = self.probes.cut(pages) {
             pages = cut;
             run.probe = Some(run.reached + cut);

@@ -3,7 +3,9 @@
 /// One read in this many is a probe. It costs a fault if the guest goes on.
 const READS_PER_PROBE: usize = 24;
 /// The same at first, and after two probes in a row have had no answer. Each answer doubles it.
-const READS_PER_EARLY_PROBE: usize = 2;
+const READS_PER_EARLY_PROBE: usize = 3;
+/// Until then no more than this is read ahead.
+const MAX_EARLY_PAGES: usize = 7;
 /// A prime that spreads the probes over all offsets.
 const STEP: usize = 37;
 /// Of the last eight probes, this many must have been answered for reads to count as accurate.
@@ -37,6 +39,14 @@ impl Default for Probes {
 }
 
 impl Probes {
+    /// The most pages that the probes so far justify reading ahead.
+    pub fn most_pages(&self) -> usize {
+        match self.interval {
+            READS_PER_EARLY_PROBE => MAX_EARLY_PAGES,
+            _ => usize::MAX,
+        }
+    }
+
     /// Counts a read of `pages`, and gives the smaller number to read if it is to be a probe.
     pub fn cut(&mut self, pages: usize) -> Option<usize> {
         self.reads += usize::from(pages > 0);

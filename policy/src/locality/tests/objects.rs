@@ -160,13 +160,16 @@ fn neighbours_are_turned_off_with_strides() {
 #[test]
 fn a_fault_on_ssd_does_not_wait_for_neighbours_on_hard_disk() {
     let mut rng = rng();
-    let mut locality: Locality = trained_guest(&small_objects(&mut rng), &mut rng).locality;
     let (mut out, mut neighbours) = (Prefetch::default(), 0);
     let stored = |page: Page| Some([Tier::Ssd, Tier::Hdd][page.index() % 2]);
-    for page in uniform(PAGES / 2, 10, &mut rng) {
-        locality.handle_fault(Page(2 * page), Time(0), 1024, stored, &mut out);
-        assert!(out.pages.iter().all(|page| page.0 % 2 == 0), "{out:?}");
-        neighbours += out.pages.len();
+    // A guest whose next read is a probe may read nothing ahead.
+    for _ in 0..3 {
+        let mut locality: Locality = trained_guest(&small_objects(&mut rng), &mut rng).locality;
+        for page in uniform(PAGES / 2, 10, &mut rng) {
+            locality.handle_fault(Page(2 * page), Time(0), 1024, stored, &mut out);
+            assert!(out.pages.iter().all(|page| page.0 % 2 == 0), "{out:?}");
+            neighbours += out.pages.len();
+        }
     }
     assert!(neighbours > 0);
 }

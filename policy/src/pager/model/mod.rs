@@ -114,7 +114,7 @@ fn no_interleaving_with_huge_pages_gives_a_wrong_byte() {
 #[test]
 fn the_search_of_a_block_fails_without_any_one_guard() {
     for (guard, flaw) in [
-        (Guard::CollapseWholeBlocks, "a failed call"),
+        (Guard::CollapseWholeBlocks, "a wrong byte"),
         (Guard::KeepCollapsingBlocks, "a failed call"),
         (Guard::ProveSplits, "a wrong byte"),
         (Guard::PunchWholeBlocks, "a wrong byte"),
