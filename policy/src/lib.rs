@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 pub mod budget;
+pub mod crowding;
 mod deprecated;
 pub mod flash;
 pub mod frames;

@@ -9,12 +9,13 @@ use std::thread;
 use std::time::Duration;
 
 use ebb_policy::Time;
+use ebb_policy::crowding::Crowding;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
 use crate::engine::session::Session;
 use crate::store::reader::Reader;
-use crate::sys::clock::now;
+use crate::sys::clock::{now, thread_cpu_time};
 use crate::sys::sched::{Priority, SHORTEST_SLICE};
 
 /// Long enough for a read from flash.
@@ -23,20 +24,17 @@ const MAX_SPIN: Duration = Duration::from_micros(250);
 /// Within this time a guest's next fault is likely to come, so the thread offers its core to nobody.
 const YIELD_AFTER: Duration = Duration::from_micros(150);
 
-/// A gap this long in its spinning went to another thread's whole turn, so the core is crowded.
-const LOST_TURN: Duration = Duration::from_millis(2);
-/// How long it then does not spin. This doubles if the core turns out to be crowded still.
-const CROWDED_FOR: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(2));
+/// How much time awake the thread lets pass before it asks how much of that it ran.
+const MEASURE_AFTER: Duration = Duration::from_millis(4);
 
 const QUIET: Duration = Duration::from_secs(1);
 
 pub struct Idler {
     last_work: Time,
-    /// When it last spun, if it has done nothing else since.
-    last_spin: Option<Time>,
     spin: Duration,
-    crowded_for: Duration,
-    crowded_until: Time,
+    crowding: Crowding,
+    /// Its CPU time when that was last measured, and the time then, moved on by each sleep since.
+    measured: (Duration, Time),
     priority: Priority,
 }
 
@@ -45,21 +43,20 @@ impl Idler {
     pub fn new() -> Self {
         Self {
             last_work: Time::default(),
-            last_spin: None,
             spin: Duration::ZERO,
-            crowded_for: Duration::ZERO,
-            crowded_until: Time::default(),
+            crowding: Crowding::default(),
+            measured: (thread_cpu_time(), now()),
             priority: Priority::new(SHORTEST_SLICE),
         }
     }
 
     pub fn note_work(&mut self) {
-        self.note_gap();
         self.last_work = now();
+        self.measure(self.last_work);
     }
 
     pub fn is_crowded(&self) -> bool {
-        now() < self.crowded_until
+        self.crowding.is_crowded(now())
     }
 
     /// Whether there has been no work for so long that spare buffers should be freed.
@@ -69,28 +66,24 @@ impl Idler {
 
     /// Returns whether the thread should look for work again at once.
     pub fn spin(&mut self) -> bool {
-        self.note_gap();
-        let (now, idle) = (now(), now() - self.last_work);
-        let is_crowded = self.is_crowded();
-        self.priority.set_raised(is_crowded);
-        if is_crowded || idle >= self.spin {
+        let idle = now() - self.last_work;
+        if self.is_crowded() || idle >= self.spin {
             return false;
         }
-        self.last_spin = Some(now);
         if idle > YIELD_AFTER {
             thread::yield_now();
         }
         true
     }
 
-    fn note_gap(&mut self) {
-        let now = now();
-        if self.last_spin.take().is_some_and(|it| now - it > LOST_TURN) {
-            let is_still_crowded = now - self.crowded_until < self.crowded_for;
-            let doubled = self.crowded_for * 2 * u32::from(is_still_crowded);
-            self.crowded_for = doubled.clamp(CROWDED_FOR.0, CROWDED_FOR.1);
-            self.crowded_until = now + self.crowded_for;
+    fn measure(&mut self, now: Time) {
+        let (cpu_before, since) = self.measured;
+        if now - since >= MEASURE_AFTER {
+            self.measured = (thread_cpu_time(), now);
+            let ran = self.measured.0.saturating_sub(cpu_before);
+            self.crowding.handle_interval(now - since, ran, now);
         }
+        self.priority.set_raised(self.crowding.is_crowded(now));
     }
 
     /// Returns when there may be work, and by `alarm`.
@@ -114,10 +107,12 @@ impl Idler {
                 .iter()
                 .map(|mirror| PollFd::new(&mirror.userfault, PollFlags::IN)),
         );
+        let asleep_from = now();
         match poll(&mut sources, timeout.as_ref()) {
             Ok(_) | Err(Errno::INTR) => {}
             Err(error) => return Err(error.into()),
         }
+        self.measured.1 = self.measured.1 + (now() - asleep_from);
         if sources
             .iter()
             .any(|source| source.revents().contains(PollFlags::ERR))
