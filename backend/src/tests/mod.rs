@@ -2,6 +2,7 @@
 
 mod layers;
 mod memory_tier;
+mod reader;
 mod sessions;
 mod storage;
 

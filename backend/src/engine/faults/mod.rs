@@ -28,12 +28,16 @@ use crate::sys::numa::Nodes;
 
 const FAULTS_AT_ONCE: usize = 64;
 
+/// A stream with smaller batches is not worth a second thread and its buffers.
+const LARGE_BATCH_PAGES: usize = 256;
+
 pub struct FaultThread<'a> {
     session: &'a Session,
     reader: Reader,
     installer: Installer<'a>,
     /// Only while the guest streams from a disk.
     decode_thread: Option<DecodeThread>,
+    has_large_batches: bool,
     waits: Waits,
     hints: Hints,
     /// The VM's class at its last fault.
@@ -52,6 +56,7 @@ impl<'a> FaultThread<'a> {
             reader: Reader::new(&session.vm.tiers.shared, &session.keys)?,
             installer: Installer::new(session),
             decode_thread: None,
+            has_large_batches: false,
             waits: Waits::default(),
             hints: Hints::default(),
             class: Class::BestEffort,
@@ -192,9 +197,12 @@ impl<'a> FaultThread<'a> {
                 && failing_since.is_none();
             let neighbours = prefetch.split_off(if are_awaited { 0 } else { prefetch.len() });
             self.reader.demand(wanted, neighbours);
+        } else {
+            self.reader.hurry(fault.page);
         }
         self.installer.want(fault.page, &mut self.waits)?;
         if let Some(page) = load.trigger {
+            self.has_large_batches = prefetch.len() >= LARGE_BATCH_PAGES;
             self.installer.hold_back(page, &mut self.waits)?;
         }
         self.reader.prefetch(prefetch);
@@ -211,7 +219,7 @@ impl<'a> FaultThread<'a> {
         mem::take(&mut arrived.missed)
             .into_iter()
             .for_each(|it| self.session.vm.drop_replica(it));
-        if may_share && DecodeThread::suits(&arrived) {
+        if may_share && self.has_large_batches && DecodeThread::suits(&arrived) {
             match self.share(arrived) {
                 Some(declined) => arrived = declined,
                 None => return self.install_shared().map(|_| true),

@@ -25,9 +25,12 @@ pub struct DecodeThread {
 }
 
 impl DecodeThread {
-    /// Whether a load is worth the hand-over. A record in the pool may be freed while the thread reads it.
+    /// Whether a load is worth the hand-over. A record in the pool may be freed while the thread reads
+    /// it, and a discard would miss the later parts of a scattered load.
     pub fn suits(arrived: &Arrived) -> bool {
-        arrived.wanted.len() > MAX_DEMAND_PAGES && matches!(arrived.data, Data::Direct { .. })
+        arrived.wanted.len() > MAX_DEMAND_PAGES
+            && arrived.later.is_empty()
+            && matches!(arrived.data, Data::Direct { .. })
     }
 
     /// `wakeup` is woken for each result.

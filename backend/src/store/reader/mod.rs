@@ -1,149 +1,40 @@
 //! Fetches records for faults without blocking: those that a guest waits for first, and neighbours
 //! on a disk in one request.
 
+mod arrived;
 mod buffers;
 mod decode_thread;
 mod decoder;
+mod load;
 mod threaded;
 
 use std::collections::VecDeque;
 use std::io;
-use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
-use ebb_policy::log::Extent;
-use ebb_policy::pager::PageMap;
 use ebb_policy::{Class, Page, PageRange, Time, migration};
 
+pub use self::arrived::{Arrived, Data};
 use self::buffers::Buffers;
 pub use self::decode_thread::DecodeThread;
 pub use self::decoder::{Decoded, Decoder};
-use self::threaded::{Answer, ThreadedReads};
-use super::tiers::disk::Disk;
-use super::tiers::disk::swap_file::{HEADER_BYTES, SwapFile};
-use super::{Address, Error, Keys, PageTable, Role, Tiers};
-use crate::format::entry::{DiskId, Entry, Place, TierId};
-use crate::sys::buffer::Buffer;
+pub use self::load::Wanted;
+use self::load::{Load, MAX_LOAD_PAGES, Request};
+use self::threaded::ThreadedReads;
+use super::tiers::disk::swap_file::HEADER_BYTES;
+use super::{Error, Keys, Tiers};
+use crate::format::entry::Place;
 use crate::sys::clock::now;
 use crate::sys::ring::{Completion, Ring, Source};
 use crate::sys::wakeup::Wakeup;
 
-/// The most pages in one load. A new fault may have to wait while that many are installed.
-const MAX_LOAD_PAGES: usize = 64;
-
 /// The most pages that a guest waits for in one fault.
 pub const MAX_DEMAND_PAGES: usize = 32;
-
-const MAX_REQUEST_BYTES: usize = 256 << 10;
-
-/// Reading this much dead space between two records is cheaper than a second request.
-const MAX_GAP_BYTES: u64 = 16 << 10;
 
 const MAX_PREFETCH_BYTES_IN_FLIGHT: usize = 4 << 20;
 const MAX_FETCHES_FOR_A_HOLD: usize = 16;
 const SLOTS_KEPT_FOR_DEMAND: usize = 64;
-
-/// A page in the loading state, and its entry.
-#[derive(Clone, Copy, Debug)]
-pub struct Wanted {
-    pub page: Page,
-    entry: Entry,
-    /// For as long as that is to be tried.
-    replica: Option<Address>,
-}
-
-impl Wanted {
-    pub fn new(table: &PageTable, page: Page) -> Self {
-        Self {
-            page,
-            entry: table.entry(page).expect("a loading page keeps its entry"),
-            replica: table.replica(page),
-        }
-    }
-
-    /// The record to try first.
-    fn source(&self) -> Option<Address> {
-        self.replica
-            .or_else(|| Some(Address::primary(self.page, self.entry.place()?)))
-    }
-
-    /// Pages with the same route can be read together.
-    fn route(&self) -> Option<(TierId, Role)> {
-        self.source().map(|it| (it.place.tier_id(), it.role))
-    }
-
-    fn on_disk(&self) -> Option<(DiskId, Extent)> {
-        match self.entry.place()? {
-            Place::Disk(disk, extent) => Some((disk, extent)),
-            Place::Pool(_) | Place::Remote(..) => None,
-        }
-    }
-}
-
-/// Pages that are fetched together.
-struct Load {
-    wanted: Vec<Wanted>,
-    /// `None` for pages that are in RAM, here or elsewhere.
-    request: Option<Request>,
-    is_demand: bool,
-}
-
-/// One read from a disk.
-struct Request {
-    disk: Arc<Disk>,
-    range: Range<u64>,
-    /// Kept open while the read is in flight.
-    file: Option<Arc<SwapFile>>,
-    started: Time,
-    /// Later than `started` only on a modelled disk.
-    not_before: Time,
-}
-
-impl Request {
-    fn len(&self) -> usize {
-        usize::try_from(self.range.end - self.range.start).unwrap_or(usize::MAX)
-    }
-
-    fn range_with(&self, extent: Extent) -> Range<u64> {
-        let bytes = self.disk.widen(extent.bytes());
-        self.range.start.min(bytes.start)..self.range.end.max(bytes.end)
-    }
-}
-
-/// A load that is ready to be installed.
-pub struct Arrived {
-    /// In ascending order.
-    pub wanted: Vec<Wanted>,
-    pub data: Data,
-    /// Replicas that have turned out to be gone. Their pages are now being read from disk.
-    pub missed: Vec<Address>,
-}
-
-/// What a [`Decoder`] takes the pages from.
-pub enum Data {
-    /// The pages are same-filled, or in a tier that is read on the spot.
-    Local,
-    /// The first `len` bytes of the buffer hold a disk's log from `start` on.
-    Direct {
-        buffer: Buffer,
-        start: u64,
-        len: usize,
-    },
-    Failed(Error),
-    Threaded(Answer),
-}
-
-impl Arrived {
-    fn new(mut load: Load, data: Data) -> Self {
-        load.wanted.sort_unstable_by_key(|wanted| wanted.page);
-        Self {
-            wanted: load.wanted,
-            data,
-            missed: Vec::new(),
-        }
-    }
-}
 
 pub struct Reader {
     tiers: Arc<Tiers>,
@@ -152,8 +43,10 @@ pub struct Reader {
     demands: VecDeque<Load>,
     from_disk: VecDeque<Load>,
     from_ram: VecDeque<Load>,
-    /// Demands first, and otherwise in the order of their ending.
+    /// In the order of their ending.
     ended: VecDeque<Completion<Load>>,
+    /// Prefetches of which a part has been installed.
+    begun: VecDeque<Arrived>,
     prefetch_bytes: usize,
     buffers: Buffers,
 }
@@ -168,6 +61,7 @@ impl Reader {
             from_disk: VecDeque::new(),
             from_ram: VecDeque::new(),
             ended: VecDeque::new(),
+            begun: VecDeque::new(),
             prefetch_bytes: 0,
             buffers: Buffers::default(),
         })
@@ -232,10 +126,9 @@ impl Reader {
             Some((wanted, others)) if load.is_demand => self.demand(*wanted, others.into()),
             _ => self.prefetch(lacking),
         }
-        Some(Arrived {
-            missed,
-            ..Arrived::new(load, Data::Threaded(answer))
-        })
+        let mut arrived = Arrived::new(load, Data::Threaded(answer));
+        arrived.missed = missed;
+        Some(arrived)
     }
 
     /// Queues pages in the order in which the guest will want them.
@@ -295,10 +188,24 @@ impl Reader {
         }
     }
 
+    /// The guest has come to a page that is being prefetched, so its load goes before the others.
+    pub fn hurry(&mut self, page: Page) {
+        let has_page = |pages: &[Wanted]| pages.iter().any(|it| it.page == page);
+        move_to_front(&mut self.begun, |it| has_page(&it.later));
+        move_to_front(&mut self.from_ram, |it| has_page(&it.wanted));
+        move_to_front(&mut self.from_disk, |it| has_page(&it.wanted));
+        let ended = self.ended.iter_mut().map(|ended| &mut ended.tag);
+        let loads = ended.chain(self.ring.tags_mut());
+        for load in loads.chain(self.from_disk.front_mut()) {
+            load.is_awaited |= has_page(&load.wanted);
+        }
+    }
+
     /// Whether prefetches wait for their turn.
     pub fn has_backlog(&self) -> bool {
         !self.from_disk.is_empty()
             || !self.from_ram.is_empty()
+            || !self.begun.is_empty()
             || self.threaded.in_flight() > MAX_FETCHES_FOR_A_HOLD
     }
 
@@ -318,16 +225,17 @@ impl Reader {
             self.start(load, class)?;
         }
         self.ring.submit()?;
-        let from_ram = |reader: &mut Self| {
-            reader
-                .from_ram
-                .pop_front()
-                .map(|load| Arrived::new(load, Data::Local))
-        };
-        Ok(self
-            .next_ended(class)
-            .or_else(|| self.next_answer())
-            .or_else(|| from_ram(self)))
+        while let Some(ended) = self.ring.next_completion() {
+            self.ended.push_back(ended);
+        }
+        if let Some(arrived) = self.next_ended(class, true).or_else(|| self.next_answer()) {
+            return Ok(Some(arrived));
+        }
+        let begun = self.begun.pop_front().map(Arrived::next_part);
+        Ok(begun.or_else(|| self.next_ended(class, false)).or_else(|| {
+            let load = self.from_ram.pop_front()?;
+            Some(Arrived::new(load, Data::Local))
+        }))
     }
 
     fn next_prefetch(&mut self, class: Class) -> Option<Load> {
@@ -376,18 +284,13 @@ impl Reader {
         Ok(())
     }
 
-    fn next_ended(&mut self, class: Class) -> Option<Arrived> {
-        while let Some(ended) = self.ring.next_completion() {
-            let at = match ended.tag.is_demand {
-                true => self.ended.partition_point(|other| other.tag.is_demand),
-                false => self.ended.len(),
-            };
-            self.ended.insert(at, ended);
-        }
+    fn next_ended(&mut self, class: Class, is_awaited: bool) -> Option<Arrived> {
         let now = (!self.ended.is_empty()).then(now)?;
         let is_due = |request: &Request| request.not_before <= now;
-        let mut requests = self.ended.iter().map(|ended| ended.tag.request.as_ref());
-        let at = requests.position(|request| request.is_some_and(is_due))?;
+        let mut loads = self.ended.iter().map(|ended| &ended.tag);
+        let at = loads.position(|it| {
+            it.is_awaited == is_awaited && it.request.as_ref().is_some_and(is_due)
+        })?;
         let Completion {
             tag: load,
             buffer,
@@ -417,8 +320,11 @@ impl Reader {
             .min()
     }
 
+    /// Takes back a load whose `wanted` pages have been installed.
     pub fn recycle(&mut self, arrived: Arrived) {
-        if let Data::Direct { buffer, .. } = arrived.data {
+        if !arrived.later.is_empty() {
+            self.begun.push_front(arrived);
+        } else if let Data::Direct { buffer, .. } = arrived.data {
             self.buffers.keep(buffer);
         }
     }
@@ -448,42 +354,15 @@ impl Reader {
         {
             load.wanted.retain(|wanted| !pages.contains(wanted.page));
         }
+        for arrived in &mut self.begun {
+            arrived.later.retain(|wanted| !pages.contains(wanted.page));
+        }
     }
 }
 
-impl Load {
-    fn in_ram(wanted: &[Wanted], is_demand: bool) -> Self {
-        Self {
-            wanted: wanted.to_vec(),
-            request: None,
-            is_demand,
-        }
-    }
-
-    /// Whether `next` is worth reading in the same request.
-    fn can_take(&self, next: &Wanted) -> bool {
-        let (Some(request), Some((disk, extent))) = (&self.request, next.on_disk()) else {
-            return false;
-        };
-        let bytes = request.disk.widen(extent.bytes());
-        let Range { start, end } = request.range_with(extent);
-        let max_gap = if request.disk.is_hdd() {
-            MAX_REQUEST_BYTES as u64
-        } else {
-            MAX_GAP_BYTES
-        };
-        disk == request.disk.id
-            && self.wanted.len() < MAX_LOAD_PAGES
-            && bytes.start <= request.range.end + max_gap
-            && request.range.start <= bytes.end + max_gap
-            && end - start <= MAX_REQUEST_BYTES as u64
-    }
-
-    fn take(&mut self, next: Wanted) {
-        if let (Some(request), Some((_, extent))) = (&mut self.request, next.on_disk()) {
-            request.range = request.range_with(extent);
-        }
-        self.wanted.push(next);
+fn move_to_front<T>(queue: &mut VecDeque<T>, is_it: impl Fn(&T) -> bool) {
+    if let Some(item) = queue.iter().position(is_it).and_then(|at| queue.remove(at)) {
+        queue.push_front(item);
     }
 }
 
