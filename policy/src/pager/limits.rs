@@ -15,6 +15,10 @@ const UNPINNED_PAGES: u64 = 512;
 /// What a VM may use while it waits for others to give up the RAM that it has been granted.
 const STARTING_PAGES: u64 = 256;
 
+/// A fault that is served with no room brings one page for the CPU time of several. On a crowded host
+/// the evictor may take this long to get a core and the disk, so a best-effort fault waits for it.
+const BEST_EFFORT_PAUSE: Duration = Duration::from_millis(6);
+
 #[derive(Debug)]
 pub struct Limits {
     marks: Watermarks,
@@ -214,7 +218,11 @@ impl<M: PageMap> Pager<M> {
     pub fn poll_paced(&mut self, now: Time) -> Pace {
         if self.wants_room() && self.room() == 0 {
             let charged = self.charged_pages();
-            let due = self.limits.last_forced + self.limits.marks.pause(charged, now);
+            let mut pause = self.limits.marks.pause(charged, now);
+            if self.class() == Class::BestEffort && !pause.is_zero() {
+                pause = pause.max(BEST_EFFORT_PAUSE);
+            }
+            let due = self.limits.last_forced + pause;
             if now < due {
                 return Pace::Until(due);
             }

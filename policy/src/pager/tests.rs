@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::*;
+use crate::budget::Qos;
 use crate::replacement::Kind;
+use crate::{Class, VmId};
 
 const BLOCK: PageRange = PageRange::new(Page(0), BLOCK_PAGES);
 
@@ -157,4 +159,31 @@ fn a_reclaim_waits_for_a_collapse_unless_the_vmm_does_not_answer() {
     }
     pager.handle_collapsed(true, at(3000));
     assert_eq!(victims(&mut pager, 512, at(3000)).ascending().len(), 512);
+}
+
+#[test]
+fn a_fault_with_no_room_waits_longer_for_the_evictor_if_its_vm_is_best_effort() {
+    for (class, pause_us) in [(Class::LatencyCritical, 800), (Class::BestEffort, 6000)] {
+        let mut pager = pager_with(BLOCK_PAGES);
+        let qos = Qos {
+            class,
+            limit_pages: Some(BLOCK_PAGES.into()),
+            ..Qos::default()
+        };
+        let report = pager.report(VmId(0), qos, 1 << 20, at(0));
+        pager.take_grant(&report, pager.grant(), false, at(0));
+        pager.raise_grant(&report, BLOCK_PAGES.into());
+        // The ceiling follows a new limit down only as pages are evicted.
+        pager.count_evictions(BLOCK_PAGES.into());
+        let fault = Fault {
+            page: Page(1000),
+            access: Access::Read,
+            read_at: at(0),
+        };
+        let response = pager.handle_fault(fault, |_| None, at(0));
+        assert!(matches!(response, Response::Paced), "{response:?}");
+        let due = at(0) + Duration::from_micros(pause_us);
+        assert!(matches!(pager.poll_paced(at(0)), Pace::Until(it) if it == due));
+        assert!(matches!(pager.poll_paced(due), Pace::Serve(_)));
+    }
 }
