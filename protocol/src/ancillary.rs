@@ -4,7 +4,7 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
-use rustix::io::retry_on_intr;
+use rustix::io::{Errno, retry_on_intr};
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
@@ -40,8 +40,13 @@ pub fn receive(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, Ancil
     let mut control = RecvAncillaryBuffer::new(&mut space);
     let limit = buffer.len();
     let mut buffer = [IoSliceMut::new(buffer)];
-    let got =
-        retry_on_intr(|| recvmsg(&socket, &mut buffer, &mut control, RecvFlags::CMSG_CLOEXEC))?;
+    let got = loop {
+        match recvmsg(&socket, &mut buffer, &mut control, RecvFlags::CMSG_CLOEXEC) {
+            // A peer that closes with messages unread causes one reset, ahead of what it has sent.
+            Err(Errno::INTR | Errno::CONNRESET) => {}
+            outcome => break outcome?,
+        }
+    };
     let mut received = AncillaryData::default();
     for message in control.drain() {
         match message {

@@ -257,3 +257,21 @@ impl AsFd for Channel {
         self.0.as_fd()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_message_of_a_peer_that_left_orders_unread_arrives() -> io::Result<()> {
+        let (daemon, far) = Channel::pair()?;
+        let plugin = Channel::adopt(far)?;
+        daemon.send(&Order::Collapse(0))?;
+        plugin.send(&Call::Detached)?;
+        drop(plugin);
+        assert!(matches!(daemon.receive()?, Call::Detached));
+        let end = daemon.receive::<Call>().unwrap_err();
+        assert_eq!(end.kind(), io::ErrorKind::UnexpectedEof);
+        Ok(())
+    }
+}

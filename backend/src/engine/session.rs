@@ -72,6 +72,7 @@ pub struct Session {
     /// Why a swap disk's server would not end when it was last told to.
     pub disk_kept: Mutex<Option<String>>,
     evictor: OnceLock<Thread>,
+    is_detaching: AtomicBool,
     has_ended: AtomicBool,
 }
 
@@ -101,6 +102,7 @@ impl Session {
             new_hints: Mutex::default(),
             disk_kept: Mutex::default(),
             evictor: OnceLock::new(),
+            is_detaching: AtomicBool::new(false),
             has_ended: AtomicBool::new(false),
         })
     }
@@ -178,9 +180,31 @@ impl Session {
         self.evictor.get_or_init(|| evictor);
     }
 
+    /// Has the plug-in let go of the memory, which must be whole.
+    pub fn order_detach(&self) -> io::Result<()> {
+        self.is_detaching.store(true, Ordering::Release);
+        self.channel.send(&Order::Detach)
+    }
+
+    pub(super) fn is_detaching(&self) -> bool {
+        self.is_detaching.load(Ordering::Acquire)
+    }
+
     pub fn end(&self) {
-        self.has_ended.store(true, Ordering::Release);
+        self.stop_threads();
         self.channel.close();
+    }
+
+    /// Has the plug-in connect again. One that is to let go keeps the channel, for its answer.
+    pub(super) fn start_over(&self) {
+        match self.is_detaching() {
+            true => self.stop_threads(),
+            false => self.end(),
+        }
+    }
+
+    fn stop_threads(&self) {
+        self.has_ended.store(true, Ordering::Release);
         self.commands.lock().clear();
         self.wake();
     }

@@ -31,6 +31,8 @@ impl Session {
         let handle = thread.spawn_scoped(scope, move || {
             let start = Instant::now();
             match catch_unwind(AssertUnwindSafe(work)) {
+                // Work in hand fails once the plug-in lets go.
+                Ok(Err(_)) if self.is_detaching() => {}
                 // The VMM's memory goes before its process does.
                 Ok(Err(error)) if !self.has_ended() && !is_vmm_gone(&error) => {
                     let cause = format!("starting over with this VM: {error}");
@@ -44,7 +46,7 @@ impl Session {
                 // The pager may be half changed, and the page map never is: leave it to the next daemon.
                 Err(_) => std::process::abort(),
             }
-            self.end();
+            self.start_over();
         })?;
         Ok(handle.thread().clone())
     }

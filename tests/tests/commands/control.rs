@@ -90,6 +90,23 @@ fn a_detached_vm_is_whole_and_needs_no_daemon() -> Result<()> {
     Ok(())
 }
 
+/// Faults are then in hand while the plug-in lets go, and orders about huge pages are on their way.
+#[test]
+fn a_vm_is_detached_cleanly_while_it_touches_new_memory() -> Result<()> {
+    require!(Need::Kvm);
+    let daemon = Daemon::with_ssd(&[])?;
+    for _ in 0..3 {
+        let mut vm = PagedVm::boot(&daemon, "vm", 128, &["--class", "lc"])?;
+        vm.guest.start(Job::fill(Content::Random))?;
+        vm.ebb("detach", &[])?;
+        let status = daemon.status()?;
+        assert!(status.vms.is_empty() && status.problems.is_empty());
+        vm.guest.finish()?;
+        vm.guest.run(Job::new(Workload::Sweep))?;
+    }
+    Ok(())
+}
+
 #[test]
 fn a_trace_of_a_guest_replays_in_the_simulator() -> Result<()> {
     require!(Need::Kvm);

@@ -205,10 +205,7 @@ impl Client<'_> {
             .inspect_err(|_| _ = vm.set_hold(Hold::Detaching, None))?;
         // From here on the VM stays held whatever happens, since its plug-in may have let go.
         let session = vm.session().ok_or(Error::NotConnected)?;
-        session
-            .channel
-            .send(&Order::Detach)
-            .map_err(Error::Unreachable)?;
+        session.order_detach().map_err(Error::Unreachable)?;
         drop(session);
         let start = Instant::now();
         while vm.session().is_some() && start.elapsed() < LONGEST_STANDSTILL {

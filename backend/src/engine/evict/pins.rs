@@ -40,7 +40,7 @@ impl PinChecker {
             }
             if is_inherited && session.other_user().is_none() {
                 // The next session finds the pages that the other process has brought in.
-                session.end();
+                session.start_over();
             }
             self.scan_processes(session);
         }
