@@ -5,7 +5,6 @@ use std::fs;
 use std::io;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
@@ -95,7 +94,7 @@ pub fn serve_with(settings: Settings, source: &Source<'_>) -> Result<(), Error> 
     let watcher = thread::Builder::new().name("watch".into());
     // With that thread gone, nothing would be repaired, and no fault would have a deadline.
     let watch = move || {
-        let _ = catch_unwind(AssertUnwindSafe(|| watch::run(&watched)));
+        crate::sys::abort_on_panic(|| watch::run(&watched));
         std::process::abort()
     };
     watcher.spawn::<_, ()>(watch).at("start serving", &socket)?;

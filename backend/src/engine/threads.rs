@@ -1,7 +1,6 @@
 //! Starts a session's fault thread and its evictor, and ends the session when either fails.
 
 use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::thread::{self, Scope, Thread};
 use std::time::{Duration, Instant};
 
@@ -9,6 +8,7 @@ use super::evict::Evictor;
 use super::faults::FaultThread;
 use super::session::Session;
 use crate::problems::Finding;
+use crate::sys::abort_on_panic;
 
 /// A session that fails lasts at least this long, so that one failure after another is no tight loop.
 const SHORTEST_LIFE: Duration = Duration::from_millis(500);
@@ -30,11 +30,12 @@ impl Session {
         let thread = thread::Builder::new().name(format!("{name}-{}", self.vm.id().0));
         let handle = thread.spawn_scoped(scope, move || {
             let start = Instant::now();
-            match catch_unwind(AssertUnwindSafe(work)) {
+            // A panic may leave the pager half changed, and the page map never is.
+            match abort_on_panic(work) {
                 // Work in hand fails once the plug-in lets go.
-                Ok(Err(_)) if self.is_detaching() => {}
+                Err(_) if self.is_detaching() => {}
                 // The VMM's memory goes before its process does.
-                Ok(Err(error)) if !self.has_ended() && !is_vmm_gone(&error) => {
+                Err(error) if !self.has_ended() && !is_vmm_gone(&error) => {
                     let cause = format!("starting over with this VM: {error}");
                     let remedy = "if this repeats, report it with the daemon's log";
                     Finding::warning("session_failed", cause, remedy)
@@ -42,9 +43,7 @@ impl Session {
                         .raise();
                     thread::sleep(SHORTEST_LIFE.saturating_sub(start.elapsed()));
                 }
-                Ok(_) => {}
-                // The pager may be half changed, and the page map never is: leave it to the next daemon.
-                Err(_) => std::process::abort(),
+                _ => {}
             }
             self.start_over();
         })?;

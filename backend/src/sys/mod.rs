@@ -29,3 +29,9 @@ pub fn random<const N: usize>() -> std::io::Result<[u8; N]> {
 pub fn kernel_version() -> [u32; 3] {
     ebb_protocol::parse_version(&rustix::system::uname().release().to_string_lossy())
 }
+
+/// Ends the daemon if `work` panics. Guests wait for the next daemon, but would hang on a lost thread.
+pub fn abort_on_panic<T>(work: impl FnOnce() -> T) -> T {
+    let work = std::panic::AssertUnwindSafe(work);
+    std::panic::catch_unwind(work).unwrap_or_else(|_| std::process::abort())
+}

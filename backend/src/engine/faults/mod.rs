@@ -228,6 +228,7 @@ impl<'a> FaultThread<'a> {
         }
         self.installer.install(&mut arrived, &mut self.waits)?;
         self.reader.recycle(arrived);
+        self.install_shared()?;
         Ok(true)
     }
 

@@ -8,6 +8,7 @@ use std::thread;
 use ebb_policy::PageRange;
 
 use super::{Arrived, Data, Decoded, Decoder, MAX_DEMAND_PAGES, MAX_LOAD_PAGES};
+use crate::sys::abort_on_panic;
 use crate::sys::wakeup::Wakeup;
 
 /// If the thread is further behind than this, the fault thread decodes too.
@@ -36,17 +37,17 @@ impl DecodeThread {
     /// `wakeup` is woken for each result.
     pub fn start(mut decoder: Decoder, wakeup: Arc<Wakeup>) -> io::Result<Self> {
         let ((jobs, inbox), (outbox, results)) = (mpsc::channel::<Job>(), mpsc::channel());
-        thread::Builder::new()
-            .name("decode".into())
-            .spawn(move || {
-                for (mut arrived, mut decoded) in inbox {
-                    decoder.decode(&arrived.wanted, &mut arrived.data, &mut decoded);
-                    decoder.take_fingerprints(&mut decoded);
-                    // Nobody listens if the session has ended.
-                    let _ = outbox.send((arrived, decoded));
-                    wakeup.wake();
-                }
-            })?;
+        let work = move || {
+            for (mut arrived, mut decoded) in inbox {
+                decoder.decode(&arrived.wanted, &mut arrived.data, &mut decoded);
+                decoder.take_fingerprints(&mut decoded);
+                // Nobody listens if the session has ended.
+                let _ = outbox.send((arrived, decoded));
+                wakeup.wake();
+            }
+        };
+        let thread = thread::Builder::new().name("decode".into());
+        thread.spawn(|| abort_on_panic(work))?;
         Ok(Self {
             jobs,
             results,
