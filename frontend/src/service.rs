@@ -124,11 +124,18 @@ impl<V: Vmm> Service<V> {
             number,
             detached: false,
         };
-        self.call(&mut connection, &Call::Attach(self.attach.clone()))?;
-        if let bytes @ 1.. = self.unpaged_bytes {
-            self.call(&mut connection, &Call::Unpaged { bytes })?;
+        match self.introduce(&mut connection) {
+            Err(error) if !connection.detached => Err(error),
+            _ => Ok(connection),
         }
-        Ok(connection)
+    }
+
+    fn introduce(&mut self, connection: &mut Connection) -> Result<(), Error> {
+        self.call(connection, &Call::Attach(self.attach.clone()))?;
+        match self.unpaged_bytes {
+            0 => Ok(()),
+            bytes => self.call(connection, &Call::Unpaged { bytes }),
+        }
     }
 
     /// Every try has a number of its own, because one that fails may have ordered a barrier.

@@ -186,7 +186,7 @@ impl Session {
         self.channel.send(&Order::Detach)
     }
 
-    pub(super) fn is_detaching(&self) -> bool {
+    pub fn is_detaching(&self) -> bool {
         self.is_detaching.load(Ordering::Acquire)
     }
 

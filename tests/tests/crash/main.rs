@@ -1,10 +1,10 @@
 //! Guests outlive the daemon, however it ends and whatever its successor is given.
 
-mod barriers;
 mod frozen;
 mod points;
 mod refusals;
 mod restarts;
+mod scripted;
 mod soak;
 
 use std::collections::BTreeMap;

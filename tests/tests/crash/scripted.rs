@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread;
 
@@ -65,12 +66,10 @@ fn reply(mut stream: &UnixStream, kind: u32, value: u64) -> Result<()> {
     Ok(stream.write_all(&value.to_le_bytes())?)
 }
 
-#[test]
-fn a_dead_daemons_barrier_does_not_vouch_for_the_next_ones() -> Result<()> {
-    require!(Need::Root);
-    let folder = tempfile::tempdir()?;
+/// Attaches a front end to a daemon that dies at once. Returns the socket for its successors.
+fn attach(folder: &Path, vmm: SlowVmm) -> Result<(UnixListener, Frontend)> {
     let profile = Profile {
-        socket: folder.path().join("socket"),
+        socket: folder.join("socket"),
         name: None,
         guessed_name: "vm".parse()?,
         qos: Qos::default(),
@@ -91,9 +90,32 @@ fn a_dead_daemons_barrier_does_not_vouch_for_the_next_ones() -> Result<()> {
         file: Arc::new(memory.file),
         file_offset: 0,
     };
-    let (asked, barriers) = mpsc::channel();
-    thread::spawn(|| Frontend::attach(profile, space, vec![region], SlowVmm(asked)));
+    let attaching = thread::spawn(|| Frontend::attach(profile, space, vec![region], vmm));
     accept(&listener)?.send(&Order::Done)?;
+    Ok((listener, attaching.join().unwrap()?))
+}
+
+#[test]
+fn a_vm_that_is_detached_while_it_resumes_waits_for_no_daemon() -> Result<()> {
+    require!(Need::Root);
+    let folder = tempfile::tempdir()?;
+    let (listener, frontend) = attach(folder.path(), SlowVmm(mpsc::channel().0))?;
+    let daemon = accept(&listener)?;
+    daemon.send(&Order::Detach)?;
+    assert!(matches!(daemon.receive()?, Call::Detached));
+    drop((daemon, listener));
+
+    let (done, outcome) = mpsc::channel();
+    thread::spawn(move || done.send(frontend.report_unpaged(PAGE).is_ok()));
+    assert!(outcome.recv_timeout(TIMEOUT)?);
+    Ok(())
+}
+
+#[test]
+fn a_dead_daemons_barrier_does_not_vouch_for_the_next_ones() -> Result<()> {
+    require!(Need::Root);
+    let (folder, (asked, barriers)) = (tempfile::tempdir()?, mpsc::channel());
+    let (listener, _frontend) = attach(folder.path(), SlowVmm(asked))?;
 
     // This daemon orders a barrier, and dies before it answers the attach.
     accept(&listener)?.send(&Order::Barrier { id: 1 })?;

@@ -1,11 +1,11 @@
 //! One plug-in's connection, from its first message to its last. Nothing that it says is trusted.
 
+mod calls;
 mod handshake;
 pub mod helper;
 
 use std::io;
 use std::os::unix::net::UnixStream;
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -19,8 +19,7 @@ use vhost::vhost_user::{BackendReqHandler, Error as VhostError};
 use self::handshake::Handshake;
 use crate::config::Peer;
 use crate::engine::holds::{self, Hold};
-use crate::engine::session::{Command, Session};
-use crate::guest::region::pages_of;
+use crate::engine::session::Session;
 use crate::host::Daemon;
 
 /// How long a client may take to say which VM it is.
@@ -208,49 +207,17 @@ impl Connection {
     fn serve_client(&mut self, session: &Session) -> io::Result<()> {
         session.channel.send(&Order::Done)?;
         loop {
-            let answer = match self.next_call(None)?.1 {
-                Call::Barrier { id, obstacle } => {
-                    *session.barrier.lock() = Some((id, obstacle));
-                    session.wake_evictor();
-                    continue;
-                }
-                Call::Collapsed { is_huge } => {
-                    session.handle_collapsed(is_huge);
-                    continue;
-                }
-                Call::Split => {
-                    session.handle_split_answer();
-                    continue;
-                }
-                Call::Discard(span) => match pages_of(span) {
-                    Some(pages) => session
-                        .run_command(Command::Discard(pages))
-                        .map(|()| Order::Done)?,
-                    None => refuse("a discard must be of whole pages"),
-                },
-                Call::Share { reason } => {
-                    holds::for_sharing(session, reason).map(|()| Order::Done)?
-                }
-                Call::Pin { reason, span } => match pages_of(span) {
-                    Some(pages) => {
-                        holds::for_device(session, reason, pages).map(|()| Order::Done)?
-                    }
-                    None => refuse("a pin must be of whole pages"),
-                },
-                Call::Unpaged { bytes } => {
-                    session.vm.unpaged_bytes.store(bytes, Ordering::Relaxed);
-                    Order::Done
-                }
-                Call::IsHelper { pid } if helper::is_helper(session, pid) => Order::Done,
-                Call::IsHelper { .. } => refuse("it is no helper of this daemon"),
-                Call::DiskKept(reason) => {
-                    *session.disk_kept.lock() = Some(reason);
-                    continue;
-                }
-                Call::Detached => return Ok(()),
-                Call::Attach(_) => refuse("it is attached already"),
-            };
-            session.channel.send(&answer)?;
+            let call = self.next_call(None)?.1;
+            if matches!(call, Call::Detached) {
+                return Ok(());
+            }
+            match calls::carry_out(session, call) {
+                Ok(Some(answer)) => session.channel.send(&answer)?,
+                Ok(None) => {}
+                // A plug-in that has let go during its call says so next, and needs no answer.
+                Err(_) if session.is_detaching() => {}
+                Err(error) => return Err(error),
+            }
         }
     }
 }

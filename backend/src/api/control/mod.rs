@@ -201,7 +201,9 @@ impl Client<'_> {
         if vm.set_hold(Hold::Detaching, Some("it is being detached")) {
             return Err(Error::AlreadyDetaching);
         }
+        let is_attaching = || vm.session().is_none_or(|it| !it.is_running());
         self.bring_back(vm)
+            .and_then(|()| self.follow(vm, || Ok((is_attaching().into(), None))))
             .inspect_err(|_| _ = vm.set_hold(Hold::Detaching, None))?;
         // From here on the VM stays held whatever happens, since its plug-in may have let go.
         let session = vm.session().ok_or(Error::NotConnected)?;

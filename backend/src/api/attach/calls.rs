@@ -1,0 +1,54 @@
+//! What an attached plug-in asks for and reports.
+
+use std::io;
+use std::sync::atomic::Ordering;
+
+use ebb_protocol::plugin::{Call, Order};
+
+use super::{helper, refuse};
+use crate::engine::holds;
+use crate::engine::session::{Command, Session};
+use crate::guest::region::pages_of;
+
+/// Returns the answer, unless the call is itself the answer to an order.
+pub fn carry_out(session: &Session, call: Call) -> io::Result<Option<Order>> {
+    let answer = match call {
+        Call::Barrier { id, obstacle } => {
+            *session.barrier.lock() = Some((id, obstacle));
+            session.wake_evictor();
+            return Ok(None);
+        }
+        Call::Collapsed { is_huge } => {
+            session.handle_collapsed(is_huge);
+            return Ok(None);
+        }
+        Call::Split => {
+            session.handle_split_answer();
+            return Ok(None);
+        }
+        Call::DiskKept(reason) => {
+            *session.disk_kept.lock() = Some(reason);
+            return Ok(None);
+        }
+        Call::Detached => return Ok(None),
+        Call::Discard(span) => match pages_of(span) {
+            Some(pages) => session
+                .run_command(Command::Discard(pages))
+                .map(|()| Order::Done)?,
+            None => refuse("a discard must be of whole pages"),
+        },
+        Call::Share { reason } => holds::for_sharing(session, reason).map(|()| Order::Done)?,
+        Call::Pin { reason, span } => match pages_of(span) {
+            Some(pages) => holds::for_device(session, reason, pages).map(|()| Order::Done)?,
+            None => refuse("a pin must be of whole pages"),
+        },
+        Call::Unpaged { bytes } => {
+            session.vm.unpaged_bytes.store(bytes, Ordering::Relaxed);
+            Order::Done
+        }
+        Call::IsHelper { pid } if helper::is_helper(session, pid) => Order::Done,
+        Call::IsHelper { .. } => refuse("it is no helper of this daemon"),
+        Call::Attach(_) => refuse("it is attached already"),
+    };
+    Ok(Some(answer))
+}
