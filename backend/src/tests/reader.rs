@@ -3,6 +3,7 @@
 use std::process;
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
 use ebb_policy::log::Stream;
 use ebb_policy::pager::PageMap;
@@ -18,6 +19,7 @@ use crate::store::reader::{Arrived, DecodeThread, Decoder, Reader, Wanted};
 use crate::store::tiers::{SCRATCH_BYTES, Write};
 use crate::store::{Keys, Role, Tier, codec};
 use crate::sys::buffer::Buffer;
+use crate::sys::clock::now;
 
 /// As many as one request reads.
 const LOAD_PAGES: u32 = 64;
@@ -32,7 +34,10 @@ struct Fixture {
 
 impl Fixture {
     fn new() -> Self {
-        let host = Host::new();
+        Self::on(Host::new())
+    }
+
+    fn on(host: Host) -> Self {
         let daemon = host.open();
         let vm = admit(&daemon, process::id());
         let keys = Arc::new(Keys::new(vm.tiers.owner, &Secret([0; 32]), false).unwrap());
@@ -149,4 +154,27 @@ fn the_load_that_a_guest_waits_for_goes_before_the_rest_of_its_batch() {
     fixture.reader.hurry(Page(3 * LOAD_PAGES + 5));
     let firsts = [(); 4].map(|()| fixture.next_pages()[0].0 / LOAD_PAGES);
     assert_eq!(firsts, [3, 0, 1, 2]);
+}
+
+#[test]
+fn a_prefetch_gives_way_to_a_hard_disks_writes_until_the_guest_waits_for_it() {
+    let mut host = Host::new();
+    host.config.disks.remove(0);
+    host.config.tuning.model_hdd = true;
+    let mut fixture = Fixture::on(host);
+    fixture.prefetch(&[Page(0)], Fixture::entry_on_disk);
+    let disk = fixture.vm.tiers.shared.disks().next().unwrap();
+    // The write waits for seconds behind this.
+    disk.begin_read(0..500 << 20, now());
+    thread::scope(|scope| {
+        scope.spawn(|| disk.write_at(1 << 20, &Buffer::new(PAGE_BYTES)));
+        while disk.stall().is_none() {
+            thread::sleep(Duration::from_millis(10));
+        }
+        fixture.reader.advance(Class::BestEffort).unwrap();
+        assert!(fixture.reader.has_backlog() && fixture.reader.next_due().is_some());
+        fixture.reader.hurry(Page(0));
+        fixture.reader.advance(Class::BestEffort).unwrap();
+        assert!(!fixture.reader.has_backlog());
+    });
 }

@@ -59,6 +59,9 @@ const MAX_SHARED_BATCHES: u64 = 8;
 /// How long the thread goes before others on its core, after a fault has had to wait for room.
 const URGENT_FOR: Duration = Duration::from_secs(2);
 
+/// How many batches go to a hard disk at once: the VM's whole headroom.
+const MAX_SEEKING_BATCHES: u64 = 4;
+
 pub struct Evictor<'a> {
     session: &'a Session,
     pins: PinChecker,
@@ -207,7 +210,14 @@ impl<'a> Evictor<'a> {
         let is_behind = batch >= PART_PAGES as u64 && excess >= 2 * batch;
         // Workers interleave their writes, and a hard disk or a remote wants them in order.
         let is_shared = is_behind && !tiers.has(Tier::Hdd) && !tiers.has(Tier::Remote);
-        let most = batch * if is_shared { MAX_SHARED_BATCHES } else { 1 };
+        let most = if is_shared {
+            batch * MAX_SHARED_BATCHES
+        } else if tiers.has(Tier::Hdd) {
+            // Each batch costs two seeks, so the evictor can catch up only with larger ones.
+            (batch * MAX_SEEKING_BATCHES).min(batch::MAX_RECORDS as u64)
+        } else {
+            batch
+        };
         let count = excess.min(most) * u64::from(is_due && now() >= self.paused_until);
         (usize::try_from(count).unwrap_or(0), is_shared && count > 0)
     }

@@ -12,6 +12,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
+use std::time::Duration;
 
 use ebb_policy::{Class, Page, PageRange, Time, migration};
 
@@ -36,6 +37,10 @@ const MAX_PREFETCH_BYTES_IN_FLIGHT: usize = 4 << 20;
 const MAX_FETCHES_FOR_A_HOLD: usize = 16;
 const SLOTS_KEPT_FOR_DEMAND: usize = 64;
 
+/// How long prefetches give way to a hard disk's writes, and how often they look for the end of those.
+const MAX_DEFERRAL: Duration = Duration::from_millis(50);
+const DEFERRAL_STEP: Duration = Duration::from_millis(1);
+
 pub struct Reader {
     tiers: Arc<Tiers>,
     ring: Ring<Load>,
@@ -48,6 +53,8 @@ pub struct Reader {
     /// Prefetches of which a part has been installed.
     begun: VecDeque<Arrived>,
     prefetch_bytes: usize,
+    /// Since when `from_disk` has waited for a hard disk's writes.
+    deferred_since: Option<Time>,
     buffers: Buffers,
 }
 
@@ -63,6 +70,7 @@ impl Reader {
             ended: VecDeque::new(),
             begun: VecDeque::new(),
             prefetch_bytes: 0,
+            deferred_since: None,
             buffers: Buffers::default(),
         })
     }
@@ -221,6 +229,7 @@ impl Reader {
             self.start(load, class)?;
         }
         self.ring.submit()?;
+        self.defer_to_writes();
         while let Some(load) = self.next_prefetch(class) {
             self.start(load, class)?;
         }
@@ -238,6 +247,16 @@ impl Reader {
         }))
     }
 
+    /// Holds prefetches back while a hard disk writes a batch, unless the guest waits for one.
+    fn defer_to_writes(&mut self) {
+        let next = self.from_disk.front().filter(|load| !load.is_awaited);
+        self.deferred_since = next.and_then(|load| {
+            let (disk, now) = (&load.request.as_ref()?.disk, now());
+            let since = self.deferred_since.unwrap_or(now);
+            (disk.would_read_seek_twice(now) && now - since < MAX_DEFERRAL).then_some(since)
+        });
+    }
+
     fn next_prefetch(&mut self, class: Class) -> Option<Load> {
         let request = self.from_disk.front()?.request.as_ref()?;
         let allowance = request
@@ -245,7 +264,8 @@ impl Reader {
             .read_allowance(class, now())
             .min(MAX_PREFETCH_BYTES_IN_FLIGHT);
         let fits = self.prefetch_bytes == 0 || self.prefetch_bytes + request.len() <= allowance;
-        if !fits || self.ring.free_slots() <= SLOTS_KEPT_FOR_DEMAND {
+        let has_slot = self.ring.free_slots() > SLOTS_KEPT_FOR_DEMAND;
+        if !fits || !has_slot || self.deferred_since.is_some() {
             return None;
         }
         self.prefetch_bytes += request.len();
@@ -312,11 +332,12 @@ impl Reader {
         Some(Arrived::new(load, data))
     }
 
-    /// When a modelled disk's next read ends.
+    /// When a modelled disk's next read ends, or deferred prefetches may start.
     pub fn next_due(&self) -> Option<Time> {
         self.ended
             .iter()
             .filter_map(|ended| Some(ended.tag.request.as_ref()?.not_before))
+            .chain(self.deferred_since.map(|_| now() + DEFERRAL_STEP))
             .min()
     }
 

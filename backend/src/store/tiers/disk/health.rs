@@ -16,12 +16,16 @@ const BACKOFF: (Duration, Duration) = (Duration::from_secs(1), Duration::from_se
 /// A disk with a write this old takes no more, so that it ties up no further VM's evictor.
 const STALLED_AFTER: Duration = Duration::from_secs(2);
 
+/// The time between two writes of one batch, in which the first one's pages leave RAM.
+const WRITE_GAP: Duration = Duration::from_millis(2);
+
 #[derive(Default)]
 pub struct Health {
     budget: Option<WriteBudget>,
     failure: Option<WriteFailure>,
     /// When each write in flight began.
     writes: Vec<Time>,
+    last_write_end: Time,
 }
 
 /// Writes have failed, and none has worked since.
@@ -45,6 +49,7 @@ impl Health {
         if let Some(at) = self.writes.iter().position(|began| *began == start) {
             self.writes.swap_remove(at);
         }
+        self.last_write_end = now;
         let since = self.failure.take().map_or(now, |failure| failure.since);
         match (outcome, &mut self.budget) {
             (Ok(bytes), Some(budget)) => budget.spend(bytes, now),
@@ -57,6 +62,11 @@ impl Health {
                 });
             }
         }
+    }
+
+    /// Whether a write is in flight, or the next one of the same batch may be about to begin.
+    pub fn is_writing(&self, now: Time) -> bool {
+        !self.writes.is_empty() || now - self.last_write_end < WRITE_GAP
     }
 
     pub fn write_blocker(&mut self, path: &Path, now: Time) -> Option<Error> {

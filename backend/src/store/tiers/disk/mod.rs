@@ -253,6 +253,11 @@ impl Disk {
         self.throttle.lock().handle_read(latency, class, now);
     }
 
+    /// Whether a read would cut into a batch of writes, and so cost two seeks.
+    pub fn would_read_seek_twice(&self, now: Time) -> bool {
+        self.is_hdd() && self.health.lock().is_writing(now)
+    }
+
     /// How many bytes a VM's prefetch may have in flight here.
     pub fn read_allowance(&self, class: Class, now: Time) -> usize {
         match class {
