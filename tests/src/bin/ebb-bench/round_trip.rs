@@ -24,8 +24,8 @@ pub const CHANGING_PASSES: usize = 4;
 pub enum Order {
     Sequential,
     Scattered,
-    /// Scattered, and seen once before.
-    Recurring,
+    /// Scattered, and seen this many times before.
+    Recurring(usize),
     Changing,
     Objects,
 }
@@ -102,7 +102,9 @@ impl RoundTrip {
         let passes = match self.order {
             Order::Sequential => return Ok(Plan::repeating(job(Workload::Sweep), pages, 0)),
             Order::Scattered => return Ok(Plan::repeating(job(Workload::Permutation), pages, 0)),
-            Order::Recurring => return Ok(Plan::repeating(job(Workload::Permutation), pages, 1)),
+            Order::Recurring(times) => {
+                return Ok(Plan::repeating(job(Workload::Permutation), pages, times));
+            }
             Order::Changing => orders::changing_sequence(pages.try_into()?, CHANGING_PASSES, seed),
             Order::Objects => orders::objects(pages.try_into()?, seed),
         };

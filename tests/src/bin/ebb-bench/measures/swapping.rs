@@ -170,15 +170,20 @@ pub fn random_ssd_on_busy_cores(bench: &Bench) -> Result<Findings> {
 }
 
 pub fn recurring(bench: &Bench) -> Result<Findings> {
-    let trip = RoundTrip::new(bench.scale(64, 16), Content::Text, Order::Recurring);
-    let ([ebb], kernel) = compare(bench, trip, [Side::Ebb])?;
-    let title = "A recurring scattered sequence";
+    let mib = bench.scale(64, 16);
+    let trip = |times| RoundTrip::new(mib, Content::Text, Order::Recurring(times));
+    let mut rows = Vec::new();
+    for (times, name) in [(1, "second"), (2, "third")] {
+        let ([ebb], kernel) = compare(bench, trip(times), [Side::Ebb])?;
+        let title = format!("A recurring scattered sequence, {name} pass");
+        rows.push(speed(&title, &ebb, &kernel, pass).at_least(5.0));
+    }
     Ok(Findings {
-        rows: vec![speed(title, &ebb, &kernel, pass).at_least(5.0)],
+        rows,
         method: scattered_method(
-            trip,
-            "The guest is then evicted again, and a second pass in that order is the one timed. \
-             Pages are text, on disk.",
+            trip(1),
+            "The guest is evicted again before each further pass in that order. Pages are text, on \
+             disk.",
         ),
     })
 }
@@ -235,7 +240,7 @@ fn compare<const N: usize>(
 ) -> Result<([Vec<Timing>; N], KernelTrials<Timing>)> {
     let advice: &[_] = match trip.order {
         Order::Sequential => &[Advice::Sequential],
-        Order::Scattered | Order::Recurring | Order::Changing => &[Advice::Random],
+        Order::Scattered | Order::Recurring(_) | Order::Changing => &[Advice::Random],
         Order::Objects => &[Advice::Random, Advice::Sequential],
     };
     let cost = |timing: &Timing| timing.pass.micros;
