@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
-use ebb_protocol::{Class, Percent, Qos, Size, VmName};
+use ebb_protocol::{Class, DedupGroup, IdleTime, Percent, Qos, Size, VmName};
 
 use crate::attach::AttachArgs;
 use crate::dependents::DependentsArgs;
@@ -63,6 +63,11 @@ pub enum Command {
         name: VmName,
         /// How much [default: all]
         size: Option<Size>,
+    },
+    /// Bring an idle VM's working set back, and return when that is done
+    Warm {
+        /// The VM
+        name: VmName,
     },
     /// Bring every page of a VM back and stop evicting, and return when that is done
     Hold {
@@ -150,6 +155,12 @@ pub struct QosArgs {
     /// The most run time to lose to faults, or none
     #[arg(long, value_name = "PERCENT", value_parser = Qos::parse_max_stall)]
     max_stall: Option<Percent>,
+    /// Share equal stored pages with the user's other VMs in this group, or none (the default)
+    #[arg(long, value_name = "GROUP")]
+    dedup: Option<DedupGroup>,
+    /// Evict the VM once it has been idle for this long, even with RAM to spare, or never (the default)
+    #[arg(long, value_name = "TIME")]
+    reclaim_idle: Option<IdleTime>,
 }
 
 /// Warns of a size that is accepted, and is too small to be meant.
@@ -179,6 +190,8 @@ impl From<QosArgs> for Qos {
             min: args.min,
             weight: args.weight,
             max_stall: args.max_stall,
+            dedup: args.dedup,
+            reclaim_idle: args.reclaim_idle,
         }
     }
 }

@@ -50,7 +50,7 @@ impl Daemons {
                 *all.tiers.entry(name).or_default() += tier;
             }
         }
-        Ok(all)
+        Ok(all.with_totals())
     }
 
     /// The shared daemon comes first.

@@ -80,6 +80,7 @@ fn execute(Cli { socket, command }: Cli) -> Result<()> {
             daemons().act(name, Action::Set(changes))
         }
         Command::Reclaim { name, size } => daemons().act(name, Action::Reclaim(size)),
+        Command::Warm { name } => daemons().act(name, Action::Warm),
         Command::Hold { name, force: false } => daemons().act(name, Action::Hold),
         Command::Hold { name, force: true } => daemons().act(name, Action::ForceHold),
         Command::Release { name } => daemons().act(name, Action::Release),

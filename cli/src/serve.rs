@@ -44,8 +44,8 @@ pub struct ServeArgs {
     /// The budget for all guests' resident pages and the pool, such as 64G or 80%
     #[arg(long, value_name = "SIZE", value_parser = budget)]
     ram: Option<Size>,
-    /// The most RAM for compressed pages; 0 turns the pool off
-    #[arg(long, value_name = "SIZE", default_value = "10%")]
+    /// The most RAM for compressed pages, within which the pool sizes itself; 0 turns it off
+    #[arg(long, value_name = "SIZE", default_value = "100%")]
     pool: Size,
     /// The RAM that guests must leave available to the host [default: 5%, from 32M to 2G]
     #[arg(long, value_name = "SIZE")]
@@ -68,7 +68,7 @@ pub struct ServeArgs {
     /// How pages in remote RAM are brought to flash, such as when=idle,amount=10%,of=stored,which=lrs
     #[arg(long, value_name = "POLICY")]
     tier_prefetch: Option<TierPrefetch>,
-    /// How to compress pages
+    /// How to compress pages; with lz4, those that stay in the pool are compressed again with zstd
     #[arg(long, default_value = "lz4", ignore_case = true)]
     codec: CodecName,
     /// Encrypt each new VM's pages on disk, with a key that only its VMM and the daemon know
@@ -125,6 +125,10 @@ enum Technique {
     Throttle,
     HugePages,
     EarlyHints,
+    Dedup,
+    Deltas,
+    Recompression,
+    ScanResistance,
 }
 
 impl Technique {
@@ -143,6 +147,10 @@ impl Technique {
             Self::Throttle => tuning.throttle = false,
             Self::HugePages => tuning.huge_pages = false,
             Self::EarlyHints => tuning.early_hints = false,
+            Self::Dedup => tuning.dedup = false,
+            Self::Deltas => tuning.deltas = false,
+            Self::Recompression => tuning.recompression = false,
+            Self::ScanResistance => tuning.scan_resistance = false,
         }
     }
 }

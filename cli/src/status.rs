@@ -57,7 +57,7 @@ fn describe(status: &Status) -> String {
             + "\n"
             + &String::from_iter(lack.map(|lack| format!("Pin check: {lack}.\n"))),
         vms + &notes.collect::<String>(),
-        tiers,
+        tiers + &savings(status).map_or(String::new(), |line| line + "\n"),
         problems.collect(),
     ];
     Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join("\n")
@@ -77,6 +77,22 @@ pub fn summary(status: &Status) -> String {
         Some(budget) => format!("{vms}; the budget is {}.", format_bytes(budget)),
         None => vms + ".",
     }
+}
+
+/// The overcommit ratio, and what saves RAM.
+pub fn savings(status: &Status) -> Option<String> {
+    let parts = status.saved_bytes.named().into_iter();
+    let parts = parts.filter(|(_, bytes)| *bytes > 0);
+    let parts =
+        Vec::from_iter(parts.map(|(name, bytes)| format!("{name} {}", format_bytes(bytes))));
+    let ratio = status
+        .overcommit_ratio
+        .map(|it| format!("Overcommit {it:.1}×."));
+    let saved = (!parts.is_empty()).then(|| format!("Saved: {}.", parts.join(", ")));
+    ratio
+        .into_iter()
+        .chain(saved)
+        .reduce(|ratio, saved| format!("{ratio} {saved}"))
 }
 
 pub fn headline(problem: &Problem) -> String {

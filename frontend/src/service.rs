@@ -33,6 +33,7 @@ pub fn is_own_thread() -> bool {
 
 /// Each of these can be repeated, because a daemon may die between acting and answering.
 #[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "few are queued at a time")]
 pub enum Request {
     Add(Region),
     Remove {
@@ -47,6 +48,7 @@ pub enum Request {
 }
 
 #[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "few are queued at a time")]
 pub enum Job {
     Ask(Request, mpsc::Sender<Result<(), Error>>),
     Barrier {

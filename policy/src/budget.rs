@@ -4,6 +4,7 @@
 
 mod controller;
 mod pending;
+mod pool;
 mod shares;
 #[cfg(test)]
 mod tests;
@@ -16,6 +17,7 @@ pub use crate::deprecated::{Handover, hand_over};
 use crate::{Class, Time, VmId};
 use controller::{Claim, Controller};
 pub use pending::{PendingGrant, distribute_free_pages};
+use pool::Lifetimes;
 use shares::Shares;
 
 /// By default the host keeps one page in this many available, up to 2 GiB. It keeps at least 32 MiB, because
@@ -27,8 +29,6 @@ const MAX_RESERVE_PAGES: u64 = 1 << 19;
 /// of the budget, and 4 MiB.
 const FLOOR_SHARE: u64 = 10;
 const MIN_FLOOR_PAGES: u64 = 1024;
-/// The part of the pool that each class has on top of its use, to grow into.
-const POOL_HEADROOM_SHARE: u64 = 16;
 
 /// What the operator asked for one VM.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -80,6 +80,22 @@ pub struct Report {
     pub stalled: Duration,
 }
 
+/// What a VM is doing with its memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Activity {
+    /// Its resident pages that are zeros or were read once, and so are no demand.
+    pub transient_pages: u64,
+    /// The part of its working set that is on its way back.
+    pub returning_pages: u64,
+    /// Whether it gives up its cold pages although nothing wants their RAM.
+    pub gives_cold_pages: bool,
+    /// The faults, since it started, that waited for a stored page.
+    pub refaults: u64,
+    /// How long its oldest record has been in the pool.
+    pub pool_age: Duration,
+}
+
 /// The host as it stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Host {
@@ -116,6 +132,7 @@ pub struct Budget {
     was_short: bool,
     reserve_pages: Option<u64>,
     capacity_pages: u64,
+    lifetimes: Lifetimes,
 }
 
 impl Budget {
@@ -141,25 +158,48 @@ impl Budget {
         self.was_short
     }
 
+    /// How long a record of this class stays in the pool, if the last tick found a bound for that.
+    pub fn pool_lifetime(&self, class: Class) -> Option<Duration> {
+        self.lifetimes.of(class)
+    }
+
     /// A grant for each of `vms`, in the same order. VMs that are absent are forgotten.
     pub fn handle_tick(&mut self, now: Time, host: &Host, vms: &[Report]) -> Vec<Grant> {
+        self.handle_tick_with(now, host, vms, &vec![Activity::default(); vms.len()])
+    }
+
+    /// The same, given each VM's activity.
+    pub fn handle_tick_with(
+        &mut self,
+        now: Time,
+        host: &Host,
+        vms: &[Report],
+        activities: &[Activity],
+    ) -> Vec<Grant> {
         let reserve_pages = self.reserve_pages(host.total_pages);
         let is_short = self.was_short || host.available_pages / 2 < reserve_pages;
         let (mut controllers, mut claims) = (Vec::new(), Vec::new());
-        for vm in vms {
+        for (vm, activity) in vms.iter().zip(activities) {
             let known = self.controllers.remove(&vm.id);
-            let mut controller = known.unwrap_or_else(|| Controller::new(now, vm));
+            let mut controller = known.unwrap_or_else(|| Controller::new(now, vm, activity));
             let class = if host.priority {
                 vm.qos.class
             } else {
                 Class::BestEffort
             };
-            claims.push(controller.claim(now, vm, class, is_short));
+            claims.push(controller.claim(now, vm, activity, class, is_short));
             controllers.push(controller);
         }
         self.capacity_pages = capacity(host, reserve_pages, vms);
         let resident = divide_ram(self.capacity_pages, floor_pages(host, vms.len()), &claims);
-        let pool = divide_pool(host, vms, &claims);
+        let pool_used = vms.iter().map(|vm| vm.pool_pages).sum();
+        let ram_pages = self.capacity_pages.saturating_add(pool_used);
+        let pool_pages = pool::most_pages(
+            host.pool_pages,
+            ram_pages.min(host.ram_pages.unwrap_or(u64::MAX)),
+        );
+        let pool = pool::divide(pool_pages, vms, &claims);
+        self.lifetimes = Lifetimes::new(pool_pages, vms, activities, &claims, &resident);
 
         self.was_short = (claims.iter().zip(&resident)).any(|(claim, &pages)| pages < claim.demand);
         let grants = (controllers.iter_mut().enumerate())
@@ -195,27 +235,12 @@ fn divide_ram(capacity: u64, floor: u64, claims: &[Claim]) -> Vec<u64> {
     });
     for class in [Class::LatencyCritical, Class::BestEffort] {
         shares.raise_class(class, |_, claim| claim.demand.min(claim.need));
+        shares.raise_class(class, |_, claim| claim.demand.saturating_sub(claim.cold));
         shares.raise_class(class, |_, claim| claim.demand);
     }
     // What is left is room to grow, and goes first to those that may use it.
     shares.raise_if_all_fit(|_, claim| if claim.has_limit { claim.ceiling } else { 0 });
     shares.raise_with_half(|_, claim| if claim.is_growing { claim.ceiling } else { 0 });
     shares.raise(|_, claim| claim.ceiling);
-    shares.into_pages()
-}
-
-fn divide_pool(host: &Host, vms: &[Report], claims: &[Claim]) -> Vec<u64> {
-    // A pool that filled the budget would leave the guests nothing to run in.
-    let pool_pages = (host.pool_pages).min(host.ram_pages.map_or(u64::MAX, |ram| ram / 2));
-    let classes = [Class::LatencyCritical, Class::BestEffort];
-    let mut shares = Shares::new(pool_pages, claims, |_| 0);
-    for class in classes {
-        let members = claims.iter().filter(|claim| claim.class == class).count();
-        let headroom = (pool_pages / POOL_HEADROOM_SHARE).div_ceil(members.max(1) as u64);
-        shares.raise_class(class, |index, _| vms[index].pool_pages * 5 / 4 + headroom);
-    }
-    for class in classes {
-        shares.raise_class(class, |_, _| pool_pages);
-    }
     shares.into_pages()
 }

@@ -5,8 +5,11 @@
 
 #![forbid(unsafe_code)]
 
+mod bitmap;
 pub mod budget;
+pub mod cpu_allowance;
 pub mod crowding;
+pub mod deltas;
 mod deprecated;
 pub mod flash;
 pub mod frames;

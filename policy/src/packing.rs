@@ -6,6 +6,7 @@
 //! Size classes follow the micro-pages of "Fine-Grained Data Management for DRAM/SSD Hybrid Main
 //! Memory Architecture".
 
+mod ages;
 mod compaction;
 mod frames;
 mod slab;
@@ -19,6 +20,7 @@ use rangemap::RangeSet;
 
 use crate::Page;
 pub use crate::overlap::Overlap;
+use ages::Ages;
 use frames::Frames;
 use slab::{Slab, Vacancy};
 
@@ -59,6 +61,7 @@ pub struct Packer {
     /// Each slab's stamp and offset, so the one that took a record longest ago comes first.
     by_age: BTreeSet<(u64, u64)>,
     allocations: u64,
+    ages: Ages,
     live_bytes: u64,
     frames: Frames,
 }
@@ -75,6 +78,7 @@ impl Packer {
             vacancies: BTreeSet::new(),
             by_age: BTreeSet::new(),
             allocations: 0,
+            ages: Ages::default(),
             live_bytes: 0,
             frames: Frames::default(),
         }
@@ -147,13 +151,7 @@ impl Packer {
 
     /// Pushes about `count` records to spill: all of the slabs that took a record longest ago.
     pub fn oldest(&self, count: usize, out: &mut Vec<(Page, Slot)>) {
-        let enough = out.len().saturating_add(count);
-        for (_, base) in &self.by_age {
-            if out.len() >= enough {
-                break;
-            }
-            out.extend(self.slabs[base].records());
-        }
+        self.records_by_age((0, 0), u64::MAX, count, out);
     }
 
     fn try_free(&mut self, slot: Slot) -> Option<()> {

@@ -14,6 +14,11 @@ pub struct PageTable<T> {
 }
 
 impl<T> PageTable<T> {
+    /// From this page on, every entry is the default.
+    pub fn end(&self) -> Page {
+        Page(u32::try_from(self.chunks.len() * CHUNK_PAGES as usize).unwrap_or(u32::MAX))
+    }
+
     /// The ranges, in order, outside which every entry is the default.
     pub fn written(&self) -> impl Iterator<Item = PageRange> {
         (0..)

@@ -150,6 +150,11 @@ impl Replacement {
         self.records.update(page, Record::take);
     }
 
+    /// Whether a page is in the resident set.
+    pub fn contains(&self, page: Page) -> bool {
+        self.records.get(page).is_resident()
+    }
+
     /// Whether a page has come in since its last sample.
     pub fn is_fresh(&self, page: Page) -> bool {
         self.records.get(page).is_fresh()

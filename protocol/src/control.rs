@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Class, Problem, Qos, Size, VmName};
+use crate::{Class, Problem, Qos, Savings, Size, VmName};
 
 /// The most bytes in a request.
 pub const MAX_REQUEST_BYTES: u64 = 16 * 1024;
@@ -89,6 +89,8 @@ pub enum Action {
         /// How long.
         millis: u64,
     },
+    /// Bring the working set back.
+    Warm,
 }
 
 /// An answer, or a part of one.
@@ -135,6 +137,28 @@ pub struct Status {
     /// What is wrong, the worst first. Only the operator is told of more than their own VMs.
     #[serde(default)]
     pub problems: Vec<Problem>,
+    /// What is saved for all of `vms`.
+    #[serde(default)]
+    pub saved_bytes: Savings,
+    /// Their memory over the RAM that they take, unless they take none.
+    #[serde(default)]
+    pub overcommit_ratio: Option<f64>,
+}
+
+impl Status {
+    /// Fills in the figures that follow from `vms`.
+    #[must_use]
+    pub fn with_totals(mut self) -> Self {
+        self.saved_bytes = Savings::default();
+        let (mut given, mut taken) = (0, 0);
+        for vm in &self.vms {
+            self.saved_bytes += vm.saved_bytes;
+            given += vm.size_bytes;
+            taken += vm.resident_bytes + vm.pool_bytes;
+        }
+        self.overcommit_ratio = (taken > 0).then(|| given as f64 / taken as f64);
+        self
+    }
 }
 
 /// What the daemon found when it tried the pin check on a page that it had pinned on purpose.
@@ -244,7 +268,7 @@ pub struct VmStatus {
     /// Guest RAM that Ebb cannot page. It is no part of the size, and does not count towards the limit.
     #[serde(default)]
     pub unpaged_bytes: u64,
-    /// The RAM that its part of the pool takes.
+    /// The RAM that its part of the pool takes, with its fair part of the records that it shares.
     pub pool_bytes: u64,
     /// The share of recent time in which it waited for an evicted page.
     pub stall_ratio: f64,
@@ -252,6 +276,18 @@ pub struct VmStatus {
     pub fault_p99_ns: Option<u64>,
     /// Evicted guest bytes, before compression.
     pub stored_bytes: ByTier,
+    /// The RAM that this saves.
+    #[serde(default)]
+    pub saved_bytes: Savings,
+    /// The group that it shares stored pages with.
+    #[serde(default)]
+    pub dedup: Option<String>,
+    /// Whether it has stopped using its working set.
+    #[serde(default)]
+    pub idle: bool,
+    /// The memory that it uses, or used before it went idle.
+    #[serde(default)]
+    pub working_set_bytes: u64,
     /// What has happened since the daemon started.
     #[serde(flatten)]
     pub counts: Counts,
@@ -306,6 +342,9 @@ pub struct Counts {
     pub evicted_pages: u64,
     /// Those of them whose stored copy was still good, so that nothing was written.
     pub clean_evicted_pages: u64,
+    /// Those of them of which only the changes were written.
+    #[serde(default)]
+    pub delta_evicted_pages: u64,
     /// Pages that the guest gave up while they were resident or stored.
     pub discarded_pages: u64,
     /// Nanoseconds in which it waited for an evicted page.

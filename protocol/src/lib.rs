@@ -2,20 +2,26 @@
 
 pub mod ancillary;
 pub mod control;
+mod dedup;
 mod deprecated;
 pub mod helper;
+mod idle;
 mod name;
 pub mod plugin;
 mod problem;
 mod qos;
+mod savings;
 mod size;
 pub mod userfault;
 mod version;
 
+pub use dedup::DedupGroup;
 #[expect(deprecated)]
 pub use deprecated::parcel;
+pub use idle::IdleTime;
 pub use name::{NameError, VmName, quote};
 pub use problem::{Problem, Severity};
 pub use qos::{Class, Qos, QosError};
+pub use savings::Savings;
 pub use size::{Percent, Size, SizeError, format_bytes};
 pub use version::parse_version;

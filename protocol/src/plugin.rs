@@ -109,6 +109,10 @@ pub struct Attach {
 /// A message from the plug-in.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "a call is sent at once, and not kept"
+)]
 pub enum Call {
     /// Page this VM. Answered.
     Attach(Attach),

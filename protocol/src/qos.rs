@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::name::quote;
 use crate::size::{Percent, ScalarText, Size, SizeError, format_bytes};
+use crate::{DedupGroup, IdleTime};
 
 const WEIGHTS: RangeInclusive<u32> = 1..=10_000;
 
@@ -24,6 +25,13 @@ pub enum QosError {
     #[error("{} is not a weight: use a whole number from {} to {}",
         quote(.0), WEIGHTS.start(), WEIGHTS.end())]
     Weight(String),
+    /// The group's name is empty, too long or not plain text.
+    #[error("{} is not a group's name: use 1 to {} bytes of text with no commas, or none",
+        quote(.0), DedupGroup::MAX_BYTES)]
+    Group(String),
+    /// The idle time is bad.
+    #[error("{} is not a time: use one such as 90s or 10m, or never", quote(.0))]
+    IdleTime(String),
     /// The setting is unknown.
     #[error("{} is not a QoS setting: use one of {}", quote(.0), Qos::KEYS.join(", "))]
     UnknownKey(String),
@@ -100,6 +108,12 @@ pub struct Qos {
     pub weight: Option<u32>,
     /// The bound on time lost to faults. 100%, which `none` stands for, means no bound.
     pub max_stall: Option<Percent>,
+    /// Which of its user's VMs it shares stored pages with.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dedup: Option<DedupGroup>,
+    /// When it gives up its cold pages although nothing wants their RAM.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reclaim_idle: Option<IdleTime>,
 }
 
 impl Qos {
@@ -107,7 +121,15 @@ impl Qos {
     pub const SMALLEST_LIMIT_BYTES: u64 = 4 << 20;
 
     /// The settings' names, as flags and as options of QEMU's object.
-    pub const KEYS: [&str; 5] = ["class", "limit", "min", "weight", "max-stall"];
+    pub const KEYS: [&str; 7] = [
+        "class",
+        "limit",
+        "min",
+        "weight",
+        "max-stall",
+        "dedup",
+        "reclaim-idle",
+    ];
 
     /// Parses a limit: a size, or `none` for [`Size::ALL`].
     ///
@@ -147,6 +169,8 @@ impl Qos {
             "min" => self.min = Some(value.parse()?),
             "weight" => self.weight = Some(Self::parse_weight(value)?),
             "max-stall" => self.max_stall = Some(Self::parse_max_stall(value)?),
+            "dedup" => self.dedup = Some(value.parse()?),
+            "reclaim-idle" => self.reclaim_idle = Some(value.parse()?),
             _ => return Err(QosError::UnknownKey(key.to_owned())),
         }
         Ok(())
@@ -161,6 +185,8 @@ impl Qos {
             min: changes.min.or(self.min),
             weight: changes.weight.or(self.weight),
             max_stall: changes.max_stall.or(self.max_stall),
+            dedup: changes.dedup.or(self.dedup),
+            reclaim_idle: changes.reclaim_idle.or(self.reclaim_idle),
         }
     }
 
@@ -217,6 +243,8 @@ impl fmt::Display for Qos {
             self.min.map(|min| format!("min={min}")),
             self.weight.map(|weight| format!("weight={weight}")),
             self.max_stall.map(|stall| format!("max-stall={stall}")),
+            self.dedup.map(|group| format!("dedup={group}")),
+            self.reclaim_idle.map(|time| format!("reclaim-idle={time}")),
         ];
         f.pad(&Vec::from_iter(settings.into_iter().flatten()).join(","))
     }
@@ -230,6 +258,8 @@ struct UncheckedQos {
     min: Option<Size>,
     weight: Option<ScalarText>,
     max_stall: Option<ScalarText>,
+    dedup: Option<DedupGroup>,
+    reclaim_idle: Option<IdleTime>,
 }
 
 impl TryFrom<UncheckedQos> for Qos {
@@ -249,6 +279,8 @@ impl TryFrom<UncheckedQos> for Qos {
             min: given.min,
             weight: weight.transpose()?,
             max_stall: max_stall.transpose()?,
+            dedup: given.dedup,
+            reclaim_idle: given.reclaim_idle,
         })
     }
 }
@@ -314,6 +346,8 @@ mod tests {
         for text in [
             "",
             "class=lc,limit=1.5G,min=10%,weight=10000,max-stall=0.5%",
+            "dedup=web tier,reclaim-idle=90s",
+            "dedup=none,reclaim-idle=never",
         ] {
             let json = serde_json::to_string(&qos(text)).unwrap();
             assert_eq!(serde_json::from_str::<Qos>(&json).unwrap(), qos(text));

@@ -14,6 +14,7 @@ use ebb_policy::locality::Techniques;
 use ebb_policy::log::{Cleaning, Discards};
 use ebb_policy::migration::TierPrefetch;
 use ebb_policy::packing::Packing;
+use ebb_policy::pager::Options;
 use ebb_policy::replacement::Kind;
 use ebb_protocol::control::SwapSpace;
 use ebb_protocol::{Size, quote};
@@ -189,8 +190,26 @@ pub struct Tuning {
     pub huge_pages: bool,
     /// Whether loads start on a tracepoint of KVM's, before their faults arrive.
     pub early_hints: bool,
+    /// Whether equal pages are stored once.
+    pub dedup: bool,
+    /// Whether only the changes of a page are written, if they are few.
+    pub deltas: bool,
+    /// Whether records that stay in the pool are compressed again, with zstd.
+    pub recompression: bool,
+    /// Whether zeros and pages that are read once leave first, and count as no demand.
+    pub scan_resistance: bool,
     /// Whether hard-disk files are slowed to a modelled hard disk's speed.
     pub model_hdd: bool,
+}
+
+impl Tuning {
+    pub(crate) fn pager_options(&self) -> Options {
+        Options {
+            replacement: self.replacement,
+            locality: self.locality,
+            priority: self.priority,
+        }
+    }
 }
 
 impl Default for Tuning {
@@ -206,6 +225,10 @@ impl Default for Tuning {
             throttle: true,
             huge_pages: true,
             early_hints: true,
+            dedup: true,
+            deltas: true,
+            recompression: true,
+            scan_resistance: true,
             model_hdd: false,
         }
     }

@@ -5,12 +5,13 @@
 //! A thread that holds one of these takes only those further down.
 //!
 //! 1. The host's `budget`, then its list of VMs or its `latencies`.
-//! 2. `Session::protecting` or `Vm::has_files`.
+//! 2. `Session::protecting`, `Vm::has_files` or a shared store's `writing`.
 //! 3. `Vm::record`, `Vm::holds`, `Vm::session`, `Session::splits`, `Session::new_hints` or
 //!    `Session::commands`.
 //! 4. `Vm::pager`. It is never held across device I/O or a call on guest memory. The one long hold is
 //!    the copying back of a page map that has been deleted.
 //! 5. `Vm::monitor`, and the locks inside `guest` and `store`, which never call back into the engine.
+//!    A shared store's pager is one of those.
 
 mod evict;
 mod faults;

@@ -84,6 +84,8 @@ impl Session {
         attach: &Attach,
     ) -> io::Result<Self> {
         let (record, secret) = (vm.record(), &attach.secret);
+        let keys = Keys::new(vm.tiers.owner, secret, record.encrypted)?;
+        vm.unlock_stores(&keys)?;
         Ok(Self {
             has_agent: attach.pid.is_some(),
             is_disk: record.disk_socket.is_some(),
@@ -91,7 +93,7 @@ impl Session {
             protocol: attach.protocol,
             protecting: Mutex::default(),
             nodes: Mutex::new(Nodes::of_process(record.process.pid)),
-            keys: Arc::new(Keys::new(vm.tiers.owner, secret, record.encrypted)?),
+            keys: Arc::new(keys),
             vm,
             memory,
             channel,
@@ -165,7 +167,7 @@ impl Session {
 
     /// Unlocks the pager after pages were added.
     pub(super) fn unlock(&self, pager: Locked<'_>) {
-        let needs_evictor = pager.needs_evictor();
+        let needs_evictor = pager.has_work_for_evictor();
         drop(pager);
         if needs_evictor {
             self.wake_evictor();

@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 
 use ebb_policy::log::Extent;
 use ebb_policy::packing::Slot;
-use ebb_policy::{PAGE_BYTES, Tier};
+use ebb_policy::{PAGE_BYTES, Page, Tier};
 use serde::{Deserialize, Serialize};
 
 use crate::config::Codec;
@@ -24,6 +24,14 @@ impl DiskId {
 pub struct RemoteId(pub u8);
 
 impl RemoteId {
+    pub const COUNT: u8 = DiskId::COUNT;
+}
+
+/// A shared store's number in one VM's record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ShareId(pub u8);
+
+impl ShareId {
     pub const COUNT: u8 = DiskId::COUNT;
 }
 
@@ -112,6 +120,14 @@ pub enum Entry {
         /// Of the page as the guest sees it, so that moving the record leaves it alone.
         checksum: u32,
     },
+    /// The page's changes against its base. It is on a disk.
+    Delta { place: Place, checksum: u32 },
+    /// A reference to a record of a shared store.
+    Shared {
+        share: ShareId,
+        record: Page,
+        checksum: u32,
+    },
 }
 
 /// Some bits of an entry's word.
@@ -127,13 +143,18 @@ const LEN: Field = Field {
     shift: 40,
     bits: 13,
 };
-/// In bytes for the pool, in sectors for a disk, a version for a remote. A filled page has its word's low half here.
+/// In bytes for the pool, in sectors for a disk, a version for a remote, and a shared record's
+/// number. A filled page has its word's low half here.
 const OFFSET: Field = Field { shift: 0, bits: 40 };
 
 const FILLED: u64 = 1;
 const IN_POOL: u64 = 2;
 const ON_DISK: u64 = 3;
 const REMOTE: u64 = 4;
+const SHARED: u64 = 5;
+
+/// Stands in the place of a codec.
+const DELTA: u8 = 3;
 
 impl Field {
     fn put(&self, value: impl Into<u64>) -> u64 {
@@ -150,12 +171,21 @@ impl Field {
 impl Entry {
     pub fn place(self) -> Option<Place> {
         match self {
-            Self::Filled(_) => None,
-            Self::Record { place, .. } => Some(place),
+            Self::Filled(_) | Self::Shared { .. } => None,
+            Self::Record { place, .. } | Self::Delta { place, .. } => Some(place),
         }
     }
 
-    /// The tier that serves it, given each disk's.
+    pub fn checksum(self) -> Option<u32> {
+        match self {
+            Self::Filled(_) => None,
+            Self::Record { checksum, .. }
+            | Self::Delta { checksum, .. }
+            | Self::Shared { checksum, .. } => Some(checksum),
+        }
+    }
+
+    /// The tier that serves it, given each disk's. It must be no reference.
     pub fn tier(self, of_disk: impl FnOnce(DiskId) -> Tier) -> Tier {
         match self.place() {
             None => Tier::Filled,
@@ -167,34 +197,39 @@ impl Entry {
 
     /// The word, which is never zero, and the half-word beside it.
     pub fn encode(self) -> (u64, u32) {
-        match self {
+        let (place, codec, checksum) = match self {
             Self::Filled(word) => {
                 let [low, high]: [u32; 2] = bytemuck::cast(word);
-                (KIND.put(FILLED) | OFFSET.put(low), high)
+                return (KIND.put(FILLED) | OFFSET.put(low), high);
+            }
+            Self::Shared {
+                share,
+                record,
+                checksum,
+            } => {
+                return (
+                    KIND.put(SHARED) | DISK.put(share.0) | OFFSET.put(record.0),
+                    checksum,
+                );
             }
             Self::Record {
                 place,
                 codec,
                 checksum,
-            } => {
-                let location = match place {
-                    Place::Pool(slot) => KIND.put(IN_POOL) | OFFSET.put(slot.offset),
-                    Place::Remote(version, _) => {
-                        KIND.put(REMOTE)
-                            | DISK.put(version.remote().0)
-                            | OFFSET.put(version.number())
-                    }
-                    Place::Disk(disk, extent) => {
-                        let sector = extent.offset / SECTOR_BYTES as u64;
-                        KIND.put(ON_DISK) | DISK.put(disk.0) | OFFSET.put(sector)
-                    }
-                };
-                (
-                    location | CODEC.put(codec as u8) | LEN.put(place.len()),
-                    checksum,
-                )
+            } => (place, codec as u8, checksum),
+            Self::Delta { place, checksum } => (place, DELTA, checksum),
+        };
+        let location = match place {
+            Place::Pool(slot) => KIND.put(IN_POOL) | OFFSET.put(slot.offset),
+            Place::Remote(version, _) => {
+                KIND.put(REMOTE) | DISK.put(version.remote().0) | OFFSET.put(version.number())
             }
-        }
+            Place::Disk(disk, extent) => {
+                let sector = extent.offset / SECTOR_BYTES as u64;
+                KIND.put(ON_DISK) | DISK.put(disk.0) | OFFSET.put(sector)
+            }
+        };
+        (location | CODEC.put(codec) | LEN.put(place.len()), checksum)
     }
 
     /// `None` for an empty entry, and for one that no version of this format writes.
@@ -207,6 +242,13 @@ impl Entry {
                     u32::try_from(offset).ok()?,
                     half,
                 ])));
+            }
+            SHARED => {
+                return Some(Self::Shared {
+                    share: ShareId(u8::try_from(DISK.get(word)).ok()?),
+                    record: Page(u32::try_from(offset).ok()?),
+                    checksum: half,
+                });
             }
             IN_POOL => Place::Pool(Slot { offset, len }),
             REMOTE => Place::Remote(
@@ -222,13 +264,16 @@ impl Entry {
             }
             _ => return None,
         };
-        (1..=PAGE_BYTES)
-            .contains(&len.into())
-            .then_some(Self::Record {
+        let checksum = half;
+        let entry = match Codec::from_number(CODEC.get(word)) {
+            Some(codec) => Self::Record {
                 place,
-                codec: Codec::from_number(CODEC.get(word))?,
-                checksum: half,
-            })
+                codec,
+                checksum,
+            },
+            None => place.extent().map(|_| Self::Delta { place, checksum })?,
+        };
+        (1..=PAGE_BYTES).contains(&len.into()).then_some(entry)
     }
 }
 
@@ -267,6 +312,33 @@ mod tests {
         assert_eq!(
             Entry::decode(0x6190_0000_0000_0010, 7),
             record(Place::Disk(DiskId(3), extent), Codec::None)
+        );
+    }
+
+    #[test]
+    fn the_second_format_still_reads() {
+        let (share, record, checksum) = (ShareId(3), Page(0x1234), 7);
+        let shared = Entry::Shared {
+            share,
+            record,
+            checksum,
+        };
+        assert_eq!(Entry::decode(0xA180_0000_0000_1234, 7), Some(shared));
+        let place = Place::Disk(
+            DiskId(3),
+            Extent {
+                offset: 0x2000,
+                len: 128,
+            },
+        );
+        assert_eq!(
+            Entry::decode(0x61E0_8000_0000_0010, 7),
+            Some(Entry::Delta { place, checksum })
+        );
+        assert_eq!(
+            Entry::decode(0x4060_8000_0000_0010, 7),
+            None,
+            "a delta in the pool"
         );
     }
 

@@ -2,6 +2,8 @@
 //!
 //! The file is a sparse row of blocks. A block holds the words of 1024 pages, then their half-words.
 //! An entry exists from the moment its word is stored, so a crash never leaves half of one.
+//!
+//! The file's second part has the same form, and holds the bases of the pages whose entries are deltas.
 
 use std::fs::File;
 use std::io;
@@ -22,39 +24,62 @@ pub const MAX_PAGES: u32 = 1 << 30;
 const BLOCK_PAGES: u32 = 1024;
 const WORDS_BYTES: usize = BLOCK_PAGES as usize * size_of::<u64>();
 const BLOCK_BYTES: usize = WORDS_BYTES + BLOCK_PAGES as usize * size_of::<u32>();
-pub const FILE_BYTES: usize = (MAX_PAGES / BLOCK_PAGES) as usize * BLOCK_BYTES;
+const PART_BYTES: usize = (MAX_PAGES / BLOCK_PAGES) as usize * BLOCK_BYTES;
+pub const FILE_BYTES: usize = 2 * PART_BYTES;
+
+/// One part of the file.
+#[derive(Clone, Copy)]
+pub enum Part {
+    Entries,
+    Bases,
+}
+
+impl Part {
+    fn block_offset(self, page: Page) -> usize {
+        self as usize * PART_BYTES + (page.0 / BLOCK_PAGES) as usize * BLOCK_BYTES
+    }
+}
 
 pub struct MapFile {
     file: File,
     mapping: MmapRegion,
     /// Touching any other block would allocate it, or raise `SIGBUS` if the file system is full.
-    allocated: Vec<bool>,
+    allocated: [Vec<bool>; 2],
     allocated_bytes: u64,
 }
 
 impl MapFile {
     /// Opens a file of [`FILE_BYTES`]: a new one, or one that an earlier daemon left.
     pub fn open(file: File) -> io::Result<Self> {
+        // The first format had no bases.
+        if file.metadata()?.len() == PART_BYTES as u64 {
+            file.set_len(FILE_BYTES as u64)?;
+        }
         if file.metadata()?.len() != FILE_BYTES as u64 {
             return Err(io::Error::other("the page map has the wrong length"));
         }
         let whole = FileOffset::new(file.try_clone()?, 0);
         let mut map = Self {
             mapping: MmapRegion::from_file(whole, FILE_BYTES).map_err(io::Error::other)?,
-            allocated: Vec::new(),
+            allocated: Default::default(),
             allocated_bytes: 0,
             file,
         };
-        for extent in data_extents(&map.file, 0..FILE_BYTES as u64)? {
-            for block in extent.start / BLOCK_BYTES as u64..extent.end.div_ceil(BLOCK_BYTES as u64)
-            {
-                map.reserve(Page(
-                    u32::try_from(block).map_err(io::Error::other)? * BLOCK_PAGES,
-                ))?;
+        for part in [Part::Entries, Part::Bases] {
+            let start = part.block_offset(Page(0)) as u64;
+            for extent in data_extents(&map.file, start..start + PART_BYTES as u64)? {
+                let size = BLOCK_BYTES as u64;
+                for block in (extent.start - start) / size..(extent.end - start).div_ceil(size) {
+                    let block = u32::try_from(block).map_err(io::Error::other)?;
+                    map.reserve(part, Page(block * BLOCK_PAGES))?;
+                }
             }
-        }
-        if map.pages_from(Page(0)).any(|page| map.get(page).is_none()) {
-            return Err(io::Error::other("the page map is damaged"));
+            if map
+                .pages_from(part, Page(0))
+                .any(|page| map.get(part, page).is_none())
+            {
+                return Err(io::Error::other("the page map is damaged"));
+            }
         }
         Ok(map)
     }
@@ -80,66 +105,66 @@ impl MapFile {
     }
 
     /// Makes room for the entry of `page`.
-    pub fn reserve(&mut self, page: Page) -> io::Result<()> {
-        if !self.has_room_for(page) {
+    pub fn reserve(&mut self, part: Part, page: Page) -> io::Result<()> {
+        if !self.has_room_for(part, page) {
             let block = (page.0 / BLOCK_PAGES) as usize;
-            let offset = (block * BLOCK_BYTES) as u64;
+            let offset = part.block_offset(page) as u64;
             fallocate(
                 &self.file,
                 FallocateFlags::KEEP_SIZE,
                 offset,
                 BLOCK_BYTES as u64,
             )?;
-            self.allocated
-                .resize(self.allocated.len().max(block + 1), false);
-            self.allocated[block] = true;
+            let allocated = &mut self.allocated[part as usize];
+            allocated.resize(allocated.len().max(block + 1), false);
+            allocated[block] = true;
             self.allocated_bytes += BLOCK_BYTES as u64;
         }
         Ok(())
     }
 
-    pub fn get(&self, page: Page) -> Option<Entry> {
-        let (word, half) = self.cells(page)?;
+    pub fn get(&self, part: Part, page: Page) -> Option<Entry> {
+        let (word, half) = self.cells(part, page)?;
         Entry::decode(word.load(Ordering::Acquire), half.load(Ordering::Relaxed))
     }
 
     /// Sets an entry that has room. One that exists may change only in its place.
-    pub fn set(&mut self, page: Page, entry: Entry) {
-        let (word, half) = self.cells(page).expect("room was reserved");
+    pub fn set(&mut self, part: Part, page: Page, entry: Entry) {
+        let (word, half) = self.cells(part, page).expect("room was reserved");
         let (new_word, new_half) = entry.encode();
         half.store(new_half, Ordering::Relaxed);
         word.store(new_word, Ordering::Release);
     }
 
-    pub fn clear(&mut self, page: Page) {
-        if let Some((word, _)) = self.cells(page) {
+    pub fn clear(&mut self, part: Part, page: Page) {
+        if let Some((word, _)) = self.cells(part, page) {
             word.store(0, Ordering::Release);
         }
     }
 
     /// The pages from `first` on that have entries, in order.
-    pub fn pages_from(&self, first: Page) -> impl Iterator<Item = Page> {
+    pub fn pages_from(&self, part: Part, first: Page) -> impl Iterator<Item = Page> {
         (0..)
-            .zip(&self.allocated)
+            .zip(&self.allocated[part as usize])
             .skip((first.0 / BLOCK_PAGES) as usize)
             .filter(|(_, allocated)| **allocated)
             .flat_map(|(block, _)| PageRange::new(Page(block * BLOCK_PAGES), BLOCK_PAGES).pages())
             .filter(move |page| *page >= first)
-            .filter(|page| {
-                self.cells(*page)
+            .filter(move |page| {
+                self.cells(part, *page)
                     .is_some_and(|(word, _)| word.load(Ordering::Acquire) != 0)
             })
     }
 
-    pub fn has_room_for(&self, page: Page) -> bool {
-        self.allocated.get((page.0 / BLOCK_PAGES) as usize) == Some(&true)
+    pub fn has_room_for(&self, part: Part, page: Page) -> bool {
+        self.allocated[part as usize].get((page.0 / BLOCK_PAGES) as usize) == Some(&true)
     }
 
-    fn cells(&self, page: Page) -> Option<(&AtomicU64, &AtomicU32)> {
-        if !self.has_room_for(page) {
+    fn cells(&self, part: Part, page: Page) -> Option<(&AtomicU64, &AtomicU32)> {
+        if !self.has_room_for(part, page) {
             return None;
         }
-        let block = (page.0 / BLOCK_PAGES) as usize * BLOCK_BYTES;
+        let block = part.block_offset(page);
         let index = (page.0 % BLOCK_PAGES) as usize;
         let word = self
             .mapping

@@ -5,6 +5,8 @@
 //! vm-N/vm.json   who the VM is, and its QoS
 //! vm-N/map       its page map
 //! vm-N/pool      its compressed pages
+//! shared-X/map   the same two for the records that pages share
+//! shared-X/pool
 //! ```
 
 pub mod entry;
@@ -22,15 +24,15 @@ use ebb_policy::VmId;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-pub use self::records::{DiskRecord, DiskShape, RemoteRecord, TierTable, VmRecord};
-pub use self::vm_dir::{Leftover, VmDir, leftovers};
+pub use self::records::{DiskRecord, DiskShape, RemoteRecord, ShareRecord, TierTable, VmRecord};
+pub use self::vm_dir::{Leftover, VmDir, leftovers, shared_folder, shared_serials};
 use crate::error::{At, Error};
 use crate::problems::{Finding, NOTICE};
 use crate::sys::files::{self, Space};
 use crate::sys::lock;
 
-/// The version of everything in the folder.
-const FORMAT: u32 = 1;
+/// The version of everything in the folder. The second only adds to the first.
+const FORMAT: u32 = 2;
 
 const MANIFEST: &str = "state.json";
 
@@ -45,8 +47,8 @@ pub struct StateDir {
     path: PathBuf,
     /// The folder, open and locked.
     lock: Mutex<File>,
-    /// What `state.json` holds.
-    saved: Mutex<TierTable>,
+    /// What `state.json` holds, unless that has an earlier format.
+    saved: Mutex<Option<TierTable>>,
 }
 
 impl StateDir {
@@ -60,11 +62,11 @@ impl StateDir {
                 "the state folder is not on tmpfs, so the pool will reach a disk"
             );
         }
-        let table = read_manifest(&path)?;
+        let Manifest { format, table } = read_manifest(&path)?;
         let state = Self {
             path,
             lock: Mutex::new(lock),
-            saved: Mutex::new(table.clone()),
+            saved: Mutex::new((format == FORMAT).then(|| table.clone())),
         };
         Ok((state, table))
     }
@@ -89,7 +91,7 @@ impl StateDir {
     /// Writes only if the table has changed, or its file has gone.
     pub fn save_tiers(&self, table: TierTable) -> Result<(), Error> {
         let (mut saved, path) = (self.saved.lock(), self.path.join(MANIFEST));
-        let is_unchanged = *saved == table;
+        let is_unchanged = saved.as_ref() == Some(&table);
         let manifest = Manifest {
             format: FORMAT,
             table,
@@ -97,7 +99,7 @@ impl StateDir {
         if is_unchanged {
             return json::make_whole(&path, || json::write(&path, &manifest));
         }
-        json::write(&path, &manifest).map(|()| *saved = manifest.table)
+        json::write(&path, &manifest).map(|()| *saved = Some(manifest.table))
     }
 
     /// Whether the next daemon would find a table of tiers, if perhaps an older one.
@@ -132,24 +134,24 @@ fn make_and_lock(path: &Path) -> Result<File, Error> {
     Ok(lock)
 }
 
-fn read_manifest(folder: &Path) -> Result<TierTable, Error> {
+fn read_manifest(folder: &Path) -> Result<Manifest, Error> {
     #[derive(Deserialize)]
     struct Version {
         format: u32,
     }
     let path = folder.join(MANIFEST);
     if let Ok(Some(Version { format })) = json::read(&path)
-        && format != FORMAT
+        && !(1..=FORMAT).contains(&format)
     {
         return Err(Error::refused(
             folder,
             format!(
-                "its state has format {format} and this Ebb reads format {FORMAT}; use a newer Ebb"
+                "its state has format {format} and this Ebb reads formats up to {FORMAT}; use a newer Ebb"
             ),
         ));
     }
     let failure = match json::read::<Manifest>(&path) {
-        Ok(Some(manifest)) => return Ok(manifest.table),
+        Ok(Some(manifest)) => return Ok(manifest),
         failure => failure.err(),
     };
     let vms = leftovers(folder)?;
@@ -165,5 +167,8 @@ fn read_manifest(folder: &Path) -> Result<TierTable, Error> {
         let reason = format!("it has vm-N folders but no {MANIFEST}, so they may not be Ebb's");
         return Err(failure.unwrap_or_else(|| Error::refused(folder, reason)));
     }
-    Ok(TierTable::default())
+    Ok(Manifest {
+        format: FORMAT,
+        table: TierTable::default(),
+    })
 }

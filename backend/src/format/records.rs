@@ -2,10 +2,10 @@
 
 use std::path::PathBuf;
 
-use ebb_protocol::{Qos, VmName};
+use ebb_protocol::{DedupGroup, Qos, VmName};
 use serde::{Deserialize, Serialize};
 
-use super::entry::{DiskId, RemoteId};
+use super::entry::{DiskId, RemoteId, ShareId};
 use crate::problems::Finding;
 use crate::sys::process::ProcessId;
 
@@ -62,6 +62,18 @@ pub struct DiskRecord {
     pub shape: Option<DiskShape>,
 }
 
+/// A shared store that a VM's page map may refer to.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ShareRecord {
+    pub id: ShareId,
+    /// A random number, which names its folder and its keys in remote RAM.
+    pub serial: u64,
+    /// `None` if it is the VM's alone.
+    pub group: Option<DedupGroup>,
+    /// Its secret, encrypted under the VM's.
+    pub key: Vec<u8>,
+}
+
 /// What must be remembered of a VM, its pages aside.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct VmRecord {
@@ -96,6 +108,9 @@ pub struct VmRecord {
     /// Where VMMs connect, if it is a swap disk.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub disk_socket: Option<String>,
+    /// A store is listed before any entry refers to it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub shares: Vec<ShareRecord>,
 }
 
 impl Finding {

@@ -1,4 +1,5 @@
-//! One VM's folder. Its name is a number, so that the VM's name never reaches a path.
+//! The folder of one VM, or of one shared store. Its name is a number, so that no user's text ever
+//! reaches a path.
 
 use std::fs::{self, DirBuilder, File};
 use std::io;
@@ -16,6 +17,7 @@ const RECORD: &str = "vm.json";
 const MAP: &str = "map";
 const POOL: &str = "pool";
 const LOST: &str = "lost";
+const SHARED_PREFIX: &str = "shared-";
 
 #[derive(Clone, Debug)]
 pub struct VmDir {
@@ -60,6 +62,22 @@ pub fn leftovers(folder: &Path) -> Result<Vec<Leftover>, Error> {
     Ok(found)
 }
 
+/// Where the shared store with this serial number is.
+pub fn shared_folder(state_folder: &Path, serial: u64) -> PathBuf {
+    state_folder.join(format!("{SHARED_PREFIX}{serial:016x}"))
+}
+
+/// The shared stores in a state folder.
+pub fn shared_serials(state_folder: &Path) -> Vec<u64> {
+    let entries = fs::read_dir(state_folder).into_iter().flatten().flatten();
+    let serial = |entry: fs::DirEntry| {
+        let name = entry.file_name();
+        let serial = u64::from_str_radix(name.to_str()?.strip_prefix(SHARED_PREFIX)?, 16).ok()?;
+        (shared_folder(state_folder, serial) == entry.path()).then_some(serial)
+    };
+    entries.filter_map(serial).collect()
+}
+
 impl VmDir {
     fn inspect(self) -> Leftover {
         let record = json::read::<VmRecord>(&self.path.join(RECORD));
@@ -86,12 +104,17 @@ impl VmDir {
 
     /// Makes a new VM's folder. The record comes last, so that a VM with a record has all of its files.
     pub fn create_files(&self, record: &VmRecord) -> Result<(), Error> {
+        self.create_store()?;
+        self.save(record)
+    }
+
+    /// Makes the folder, with an empty page map and an empty pool.
+    pub fn create_store(&self) -> Result<(), Error> {
         self.make()?;
         let map = self.create(MAP)?;
         map.set_len(map_file::FILE_BYTES as u64)
             .at("make", &self.path.join(MAP))?;
-        self.create(POOL)?;
-        self.save(record)
+        self.create(POOL).map(drop)
     }
 
     /// It is never made anew: an empty page map would read as zeros.

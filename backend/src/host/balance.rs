@@ -1,11 +1,12 @@
 //! Divides the host's RAM among its VMs.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use ebb_policy::PAGE_BYTES;
 use ebb_policy::budget::{self, Budget, Grant, Host, Report};
 use ebb_policy::watermarks::HEADROOM_DIVISOR;
+use ebb_policy::{Class, PAGE_BYTES};
 use ebb_protocol::format_bytes;
 
 use super::{Daemon, Error, shortages};
@@ -41,7 +42,8 @@ impl Daemon {
             available_pages: (memory.available_bytes / PAGE).saturating_sub(headroom_pages),
             priority: config.tuning.priority,
         };
-        let grants = budget.handle_tick(now(), &host, &reports);
+        let activities = Vec::from_iter(vms.iter().map(|vm| vm.activity()));
+        let grants = budget.handle_tick_with(now(), &host, &reports, &activities);
         apply_grants(
             &vms,
             &reports,
@@ -49,6 +51,7 @@ impl Daemon {
             budget.capacity_pages(),
             config.ram_bytes.is_some(),
         );
+        bound_pools(&vms, &grants, &budget);
         shortages::findings(&config, memory, &budget, &reports).for_each(Finding::raise);
         let counts = vms.iter().map(|vm| vm.counts());
         counts
@@ -117,6 +120,26 @@ impl Daemon {
         } else {
             room.min(config.pool_bytes)
         }
+    }
+}
+
+/// A shared pool may fill the shares of all its members, and keeps its records for the most demanding.
+fn bound_pools(vms: &[Arc<Vm>], grants: &[Grant], budget: &Budget) {
+    let mut shared = HashMap::new();
+    for (vm, grant) in vms.iter().zip(grants) {
+        let class = vm.class();
+        vm.tiers.pool.set_lifetime(budget.pool_lifetime(class));
+        for store in vm.shared_stores() {
+            let (_, quota, best) = shared.entry(store.dir.id).or_insert((store, 0, class));
+            *quota += grant.pool_pages;
+            if class == Class::LatencyCritical {
+                *best = class;
+            }
+        }
+    }
+    for (store, quota, class) in shared.into_values() {
+        store.tiers.pool.set_quota(quota);
+        store.tiers.pool.set_lifetime(budget.pool_lifetime(class));
     }
 }
 

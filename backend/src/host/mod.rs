@@ -31,6 +31,7 @@ use crate::engine::session::Session;
 use crate::engine::vm::Vm;
 use crate::engine::vm::latency::Histograms;
 use crate::format::{StateDir, VmRecord};
+use crate::store::dedup;
 use crate::store::{Role, Tiers};
 use crate::sys::process::Process;
 use crate::sys::random;
@@ -43,6 +44,7 @@ pub struct Daemon {
     /// Whether the daemon runs on other settings than the operator's.
     pub is_config_stale: AtomicBool,
     pub tiers: Arc<Tiers>,
+    dedup: Arc<dedup::Registry>,
     pub state: StateDir,
     /// Whether files of the state folder are gone, and cannot be put back.
     is_state_lost: AtomicBool,
@@ -127,11 +129,21 @@ impl Daemon {
             serial: u64::from_ne_bytes(random()?),
             disk_socket: attach.disk_socket.clone(),
             encrypted: config.encrypt,
+            shares: Vec::new(),
         };
         let dir = self.state.vm_dir(VmId(registry.next_id));
         registry.next_id += 1;
         let created = self.state.repair().and_then(|()| dir.create_files(&record));
-        let open = |()| Vm::open(dir.clone(), record, process, &self.tiers, &config);
+        let open = |()| {
+            Vm::open(
+                dir.clone(),
+                record,
+                process,
+                &self.tiers,
+                &self.dedup,
+                &config,
+            )
+        };
         let vm = created.map_err(Into::into).and_then(open);
         let vm = Arc::new(vm.inspect_err(|_| drop(dir.remove()))?);
         tracing::info!(vm = vm.name().as_str(), pid, "attached");
@@ -146,9 +158,10 @@ impl Daemon {
             .ok_or(Error::NoPriority(peer.uid))
     }
 
-    /// What names each VM's values in remote RAM.
+    /// What names each VM's and each shared store's values in remote RAM.
     pub fn serials(&self) -> Vec<u64> {
-        self.vms().iter().map(|vm| vm.tiers.owner.serial).collect()
+        let own = self.vms().into_iter().map(|vm| vm.tiers.owner.serial);
+        own.chain(self.dedup.serials()).collect()
     }
 
     /// Frees all that a VM had, unless it has a session other than `finished`, whose threads have
@@ -174,6 +187,8 @@ impl Daemon {
                 remotes.for_each(|remote| remote.remove_owner(vm.id()));
             }
         }
+        vm.leave_group();
+        self.dedup.remove_unused();
         true
     }
 
@@ -207,6 +222,7 @@ impl Daemon {
     /// Removes the state folder, unless a VM still needs it.
     pub fn close(&self) {
         self.reap();
+        self.dedup.remove_unused();
         self.tiers.finish_purges();
         let registry = self.vms.lock();
         let unread = registry.recovery.as_ref().map_or(0, Recovery::unread_count);

@@ -16,8 +16,8 @@ use crate::config::{Peer, Settings};
 use crate::engine::vm::Vm;
 use crate::error::Error;
 use crate::format::{self, Leftover, StateDir, VmDir, VmRecord};
-use crate::store::Role;
 use crate::store::tiers::start;
+use crate::store::{Role, dedup};
 use crate::sys::parallel::in_parallel;
 use crate::sys::process::{Process, ProcessId};
 
@@ -77,10 +77,18 @@ impl Daemon {
                     .push(Unserved::without_record(leftover.dir, &error)),
             }
         }
+        for serial in format::shared_serials(state.path()) {
+            tiers.purge(serial, &[Role::Replica]);
+        }
         let Recovery { queue, unread, .. } = &mut recovery;
         queue.sort_by_key(|(dir, ..)| std::cmp::Reverse(unread[&dir.id].1));
         registry.recovery = Some(recovery);
         Ok(Self {
+            dedup: Arc::new(dedup::Registry::new(
+                state.path(),
+                &tiers,
+                settings.config.tuning,
+            )),
             is_config_stale: AtomicBool::new(settings.mistake.is_some()),
             config: Mutex::new(Arc::new(settings.config)),
             safeguards: Mutex::new(settings.safeguards),
@@ -120,6 +128,7 @@ impl Daemon {
             record.clone(),
             process,
             &self.tiers,
+            &self.dedup,
             &self.config(),
         );
         if opened.is_err() {

@@ -86,7 +86,8 @@ impl Daemon {
             Err(error) if !self.state.has_tier_table() => Err(error),
             _ => Ok(false),
         };
-        let repaired = self.vms().into_iter().map(|vm| vm.repair_files());
+        let own = self.vms().into_iter().map(|vm| vm.repair_files());
+        let repaired = [self.dedup.repair_files()].into_iter().chain(own);
         repaired.fold(saved, |all, one| Ok(all? | one?))
     }
 }

@@ -194,11 +194,14 @@ impl Daemon {
         }
     }
 
-    /// Every page map must have been read. An unserved VM's folder may refer to any space.
+    /// Every page map must have been read. An unserved VM's folder may refer to any space, and to any
+    /// shared record.
     pub(super) fn drop_unneeded(&self) {
         if self.vms.lock().unserved.iter().any(Unserved::has_folder) {
             return;
         }
+        self.dedup.end_restoring();
+        self.dedup.remove_unused();
         self.tiers.drop_unneeded(&self.state, || self.serials());
     }
 }

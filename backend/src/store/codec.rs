@@ -1,6 +1,8 @@
 //! Turns a page into a record and back.
 
+use std::array;
 use std::io;
+use std::sync::LazyLock;
 
 use ebb_policy::{PAGE_BYTES, Page};
 
@@ -15,6 +17,32 @@ const ZSTD_LEVEL: i32 = 1;
 /// The page's number is part of the sum, so that another page's record does not pass.
 pub fn checksum(page: Page, content: &[u8]) -> u32 {
     crc32c::crc32c_append(page.0, content)
+}
+
+/// A checksum with the page's number taken out, so that equal pages have the same.
+///
+/// A CRC is linear, so that needs no look at the content.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ContentSum(u32);
+
+impl ContentSum {
+    pub fn of(page: Page, checksum: u32) -> Self {
+        Self(checksum ^ Self::part_of(page))
+    }
+
+    /// What [`checksum`] gives for the same content in `page`.
+    pub fn checksum(self, page: Page) -> u32 {
+        self.0 ^ Self::part_of(page)
+    }
+
+    fn part_of(page: Page) -> u32 {
+        static BY_BIT: LazyLock<[u32; 32]> = LazyLock::new(|| {
+            let of_zeros = |number| checksum(Page(number), &[0; PAGE_BYTES]);
+            array::from_fn(|bit| of_zeros(1 << bit) ^ of_zeros(0))
+        });
+        let parts = BY_BIT.iter().enumerate();
+        parts.fold(0, |sum, (bit, part)| sum ^ (part * (page.0 >> bit & 1)))
+    }
 }
 
 /// The word that `content` repeats, if it is all one word.
@@ -99,6 +127,14 @@ mod tests {
     }
 
     proptest! {
+        #[test]
+        fn equal_pages_have_one_content_sum(seed: u64, a: u32, b: u32) {
+            let mut page = [0; PAGE_BYTES];
+            fastrand::Rng::with_seed(seed).fill(&mut page);
+            let sum = ContentSum::of(Page(a), checksum(Page(a), &page));
+            prop_assert_eq!(sum.checksum(Page(b)), checksum(Page(b), &page));
+        }
+
         #[test]
         fn pages_come_back_whole(noise in vec(any::<u8>(), 1..=PAGE_BYTES)) {
             let page: Vec<u8> = noise.iter().copied().cycle().take(PAGE_BYTES).collect();

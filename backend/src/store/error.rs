@@ -39,6 +39,8 @@ pub enum Error {
     UnknownDisk,
     #[error("it has pages in a remote that is not given")]
     UnknownRemote,
+    #[error("its page map refers to shared pages that are gone")]
+    UnknownShare,
     #[error("its page map has pages beyond the end of a swap file, or in one place twice")]
     Misplaced,
 }

@@ -2,6 +2,8 @@
 
 pub mod cipher;
 pub mod codec;
+pub mod dedup;
+pub mod delta;
 mod error;
 mod fingerprint;
 mod page_table;
@@ -23,7 +25,7 @@ pub use self::tiers::{Tier, Tiers};
 pub use self::vm_tiers::VmTiers;
 use crate::format::entry::Place;
 
-/// The VM that records belong to.
+/// The VM, or the shared store, that records belong to.
 #[derive(Clone, Copy, Debug)]
 pub struct Owner {
     pub id: VmId,
@@ -61,9 +63,10 @@ impl Address {
     }
 }
 
-/// What it takes to write and read a VM's records. The secret is its front end's, and is never stored.
+/// What it takes to write and read an owner's records. A VM's secret is its front end's, and is never stored.
 pub struct Keys {
     pub owner: Owner,
+    secret: Secret,
     /// For records on disk, if those are encrypted.
     cipher: Option<Cipher>,
     /// For records in remote RAM.
@@ -75,6 +78,7 @@ impl Keys {
     pub fn new(owner: Owner, secret: &Secret, encrypts_disks: bool) -> io::Result<Self> {
         Ok(Self {
             owner,
+            secret: *secret,
             cipher: encrypts_disks.then(|| Cipher::new(secret)),
             values: ValueCipher::new(owner.serial, secret)?,
             fingerprints: Fingerprinter::new()?,

@@ -1,9 +1,11 @@
-//! The tiers as one VM sees them: its own pool, and those that all VMs share.
+//! The tiers as one VM, or one shared store, sees them: its own pool, and those that all VMs share.
 
 use std::sync::Arc;
 
 use super::tiers::pool::Pool;
 use super::{Address, Owner, Tier, Tiers};
+use crate::config::Tuning;
+use crate::format::VmDir;
 use crate::format::entry::TierId;
 
 #[derive(Clone)]
@@ -14,6 +16,19 @@ pub struct VmTiers {
 }
 
 impl VmTiers {
+    pub fn open(
+        dir: &VmDir,
+        owner: Owner,
+        shared: &Arc<Tiers>,
+        tuning: &Tuning,
+    ) -> Result<Self, crate::Error> {
+        Ok(Self {
+            owner,
+            pool: Arc::new(Pool::open(dir, tuning.packing, shared)?),
+            shared: Arc::clone(shared),
+        })
+    }
+
     /// A tier is listed for as long as it has a live record.
     pub fn get(&self, id: TierId) -> Option<Arc<dyn Tier>> {
         match id {

@@ -316,6 +316,9 @@ impl Subject {
                 assert!(self.coder.decode(codec, &record, &mut found), "{page:?}");
                 assert_eq!(codec::checksum(page, &found), checksum, "{page:?}");
             }
+            Entry::Delta { .. } | Entry::Shared { .. } => {
+                unreachable!("the model stores whole pages")
+            }
         }
         assert!(found[..] == self.model.content[&page], "{page:?} is wrong");
     }

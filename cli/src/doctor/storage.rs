@@ -6,6 +6,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 use std::time::Duration;
 
+use ebb_backend::HostMemory;
 use ebb_backend::{Config, probe};
 use ebb_protocol::control::SwapSpace;
 use ebb_protocol::format_bytes;
@@ -34,11 +35,17 @@ pub fn state_folder(config: &Config) -> Finding {
     let existing = existing.unwrap_or(Path::new("."));
     let size_bytes = statvfs(existing).map_or(0, |space| space.f_blocks * space.f_frsize);
     let folder = folder.display();
+    // A pool with no bound of its own makes do with what there is.
+    let host_bytes = HostMemory::read().map_or(u64::MAX, |memory| memory.total_bytes);
+    let pool_bytes = match config.pool_bytes < host_bytes {
+        true => config.pool_bytes,
+        false => host_bytes / 10,
+    };
     if !is_in_ram(existing) {
         let fact =
             format!("the state folder {folder} is not on tmpfs, so the pool would reach a disk");
         Finding::warn(fact, "give --state-dir a folder under /dev/shm")
-    } else if size_bytes < config.pool_bytes {
+    } else if size_bytes < pool_bytes {
         let size = format_bytes(size_bytes);
         let fact =
             format!("the state folder {folder} is on a tmpfs of {size}, smaller than the pool");

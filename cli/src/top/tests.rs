@@ -1,6 +1,7 @@
 use std::time::Instant;
 
 use anyhow::anyhow;
+use ebb_protocol::Savings;
 use ebb_protocol::control::{ByTier, Counts, Heat, Status, TierStatus, VmState, VmStatus};
 use ratatui::Terminal;
 use ratatui::backend::TestBackend;
@@ -36,6 +37,13 @@ fn vm(pid: u32, faults: u64) -> VmStatus {
             ssd: 2 * GIB,
             ..ByTier::default()
         },
+        saved_bytes: Savings {
+            ssd: 2 * GIB,
+            ..Savings::default()
+        },
+        dedup: None,
+        idle: false,
+        working_set_bytes: GIB,
         counts: Counts {
             faults,
             ..Counts::default()

@@ -100,14 +100,17 @@ impl View {
         let tier_lines = lines(tiers_in_use(&self.latest.status).count());
         let problems = self.problems(frame.area().width);
         let problem_lines = u16::try_from(problems.height()).unwrap_or(0);
-        let others = 5 + problem_lines + tier_lines + LEAST_MAP_LINES;
+        let savings = self.savings(frame.area().width);
+        let savings_lines = u16::try_from(savings.height()).unwrap_or(0);
+        let others = 5 + savings_lines + problem_lines + tier_lines + LEAST_MAP_LINES;
         let vm_lines = lines(self.latest.status.vms.len().max(1))
             .min(frame.area().height.saturating_sub(others).max(2));
-        let heights = [1, problem_lines, vm_lines, 2, tier_lines, 1].map(Length);
-        let [summary, banner, vms, legend, tiers, title, map, keys] =
+        let heights = [1, savings_lines, problem_lines, vm_lines, 2, tier_lines, 1].map(Length);
+        let [summary, saved, banner, vms, legend, tiers, title, map, keys] =
             Layout::vertical(heights.into_iter().chain([Fill(1), Length(1)])).areas(frame.area());
         self.map_area = map;
         frame.render_widget(self.summary(), summary);
+        frame.render_widget(savings, saved);
         frame.render_widget(problems, banner);
         self.scroll.select(Some(self.chosen_row()));
         frame.render_stateful_widget(self.vm_table(vms.width), vms, &mut self.scroll);
@@ -121,6 +124,14 @@ impl View {
 
     fn summary(&self) -> Line<'static> {
         Line::from(status::summary(&self.latest.status)).bold()
+    }
+
+    fn savings(&self, width: u16) -> Text<'static> {
+        let text = status::savings(&self.latest.status);
+        let lines = text
+            .iter()
+            .flat_map(|it| textwrap::wrap(it, usize::from(width)));
+        Text::from_iter(lines.map(String::from))
     }
 
     /// The worst problem, or why the daemon does not answer.

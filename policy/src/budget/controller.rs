@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Grant, Report};
+use super::{Activity, Grant, Report};
 use crate::{Class, Time};
 
 /// The time constant of the smoothed stall.
@@ -23,6 +23,11 @@ const HEADROOM_SHARE: u64 = 32;
 const STALLING_HEADROOM_SHARE: u64 = 8;
 /// How many ticks of its present growth a VM asks for.
 const GROWTH_TICKS: u64 = 4;
+
+/// How much of a working set that is on its way back a VM asks for at a time.
+const MAX_RETURNING_PAGES: u64 = 16_384;
+/// The time constant of the smoothed rate of refaults.
+const REFAULT_SMOOTHING_SECS: f64 = 10.0;
 
 /// Cold memory is left alone below one resident page in this many.
 const COLD_SHARE: u64 = 32;
@@ -73,6 +78,11 @@ pub struct Claim {
     pub demand: u64,
     /// What it gets if RAM is plentiful.
     pub ceiling: u64,
+    /// Its limit, or its size.
+    pub cap: u64,
+    /// The part of its demand that it has long left untouched.
+    pub cold: u64,
+    pub refaults_per_sec: f64,
     pub has_limit: bool,
     pub is_growing: bool,
 }
@@ -81,7 +91,10 @@ pub struct Claim {
 pub struct Controller {
     seen: Time,
     stalled: Duration,
-    resident_pages: u64,
+    /// Its resident pages, less the transient ones.
+    wanted_pages: u64,
+    refaults: u64,
+    refaults_per_sec: f64,
     stall_ratio: f64,
     /// Stall beyond what cold reclaim may cause. Reclaim waits until time has paid it off.
     stall_debt_secs: f64,
@@ -92,11 +105,13 @@ pub struct Controller {
 }
 
 impl Controller {
-    pub fn new(now: Time, vm: &Report) -> Self {
+    pub fn new(now: Time, vm: &Report, activity: &Activity) -> Self {
         Self {
             seen: now,
             stalled: vm.stalled,
-            resident_pages: vm.resident_pages,
+            wanted_pages: vm.resident_pages,
+            refaults: activity.refaults,
+            refaults_per_sec: 0.0,
             stall_ratio: 0.0,
             stall_debt_secs: 0.0,
             // A bounded VM starts on SSD, and earns its way to the hard disk.
@@ -106,11 +121,20 @@ impl Controller {
         }
     }
 
-    pub fn claim(&mut self, now: Time, vm: &Report, class: Class, is_short: bool) -> Claim {
+    pub fn claim(
+        &mut self,
+        now: Time,
+        vm: &Report,
+        activity: &Activity,
+        class: Class,
+        is_short: bool,
+    ) -> Claim {
         let secs = (now - self.seen).as_secs_f64();
         let stall_secs = (vm.stalled.saturating_sub(self.stalled).as_secs_f64()).min(secs);
-        let growth = vm.resident_pages.saturating_sub(self.resident_pages);
-        (self.seen, self.stalled, self.resident_pages) = (now, vm.stalled, vm.resident_pages);
+        let wanted = vm.resident_pages.saturating_sub(activity.transient_pages);
+        let growth = wanted.saturating_sub(self.wanted_pages);
+        (self.seen, self.stalled, self.wanted_pages) = (now, vm.stalled, wanted);
+        self.account_refaults(activity.refaults, secs);
 
         let urgency = if is_short { SHORTAGE_FACTOR } else { 1.0 };
         let bound = vm.qos.max_stall.unwrap_or(default_bound(class) * urgency);
@@ -119,7 +143,8 @@ impl Controller {
 
         let cap = vm.qos.limit_pages.unwrap_or(vm.size_pages);
         let min = vm.qos.min_pages.min(cap);
-        let gives_cold = vm.qos.limit_pages.is_none() || is_short && class == Class::BestEffort;
+        let gives_cold = activity.gives_cold_pages
+            || is_short && (vm.qos.limit_pages.is_none() || class == Class::BestEffort);
         let step = self.cold_step(vm, reclaim_rate(class), secs * urgency);
         let ceiling = if vm.held {
             vm.resident_pages
@@ -134,15 +159,21 @@ impl Controller {
         } else {
             HEADROOM_SHARE
         };
-        let headroom = HEADROOM_PAGES + vm.resident_pages / share + GROWTH_TICKS * growth;
+        let headroom = HEADROOM_PAGES
+            + wanted / share
+            + GROWTH_TICKS * growth
+            + activity.returning_pages.min(MAX_RETURNING_PAGES);
         Claim {
             class,
             weight: vm.qos.weight.max(1),
             guaranteed: vm.resident_pages.min(if vm.held { u64::MAX } else { min }),
             min,
             need: whole_pages(self.need_pages),
-            demand: ceiling.min(vm.resident_pages + headroom),
+            demand: ceiling.min(wanted + headroom),
             ceiling,
+            cap: cap.min(vm.size_pages),
+            cold: vm.cold_pages,
+            refaults_per_sec: self.refaults_per_sec,
             has_limit: vm.qos.limit_pages.is_some(),
             is_growing: growth > 0 || is_stalling,
         }
@@ -156,6 +187,12 @@ impl Controller {
             hdd_share: self.hdd_share,
             stall_ratio: self.stall_ratio,
         }
+    }
+
+    fn account_refaults(&mut self, total: u64, secs: f64) {
+        let new = total.saturating_sub(std::mem::replace(&mut self.refaults, total)) as f64;
+        self.refaults_per_sec +=
+            (new - self.refaults_per_sec * secs) / (secs + REFAULT_SMOOTHING_SECS);
     }
 
     fn account_stall(&mut self, stall_secs: f64, secs: f64, bound: f64) {

@@ -3,9 +3,9 @@
 //! Each page has at most one entry. Prefetching along the journal leaves it as it is, so a sequence
 //! outlives the faults that taught it.
 
-use super::bitmap::Bitmap;
 use super::history::{Confidence, History, MAX_SLOTS};
 use crate::Page;
+use crate::bitmap::Bitmap;
 
 const CHUNK_SLOTS: u32 = u64::BITS;
 /// A chunk that most pages have left held no lasting order. Recycling it bounds the journal's size.

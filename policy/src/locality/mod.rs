@@ -3,7 +3,6 @@
 //! After "Synergistic Coupling of SSD and Hard Disk for QoS-aware Virtual Memory" (sequences and
 //! placement) and "FlashVM: Virtual Memory Management on Flash" (strides and dead slots).
 
-mod bitmap;
 mod cost;
 mod detector;
 mod first_touch;

@@ -149,11 +149,8 @@ impl<M: PageMap> Pager<M> {
         if count == 0 || self.is_held() {
             return Eviction::Protect(victims);
         }
-        let mut picked = Vec::new();
-        self.replacement.pick_victims(count, now, &mut picked);
-        if !picked.is_empty() {
-            self.promotion.handle_eviction(now);
-        } else if victims.is_empty() && !self.promotion.awaits_answer(now) {
+        let (picked, is_exhausted) = self.pick(count, now);
+        if is_exhausted && victims.is_empty() && !self.promotion.awaits_answer(now) {
             self.set_reclaim(0);
         }
         for page in picked {
@@ -173,6 +170,24 @@ impl<M: PageMap> Pager<M> {
             true => Eviction::Choose(victims),
             false => Eviction::Protect(victims),
         }
+    }
+
+    /// Takes up to `count` pages out of the resident set. Also says whether there was none to take.
+    fn pick(&mut self, count: usize, now: Time) -> (Vec<Page>, bool) {
+        let mut picked = Vec::new();
+        let others = count - self.pick_zeros(count, &mut picked);
+        let (zeros, goal) = (picked.len(), picked.len() + others);
+        self.pick_passed(goal, &mut picked);
+        let is_in_order = self.pick_idle(goal, &mut picked);
+        if !is_in_order && picked.len() < goal {
+            self.replacement
+                .pick_victims(goal - picked.len(), now, &mut picked);
+        }
+        if picked.len() > zeros {
+            self.promotion.handle_eviction(now);
+        }
+        let is_exhausted = picked.is_empty() && others > 0 && !is_in_order;
+        (picked, is_exhausted)
     }
 
     /// Takes a verdict on each of [`Victims::ascending`]. Pinned pages are set aside for a retry, and
@@ -202,7 +217,17 @@ impl<M: PageMap> Pager<M> {
         free.retain(|page| self.is_victim(*page));
         staying.extend(self.drop_incomplete_blocks(&mut free));
         self.spare(staying, now);
+        let prefers_pool = self.prefers_pool();
         let is_in_place = |page: &Page| match self.map().tier(*page) {
+            _ if prefers_pool
+                && self.limits.has_waited_for(*page)
+                && self.map().fits_pool(*page) =>
+            {
+                false
+            }
+            // Writing a shared copy again would only find that same copy.
+            Some(_) if self.map().is_shared(*page) => true,
+            Some(Tier::Ssd) if self.needs_laying_out(*page) => false,
             Some(Tier::Ssd) if self.locality.is_out_of_order(*page) => false,
             Some(Tier::Ssd) => !disks.is_some_and(|it| self.locality.belongs_on_hdd(*page, it)),
             tier => tier.is_some(),
@@ -214,12 +239,24 @@ impl<M: PageMap> Pager<M> {
     /// Takes the fingerprint of a victim, as read after the pin check. Returns whether its stored copy is
     /// still good. If not, that is dropped.
     pub fn handle_content(&mut self, page: Page, fingerprint: Fingerprint) -> bool {
+        self.handle_content_with(page, fingerprint, |_| {})
+    }
+
+    /// The same, where `salvage` may take the entry out of the map before that is dropped.
+    pub fn handle_content_with(
+        &mut self,
+        page: Page,
+        fingerprint: Fingerprint,
+        salvage: impl FnOnce(&mut M),
+    ) -> bool {
         if !self.is_victim(page) {
             return false;
         }
         let is_unchanged =
             self.pages.fingerprint(page) == Some(fingerprint) || !self.has(Guard::CompareContent);
         if !is_unchanged {
+            self.pages.fingerprints.remove(page);
+            self.edit_entry(page, salvage);
             self.pages.drop_entry(page);
         }
         self.replacement.handle_comparison(page, !is_unchanged);
@@ -249,6 +286,10 @@ impl<M: PageMap> Pager<M> {
             return false;
         }
         self.counts.clean_evicted_pages += u64::from(new.is_none());
+        self.limits.forget_wait(page);
+        if new.is_some() {
+            self.note_layout(page);
+        }
         let may_leave = self.pages.blocks.is_small(page) || !self.has(Guard::PunchWholeBlocks);
         if may_leave {
             self.pages.begin_punch(page);

@@ -126,7 +126,7 @@ impl<M: PageMap> Pager<M> {
         }
         self.counts.faults += 1;
         self.counts.hinted_faults += 1;
-        Some(self.load(page, now))
+        Some(self.load(page, Access::Write, now))
     }
 
     /// Serves a fault whether or not there is room.
@@ -148,9 +148,11 @@ impl<M: PageMap> Pager<M> {
             }
             // The page left after the write met its protection.
             (PageState::Absent, Access::WriteProtected) => Action::Wake(alone),
-            (PageState::Absent, _) if is_untouched => self.first_touch(page, region(page), now),
+            (PageState::Absent, _) if is_untouched => {
+                self.first_touch(page, access, region(page), now)
+            }
             (PageState::Absent | PageState::Loading, _) => {
-                return Response::Load(self.load(page, now));
+                return Response::Load(self.load(page, access, now));
             }
             // The VMM lifts all protection as it collapses the block, and on Linux 6.1 its pages pass
             // for holes meanwhile.
@@ -226,6 +228,9 @@ impl<M: PageMap> Pager<M> {
         };
         let copy = loaded.fingerprint.filter(|_| self.keeps_copy(loaded.page));
         self.counts.loaded_pages += 1;
+        if let Some(tier) = self.map().tier(loaded.page).filter(|_| loaded.is_awaited) {
+            self.limits.count_wait(loaded.page, tier);
+        }
         self.finish_load(loaded.page, arrival, copy, now);
     }
 
@@ -256,7 +261,7 @@ impl<M: PageMap> Pager<M> {
     }
 
     /// Loads `page`, and after it the pages that the guest is likely to want next.
-    fn load(&mut self, page: Page, now: Time) -> Load {
+    fn load(&mut self, page: Page, access: Access, now: Time) -> Load {
         let room = self.room().max(self.spare_pages()).saturating_sub(1);
         let room = usize::try_from(room).unwrap_or(usize::MAX);
         let stored = |page| self.pages.evicted_to(page);
@@ -266,19 +271,31 @@ impl<M: PageMap> Pager<M> {
         self.counts.major_faults += u64::from(demand.is_some());
         let mut prefetch = self.prefetch.pages.clone();
         prefetch.retain(|page| self.begin_load(*page));
-        Load {
+        let load = Load {
             demand,
             trigger: self.prefetch.trigger.filter(|page| prefetch.contains(page)),
             prefetch,
+        };
+        self.follow_scan(page, &load, access, now);
+        if demand.is_some() && self.working_set.handle_fault(page, now) {
+            self.begin_warming(now);
         }
+        load
     }
 
     /// Fills `page`, and as many untouched neighbours as the guest is likely to want.
-    fn first_touch(&mut self, page: Page, region: Option<PageRange>, now: Time) -> Action {
+    fn first_touch(
+        &mut self,
+        page: Page,
+        access: Access,
+        region: Option<PageRange>,
+        now: Time,
+    ) -> Action {
         let room = usize::try_from(self.room().clamp(1, MAX_ZERO_PAGES.into())).unwrap_or(1);
         let mut wanted = self.locality.handle_first_touch(page, now, room);
         // Zeros that the guest may never want must not push anything out.
-        if wanted.count() <= 1 && self.counts.evicted_pages == 0 && self.pressure() == 0 {
+        let has_evicted = self.counts.evicted_pages > self.scans.taken_zeros;
+        if wanted.count() <= 1 && !has_evicted && self.pressure() == 0 {
             let block = self.locality.handle_scattered_touch(page);
             wanted = block
                 .filter(|block| block.count() as usize <= room)
@@ -292,7 +309,9 @@ impl<M: PageMap> Pager<M> {
         let start = below.take_while(is_untouched).last().unwrap_or(page);
         let above = (page.0..wanted.end.0).map(Page);
         let last = above.take_while(is_untouched).last().unwrap_or(page);
-        self.begin_zeroing(PageRange::new(start, last.0 - start.0 + 1))
+        let pages = PageRange::new(start, last.0 - start.0 + 1);
+        self.scans.handle_zeros(pages, access, now);
+        self.begin_zeroing(pages)
     }
 
     /// Lets the guest write to resident pages. That cancels their eviction and drops their copies.

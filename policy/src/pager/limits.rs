@@ -5,9 +5,10 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::{Fault, Pace, PageMap, Pager};
-use crate::budget::{Grant, PendingGrant, Qos, Report};
+use crate::bitmap::Bitmap;
+use crate::budget::{Activity, Grant, PendingGrant, Qos, Report};
 use crate::watermarks::{HEADROOM_DIVISOR, Watermarks};
-use crate::{Class, Time, VmId};
+use crate::{Class, Page, Tier, Time, VmId};
 
 /// What a guest may keep beside its pinned pages, even if those alone fill its limit.
 const UNPINNED_PAGES: u64 = 512;
@@ -30,6 +31,13 @@ pub struct Limits {
     pool_pages_at_grant: Option<u64>,
     /// What the operator still wants evicted.
     reclaim_pages: u64,
+    /// Whether the budget keeps it below its limit, because others want the RAM.
+    is_squeezed: bool,
+    /// The faults that have waited for the pool, and for a slower tier.
+    pool_waits: u64,
+    device_waits: u64,
+    /// The resident pages that those were for.
+    waited_for: Bitmap,
     is_held: bool,
     is_write_blocked: bool,
     /// Faults that found no room, and when the last of them was served regardless.
@@ -51,6 +59,10 @@ impl Default for Limits {
             min_pages: 0,
             pool_pages_at_grant: None,
             reclaim_pages: 0,
+            is_squeezed: false,
+            pool_waits: 0,
+            device_waits: 0,
+            waited_for: Bitmap::default(),
             is_held: false,
             is_write_blocked: false,
             paced: VecDeque::new(),
@@ -65,6 +77,25 @@ impl Limits {
             self.last_forced = now;
         }
         self.paced.push_back(fault);
+    }
+
+    pub fn count_wait(&mut self, page: Page, tier: Tier) {
+        match tier {
+            Tier::Filled => {}
+            Tier::Pool => self.pool_waits += 1,
+            Tier::Ssd | Tier::Hdd | Tier::Remote => {
+                self.device_waits += 1;
+                self.waited_for.insert(page);
+            }
+        }
+    }
+
+    pub fn has_waited_for(&self, page: Page) -> bool {
+        self.waited_for.contains(page)
+    }
+
+    pub fn forget_wait(&mut self, page: Page) {
+        self.waited_for.remove(page);
     }
 
     pub fn reset(&mut self) {
@@ -89,6 +120,17 @@ impl<M: PageMap> Pager<M> {
         }
     }
 
+    /// What else it should know. `pool_age` is that of the VM's oldest record in the pool.
+    pub fn activity(&self, pool_age: Duration, now: Time) -> Activity {
+        Activity {
+            transient_pages: self.scans.transient_pages(),
+            returning_pages: self.warming_pages(),
+            gives_cold_pages: self.is_idle_reclaim_due(now),
+            refaults: self.limits.pool_waits + self.limits.device_waits,
+            pool_age,
+        }
+    }
+
     /// Takes the budget's answer to `report`, all but a rise in its resident pages.
     pub fn take_grant(
         &mut self,
@@ -97,13 +139,21 @@ impl<M: PageMap> Pager<M> {
         has_budget: bool,
         now: Time,
     ) -> PendingGrant {
+        let is_giving_way = self.is_idle_reclaim_due(now);
         let (limits, granted) = (&mut self.limits, grant.resident_pages);
+        let cap = report
+            .qos
+            .limit_pages
+            .unwrap_or(u64::MAX)
+            .min(report.size_pages);
+        limits.is_squeezed = granted < cap && !is_giving_way;
         if !report.held {
             let certain = report.qos.min_pages.max(STARTING_PAGES);
             grant.resident_pages = granted.min(limits.grant.resident_pages.max(certain));
         }
         limits.grant = grant;
-        limits.pool_pages_at_grant = has_budget.then_some(report.pool_pages);
+        limits.pool_pages_at_grant =
+            (has_budget || limits.is_squeezed).then_some(report.pool_pages);
         limits.min_pages = report.qos.min_pages;
         if self.options.priority {
             limits.class = report.qos.class;
@@ -138,6 +188,30 @@ impl<M: PageMap> Pager<M> {
     /// The class that it is treated as.
     pub fn class(&self) -> Class {
         self.limits.class
+    }
+
+    /// Whether the budget keeps it below its limit, because others want the RAM.
+    pub fn is_squeezed(&self) -> bool {
+        self.limits.is_squeezed
+    }
+
+    /// Whether victims go to the pool before any other tier.
+    ///
+    /// Where RAM is short, the pool is a denser use of it. Otherwise a best-effort VM's pages leave
+    /// because the operator wants them out of RAM, and it earns a frame with each wait for a device.
+    pub fn prefers_pool(&self) -> bool {
+        let Limits {
+            class,
+            is_squeezed,
+            reclaim_pages,
+            device_waits,
+            ..
+        } = self.limits;
+        let used = self.map().pool_pages();
+        let has_earned = !self.is_idle() && used < device_waits;
+        let is_wanted =
+            class == Class::LatencyCritical || reclaim_pages == 0 && (is_squeezed || has_earned);
+        is_wanted && used < self.limits.grant.pool_pages
     }
 
     /// Sets the cost of storing a page over the cost of faulting one in.
@@ -180,8 +254,8 @@ impl<M: PageMap> Pager<M> {
         if self.is_held() {
             return 0;
         }
-        let reclaim = self.limits.reclaim_pages.min(self.unreserved_pages());
-        self.pressure().max(reclaim)
+        let unwanted = self.limits.reclaim_pages.max(self.scans.zero_pages());
+        self.pressure().max(unwanted.min(self.unreserved_pages()))
     }
 
     /// The resident pages above its minimum.
@@ -202,6 +276,11 @@ impl<M: PageMap> Pager<M> {
     /// How far it could grow beyond a grant of its present size before its faults wait.
     pub fn headroom_pages(&self) -> u64 {
         (self.resident_pages() / HEADROOM_DIVISOR).min(self.limits.marks.reserve_pages())
+    }
+
+    /// Whether the evictor should be woken: for a batch, or to look for zeros.
+    pub fn has_work_for_evictor(&self) -> bool {
+        self.needs_evictor() || self.has_passed_zeros(2)
     }
 
     /// Whether faults wait for room.

@@ -13,14 +13,17 @@ mod deprecated;
 mod evict;
 mod fault;
 mod fingerprints;
+mod idle;
 mod limits;
 #[cfg(test)]
 mod model;
 mod pages;
 mod pinned;
 mod promote;
+mod scans;
 #[cfg(test)]
 mod tests;
+mod working_set;
 
 use std::time::Duration;
 
@@ -35,6 +38,7 @@ pub use self::fault::{
     Access, Action, Fault, Load, Loaded, MAX_ZERO_PAGES, Pace, Response, TRIGGER_TIMEOUT,
 };
 pub use self::fingerprints::Fingerprint;
+use self::idle::Idle;
 use self::limits::Limits;
 use self::pages::Pages;
 pub use self::pages::{PageMap, PageState};
@@ -42,6 +46,8 @@ pub use self::pinned::MAX_RETRY_PAGES;
 use self::pinned::Pinned;
 use self::promote::Promotion;
 pub use self::promote::Watch;
+use self::scans::Scans;
+use self::working_set::WorkingSet;
 use crate::locality::{Locality, Prefetch, Techniques};
 use crate::replacement::{Arrival, Kind, Replacement, Warmth};
 use crate::{Page, PageRange, Tier, Time};
@@ -87,6 +93,9 @@ pub struct Pager<M> {
     limits: Limits,
     pinned: Pinned,
     promotion: Promotion,
+    scans: Scans,
+    working_set: WorkingSet,
+    idle: Idle,
     may_have_huge_pages: bool,
     /// Pages that faulted while they were being punched.
     punch_waiters: Vec<Page>,
@@ -107,6 +116,9 @@ impl<M: PageMap> Pager<M> {
             limits: Limits::default(),
             pinned: Pinned::default(),
             promotion: Promotion::default(),
+            scans: Scans::default(),
+            working_set: WorkingSet::default(),
+            idle: Idle::default(),
             may_have_huge_pages: false,
             punch_waiters: Vec::new(),
             counts: Counts::default(),
@@ -139,6 +151,8 @@ impl<M: PageMap> Pager<M> {
         self.punch_waiters.clear();
         self.pinned = Pinned::default();
         self.limits.reset();
+        self.scans.reset();
+        self.idle.reset();
         self.has(Guard::WakeAfterRestart)
             .then_some(Action::ClearProtection(PageRange::new(Page(0), u32::MAX)))
     }
@@ -218,6 +232,11 @@ impl<M: PageMap> Pager<M> {
         self.pages.evicted_counts()
     }
 
+    /// Those of them whose copies may be other pages' too.
+    pub fn shared_pages(&self) -> ByTier {
+        self.pages.shared_counts()
+    }
+
     /// Whether guest memory alone holds all of the guest's data, and will go on doing so.
     pub fn is_whole(&self) -> bool {
         self.pages.is_whole()
@@ -233,6 +252,11 @@ impl<M: PageMap> Pager<M> {
         self.counts.stalled_ns += u64::try_from(lost.as_nanos()).unwrap_or(0);
     }
 
+    /// A victim was stored as its changes alone.
+    pub fn count_delta(&mut self) {
+        self.counts.delta_evicted_pages += 1;
+    }
+
     /// Adds to the cost of pin checks.
     pub fn count_pin_check(&mut self, pages: usize, took: Duration) {
         self.counts.pin_checked_pages += pages as u64;
@@ -241,12 +265,20 @@ impl<M: PageMap> Pager<M> {
 
     /// The next range whose use should be sampled, if one is due.
     pub fn poll_sample(&mut self, now: Time) -> Option<PageRange> {
+        self.follow_idleness(now);
         (!self.is_held()).then(|| self.replacement.poll_sample(now))?
     }
 
     /// Takes in which pages of a polled `range` were touched since its previous sample.
     pub fn handle_sample(&mut self, range: PageRange, touched: &[bool], now: Time) {
         self.weigh_sample(range, touched, now);
+        self.working_set.handle_sampled(range.count());
+        for (page, touched) in range.pages().zip(touched) {
+            // A page that has just come in is mapped whether or not it is used.
+            if *touched && !self.replacement.is_fresh(page) {
+                self.working_set.handle_use(page);
+            }
+        }
         self.replacement.handle_sample(range, touched, now);
     }
 
@@ -254,6 +286,10 @@ impl<M: PageMap> Pager<M> {
         self.pages.finish_load(page, copy);
         self.replacement.admit(page, arrival, copy.is_some(), now);
         self.queue_if_whole(page, now);
+        match arrival {
+            Arrival::FirstTouch => self.working_set.handle_first_touch(),
+            _ => self.working_set.handle_use(page),
+        }
     }
 
     #[cfg(not(test))]

@@ -29,7 +29,11 @@ pub enum PageState {
 impl PageState {
     /// Whether it is resident, and no system call is under way on it that a write must wait for.
     pub fn is_settled(self) -> bool {
-        matches!(self, Self::Clean | Self::Dirty | Self::Victim)
+        self.may_be_chosen() || self == Self::Victim
+    }
+
+    pub(super) fn may_be_chosen(self) -> bool {
+        matches!(self, Self::Clean | Self::Dirty)
     }
 }
 
@@ -58,6 +62,16 @@ pub trait PageMap {
 
     /// The RAM that the copies in the pool take, in pages.
     fn pool_pages(&self) -> u64;
+
+    /// Whether the page's copy may be other pages' too.
+    fn is_shared(&self, _page: Page) -> bool {
+        false
+    }
+
+    /// Whether the page's copy shows that the pool would take the page.
+    fn fits_pool(&self, _page: Page) -> bool {
+        false
+    }
 }
 
 #[derive(Debug, Default)]
@@ -66,6 +80,8 @@ struct Totals {
     punching: u64,
     entries: u64,
     evicted: ByTier,
+    /// The part of that whose copies are shared.
+    shared: ByTier,
 }
 
 /// Every page's state and entry. Each transition asserts the state that it starts from.
@@ -76,6 +92,8 @@ pub struct Pages<M> {
     states: PageTable<PageState>,
     pub(super) fingerprints: Fingerprints,
     totals: Totals,
+    /// Past the last page that had an entry at the start.
+    stored_end: Page,
 }
 
 impl<M: PageMap> Pages<M> {
@@ -87,6 +105,7 @@ impl<M: PageMap> Pages<M> {
             states: PageTable::default(),
             fingerprints: Fingerprints::default(),
             totals: Totals::default(),
+            stored_end: stored.last().map_or(Page(0), |last| Page(last.0 + 1)),
         };
         stored.into_iter().for_each(|page| pages.count(page, 1));
         pages
@@ -114,6 +133,15 @@ impl<M: PageMap> Pages<M> {
 
     pub fn evicted_counts(&self) -> ByTier {
         self.totals.evicted
+    }
+
+    pub fn shared_counts(&self) -> ByTier {
+        self.totals.shared
+    }
+
+    /// From this page on, all are untouched.
+    pub fn end(&self) -> Page {
+        self.states.end().max(self.stored_end)
     }
 
     pub fn is_whole(&self) -> bool {
@@ -167,7 +195,7 @@ impl<M: PageMap> Pages<M> {
     /// Makes a clean or dirty page a victim. Returns whether it was either.
     pub fn choose(&mut self, page: Page) -> bool {
         let state = self.state(page);
-        let may_leave = matches!(state, PageState::Clean | PageState::Dirty);
+        let may_leave = state.may_be_chosen();
         if may_leave {
             self.step(page, state, PageState::Victim);
         }
@@ -267,14 +295,19 @@ impl<M: PageMap> Pages<M> {
         add(&mut totals.resident, state != PageState::Absent);
         add(&mut totals.punching, state == PageState::Punching);
         add(&mut totals.entries, tier.is_some());
-        let evicted = match tier {
-            None => return,
-            Some(Tier::Filled) => &mut totals.evicted.zero,
-            Some(Tier::Pool) => &mut totals.evicted.pool,
-            Some(Tier::Ssd) => &mut totals.evicted.ssd,
-            Some(Tier::Remote) => &mut totals.evicted.remote,
-            Some(Tier::Hdd) => &mut totals.evicted.hdd,
-        };
-        add(evicted, state == PageState::Absent);
+        if let Some(tier) = tier.filter(|_| state == PageState::Absent) {
+            add(of_tier(&mut totals.evicted, tier), true);
+            add(of_tier(&mut totals.shared, tier), self.map.is_shared(page));
+        }
+    }
+}
+
+fn of_tier(counts: &mut ByTier, tier: Tier) -> &mut u64 {
+    match tier {
+        Tier::Filled => &mut counts.zero,
+        Tier::Pool => &mut counts.pool,
+        Tier::Ssd => &mut counts.ssd,
+        Tier::Remote => &mut counts.remote,
+        Tier::Hdd => &mut counts.hdd,
     }
 }

@@ -11,7 +11,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::mem;
 use std::time::Duration;
 
-use super::{BlockState, Guard, PageMap, PageState, Pager};
+use super::{BlockState, Guard, PageMap, Pager};
 use crate::replacement::Warmth;
 use crate::{Page, PageRange, Time};
 
@@ -168,7 +168,7 @@ impl<M: PageMap> Pager<M> {
             self.queue_if_whole(first, now);
         }
         for page in collapse.picked {
-            if matches!(self.state(page), PageState::Clean | PageState::Dirty) {
+            if self.state(page).may_be_chosen() {
                 self.readmit(page, now);
             }
         }
@@ -231,7 +231,7 @@ impl<M: PageMap> Pager<M> {
 
     pub(super) fn begin_collapse(&mut self, first: Page, now: Time) -> Option<PageRange> {
         let block = self.pages.blocks.range(first);
-        let stays = |page| matches!(self.state(page), PageState::Clean | PageState::Dirty);
+        let stays = |page| self.state(page).may_be_chosen();
         if !block.pages().all(stays) && self.has(Guard::CollapseWholeBlocks) {
             return None;
         }

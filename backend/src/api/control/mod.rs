@@ -75,10 +75,9 @@ pub fn status(daemon: &Daemon, peer: Peer) -> Status {
         .map(|vm| (vm.record().uid, vm.status()))
         .collect();
     let pool_bytes = vms.iter().map(|(_, vm)| vm.pool_bytes).sum();
-    let pool = daemon
-        .tiers
-        .pool_traffic
-        .status(daemon.config().pool_bytes, pool_bytes);
+    let config = daemon.config();
+    let most_bytes = config.pool_bytes.min(config.ram_bytes.unwrap_or(u64::MAX));
+    let pool = daemon.tiers.pool_traffic.status(most_bytes, pool_bytes);
     let shared = [Tier::Ssd, Tier::Hdd, Tier::Remote].map(|kind| {
         let mut sum = TierStatus::default();
         daemon
@@ -92,7 +91,7 @@ pub fn status(daemon: &Daemon, peer: Peer) -> Status {
         pin_check: Some(crate::guest::pin_check::status()),
         reserve_bytes: daemon.reserve_bytes(),
         problems: problems::current(peer),
-        budget_bytes: daemon.config().ram_bytes,
+        budget_bytes: config.ram_bytes,
         swap_spaces: known_disks.map(|disk| disk.swap_space()).collect(),
         vms: vms
             .into_iter()
@@ -104,7 +103,9 @@ pub fn status(daemon: &Daemon, peer: Peer) -> Status {
             .chain([(Tier::Pool, pool)])
             .map(|(kind, tier)| (kind.name().to_owned(), tier))
             .collect(),
+        ..Status::default()
     }
+    .with_totals()
 }
 
 impl Client<'_> {
@@ -144,6 +145,7 @@ impl Client<'_> {
         match action {
             Action::Set(changes) => self.set(&vm, changes),
             Action::Reclaim(size) => self.reclaim(&vm, size.unwrap_or(Size::ALL)),
+            Action::Warm => self.warm(&vm),
             Action::Hold | Action::ForceHold => self.hold(&vm),
             Action::Release => self.set_held(&vm, false),
             Action::Detach | Action::ForceDetach if is_disk => self.remove_disk(&vm),
@@ -158,7 +160,15 @@ impl Client<'_> {
         record.qos.updated(changes).check(record.size_bytes)?;
         vm.edit_record(|record| record.qos = record.qos.updated(changes))?;
         self.daemon.rebalance();
+        vm.wake();
         Ok(())
+    }
+
+    fn warm(&self, vm: &Vm) -> Outcome {
+        vm.session().ok_or(Error::NotConnected)?;
+        vm.warm();
+        self.daemon.rebalance();
+        self.follow(vm, || Ok((vm.warming_pages(), vm.monitor().read_error())))
     }
 
     fn reclaim(&self, vm: &Vm, size: Size) -> Outcome {

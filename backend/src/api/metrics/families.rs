@@ -25,6 +25,7 @@ const OF_HOST: &[Family<Snapshot>] = &[
     (Gauge, "ebb_vms", "VMs that the daemon serves.", |s| s.status.vms.len() as f64),
     (Gauge, "ebb_budget_bytes", "The budget for resident pages and the pool.", |s| s.status.budget_bytes.map_or(f64::INFINITY, |bytes| bytes as f64)),
     (Gauge, "ebb_reserve_bytes", "The RAM that guests must leave available to the host.", |s| s.status.reserve_bytes as f64),
+    (Gauge, "ebb_overcommit_ratio", "The guests' memory over the RAM that they take.", |s| s.status.overcommit_ratio.unwrap_or(f64::NAN)),
     (Gauge, "ebb_problems", "How many problems there are.", |s| s.problems.len() as f64),
     (Gauge, "ebb_config_stale", "1 if the daemon runs on other settings than those in its file.", |s| s.is_config_stale.into()),
 ];
@@ -40,6 +41,8 @@ const OF_VM: &[Family<VmStatus>] = &[
     (Gauge, "ebb_vm_huge_bytes", "The part of it which is in huge pages.", |vm| vm.huge_bytes as f64),
     (Gauge, "ebb_vm_unpaged_bytes", "Guest RAM that is outside the VM's size and its limit.", |vm| vm.unpaged_bytes as f64),
     (Gauge, "ebb_vm_pool_bytes", "The RAM that the VM's part of the pool takes.", |vm| vm.pool_bytes as f64),
+    (Gauge, "ebb_vm_working_set_bytes", "The memory that the VM uses, or used before it went idle.", |vm| vm.working_set_bytes as f64),
+    (Gauge, "ebb_vm_idle", "1 if the VM has stopped using its working set.", |vm| vm.idle.into()),
     (Gauge, "ebb_vm_stall_ratio", "The share of recent time spent waiting for evicted pages.", |vm| vm.stall_ratio),
     (Gauge, "ebb_vm_max_stall_ratio", "The bound on that share, or 1 if there is none.", |vm| vm.max_stall_ratio.unwrap_or(1.0)),
     (Gauge, "ebb_vm_held", "1 if the VM is kept resident.", |vm| (vm.state == VmState::Held).into()),
@@ -50,6 +53,7 @@ const OF_VM: &[Family<VmStatus>] = &[
     (Counter, "ebb_vm_loaded_pages", "Pages brought back, prefetched ones included.", |vm| vm.counts.loaded_pages as f64),
     (Counter, "ebb_vm_evicted_pages", "Pages that left RAM.", |vm| vm.counts.evicted_pages as f64),
     (Counter, "ebb_vm_clean_evicted_pages", "Pages that left RAM with no write.", |vm| vm.counts.clean_evicted_pages as f64),
+    (Counter, "ebb_vm_delta_evicted_pages", "Pages that left RAM with only their changes written.", |vm| vm.counts.delta_evicted_pages as f64),
     (Counter, "ebb_vm_discarded_pages", "Pages that the guest gave up.", |vm| vm.counts.discarded_pages as f64),
     (Counter, "ebb_vm_pin_checked_pages", "Victims that the kernel was asked about.", |vm| vm.counts.pin_checked_pages as f64),
     (Counter, "ebb_vm_pin_check_seconds", "Time spent asking.", |vm| vm.counts.pin_check_ns as f64 / 1e9),
@@ -102,11 +106,27 @@ impl Snapshot {
             info.encode_family(&labels)?.encode_gauge(&1.0)?;
         }
         let help = "Evicted guest bytes, before compression.";
-        let mut stored = encoder.encode_descriptor("ebb_vm_stored_bytes", help, None, Gauge)?;
+        self.encode_parts(encoder, ["ebb_vm_stored_bytes", help, "tier"], |vm| {
+            vm.stored_bytes.named()
+        })?;
+        let help = "The RAM that paging saves.";
+        self.encode_parts(encoder, ["ebb_vm_saved_bytes", help, "by"], |vm| {
+            vm.saved_bytes.named()
+        })
+    }
+
+    /// A gauge with a series for each named part of each VM's figure.
+    fn encode_parts<const N: usize>(
+        &self,
+        encoder: &mut DescriptorEncoder,
+        [name, help, label]: [&str; 3],
+        parts_of: fn(&VmStatus) -> [(&'static str, u64); N],
+    ) -> fmt::Result {
+        let mut family = encoder.encode_descriptor(name, help, None, Gauge)?;
         for vm in &self.status.vms {
-            for (tier, bytes) in vm.stored_bytes.named() {
-                let labels = [("vm", vm.name.as_str()), ("tier", tier)];
-                stored
+            for (part, bytes) in parts_of(vm) {
+                let labels = [("vm", vm.name.as_str()), (label, part)];
+                family
                     .encode_family(&labels)?
                     .encode_gauge(&(bytes as f64))?;
             }

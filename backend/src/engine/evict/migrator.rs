@@ -11,9 +11,10 @@ use ebb_policy::{Page, Tier as Kind, Time};
 
 use super::batch::{MAX_RECORDS, Record};
 use super::publish::keep_replica_if;
+use super::target::Target;
 use super::write_back::WriteBack;
 use crate::engine::Pager;
-use crate::engine::session::Session;
+use crate::format::entry::Entry;
 use crate::store::{Address, PageTable, Role};
 use crate::sys::clock::now;
 
@@ -25,8 +26,8 @@ const WINDOW_PAGES: usize = 4096;
 /// Flash that is fuller than this keeps its room for new victims.
 const MAX_PROMOTION_FILL_PERCENT: u64 = 60;
 
-pub struct Migrator<'a> {
-    session: &'a Session,
+#[derive(Default)]
+pub struct Migrator {
     cursor: Page,
     round_start: Time,
     evicted_before_round: u64,
@@ -36,25 +37,14 @@ pub struct Migrator<'a> {
     is_idle: bool,
 }
 
-impl<'a> Migrator<'a> {
-    pub fn new(session: &'a Session) -> Self {
-        Self {
-            session,
-            cursor: Page(0),
-            round_start: Time::default(),
-            evicted_before_round: 0,
-            quota: 0,
-            is_idle: false,
-        }
-    }
-
+impl Migrator {
     /// Returns whether it got anywhere.
     pub fn step(&mut self, worker: &mut WriteBack<'_>) -> io::Result<bool> {
-        let vm = &self.session.vm;
+        let vm = &worker.target.session.vm;
         if vm.tiers.shared.is_draining() {
             return self.drain(worker);
         }
-        let (pager, now) = (vm.pager(), now());
+        let (pager, now) = (worker.target.pager(), now());
         let (evicted, total) = (pager.evicted_pages(), pager.counts().evicted_pages);
         if now - self.round_start >= ROUND {
             let recent = total - self.evicted_before_round;
@@ -73,8 +63,12 @@ impl<'a> Migrator<'a> {
     }
 
     /// What `choose` makes of the next window of pages that have entries.
-    fn scan<T>(&mut self, mut choose: impl FnMut(&mut Pager, Page) -> Option<T>) -> Vec<T> {
-        let mut pager = self.session.vm.pager();
+    fn scan<T>(
+        &mut self,
+        target: &Target<'_>,
+        mut choose: impl FnMut(&mut Pager, Page) -> Option<T>,
+    ) -> Vec<T> {
+        let mut pager = target.pager();
         let pages = Vec::from_iter(pager.map().pages_from(self.cursor).take(WINDOW_PAGES));
         self.cursor = pages
             .get(WINDOW_PAGES - 1)
@@ -85,10 +79,11 @@ impl<'a> Migrator<'a> {
             .collect()
     }
 
-    /// Copies the records of some of `pages`. A replica is read where its tier is up.
-    fn fetch(&self, worker: &mut WriteBack<'_>, pages: &[Page]) -> Vec<Record> {
+    /// Copies the records of some of `pages`. A replica is read where its tier is up, and a delta stays on flash.
+    fn fetch(worker: &mut WriteBack<'_>, pages: &[Page]) -> Vec<Record> {
+        let tiers = worker.target.tiers();
         let is_up = |address: &Address| {
-            let tier = self.session.vm.tiers.get(address.place.tier_id());
+            let tier = tiers.get(address.place.tier_id());
             tier.is_some_and(|tier| tier.read_latency().is_some())
         };
         let source = |table: &PageTable, page| {
@@ -97,25 +92,43 @@ impl<'a> Migrator<'a> {
                 .into_iter()
                 .chain(table.primary(page))
                 .find(is_up)
+                .filter(|_| !table.is_delta(page))
         };
-        worker.batch.fetch(self.session, pages, source)
+        worker.batch.fetch(&worker.target, pages, source)
     }
 
     fn drain(&mut self, worker: &mut WriteBack<'_>) -> io::Result<bool> {
-        let tiers = &self.session.vm.tiers;
+        let target = worker.target.clone();
+        let tiers = target.tiers();
         let must_leave = |address: Option<Address>| {
             let tier = address.and_then(|address| tiers.get(address.place.tier_id()));
             tier.is_some_and(|tier| tier.info().is_draining())
         };
-        let pages = self.scan(|pager, page| {
+        let pages = self.scan(&worker.target, |pager, page| {
             if must_leave(pager.map().replica(page)) {
                 pager.edit_entry(page, |table| table.set_replica(page, None));
             }
-            (must_leave(pager.map().primary(page)) && !pager.drop_copy(page)).then_some(page)
+            let records = [pager.map().primary(page), pager.map().base_address(page)];
+            (records.into_iter().any(must_leave) && !pager.drop_copy(page)).then_some(page)
         });
-        let records = self.fetch(worker, &pages);
+        let deltas = Vec::from_iter(
+            pages
+                .iter()
+                .copied()
+                .filter(|it| target.pager().map().is_delta(*it)),
+        );
+        let has_folded = worker.fold(&deltas, WriteBack::store_outside_pool)?;
+        let records = Self::fetch(
+            worker,
+            &Vec::from_iter(
+                pages
+                    .iter()
+                    .copied()
+                    .filter(|it| deltas.binary_search(it).is_err()),
+            ),
+        );
         let count = records.len();
-        if worker.store_outside_pool(records)?.len() < count {
+        if worker.store_outside_pool(records)?.len() < count || has_folded {
             // The window may have more to give.
             self.cursor = pages[0];
             return Ok(true);
@@ -125,38 +138,37 @@ impl<'a> Migrator<'a> {
 
     /// Gives evicted pages on disk the replicas that they lack.
     fn replicate(&mut self, worker: &mut WriteBack<'_>) -> bool {
-        let vm = &self.session.vm;
+        let vm = &worker.target.session.vm;
         if vm.config.remote_only || vm.tiers.shared.writable_remotes(Role::Replica).is_empty() {
             return false;
         }
-        let pages = self.scan(|pager, page| {
-            matches!(pager.evicted_to(page), Some(Kind::Ssd | Kind::Hdd)).then_some(page)
+        let pages = self.scan(&worker.target, |pager, page| {
+            let is_whole = matches!(pager.map().entry(page), Some(Entry::Record { .. }));
+            (is_whole && matches!(pager.evicted_to(page), Some(Kind::Ssd | Kind::Hdd)))
+                .then_some(page)
         });
-        let mut records = self.fetch(worker, &pages);
+        let mut records = Self::fetch(worker, &pages);
         if !records.is_empty() {
             self.cursor = pages[0];
         }
         worker.replicate(&mut records);
-        let mut pager = vm.pager();
+        let mut pager = worker.target.pager();
         for record in &records {
             let is_current = pager.map().entry(record.page) == record.origin;
-            keep_replica_if(
-                is_current,
-                self.session,
-                &mut pager,
-                record.page,
-                record.replica,
-            );
+            keep_replica_if(is_current, &mut pager, record.page, record.replica);
         }
-        records.iter().any(|record| record.replica.is_some())
-            || (pages.is_empty() && self.cursor != Page(0))
+        let has_replicated = records.iter().any(|record| record.replica.is_some());
+        if let Some(store) = worker.target.shared.as_ref().filter(|_| has_replicated) {
+            store.note_change();
+        }
+        has_replicated || (pages.is_empty() && self.cursor != Page(0))
     }
 
     /// Moves to flash what overflowed to a hard disk, and what the prefetch between tiers asks for.
     fn promote(&mut self, worker: &mut WriteBack<'_>) -> io::Result<bool> {
         let (tiers, latest) = (
-            &self.session.vm.tiers.shared,
-            self.session.keys.last_version(),
+            &worker.target.session.vm.tiers.shared,
+            worker.target.keys().last_version(),
         );
         let Some(ssd) = tiers.writable_disks(Kind::Ssd).into_iter().find(|disk| {
             let status = disk.status();
@@ -166,10 +178,11 @@ impl<'a> Migrator<'a> {
             return Ok(false);
         };
         let mut pages = Vec::new();
-        let mut candidates = self.scan(|pager, page| {
+        let mut candidates = self.scan(&worker.target, |pager, page| {
             let (kind, table) = (pager.evicted_to(page)?, pager.map());
+            let primary = table.primary(page)?;
             pages.extend((kind == Kind::Hdd && pager.belongs_on_ssd(page)).then_some(page));
-            let served_from = table.replica(page).or(table.primary(page))?;
+            let served_from = table.replica(page).unwrap_or(primary);
             let age = served_from.place.version()?.age(latest);
             (table.primary_tier(page)? != Kind::Ssd).then_some(Candidate { page, age })
         });
@@ -177,7 +190,7 @@ impl<'a> Migrator<'a> {
         tiers.prefetch().select(&mut candidates, count, latest);
         self.quota -= candidates.len() as u64;
         pages.extend(candidates.iter().map(|candidate| candidate.page));
-        let records = self.fetch(worker, &pages);
+        let records = Self::fetch(worker, &pages);
         let count = records.len();
         Ok(worker.store_in(&*ssd, Stream::Fresh, records)?.len() < count)
     }

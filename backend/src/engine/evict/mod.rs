@@ -1,17 +1,25 @@
 //! The thread that takes one VM's pages out of RAM, and looks after their records.
 //!
 //! Only this thread gives the VM's records their places. So if an entry is unchanged after its record
-//! has been copied, the copy is good, whatever the fault thread did meanwhile.
+//! has been copied, the copy is good, whatever the fault thread did meanwhile. The same goes for a
+//! shared store, and the evictor that holds its `writing`.
 
 mod barrier;
 mod batch;
 mod cleaner;
+mod deltas;
+mod merger;
 mod migrator;
 mod pins;
 mod publish;
+mod recompress;
 mod sample;
+mod share;
+mod target;
+mod upkeep;
 mod workers;
 mod write_back;
+mod zeros;
 
 use std::io;
 use std::mem;
@@ -22,9 +30,9 @@ use ebb_policy::pager::{Eviction, Victims};
 use ebb_policy::{Page, PageRange, Tier, Time};
 
 use self::batch::MAX_RECORDS;
-use self::cleaner::Cleaner;
-use self::migrator::Migrator;
+use self::deltas::Comparer;
 use self::pins::PinChecker;
+use self::upkeep::Upkeep;
 use self::workers::Workers;
 use super::Error;
 use super::hints::VcpuFinder;
@@ -65,6 +73,7 @@ const MAX_SEEKING_BATCHES: u64 = 4;
 pub struct Evictor<'a> {
     session: &'a Session,
     pins: PinChecker,
+    comparer: Comparer,
     workers: Workers<'a>,
     last_batch: Time,
     /// How many batches in a row have evicted nothing, with no error.
@@ -78,6 +87,7 @@ impl<'a> Evictor<'a> {
         Self {
             session,
             pins: PinChecker::default(),
+            comparer: Comparer::default(),
             workers: Workers::new(session),
             last_batch: Time::default(),
             cancelled_batches: 0,
@@ -88,7 +98,7 @@ impl<'a> Evictor<'a> {
 
     pub fn run(mut self) -> io::Result<()> {
         let session = self.session;
-        let (mut cleaner, mut migrator) = (Cleaner::new(session), Migrator::new(session));
+        let (mut upkeep, mut has_buffers) = (Upkeep::new(session), false);
         let (mut last_work, mut next_placement) = (Time::default(), Time::default());
         let (mut vcpus, mut priority) = (VcpuFinder::default(), Priority::new(Duration::ZERO));
         let mut urgent_until = Time::default();
@@ -108,14 +118,13 @@ impl<'a> Evictor<'a> {
             vcpus.step(session);
             sample::sample(session)?;
             let next_promotion = session.promote()?;
-            if self.evict_batch()?
-                | cleaner.step(&mut self.workers.own)?
-                | migrator.step(&mut self.workers.own)?
-            {
-                last_work = now();
+            session.vm.follow_group();
+            zeros::find_zeros(session, &mut self.workers.own.batch)?;
+            if self.evict_batch()? | upkeep.step(&mut self.workers.own)? {
+                (last_work, has_buffers) = (now(), true);
             } else {
                 let is_idle = now() - last_work >= IDLE_PERIOD;
-                if is_idle {
+                if is_idle && mem::take(&mut has_buffers) {
                     self.workers.shrink();
                 }
                 let period = if is_idle { IDLE_PERIOD } else { BUSY_PERIOD };
@@ -181,7 +190,7 @@ impl<'a> Evictor<'a> {
             let part = victims.take_part(if is_shared { PART_PAGES } else { usize::MAX });
             let (clean, mut dirty) = self.pins.free_among(session, part)?;
             free.extend(clean.iter().chain(&dirty));
-            dirty.extend(own.evict_unchanged(&clean)?);
+            dirty.extend(self.comparer.evict(own, &clean)?);
             no_room = reserve_entries(vm, &mut dirty).err().or(no_room.take());
             // The workers take it in pieces, each of which should continue the last.
             Ok(Some(match is_shared {

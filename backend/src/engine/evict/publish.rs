@@ -6,34 +6,45 @@ use ebb_policy::pager::PageMap;
 use ebb_policy::{Page, PageRange};
 
 use super::batch::Record;
+use super::target::Target;
 use crate::engine::Pager;
 use crate::engine::session::Session;
 use crate::format::entry::{Entry, Place};
 use crate::sabotage::crash_point;
-use crate::store::Address;
 use crate::sys::clock::now;
 
 /// Punching holds up faults on the same memfd, so a long run is punched in parts. A huge page never is.
 const MAX_PUNCH_PAGES: usize = 128;
 
 /// Each record has been written to its place. Victims are punched, and moved records leave their old places.
-pub fn publish(session: &Session, records: &[Record], places: &[Place]) -> io::Result<()> {
+pub fn publish(target: &Target<'_>, records: &[Record], places: &[Place]) -> io::Result<()> {
     let mut victims = Vec::new();
     for (record, place) in records.iter().zip(places) {
         let (page, new) = (record.page, record.entry_at(*place));
-        let Some(old) = record.origin else {
+        if record.origin.is_none() && target.shared.is_none() {
             victims.push((page, Some(new), record.replica));
             continue;
-        };
+        }
         crash_point!("move-written");
-        let mut pager = session.vm.pager();
-        let has_moved = pager.handle_moved(page, old, new);
-        keep_replica_if(has_moved, session, &mut pager, page, record.replica);
+        let mut pager = target.pager();
+        let before = pager.map().tier(page);
+        let is_current = match record.origin {
+            Some(old) => pager.handle_moved(page, old, new),
+            None => pager.edit_entry(page, |table| table.insert_or_free(page, new)),
+        };
+        keep_replica_if(is_current, &mut pager, page, record.replica);
+        if let Some(store) = target
+            .shared
+            .as_ref()
+            .filter(|_| pager.map().tier(page) != before)
+        {
+            store.note_change();
+        }
     }
     if !victims.is_empty() {
         crash_point!("evict-written");
     }
-    punch(session, victims)
+    punch(target.session, victims)
 }
 
 /// Each victim comes with its new entry, unless it keeps its old one, and with its replica.
@@ -49,7 +60,10 @@ pub fn punch(
             false => others.push(page),
         }
         let is_current = pager.map().entry(page) == new;
-        keep_replica_if(is_current, session, &mut pager, page, replica);
+        if is_current && matches!(new, Some(Entry::Delta { .. })) {
+            pager.count_delta();
+        }
+        keep_replica_if(is_current, &mut pager, page, replica);
     }
     let blocks = pager.poll_stored_blocks(&others);
     drop(pager);
@@ -75,16 +89,10 @@ pub fn punch(
 }
 
 /// Gives the page a replica that was just written if its entry `is_current`, and frees that otherwise.
-pub fn keep_replica_if(
-    is_current: bool,
-    session: &Session,
-    pager: &mut Pager,
-    page: Page,
-    replica: Option<Place>,
-) {
+pub fn keep_replica_if(is_current: bool, pager: &mut Pager, page: Page, replica: Option<Place>) {
     match replica {
         Some(_) if is_current => pager.edit_entry(page, |table| table.set_replica(page, replica)),
-        Some(place) => session.vm.tiers.free(Address::replica(page, place)),
+        Some(place) => pager.map().free_replica(page, place),
         None => {}
     }
 }

@@ -39,8 +39,9 @@ impl<'a> Workers<'a> {
         }
     }
 
-    /// Frees the helpers' buffers.
+    /// Gives the buffers back to the host.
     pub fn shrink(&mut self) {
+        self.own = WriteBack::new(self.session);
         self.helpers.clear();
     }
 

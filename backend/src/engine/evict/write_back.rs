@@ -3,17 +3,22 @@
 //! Each method returns the records that it found no place for.
 
 use std::io;
+use std::sync::Arc;
 
 use ebb_policy::log::Stream;
-use ebb_policy::{Class, Page, Tier as Kind};
-use foldhash::HashMap;
+use ebb_policy::{Page, Tier as Kind};
+use foldhash::{HashMap, HashSet};
 
 use super::batch::{Batch, MAX_RECORDS, Record};
 use super::publish::{publish, punch};
+use super::recompress::compress_harder;
+use super::share::{Twins, share};
+use super::target::Target;
 use crate::config::Codec;
 use crate::engine::Error;
 use crate::engine::session::Session;
 use crate::format::entry::Place;
+use crate::store::dedup::SharedStore;
 use crate::store::tiers::Write;
 use crate::store::{Address, Role, Tier};
 use crate::sys::clock::now;
@@ -21,7 +26,7 @@ use crate::sys::clock::now;
 type Left = io::Result<Vec<Record>>;
 
 pub struct WriteBack<'a> {
-    session: &'a Session,
+    pub target: Target<'a>,
     pub batch: Batch,
     /// The remotes take turns.
     remote_turn: usize,
@@ -30,20 +35,25 @@ pub struct WriteBack<'a> {
 impl<'a> WriteBack<'a> {
     pub fn new(session: &'a Session) -> Self {
         Self {
-            session,
+            target: Target {
+                session,
+                shared: None,
+            },
             batch: Batch::new(),
             remote_turn: 0,
         }
     }
 
-    /// Punches the victims whose stored copies are still good. Returns the others.
-    pub fn evict_unchanged(&mut self, victims: &[Page]) -> io::Result<Vec<Page>> {
-        let (unchanged, changed) = self.batch.compare(self.session, victims)?;
-        punch(
-            self.session,
-            unchanged.into_iter().map(|it| (it, None, None)),
-        )?;
-        Ok(changed)
+    /// Does `work` on the records of a store, whose `writing` the caller holds if any is written.
+    pub fn on_shared<T>(
+        &mut self,
+        store: Arc<SharedStore>,
+        work: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        self.target.shared = Some(store);
+        let outcome = work(self);
+        self.target.shared = None;
+        outcome
     }
 
     /// Stores and punches victims that need a write. Returns why some had to stay, if any did.
@@ -53,30 +63,65 @@ impl<'a> WriteBack<'a> {
     }
 
     fn evict_part(&mut self, victims: &[Page]) -> io::Result<Option<Error>> {
-        let (vm, mut filled) = (&self.session.vm, Vec::new());
+        let (session, codec) = (self.target.session, self.target.session.vm.config.codec);
+        let (mut twins, mut filled, mut alike) =
+            (Twins::new(session), Vec::new(), HashSet::default());
         let keep = |page, entry| filled.push((page, Some(entry), None));
-        let mut left = self.batch.encode(self.session, victims, keep)?;
-        punch(self.session, filled)?;
-        if vm.class() == Class::LatencyCritical {
-            left = self.store_in_pool(left)?;
+        // A page that is stored already need not be compressed.
+        let codec_for = |page, checksum| match twins.exist(page, checksum) && alike.insert(page) {
+            true => Codec::None,
+            false => codec,
+        };
+        let mut records = self.batch.encode(session, victims, keep, codec_for)?;
+        punch(session, filled)?;
+        let alike = Vec::from_iter(records.extract_if(.., |it| alike.contains(&it.page)));
+        for mut record in share(self, alike)? {
+            self.batch.compress(&mut record, codec);
+            records.push(record);
         }
-        left = self.store_outside_pool(left)?;
-        left = self.store_in_pool(left)?;
-        Ok((!left.is_empty()).then(|| vm.tiers.shared.write_blocker().into()))
+        let prefers_pool = session.vm.pager().prefers_pool();
+        let left = self.store(records, prefers_pool)?;
+        Ok((!left.is_empty()).then(|| session.vm.tiers.shared.write_blocker().into()))
+    }
+
+    /// Writes whole records to the pool first, or only if no other tier takes them.
+    pub fn store(&mut self, mut records: Vec<Record>, is_pool_first: bool) -> Left {
+        if is_pool_first {
+            compress_harder(self, &mut records);
+            records = self.store_in_pool(records)?;
+        }
+        records = self.store_outside_pool(records)?;
+        self.store_in_pool(records)
+    }
+
+    /// Writes each of these pages whole, in place of its delta and its base. Returns whether any was.
+    pub fn fold(
+        &mut self,
+        pages: &[Page],
+        write: impl FnOnce(&mut Self, Vec<Record>) -> Left,
+    ) -> io::Result<bool> {
+        let mut records = self.batch.load(&self.target, pages)?;
+        let (count, codec) = (records.len(), self.target.session.vm.config.codec);
+        records
+            .iter_mut()
+            .for_each(|it| self.batch.compress(it, codec));
+        Ok(write(self, records)?.len() < count)
     }
 
     /// The pool takes only records that are compressed.
-    fn store_in_pool(&mut self, mut records: Vec<Record>) -> Left {
-        let compressed = Vec::from_iter(records.extract_if(.., |it| it.codec != Codec::None));
-        records.extend(self.store_in(&*self.session.vm.tiers.pool, Stream::Fresh, compressed)?);
+    pub fn store_in_pool(&mut self, mut records: Vec<Record>) -> Left {
+        let compressed = Vec::from_iter(records.extract_if(.., |it| !it.is_raw()));
+        let pool = Arc::clone(&self.target.tiers().pool);
+        records.extend(self.store_in(&*pool, Stream::Fresh, compressed)?);
         Ok(records)
     }
 
     pub fn store_outside_pool(&mut self, mut records: Vec<Record>) -> Left {
-        let (tiers, config) = (&self.session.vm.tiers, &self.session.vm.config);
+        let vm = &self.target.session.vm;
+        let (tiers, config) = (&vm.tiers, &vm.config);
         if config.remote_only {
             let places = self.write_remotely(Role::Primary, &records);
-            publish(self.session, &records, &places)?;
+            publish(&self.target, &records, &places)?;
             records.drain(..places.len());
         }
         if tiers.shared.has(Kind::Remote) && !tiers.shared.writable_disks(Kind::Hdd).is_empty() {
@@ -90,9 +135,8 @@ impl<'a> WriteBack<'a> {
     fn free_replicas(&self, records: &mut [Record]) {
         for record in records {
             if let Some(place) = record.replica.take() {
-                self.session
-                    .vm
-                    .tiers
+                self.target
+                    .tiers()
                     .free(Address::replica(record.page, place));
             }
         }
@@ -114,7 +158,7 @@ impl<'a> WriteBack<'a> {
             if places.is_empty() {
                 break;
             }
-            let published = publish(self.session, &records, &places);
+            let published = publish(&self.target, &records, &places);
             records.drain(..places.len());
             published.inspect_err(|_| self.free_replicas(&mut records))?;
         }
@@ -124,14 +168,14 @@ impl<'a> WriteBack<'a> {
     /// Lays the records out over SSD and hard disk.
     fn store_on_disks(&mut self, records: Vec<Record>) -> Left {
         let (vm, pages) = (
-            &self.session.vm,
+            &self.target.session.vm,
             Vec::from_iter(records.iter().map(|it| it.page)),
         );
         let Some(first) = records.first() else {
             return Ok(records);
         };
         let disks = vm.disks();
-        let mut layout = vm.pager().arrange(&pages, disks, now());
+        let mut layout = self.target.pager().arrange(&pages, disks, now());
         if first.replica.is_some() {
             // The disk is only the second copy, and flash is too dear for that.
             layout.hdd.append(&mut layout.ssd);
@@ -152,7 +196,7 @@ impl<'a> WriteBack<'a> {
         if records.is_empty() {
             return Vec::new();
         }
-        let remotes = self.session.vm.tiers.shared.writable_remotes(role);
+        let remotes = self.target.session.vm.tiers.shared.writable_remotes(role);
         self.remote_turn = self.remote_turn.wrapping_add(1);
         let turn = self.remote_turn.checked_rem(remotes.len());
         turn.map_or(Vec::new(), |turn| {
@@ -167,10 +211,10 @@ impl<'a> WriteBack<'a> {
         stream: Stream,
         records: &[Record],
     ) -> Vec<Place> {
-        let class = self.session.vm.class();
+        let class = self.target.session.vm.class();
         self.batch.write(
             tier,
-            &self.session.keys,
+            self.target.keys(),
             Write {
                 role,
                 stream,

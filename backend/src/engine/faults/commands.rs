@@ -27,6 +27,7 @@ impl FaultThread<'_> {
             return self.restore_some();
         }
         self.restore_from.get_or_insert_default();
+        self.is_warming = true;
         self.follow_nodes();
         self.hints
             .recordings

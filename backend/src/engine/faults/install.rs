@@ -2,7 +2,7 @@
 
 use std::io;
 
-use ebb_policy::pager::{Loaded, PageMap, TRIGGER_TIMEOUT};
+use ebb_policy::pager::{Loaded, TRIGGER_TIMEOUT};
 use ebb_policy::{Page, PageRange, Time};
 
 use super::retries::Retries;
@@ -113,7 +113,7 @@ impl<'a> Installer<'a> {
                 fingerprint: it.fingerprint.or_else(|| pager.keeps_copy(page).then(hash)),
             };
             if let Some(fault) = waits.find(page)
-                && let Some(tier) = pager.map().tier(page)
+                && let Some(tier) = pager.map().serving_tier(page)
             {
                 vm.monitor().finish_wait(fault, pager.class(), tier, now);
             }

@@ -7,6 +7,7 @@ mod idle;
 mod install;
 mod retries;
 mod waits;
+mod warm;
 
 use std::io;
 use std::mem;
@@ -47,6 +48,8 @@ pub struct FaultThread<'a> {
     is_pacing: bool,
     /// How far bringing every page back has got.
     restore_from: Option<Page>,
+    /// Whether the pager may be bringing the working set back.
+    is_warming: bool,
 }
 
 impl<'a> FaultThread<'a> {
@@ -63,6 +66,7 @@ impl<'a> FaultThread<'a> {
             nodes: Nodes::default(),
             is_pacing: false,
             restore_from: Some(Page(0)),
+            is_warming: false,
         })
     }
 
@@ -80,7 +84,7 @@ impl<'a> FaultThread<'a> {
             faults.drain(..).try_for_each(|fault| self.serve(fault))?;
             let next_paced = self.serve_paced()?;
             is_busy |= self.advance_loads(!idler.is_crowded())?;
-            is_busy |= self.run_commands()?;
+            is_busy |= self.run_commands()? | self.warm_some();
             self.waits.count_stall(&self.session.vm, self.is_pacing);
             if is_busy {
                 idler.note_work();
@@ -89,6 +93,7 @@ impl<'a> FaultThread<'a> {
                     self.reader.next_due(),
                     self.installer.next_due(),
                     self.waits.next_due(),
+                    self.next_warming(),
                 ];
                 let alarm = due.into_iter().flatten().chain(next_paced).min();
                 if !idler.spin() {
@@ -183,7 +188,7 @@ impl<'a> FaultThread<'a> {
         let wanted = |page: &Page| Wanted::new(pager.map(), *page);
         let demand = load.demand.as_ref().map(wanted);
         let mut prefetch = Vec::from_iter(load.prefetch.iter().map(wanted));
-        self.class = pager.class();
+        (self.class, self.is_warming) = (pager.class(), pager.warming_pages() > 0);
         self.session.unlock(pager);
 
         let failing_since = self.installer.failing_since(fault.page);
@@ -217,14 +222,13 @@ impl<'a> FaultThread<'a> {
         };
         crash_point!("fault-fetched");
         mem::take(&mut arrived.missed)
-            .into_iter()
+            .iter()
             .for_each(|it| self.session.vm.drop_replica(it));
         if may_share && self.has_large_batches && DecodeThread::suits(&arrived) {
             match self.share(arrived) {
                 Some(declined) => arrived = declined,
                 None => return self.install_shared().map(|_| true),
             }
-            self.install_shared()?;
         }
         self.installer.install(&mut arrived, &mut self.waits)?;
         self.reader.recycle(arrived);

@@ -1,6 +1,8 @@
 //! What a VM tells the host's budget, and what it takes from it.
 
-use ebb_policy::budget::{self, Grant, PendingGrant, Report};
+use std::time::Duration;
+
+use ebb_policy::budget::{self, Activity, Grant, PendingGrant, Report};
 use ebb_policy::locality::Disks;
 use ebb_policy::{Class, PAGE_BYTES};
 use ebb_protocol::{self as wire, Percent};
@@ -49,14 +51,31 @@ impl Vm {
         report
     }
 
+    pub fn activity(&self) -> Activity {
+        let shared = self
+            .shared_stores()
+            .into_iter()
+            .map(|store| store.tiers.pool.age());
+        let pool_age = shared.fold(self.tiers.pool.age(), Duration::max);
+        let record = self.record.lock();
+        let idle_time = record.qos.reclaim_idle.or(record.ruled.reclaim_idle);
+        let mut pager = self.pager();
+        pager.set_reclaim_idle(idle_time.and_then(|time| time.0));
+        pager.activity(pool_age, now())
+    }
+
     /// Takes the budget's answer to `report`, all but a rise in its resident pages.
     pub fn take_grant(&self, report: &Report, grant: Grant, has_budget: bool) -> PendingGrant {
         let costs = self.tiers.shared.disks().map(|disk| disk.write_cost());
         let write_cost = costs
             .reduce(f64::min)
             .filter(|_| self.config.tuning.prefer_clean);
-        self.tiers.pool.set_quota(grant.pool_pages);
         let mut pager = self.pager();
+        // A shared record serves several pages, so the VM's own ones make way for it.
+        let shared_pages = pager.map().shares().pool_frames();
+        self.tiers
+            .pool
+            .set_quota(grant.pool_pages.saturating_sub(shared_pages));
         pager.set_write_cost(write_cost.unwrap_or(0.0));
         pager.take_grant(report, grant, has_budget, now())
     }
@@ -66,7 +85,8 @@ impl Vm {
         let mut pager = self.pager();
         pager.raise_grant(report, pages);
         let must_spill = report.pool_pages > pager.grant().pool_pages;
-        let has_work = must_spill || pager.excess() > 0 || pager.wants_room();
+        let has_work =
+            must_spill || pager.excess() > 0 || pager.wants_room() || pager.warming_pages() > 0;
         drop(pager);
         if has_work {
             self.wake();
@@ -85,6 +105,10 @@ impl Vm {
             ..before
         };
         self.tiers.pool.set_quota(grant.pool_pages);
+        for store in self.shared_stores() {
+            let pool = &store.tiers.pool;
+            pool.set_quota(pool.quota().max(2 * pool.used_frames()));
+        }
         let mut pager = self.pager();
         let pending = pager.take_grant(&report, grant, false, now());
         pager.raise_grant(&report, pending.owed_pages);

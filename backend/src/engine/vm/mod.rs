@@ -1,6 +1,7 @@
 //! One VM: what the daemon keeps of it whether or not its plug-in is connected.
 
 mod budget;
+mod dedup;
 mod heat;
 pub mod latency;
 mod monitor;
@@ -13,7 +14,6 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use ebb_policy::VmId;
-use ebb_policy::pager::Options;
 use ebb_protocol::VmName;
 use parking_lot::{Mutex, MutexGuard};
 
@@ -22,11 +22,12 @@ use super::holds::Hold;
 use super::session::Session;
 use super::{Locked, Pager};
 use crate::config::{Config, Peer};
-use crate::error::{At, Error};
-use crate::format::map_file::MapFile;
+use crate::error::Error;
 use crate::format::{VmDir, VmRecord};
-use crate::store::tiers::pool::Pool;
-use crate::store::{self, Address, Owner, PageTable, Tiers, VmTiers};
+use crate::store::dedup::Registry;
+use crate::store::reader::Wanted;
+use crate::store::{self, Owner, PageTable, Tiers, VmTiers};
+use crate::sys::clock::now;
 use crate::sys::process::{Process, ProcessId};
 
 pub struct Vm {
@@ -36,12 +37,14 @@ pub struct Vm {
     /// Guest RAM that the front end has seen and cannot have paged.
     pub unpaged_bytes: AtomicU64,
     pub tiers: VmTiers,
+    dedup: Arc<Registry>,
     pager: Mutex<Pager>,
     monitor: Mutex<Monitor>,
     /// Each with its cause.
     holds: Mutex<BTreeMap<Hold, String>>,
     record: Mutex<VmRecord>,
-    /// False once its folder has been removed for good. Held while the folder is repaired.
+    /// False once its folder has been removed for good. Held while the folder is repaired, and while
+    /// the VM joins a shared store.
     has_files: Mutex<bool>,
     /// Alive for as long as any thread may work on the pages. `None` once none ever may again.
     session: Mutex<Option<Weak<Session>>>,
@@ -54,28 +57,21 @@ impl Vm {
         record: VmRecord,
         process: Process,
         tiers: &Arc<Tiers>,
+        dedup: &Arc<Registry>,
         config: &Arc<Config>,
     ) -> Result<Self, store::Error> {
-        let map = MapFile::open(dir.open_map()?).at("read the page map in", &dir.path)?;
         let (tuning, is_held) = (config.tuning, record.held);
-        let tiers = VmTiers {
-            owner: Owner {
-                id: dir.id,
-                serial: record.serial,
-            },
-            pool: Arc::new(Pool::open(&dir, tuning.packing, tiers)?),
-            shared: Arc::clone(tiers),
+        let owner = Owner {
+            id: dir.id,
+            serial: record.serial,
         };
-        let options = Options {
-            replacement: tuning.replacement,
-            locality: tuning.locality,
-            priority: tuning.priority,
-        };
+        let tiers = VmTiers::open(&dir, owner, tiers, &tuning)?;
+        let table = PageTable::open(&dir, tiers.clone(), record.open_stores(dedup)?)?;
+        let mut pager = Pager::new(table, tuning.pager_options());
+        pager.set_scan_resistance(tuning.scan_resistance);
         let vm = Self {
-            pager: Mutex::new(Pager::new(
-                PageTable::open(&dir, map, tiers.clone())?,
-                options,
-            )),
+            pager: Mutex::new(pager),
+            dedup: Arc::clone(dedup),
             dir,
             process,
             config: Arc::clone(config),
@@ -137,11 +133,19 @@ impl Vm {
         self.pager().set_reclaim(pages);
     }
 
-    /// A replica has turned out to be gone.
-    pub(super) fn drop_replica(&self, replica: Address) {
-        let (mut pager, page) = (self.pager(), replica.page);
-        if pager.map().replica(page) == Some(replica) {
-            pager.edit_entry(page, |table| table.set_replica(page, None));
+    /// Begins to bring its working set back.
+    pub fn warm(&self) {
+        self.pager().begin_warming(now());
+    }
+
+    /// The replica that was to be read has turned out to be gone.
+    pub(super) fn drop_replica(&self, wanted: &Wanted) {
+        if let Some(replica) = wanted.replica {
+            let mut pager = wanted
+                .store
+                .as_ref()
+                .map_or_else(|| self.pager(), |it| it.pager());
+            pager.edit_entry(replica.page, |table| table.drop_replica(replica));
         }
     }
 

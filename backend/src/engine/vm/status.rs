@@ -4,10 +4,12 @@ use std::sync::atomic::Ordering;
 
 use ebb_frontend::Pins;
 use ebb_policy::PAGE_BYTES;
+use ebb_policy::pager::PageMap;
+use ebb_protocol::Savings;
 use ebb_protocol::control::{ByTier, Counts, VmState, VmStatus};
 
 use super::Vm;
-use crate::engine::Error;
+use crate::engine::{Error, Pager};
 use crate::sys::clock::now;
 
 const PAGE: u64 = PAGE_BYTES as u64;
@@ -24,6 +26,11 @@ impl Vm {
     /// What is left of [`Self::set_reclaim`].
     pub fn reclaim_pages(&self) -> u64 {
         self.pager().reclaim_pages()
+    }
+
+    /// What is left of [`Self::warm`].
+    pub fn warming_pages(&self) -> u64 {
+        self.pager().warming_pages()
     }
 
     /// Whether it would lose nothing without the daemon.
@@ -54,6 +61,7 @@ impl Vm {
         let pager = self.pager();
         let (resident_bytes, evicted) = (pager.resident_pages() * PAGE, pager.evicted_pages());
         VmStatus {
+            dedup: record.scope().group.map(String::from),
             name: record.name,
             pid: record.process.pid,
             disk_socket: record.disk_socket,
@@ -83,7 +91,7 @@ impl Vm {
                 .min(resident_bytes),
             huge_bytes: pager.huge_pages() * PAGE,
             unpaged_bytes: self.unpaged_bytes.load(Ordering::Relaxed),
-            pool_bytes: self.tiers.pool.used_frames() * PAGE,
+            pool_bytes: pager.map().pool_pages() * PAGE,
             stall_ratio: pager.grant().stall_ratio,
             fault_p99_ns: self.monitor().recent_p99_ns(now()),
             stored_bytes: ByTier {
@@ -93,7 +101,32 @@ impl Vm {
                 hdd: evicted.hdd * PAGE,
                 remote: evicted.remote * PAGE,
             },
+            saved_bytes: savings(&pager),
+            idle: pager.is_idle(),
+            working_set_bytes: pager.working_set_pages() * PAGE,
             counts: pager.counts(),
         }
+    }
+}
+
+/// Of a shared page, the VM's fair part of the record counts for the record's tier, and the rest for sharing.
+fn savings(pager: &Pager) -> Savings {
+    let (evicted, shared) = (pager.evicted_pages(), pager.shared_pages());
+    let (entries, records) = pager.map().shares().entries_and_records();
+    let mut sharing = 0;
+    let mut unique = |of: fn(&ByTier) -> u64| {
+        let saved = (of(&shared) * (entries - records))
+            .checked_div(entries)
+            .unwrap_or(0);
+        sharing += saved * PAGE;
+        (of(&evicted) - saved) * PAGE
+    };
+    Savings {
+        zero: evicted.zero * PAGE,
+        compression: unique(|it| it.pool).saturating_sub(pager.map().pool_pages() * PAGE),
+        ssd: unique(|it| it.ssd),
+        hdd: unique(|it| it.hdd),
+        remote: unique(|it| it.remote),
+        sharing,
     }
 }

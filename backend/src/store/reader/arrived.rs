@@ -2,9 +2,10 @@
 
 use std::mem;
 
-use super::load::{Load, Wanted};
+use super::Wanted;
+use super::load::Load;
 use super::threaded::Answer;
-use crate::store::{Address, Error};
+use crate::store::Error;
 use crate::sys::buffer::Buffer;
 
 /// Each run of adjacent pages takes a system call, and a new fault may have to wait for this many.
@@ -16,7 +17,7 @@ pub struct Arrived {
     pub wanted: Vec<Wanted>,
     pub data: Data,
     /// Replicas that have turned out to be gone. Their pages are now being read from disk.
-    pub missed: Vec<Address>,
+    pub missed: Vec<Wanted>,
     /// The pages of a scattered prefetch that come at a later turn.
     pub(super) later: Vec<Wanted>,
 }
@@ -51,7 +52,7 @@ impl Arrived {
     }
 
     fn put_off_excess(&mut self) {
-        let runs = self.wanted.chunk_by(|a, b| a.page.0 + 1 == b.page.0);
+        let runs = self.wanted.chunk_by(|a, b| b.page.0 - a.page.0 <= 1);
         let count = runs.take(MAX_RUNS_AT_ONCE).map(<[Wanted]>::len).sum();
         self.later = self.wanted.split_off(count);
     }

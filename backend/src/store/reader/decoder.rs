@@ -5,12 +5,13 @@ use std::sync::Arc;
 use ebb_policy::pager::Fingerprint;
 use ebb_policy::{PAGE_BYTES, Page};
 
+use super::wanted::Meeting;
 use super::{Data, Wanted};
 use crate::format::entry::{Entry, Place};
 use crate::sabotage::is_taken_out;
 use crate::store::codec::{self, Coder};
 use crate::store::tiers::disk::log::{record_in, sectors_of};
-use crate::store::{Address, Error, Keys, VmTiers};
+use crate::store::{Address, Error, Keys, VmTiers, delta};
 use crate::sys::buffer::Buffer;
 
 /// A page of a [`Decoded`].
@@ -79,15 +80,22 @@ impl Decoder {
     /// Replaces what `into` holds with some pages of a load.
     pub fn decode(&mut self, wanted: &[Wanted], data: &mut Data, into: &mut Decoded) {
         into.retain(|_| false);
-        for (slot, &wanted) in wanted.iter().enumerate() {
+        for wanted in wanted {
+            let (page, slot) = (wanted.page, into.pages.len());
             let content = &mut into.content[slot * PAGE_BYTES..][..PAGE_BYTES];
-            match self.decode_page(wanted, data, content) {
-                Ok(()) => into.pages.push(DecodedPage {
-                    page: wanted.page,
+            let outcome = self.decode_record(wanted, data, content);
+            let outcome = match &wanted.meeting {
+                Some(meeting) => self.meet(wanted, meeting, outcome, content),
+                None => Some(outcome),
+            };
+            match outcome {
+                Some(Ok(())) => into.pages.push(DecodedPage {
+                    page,
                     slot,
                     fingerprint: None,
                 }),
-                Err(error) => into.failed.push((wanted.page, error)),
+                Some(Err(error)) => into.failed.push((page, error)),
+                None => {}
             }
         }
     }
@@ -99,58 +107,110 @@ impl Decoder {
         }
     }
 
-    fn decode_page(
+    /// Takes a delta or its base, which is in `content`. Once both have come, the page is there.
+    fn meet(
+        &self,
+        wanted: &Wanted,
+        meeting: &Meeting,
+        outcome: Result<(), Error>,
+        content: &mut [u8],
+    ) -> Option<Result<(), Error>> {
+        let mut meeting = meeting.lock();
+        let Some(other) = meeting.take() else {
+            *meeting = Some(outcome.map(|()| (wanted.entry, content[..].into())));
+            return None;
+        };
+        Some(outcome.and(other).and_then(|(entry, mut bytes)| {
+            let delta = match wanted.entry {
+                Entry::Delta { .. } => {
+                    content.swap_with_slice(&mut bytes);
+                    wanted.entry
+                }
+                _ => entry,
+            };
+            let len = delta.place().map_or(0, Place::len);
+            let is_right = delta::apply(&bytes[..len.into()], content)
+                && is_intact(wanted.page, delta, content);
+            is_right
+                .then_some(())
+                .ok_or_else(|| self.damage(wanted, delta.place(), Ok(())))
+        }))
+    }
+
+    /// Puts the page in `content`, or a delta at the start of that.
+    fn decode_record(
         &mut self,
-        wanted: Wanted,
+        wanted: &Wanted,
         data: &mut Data,
         content: &mut [u8],
     ) -> Result<(), Error> {
-        let (page, coder) = (wanted.page, &mut self.coder);
-        let (place, codec, checksum) = match wanted.entry {
-            Entry::Filled(word) => {
-                codec::fill(word, content);
-                return Ok(());
-            }
-            Entry::Record {
-                place,
-                codec,
-                checksum,
-            } => (place, codec, checksum),
+        let (entry, name, coder) = (wanted.entry, wanted.name(), &mut self.coder);
+        let Some(place) = entry.place() else {
+            let Entry::Filled(word) = entry else {
+                unreachable!("a reference has been followed");
+            };
+            codec::fill(word, content);
+            return Ok(());
         };
         let mut is_right = false;
         let mut verify = |_: Page, record: &[u8]| {
-            is_right = coder.decode(codec, record, content)
-                && (codec::checksum(page, content) == checksum || is_taken_out!("checksum"));
+            is_right = if let Entry::Record { codec, .. } = entry {
+                coder.decode(codec, record, content) && is_intact(wanted.page, entry, content)
+            } else {
+                content[..record.len()].copy_from_slice(record);
+                true
+            };
+        };
+        let (tiers, keys) = match wanted.store.as_ref() {
+            Some(store) => (&store.tiers, store.keys()),
+            None => (&self.tiers, &self.keys),
         };
         let outcome = match (&mut *data, place) {
             (Data::Threaded(Err(error)) | Data::Failed(error), _) => Err(error.clone()),
             (Data::Threaded(Ok(found)), _) => {
-                found.get(&page).inspect(|record| verify(page, record));
+                found.get(&name).inspect(|record| verify(name, record));
                 Ok(())
             }
             (Data::Direct { buffer, start, len }, Place::Disk(_, extent)) => {
-                if let Some(sectors) = buffer[..*len].get_mut(sectors_of(extent, *start)) {
-                    verify(page, record_in(sectors, page, extent, &self.keys));
+                if let Some(mut sectors) = buffer[..*len].get_mut(sectors_of(extent, *start)) {
+                    // Another page of the load may have the same record, and must find it encrypted.
+                    if wanted.store.is_some() {
+                        let copy = &mut self.scratch[..sectors.len()];
+                        copy.copy_from_slice(sectors);
+                        sectors = copy;
+                    }
+                    verify(name, record_in(sectors, name, extent, keys));
                 }
                 Ok(())
             }
-            _ => self.tiers.get(place.tier_id()).map_or(Ok(()), |tier| {
-                let address = [Address::primary(page, place)];
-                tier.read(&self.keys, &address, &mut self.scratch, &mut verify)
+            _ => tiers.get(place.tier_id()).map_or(Ok(()), |tier| {
+                let address = [Address::primary(name, place)];
+                tier.read(keys, &address, &mut self.scratch, &mut verify)
             }),
         };
-        if is_right {
-            return Ok(());
-        }
-        let tier = self.tiers.get(place.tier_id());
-        Err(match (outcome, tier) {
+        match data {
+            _ if is_right => Ok(()),
             // A tier with its own threads has counted the error already.
-            (outcome, Some(tier)) if !matches!(data, Data::Threaded(_)) => {
-                tier.info().traffic.errors.add(1);
-                let tier = tier.to_string();
-                outcome.err().unwrap_or(Error::Damaged { page, tier })
-            }
-            (outcome, _) => outcome.err().unwrap_or(Error::Gone(page)),
-        })
+            Data::Threaded(_) => Err(self.damage(wanted, None, outcome)),
+            _ => Err(self.damage(wanted, Some(place), outcome)),
+        }
     }
+
+    /// Says why a page is not there, and counts that against the tier of `place`.
+    fn damage(&self, wanted: &Wanted, place: Option<Place>, read: Result<(), Error>) -> Error {
+        let (page, tiers) = (
+            wanted.page,
+            wanted.store.as_ref().map_or(&self.tiers, |it| &it.tiers),
+        );
+        let Some(tier) = place.and_then(|place| tiers.get(place.tier_id())) else {
+            return read.err().unwrap_or(Error::Gone(page));
+        };
+        tier.info().traffic.errors.add(1);
+        let tier = tier.to_string();
+        read.err().unwrap_or(Error::Damaged { page, tier })
+    }
+}
+
+fn is_intact(page: Page, entry: Entry, content: &[u8]) -> bool {
+    entry.checksum() == Some(codec::checksum(page, content)) || is_taken_out!("checksum")
 }

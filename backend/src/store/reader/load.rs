@@ -3,14 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use ebb_policy::Time;
 use ebb_policy::log::Extent;
-use ebb_policy::pager::PageMap;
-use ebb_policy::{Page, Time};
 
-use crate::format::entry::{DiskId, Entry, Place, TierId};
+use super::Wanted;
 use crate::store::tiers::disk::Disk;
 use crate::store::tiers::disk::swap_file::SwapFile;
-use crate::store::{Address, PageTable, Role};
 
 /// The most pages in one load.
 pub(super) const MAX_LOAD_PAGES: usize = 64;
@@ -19,43 +17,6 @@ const MAX_REQUEST_BYTES: usize = 256 << 10;
 
 /// Reading this much dead space between two records is cheaper than a second request.
 const MAX_GAP_BYTES: u64 = 16 << 10;
-
-/// A page in the loading state, and its entry.
-#[derive(Clone, Copy, Debug)]
-pub struct Wanted {
-    pub page: Page,
-    pub(super) entry: Entry,
-    /// For as long as that is to be tried.
-    pub(super) replica: Option<Address>,
-}
-
-impl Wanted {
-    pub fn new(table: &PageTable, page: Page) -> Self {
-        Self {
-            page,
-            entry: table.entry(page).expect("a loading page keeps its entry"),
-            replica: table.replica(page),
-        }
-    }
-
-    /// The record to try first.
-    pub(super) fn source(&self) -> Option<Address> {
-        self.replica
-            .or_else(|| Some(Address::primary(self.page, self.entry.place()?)))
-    }
-
-    /// Pages with the same route can be read together.
-    pub(super) fn route(&self) -> Option<(TierId, Role)> {
-        self.source().map(|it| (it.place.tier_id(), it.role))
-    }
-
-    pub(super) fn on_disk(&self) -> Option<(DiskId, Extent)> {
-        match self.entry.place()? {
-            Place::Disk(disk, extent) => Some((disk, extent)),
-            Place::Pool(_) | Place::Remote(..) => None,
-        }
-    }
-}
 
 /// Pages that are fetched together.
 pub(super) struct Load {
@@ -90,9 +51,9 @@ impl Request {
 }
 
 impl Load {
-    pub fn in_ram(wanted: &[Wanted], is_demand: bool) -> Self {
+    pub fn in_ram(wanted: Vec<Wanted>, is_demand: bool) -> Self {
         Self {
-            wanted: wanted.to_vec(),
+            wanted,
             request: None,
             is_demand,
             is_awaited: is_demand,

@@ -5,8 +5,10 @@ mod arrived;
 mod buffers;
 mod decode_thread;
 mod decoder;
+mod fetcher;
 mod load;
 mod threaded;
+mod wanted;
 
 use std::collections::VecDeque;
 use std::io;
@@ -20,9 +22,10 @@ pub use self::arrived::{Arrived, Data};
 use self::buffers::Buffers;
 pub use self::decode_thread::DecodeThread;
 pub use self::decoder::{Decoded, Decoder};
-pub use self::load::Wanted;
+pub use self::fetcher::Fetcher;
 use self::load::{Load, MAX_LOAD_PAGES, Request};
 use self::threaded::ThreadedReads;
+pub use self::wanted::Wanted;
 use super::tiers::disk::swap_file::HEADER_BYTES;
 use super::{Error, Keys, Tiers};
 use crate::format::entry::Place;
@@ -77,12 +80,23 @@ impl Reader {
 
     /// Queues a page that the guest is waiting for. The `neighbours` that can come in the same load do,
     /// and the others are prefetched.
-    pub fn demand(&mut self, wanted: Wanted, mut neighbours: Vec<Wanted>) {
-        let alike = neighbours.extract_if(.., |it| it.route() == wanted.route());
+    pub fn demand(&mut self, mut wanted: Wanted, mut neighbours: Vec<Wanted>) {
+        split_bases(&mut neighbours);
+        if let Some(base) = wanted.split() {
+            self.demand_with_some(base, &mut neighbours);
+        }
+        self.demand_with_some(wanted, &mut neighbours);
+        self.prefetch(neighbours);
+    }
+
+    /// Takes those of `neighbours` that can come in the same load.
+    fn demand_with_some(&mut self, wanted: Wanted, neighbours: &mut Vec<Wanted>) {
+        let route = wanted.route();
+        let alike = neighbours.extract_if(.., |it| it.route() == route);
         let mut pages = Vec::from_iter([wanted].into_iter().chain(alike));
         if !self.start_threaded(&pages, true) {
-            let mut load = self.load_of(wanted, true);
-            for next in pages.drain(1..) {
+            let mut load = self.load_of(pages.remove(0), true);
+            for next in pages {
                 match load.request.is_none() || load.can_take(&next) {
                     true => load.take(next),
                     false => neighbours.push(next),
@@ -90,7 +104,6 @@ impl Reader {
             }
             self.demands.push_back(load);
         }
-        self.prefetch(neighbours);
     }
 
     /// Hands pages to their tier's own threads, unless it has none or a disk would be sooner. Returns
@@ -126,13 +139,13 @@ impl Reader {
     fn next_answer(&mut self) -> Option<Arrived> {
         let (mut load, answer) = self.threaded.next_answer()?;
         let is_found = |page| answer.as_ref().is_ok_and(|found| found.contains_key(&page));
-        let is_lacking = |wanted: &mut Wanted| wanted.replica.is_some() && !is_found(wanted.page);
+        let is_lacking = |wanted: &mut Wanted| wanted.replica.is_some() && !is_found(wanted.name());
         let mut lacking: Vec<Wanted> = load.wanted.extract_if(.., is_lacking).collect();
-        let replicas = lacking.iter_mut().filter_map(|it| it.replica.take());
-        let missed = replicas.filter(|_| answer.is_ok()).collect();
-        match lacking.split_first() {
-            Some((wanted, others)) if load.is_demand => self.demand(*wanted, others.into()),
-            _ => self.prefetch(lacking),
+        let missed = lacking.iter().filter(|_| answer.is_ok()).cloned().collect();
+        lacking.iter_mut().for_each(|it| it.replica = None);
+        match load.is_demand && !lacking.is_empty() {
+            true => self.demand(lacking.remove(0), lacking),
+            false => self.prefetch(lacking),
         }
         let mut arrived = Arrived::new(load, Data::Threaded(answer));
         arrived.missed = missed;
@@ -140,7 +153,8 @@ impl Reader {
     }
 
     /// Queues pages in the order in which the guest will want them.
-    pub fn prefetch(&mut self, wanted: Vec<Wanted>) {
+    pub fn prefetch(&mut self, mut wanted: Vec<Wanted>) {
+        split_bases(&mut wanted);
         let alike = wanted
             .chunk_by(|a, b| a.route() == b.route())
             .flat_map(|run| run.chunks(MAX_LOAD_PAGES));
@@ -148,7 +162,7 @@ impl Reader {
             .filter(|run| !self.start_threaded(run, false))
             .flatten();
         let (mut on_disk, mut in_ram) = (Vec::new(), Vec::new());
-        for (rank, wanted) in local.copied().enumerate() {
+        for (rank, wanted) in local.cloned().enumerate() {
             match wanted.on_disk() {
                 Some((disk, extent)) => on_disk.push((disk, extent.offset, rank, wanted)),
                 None => in_ram.push(wanted),
@@ -157,7 +171,7 @@ impl Reader {
         self.from_ram.extend(
             in_ram
                 .chunks(MAX_LOAD_PAGES)
-                .map(|it| Load::in_ram(it, false)),
+                .map(|it| Load::in_ram(it.to_vec(), false)),
         );
         on_disk.sort_unstable_by_key(|&(disk, offset, ..)| (disk, offset));
         let mut loads: Vec<(usize, Load)> = Vec::new();
@@ -192,7 +206,7 @@ impl Reader {
         });
         Load {
             request,
-            ..Load::in_ram(&[wanted], is_demand)
+            ..Load::in_ram(vec![wanted], is_demand)
         }
     }
 
@@ -378,6 +392,17 @@ impl Reader {
         for arrived in &mut self.begun {
             arrived.later.retain(|wanted| !pages.contains(wanted.page));
         }
+    }
+}
+
+/// Puts the base of each delta behind it, as a read of its own.
+fn split_bases(wanted: &mut Vec<Wanted>) {
+    if wanted.iter().any(Wanted::has_base) {
+        let with_base = |mut it: Wanted| {
+            let base = it.split();
+            [it].into_iter().chain(base)
+        };
+        *wanted = wanted.drain(..).flat_map(with_base).collect();
     }
 }
 

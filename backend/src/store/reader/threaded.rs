@@ -10,7 +10,7 @@ use super::{Load, Wanted};
 use crate::store::{Error, Keys, Tier};
 use crate::sys::wakeup::Wakeup;
 
-/// The records that were found.
+/// The records that were found, by the names that their owner knows them as.
 pub type Answer = Result<HashMap<Page, Vec<u8>>, Error>;
 
 /// An answer, and its load's ticket.
@@ -50,7 +50,11 @@ impl ThreadedReads {
             self.tickets,
             Vec::from_iter(wanted.iter().flat_map(Wanted::source)),
         );
-        let (tier, keys) = (Arc::clone(tier), Arc::clone(&self.keys));
+        let keys = wanted[0]
+            .store
+            .as_ref()
+            .map_or(&self.keys, |store| store.keys());
+        let (tier, keys) = (Arc::clone(tier), Arc::clone(keys));
         let (answers, wakeup) = (self.answers.0.clone(), Arc::clone(&self.wakeup));
         readers.spawn(is_demand, move || {
             let mut records = HashMap::new();
@@ -60,7 +64,8 @@ impl ThreadedReads {
             let _ = answers.send((ticket, outcome.map(|()| records)));
             wakeup.wake();
         });
-        self.pending.insert(ticket, Load::in_ram(wanted, is_demand));
+        self.pending
+            .insert(ticket, Load::in_ram(wanted.to_vec(), is_demand));
         true
     }
 

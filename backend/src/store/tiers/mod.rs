@@ -20,7 +20,7 @@ use ebb_policy::{Class, Page, Tier as Kind, VmId};
 use ebb_protocol::control::TierStatus;
 
 pub use self::readers::Readers;
-pub use self::registry::Tiers;
+pub use self::registry::{Tiers, within_allowance};
 use super::{Address, Error, Keys, Owner, Role};
 use crate::config::Config;
 use crate::format::entry::{Place, TierId};
@@ -131,8 +131,8 @@ pub struct Write {
 #[derive(Debug)]
 pub enum Cleaning {
     Done,
-    /// Write these pages' records again, to the same tier.
-    Compact(Vec<Page>),
+    /// Write these records again, to the same tier. Their lengths may be rounded up.
+    Compact(Vec<Address>),
     /// Write these pages' records to a slower tier.
     Spill(Vec<Page>),
     /// It is this other VM's turn.

@@ -8,6 +8,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use ebb_policy::log::Stream;
 use ebb_policy::packing::{Packer, Packing, Slot};
@@ -21,6 +22,7 @@ use crate::format::entry::{Place, TierId};
 use crate::problems::Finding;
 use crate::sabotage::crash_point;
 use crate::store::{Address, Error, Keys, Owner};
+use crate::sys::clock::now;
 use crate::sys::holes;
 
 const FRAME: u64 = PAGE_BYTES as u64;
@@ -37,7 +39,11 @@ pub struct Pool {
     dir: VmDir,
     file: RwLock<File>,
     packer: Mutex<Packer>,
+    /// The packer's count, which every fault asks for.
+    used_frames: AtomicU64,
     quota_frames: AtomicU64,
+    /// Older records spill even if there is room.
+    lifetime: Mutex<Option<Duration>>,
 }
 
 impl Pool {
@@ -50,19 +56,47 @@ impl Pool {
             dir: dir.clone(),
             file: RwLock::new(dir.open_pool()?),
             packer: Mutex::new(Packer::new(packing)),
+            used_frames: AtomicU64::new(0),
             quota_frames: AtomicU64::new(0),
+            lifetime: Mutex::default(),
         })
     }
 
     pub fn used_frames(&self) -> u64 {
-        self.packer.lock().used_frames()
+        self.used_frames.load(Ordering::Relaxed)
+    }
+
+    fn pack<T>(&self, change: impl FnOnce(&mut Packer) -> T) -> T {
+        let mut packer = self.packer.lock();
+        let outcome = change(&mut packer);
+        self.used_frames
+            .store(packer.used_frames(), Ordering::Relaxed);
+        outcome
+    }
+
+    pub fn set_lifetime(&self, lifetime: Option<Duration>) {
+        *self.lifetime.lock() = lifetime;
+    }
+
+    /// How long its oldest records have been there.
+    pub fn age(&self) -> Duration {
+        self.packer.lock().oldest_age(now())
+    }
+
+    /// Some of the pages whose records have been there for `age`. Each is named about once.
+    pub fn poll_cold(&self, age: Duration) -> Vec<Page> {
+        let mut slots = Vec::new();
+        self.packer
+            .lock()
+            .poll_cold(age, MOVE_RECORDS, now(), &mut slots);
+        slots.into_iter().map(|(page, _)| page).collect()
     }
 
     pub fn set_quota(&self, frames: u64) {
         self.quota_frames.store(frames, Ordering::Relaxed);
     }
 
-    fn quota(&self) -> u64 {
+    pub fn quota(&self) -> u64 {
         self.quota_frames.load(Ordering::Relaxed)
     }
 
@@ -117,18 +151,18 @@ impl Tier for Pool {
     }
 
     fn write(&self, _: &Keys, why: Write, records: &[(Page, &[u8])], _: &mut [u8]) -> Vec<Place> {
-        let mut packer = self.packer.lock();
-        let allocate = |(page, bytes): &(Page, &[u8])| {
-            let len = u16::try_from(bytes.len()).ok()?;
-            (why.stream == Stream::Survivor || packer.used_frames() < self.quota())
-                .then(|| packer.allocate(*page, len))
-        };
-        let slots = Vec::from_iter(records.iter().take(WRITE_RECORDS).map_while(allocate));
-        drop(packer);
+        let slots = self.pack(|packer| {
+            let allocate = |(page, bytes): &(Page, &[u8])| {
+                let len = u16::try_from(bytes.len()).ok()?;
+                (why.stream == Stream::Survivor || packer.used_frames() < self.quota())
+                    .then(|| packer.allocate(*page, len))
+            };
+            Vec::from_iter(records.iter().take(WRITE_RECORDS).map_while(allocate))
+        });
         for (slot, (_, bytes)) in slots.iter().zip(records) {
             if let Err(error) = self.file.read().write_all_at(bytes, slot.offset) {
                 self.report(&error);
-                slots.iter().for_each(|slot| self.packer.lock().free(*slot));
+                slots.iter().for_each(|slot| self.pack(|it| it.free(*slot)));
                 return Vec::new();
             }
             self.info.traffic.written_bytes.add(slot.len.into());
@@ -158,13 +192,13 @@ impl Tier for Pool {
 
     fn free(&self, _: Owner, address: Address) {
         if let Place::Pool(slot) = address.place {
-            self.packer.lock().free(slot);
+            self.pack(|it| it.free(slot));
         }
     }
 
     fn restore(&self, _: Owner, Address { page, place, .. }: Address) -> Result<(), Error> {
         match place {
-            Place::Pool(slot) if self.packer.lock().restore(page, slot).is_ok() => Ok(()),
+            Place::Pool(slot) if self.pack(|it| it.restore(page, slot)).is_ok() => Ok(()),
             _ => Err(Error::Misplaced),
         }
     }
@@ -173,7 +207,7 @@ impl Tier for Pool {
     fn remove_owner(&self, _: VmId) {}
 
     fn clean(&self, _: Owner) -> io::Result<Cleaning> {
-        let next_empty = || self.packer.lock().poll_release();
+        let next_empty = || self.pack(Packer::poll_release);
         while let Some(frames) = next_empty() {
             self.info
                 .traffic
@@ -182,16 +216,22 @@ impl Tier for Pool {
             holes::punch(&self.file.read(), frames)?;
             crash_point!("pool-released");
         }
-        let (packer, quota, mut slots) = (self.packer.lock(), self.quota(), Vec::new());
-        let pages = |slots: Vec<(Page, Slot)>| slots.into_iter().map(|(page, _)| page).collect();
+        let (lifetime, quota, mut slots) = (*self.lifetime.lock(), self.quota(), Vec::new());
+        let mut packer = self.packer.lock();
+        packer.handle_time(now());
         packer.sparsest(MOVE_RECORDS, &mut slots);
-        Ok(if !slots.is_empty() {
-            Cleaning::Compact(pages(slots))
-        } else if packer.used_frames() > quota - quota / SLACK_DIVISOR {
+        if !slots.is_empty() {
+            let address = |(page, slot)| Address::primary(page, Place::Pool(slot));
+            return Ok(Cleaning::Compact(slots.into_iter().map(address).collect()));
+        }
+        if packer.used_frames() > quota - quota / SLACK_DIVISOR {
             packer.oldest(MOVE_RECORDS, &mut slots);
-            Cleaning::Spill(pages(slots))
-        } else {
-            Cleaning::Done
+        } else if let Some(lifetime) = lifetime {
+            packer.older_than(lifetime, MOVE_RECORDS, now(), &mut slots);
+        }
+        Ok(match slots.is_empty() {
+            true => Cleaning::Done,
+            false => Cleaning::Spill(slots.into_iter().map(|(page, _)| page).collect()),
         })
     }
 }

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::Thread;
 use std::time::Duration;
 
+use ebb_policy::cpu_allowance::CpuAllowance;
 use ebb_policy::migration::TierPrefetch;
 use ebb_policy::{Tier as Kind, VmId};
 use parking_lot::{Mutex, RwLock};
@@ -16,6 +17,12 @@ use super::remote::Remote;
 use super::{Tier, Traffic};
 use crate::format::entry::{DiskId, TierId};
 use crate::store::{Error, Role};
+use crate::sys::clock::{now, thread_cpu_time};
+
+/// All VMs together spend at most this part of a core on compressing records again.
+const RECOMPRESSION_DIVISOR: u32 = 4;
+/// The same for merging records that are stored already.
+const MERGING_DIVISOR: u32 = 8;
 
 pub struct Tiers {
     pub(super) list: RwLock<Vec<Arc<dyn Tier>>>,
@@ -25,6 +32,8 @@ pub struct Tiers {
     pub(super) changing: Mutex<()>,
     prefetch: Mutex<TierPrefetch>,
     pub pool_traffic: Arc<Traffic>,
+    pub recompression: Mutex<CpuAllowance>,
+    pub merging: Mutex<CpuAllowance>,
     /// Each VM's evictor, which alone may move that VM's records.
     evictors: Mutex<HashMap<VmId, Thread>>,
 }
@@ -37,6 +46,8 @@ impl Tiers {
             changing: Mutex::default(),
             prefetch: Mutex::new(prefetch),
             pool_traffic: Arc::default(),
+            recompression: Mutex::new(CpuAllowance::new(RECOMPRESSION_DIVISOR)),
+            merging: Mutex::new(CpuAllowance::new(MERGING_DIVISOR)),
             evictors: Mutex::default(),
         }
     }
@@ -171,6 +182,16 @@ impl Tiers {
         self.evictors.lock().remove(&vm);
         self.all().iter().for_each(|tier| tier.remove_owner(vm));
     }
+}
+
+/// Does background work, and charges its CPU time, unless the allowance is used up.
+pub fn within_allowance<T>(allowance: &Mutex<CpuAllowance>, work: impl FnOnce() -> T) -> Option<T> {
+    let start = allowance.lock().is_in_credit(now()).then(thread_cpu_time)?;
+    let outcome = work();
+    allowance
+        .lock()
+        .charge(thread_cpu_time().saturating_sub(start), now());
+    Some(outcome)
 }
 
 fn downcast<T: Tier>(tier: Arc<dyn Tier>) -> Option<Arc<T>> {

@@ -158,7 +158,8 @@ impl Tier for Disk {
             Some(_) => {
                 let mut live = Vec::new();
                 self.log.lock().pick_cleaning(owner.id, now(), &mut live);
-                Cleaning::Compact(live.into_iter().map(|(page, _)| page).collect())
+                let address = |(page, extent)| Address::primary(page, Place::Disk(self.id, extent));
+                Cleaning::Compact(live.into_iter().map(address).collect())
             }
         })
     }

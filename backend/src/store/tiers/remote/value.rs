@@ -9,11 +9,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use ebb_policy::Page;
 use ebb_protocol::plugin::Secret;
-use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
-use ring::hkdf::{HKDF_SHA256, Salt};
+use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce};
 
 use crate::format::entry::{RemoteId, Version};
 use crate::format::map_file::MAX_PAGES;
+use crate::store::cipher::derive_key;
 use crate::store::{Address, Role};
 use crate::sys::random;
 
@@ -82,13 +82,8 @@ pub struct ValueCipher {
 
 impl ValueCipher {
     pub fn new(serial: u64, secret: &Secret) -> io::Result<Self> {
-        let material = Salt::new(HKDF_SHA256, &serial.to_le_bytes()).extract(&secret.0);
-        let key = material
-            .expand(&[b"ebb remote 1"], &AES_256_GCM)
-            .map(UnboundKey::from);
-        let key = key.map_err(|_| io::Error::other("cannot derive a key"))?;
         Ok(Self {
-            key: LessSafeKey::new(key),
+            key: derive_key(secret, serial, b"ebb remote 1")?,
             last_version: AtomicU64::new(u64::from_ne_bytes(random()?) >> 1),
         })
     }

@@ -1,0 +1,76 @@
+//! Compresses the pool's cold records again. lz4 is quick to write and to read back, which suits a page
+//! that soon returns. zstd takes about a quarter less RAM, which suits one that does not.
+
+use std::io;
+use std::time::Duration;
+
+use ebb_policy::log::Stream;
+use ebb_policy::pager::PageMap;
+
+use super::batch::Record;
+use super::write_back::WriteBack;
+use crate::config::Codec;
+use crate::engine::vm::Vm;
+use crate::format::entry::Entry;
+use crate::sabotage::crash_point;
+use crate::store::tiers::within_allowance;
+
+/// When a record is cold: with RAM to spare, and without.
+const COLD_AFTER: Duration = Duration::from_secs(30);
+const COLD_WHEN_SHORT_AFTER: Duration = Duration::from_secs(1);
+
+fn is_on(vm: &Vm) -> bool {
+    vm.config.tuning.recompression && vm.config.codec == Codec::Lz4
+}
+
+/// Returns whether there were any cold records.
+pub fn recompress(worker: &mut WriteBack<'_>) -> io::Result<bool> {
+    let target = worker.target.clone();
+    let (vm, pool) = (&target.session.vm, &target.tiers().pool);
+    let age = match vm.pager().is_squeezed() {
+        true => COLD_WHEN_SHORT_AFTER,
+        false => COLD_AFTER,
+    };
+    if !is_on(vm) || pool.used_frames() == 0 || vm.pager().is_held() {
+        return Ok(false);
+    }
+    let work = || {
+        let mut pages = pool.poll_cold(age);
+        let (has_any, pager) = (!pages.is_empty(), target.pager());
+        pages.retain(|page| {
+            matches!(
+                pager.map().entry(*page),
+                Some(Entry::Record {
+                    codec: Codec::Lz4,
+                    ..
+                })
+            )
+        });
+        drop(pager);
+        let mut records = worker.batch.load(&target, &pages)?;
+        records.retain_mut(|record| {
+            let old = record.origin.and_then(Entry::place);
+            worker.batch.compress(record, Codec::Zstd);
+            old.is_some_and(|old| record.len < old.len().into())
+        });
+        if !records.is_empty() {
+            crash_point!("recompressed");
+        }
+        worker
+            .store_in(&**pool, Stream::Survivor, records)
+            .map(|_| has_any)
+    };
+    within_allowance(&vm.tiers.shared.recompression, work).unwrap_or(Ok(false))
+}
+
+/// Gives zstd a try at the records that lz4 could not shrink, which the pool would not take otherwise.
+pub fn compress_harder(worker: &mut WriteBack<'_>, records: &mut [Record]) {
+    let vm = &worker.target.session.vm;
+    if is_on(vm) && records.iter().any(Record::is_raw) {
+        within_allowance(&vm.tiers.shared.recompression, || {
+            records
+                .iter_mut()
+                .for_each(|record| worker.batch.compress(record, Codec::Zstd));
+        });
+    }
+}

@@ -1,0 +1,92 @@
+//! How large the pool is, and how long a record stays in it.
+//!
+//! The pool and the resident pages compete for the same RAM. At the margin, a frame saves one fault
+//! each time that resident memory turns over, or a few waits for a disk each time that the pool does.
+//! So the pool keeps a record for a fixed multiple of the time that a page stays resident, and its size
+//! follows from that.
+
+use std::time::Duration;
+
+use super::controller::Claim;
+use super::shares::Shares;
+use super::{Activity, Report};
+use crate::Class;
+
+/// A frame of the pool holds about two pages more than a resident one, and a wait for a disk, with the
+/// write before it, is taken to cost four faults more than one from the pool.
+const LIFETIME_FACTOR: f64 = 8.0;
+const LC_LIFETIME_FACTOR: u32 = 4;
+const MIN_LIFETIME: Duration = Duration::from_secs(5);
+
+/// Guests need something to run in, so the pool leaves them this part of the RAM.
+const RESIDENT_DIVISOR: u64 = 8;
+
+/// Within this part of its largest size, the pool gives up the same part of its records' ages.
+const NEARLY_FULL_DIVISOR: u32 = 16;
+
+/// The part of the pool that each class has on top of its use, to grow into.
+const HEADROOM_DIVISOR: u64 = 16;
+
+/// The most that the pool may have, if it and the resident pages may have `ram_pages` together.
+pub fn most_pages(configured_pages: u64, ram_pages: u64) -> u64 {
+    configured_pages.min(ram_pages - ram_pages / RESIDENT_DIVISOR)
+}
+
+pub fn divide(pool_pages: u64, vms: &[Report], claims: &[Claim]) -> Vec<u64> {
+    let classes = [Class::LatencyCritical, Class::BestEffort];
+    let mut shares = Shares::new(pool_pages, claims, |_| 0);
+    for class in classes {
+        let members = claims.iter().filter(|claim| claim.class == class).count();
+        let headroom = (pool_pages / HEADROOM_DIVISOR).div_ceil(members.max(1) as u64);
+        shares.raise_class(class, |index, _| vms[index].pool_pages * 5 / 4 + headroom);
+    }
+    for class in classes {
+        shares.raise_class(class, |_, _| pool_pages);
+    }
+    shares.into_pages()
+}
+
+/// How long records stay in the pool. `None` is for as long as their VM's share has room.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Lifetimes {
+    by_turnover: Option<Duration>,
+    by_size: Option<Duration>,
+}
+
+impl Lifetimes {
+    /// `resident` are the pages that the budget has granted.
+    pub fn new(
+        pool_pages: u64,
+        vms: &[Report],
+        activities: &[Activity],
+        claims: &[Claim],
+        resident: &[u64],
+    ) -> Self {
+        // More RAM would not help a VM that has room to grow, or all that it may have.
+        let is_squeezed =
+            |at: &usize| resident[*at] <= claims[*at].demand && resident[*at] < claims[*at].cap;
+        let squeezed = || (0..vms.len()).filter(is_squeezed);
+        let pages: u64 = squeezed().map(|at| vms[at].resident_pages).sum();
+        let rate: f64 = squeezed().map(|at| claims[at].refaults_per_sec).sum();
+        let turnover = Duration::try_from_secs_f64(LIFETIME_FACTOR * pages as f64 / rate);
+
+        let used: u64 = vms.iter().map(|vm| vm.pool_pages).sum();
+        let is_nearly_full = used > pool_pages - pool_pages / u64::from(NEARLY_FULL_DIVISOR);
+        let best_effort = claims.iter().zip(activities);
+        let best_effort = best_effort.filter(|(claim, _)| claim.class == Class::BestEffort);
+        let oldest = best_effort.map(|(_, activity)| activity.pool_age).max();
+        Self {
+            by_turnover: turnover.ok().map(|time| time.max(MIN_LIFETIME)),
+            by_size: oldest
+                .filter(|_| is_nearly_full)
+                .map(|age| age - age / NEARLY_FULL_DIVISOR),
+        }
+    }
+
+    pub fn of(self, class: Class) -> Option<Duration> {
+        match class {
+            Class::LatencyCritical => self.by_turnover?.checked_mul(LC_LIFETIME_FACTOR),
+            Class::BestEffort => self.by_turnover.into_iter().chain(self.by_size).min(),
+        }
+    }
+}

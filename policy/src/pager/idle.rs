@@ -1,0 +1,188 @@
+//! How an idle VM leaves RAM, and how it comes back.
+//!
+//! Its working set leaves last and in the order of its addresses, so that it lies together in the log.
+//! When the guest wakes, one sweep reads it back in the same order.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::{BLOCK_PAGES, PageMap, PageState, Pager};
+use crate::bitmap::Bitmap;
+use crate::replacement::Warmth;
+use crate::{Page, Time};
+
+/// How many pages are looked at under one hold of the lock.
+const SEARCH_PAGES: u32 = 16 * BLOCK_PAGES;
+
+/// How many pages a sweep begins to load at a time, and has in flight.
+const STEP_PAGES: usize = 512;
+const MAX_LOADING_PAGES: usize = 2048;
+
+/// A sweep that has had no room for this long ends, since the VM will get no more RAM.
+const ROOM_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Where the search for an idle VM's victims stands.
+#[derive(Clone, Copy, Debug, Default)]
+struct Cursor {
+    page: Page,
+    /// The first pass takes the pages outside the working set, and the second those in it.
+    pass: u8,
+}
+
+#[derive(Debug)]
+struct Sweep {
+    cursor: Page,
+    loading: VecDeque<Page>,
+    left_pages: u64,
+    /// With no working set on record, every page is wanted.
+    takes_all: bool,
+    had_room: Time,
+}
+
+#[derive(Debug, Default)]
+pub struct Idle {
+    cursor: Cursor,
+    /// The pages whose copies were written in order.
+    laid_out: Bitmap,
+    sweep: Option<Sweep>,
+    /// How long the VM is idle before it gives up its cold pages unasked.
+    reclaim_after: Option<Duration>,
+}
+
+impl Idle {
+    pub fn reset(&mut self) {
+        *self = Self {
+            reclaim_after: self.reclaim_after,
+            ..Self::default()
+        };
+    }
+}
+
+impl<M: PageMap> Pager<M> {
+    /// Whether the guest has stopped using its working set.
+    pub fn is_idle(&self) -> bool {
+        self.working_set.idle_since().is_some()
+    }
+
+    /// The pages that the guest uses, or used before it went idle.
+    pub fn working_set_pages(&self) -> u64 {
+        self.working_set.count()
+    }
+
+    /// Sets how long the VM is idle before it gives up its cold pages. With `None` it keeps them until
+    /// their RAM is wanted.
+    pub fn set_reclaim_idle(&mut self, after: Option<Duration>) {
+        self.idle.reclaim_after = after;
+    }
+
+    /// Begins to bring the working set back. The driver calls [`Self::poll_warm`] until that is done.
+    pub fn begin_warming(&mut self, now: Time) {
+        self.working_set.wake(now);
+        let takes_all = self.working_set.count() == 0;
+        let wanted = if takes_all {
+            u64::MAX
+        } else {
+            self.working_set.count()
+        };
+        self.idle.sweep = Some(Sweep {
+            cursor: Page(0),
+            loading: VecDeque::new(),
+            left_pages: wanted.min(self.evicted_pages().total()),
+            takes_all,
+            had_room: now,
+        });
+    }
+
+    /// About how many pages a sweep has yet to bring back. Zero once it is over.
+    pub fn warming_pages(&self) -> u64 {
+        let left = |it: &Sweep| (it.left_pages + it.loading.len() as u64).max(1);
+        self.idle.sweep.as_ref().map_or(0, left)
+    }
+
+    /// The sweep's next pages, which are loading now. `None` once it is over. It displaces nothing.
+    pub fn poll_warm(&mut self, now: Time) -> Option<Vec<Page>> {
+        let mut sweep = self.idle.sweep.take()?;
+        let has_arrived = |page: &Page| self.state(*page) != PageState::Loading;
+        while sweep.loading.front().is_some_and(has_arrived) {
+            sweep.loading.pop_front();
+        }
+        let room = usize::try_from(self.spare_pages()).unwrap_or(usize::MAX);
+        if room > 0 {
+            sweep.had_room = now;
+        }
+        let is_over = sweep.cursor >= self.pages.end() || now - sweep.had_room > ROOM_TIMEOUT;
+        if is_over && sweep.loading.is_empty() {
+            return None;
+        }
+        let has_turn = !is_over && sweep.loading.len() + STEP_PAGES <= MAX_LOADING_PAGES;
+        let (count, mut pages) = (room.min(STEP_PAGES) * usize::from(has_turn), Vec::new());
+        let end = Page(sweep.cursor.0 + SEARCH_PAGES);
+        while pages.len() < count && sweep.cursor < end {
+            let page = sweep.cursor;
+            sweep.cursor.0 += 1;
+            if (sweep.takes_all || self.working_set.contains(page)) && self.begin_load(page) {
+                pages.push(page);
+            }
+        }
+        sweep.loading.extend(&pages);
+        sweep.left_pages = sweep.left_pages.saturating_sub(pages.len() as u64);
+        self.idle.sweep = Some(sweep);
+        Some(pages)
+    }
+
+    /// Whether it has been idle for so long that it gives up its cold pages unasked.
+    pub(super) fn is_idle_reclaim_due(&self, now: Time) -> bool {
+        let times = self.working_set.idle_since().zip(self.idle.reclaim_after);
+        times.is_some_and(|(since, after)| now - since >= after)
+    }
+
+    pub(super) fn follow_idleness(&mut self, now: Time) {
+        let resident = self.resident_pages();
+        self.working_set
+            .handle_time(resident, resident + self.evicted_pages().total(), now);
+        if !self.is_idle() {
+            self.idle.cursor = Cursor::default();
+        }
+    }
+
+    /// Picks an idle VM's pages until `out` has `goal`. Returns whether there may be more.
+    pub(super) fn pick_idle(&mut self, goal: usize, out: &mut Vec<Page>) -> bool {
+        let Cursor { mut page, mut pass } = self.idle.cursor;
+        let mut steps = 0..SEARCH_PAGES * u32::from(self.is_idle());
+        while out.len() < goal && pass < 2 && steps.next().is_some() {
+            if page >= self.pages.end() {
+                (page, pass) = (Page(0), pass + 1);
+            } else if self.pages.blocks[page].resident_pages == 0 {
+                page = self.pages.blocks.range(page).end;
+            } else {
+                let is_in_turn = self.working_set.contains(page) == (pass == 1);
+                if is_in_turn && self.replacement.contains(page) && self.warmth(page) != Warmth::Hot
+                {
+                    self.replacement.take(page);
+                    out.push(page);
+                }
+                page.0 += 1;
+            }
+        }
+        self.idle.cursor = Cursor { page, pass };
+        self.is_idle() && pass < 2
+    }
+
+    /// Whether an idle VM's page is stored with the working set, and not with the rest.
+    pub(super) fn is_kept_for_waking(&self, page: Page) -> bool {
+        self.is_idle() && self.working_set.contains(page)
+    }
+
+    /// Whether a clean victim is worth writing again, beside the rest of the working set.
+    pub(super) fn needs_laying_out(&self, page: Page) -> bool {
+        self.is_kept_for_waking(page) && !self.idle.laid_out.contains(page)
+    }
+
+    /// A victim has a new copy.
+    pub(super) fn note_layout(&mut self, page: Page) {
+        match self.is_kept_for_waking(page) {
+            true => self.idle.laid_out.insert(page),
+            false => self.idle.laid_out.remove(page),
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! Which pages a guest is using, and whether it has stopped.
+//!
+//! Time is cut into intervals, in each of which all resident memory is sampled. The working set is
+//! what the guest used in its last two busy intervals, so it is remembered however long the VM is idle.
+
+use std::mem;
+use std::time::Duration;
+
+use crate::bitmap::Bitmap;
+use crate::{Page, Time};
+
+const MIN_INTERVAL: Duration = Duration::from_secs(20);
+
+/// An interval is idle if the guest used less than this part of its working set, or of its memory.
+const IDLE_SET_DIVISOR: u64 = 8;
+const IDLE_MEMORY_DIVISOR: u64 = 16;
+
+/// An idle guest's timers fault now and then. So many faults in its working set are more than that.
+const WAKING_FAULTS: u32 = 16;
+const WAKING_WITHIN: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Default)]
+pub struct WorkingSet {
+    pages: Bitmap,
+    /// What was used in the last busy interval, and in the one that is under way.
+    last: Bitmap,
+    current: Bitmap,
+    started: Option<Time>,
+    sampled_pages: u64,
+    /// These show that the guest is busy, and not that it will want them again.
+    new_pages: u64,
+    idle_since: Option<Time>,
+    /// When the first of an idle guest's recent faults came, and how many there have been.
+    faults: (Time, u32),
+}
+
+impl WorkingSet {
+    pub fn count(&self) -> u64 {
+        self.pages.count()
+    }
+
+    pub fn contains(&self, page: Page) -> bool {
+        self.pages.contains(page)
+    }
+
+    pub fn idle_since(&self) -> Option<Time> {
+        self.idle_since
+    }
+
+    pub fn handle_use(&mut self, page: Page) {
+        self.current.insert(page);
+    }
+
+    pub fn handle_first_touch(&mut self) {
+        self.new_pages += 1;
+    }
+
+    pub fn handle_sampled(&mut self, pages: u32) {
+        self.sampled_pages += u64::from(pages);
+    }
+
+    /// The page's use in this interval does not count.
+    pub fn forget(&mut self, page: Page) {
+        self.current.remove(page);
+    }
+
+    /// Takes a fault on an evicted page. Returns whether it shows that the guest is waking.
+    pub fn handle_fault(&mut self, page: Page, now: Time) -> bool {
+        if self.idle_since.is_none() || !self.contains(page) {
+            return false;
+        }
+        if now - self.faults.0 > WAKING_WITHIN {
+            self.faults = (now, 0);
+        }
+        self.faults.1 += 1;
+        self.faults.1 >= WAKING_FAULTS
+    }
+
+    /// The guest counts as busy until a whole new interval shows otherwise.
+    pub fn wake(&mut self, now: Time) {
+        if self.idle_since.take().is_none() {
+            self.pages.insert_all(&self.current);
+        }
+        (self.started, self.sampled_pages) = (Some(now), 0);
+    }
+
+    /// Ends the interval, if it is over. `used_pages` are those that are resident or evicted.
+    pub fn handle_time(&mut self, resident_pages: u64, used_pages: u64, now: Time) {
+        let started = *self.started.get_or_insert(now);
+        if now - started < MIN_INTERVAL || self.sampled_pages < resident_pages {
+            return;
+        }
+        (self.started, self.sampled_pages) = (Some(now), 0);
+        let current = mem::take(&mut self.current);
+        let least = (self.count() / IDLE_SET_DIVISOR).max(used_pages / IDLE_MEMORY_DIVISOR);
+        if current.count() + mem::take(&mut self.new_pages) <= least {
+            self.idle_since.get_or_insert(started);
+            return;
+        }
+        self.idle_since = None;
+        self.pages = mem::replace(&mut self.last, current);
+        self.pages.insert_all(&self.last);
+    }
+}
