@@ -29,6 +29,8 @@ const MAX_RESERVE_PAGES: u64 = 1 << 19;
 /// of the budget, and 4 MiB.
 const FLOOR_SHARE: u64 = 10;
 const MIN_FLOOR_PAGES: u64 = 1024;
+/// Cold memory is left alone below one resident page in this many.
+const COLD_SHARE: u64 = 32;
 
 /// What the operator asked for one VM.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -78,6 +80,13 @@ pub struct Report {
     pub cold_pages: u64,
     /// The time, since it started, with a fault on a stored page outstanding.
     pub stalled: Duration,
+}
+
+impl Report {
+    /// Whether there are enough to be worth taking.
+    pub(crate) fn has_cold_pages(&self) -> bool {
+        self.cold_pages > self.resident_pages / COLD_SHARE
+    }
 }
 
 /// What a VM is doing with its memory.

@@ -37,6 +37,11 @@ pub fn released_plugin() -> PathBuf {
     built_program("ebb").with_file_name("../fixtures/released-plugin.so")
 }
 
+/// Where it leaves the `ebb` of that release.
+pub fn released_program() -> PathBuf {
+    released_plugin().with_file_name("released-ebb")
+}
+
 /// Lets this process have as many descriptors as its hard limit allows.
 pub fn raise_open_file_limit() -> Result<()> {
     let mut files = getrlimit(Resource::Nofile);

@@ -13,7 +13,7 @@ use ebb_images::{QEMU, find_program};
 use rustix::thread::{CapabilitySet, capabilities};
 
 use crate::guest::qemu_version;
-use crate::released_plugin;
+use crate::{released_plugin, released_program};
 
 /// Something that a machine may lack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +40,8 @@ pub enum Need {
     Qemu10,
     /// The first release's plug-in, which `scripts/test` builds.
     ReleasedPlugin,
+    /// That release's `ebb`.
+    ReleasedProgram,
     /// What it takes to build the Linux guest.
     Linux,
     /// A program, and the package that has it.
@@ -104,10 +106,8 @@ impl Need {
             Self::Qemu10 => Self::Qemu
                 .lack()
                 .or_else(|| (qemu_version() < 10).then(|| "QEMU 10".to_owned())),
-            Self::ReleasedPlugin => {
-                let path = released_plugin();
-                (!path.exists()).then(|| format!("{} (scripts/test builds it)", path.display()))
-            }
+            Self::ReleasedPlugin => fixture(released_plugin()),
+            Self::ReleasedProgram => fixture(released_program()),
             Self::Linux => package("apt-get", "apt")
                 .or_else(|| package("busybox", "busybox-static"))
                 .or_else(|| package("xz", "xz-utils")),
@@ -141,6 +141,10 @@ fn mounting() -> Option<String> {
 fn device(path: &str) -> Option<String> {
     let opened = File::options().read(true).write(true).open(path);
     opened.err().map(|error| format!("{path} ({error})"))
+}
+
+fn fixture(path: std::path::PathBuf) -> Option<String> {
+    (!path.exists()).then(|| format!("{} (scripts/test builds it)", path.display()))
 }
 
 fn package(program: &str, package: &str) -> Option<String> {

@@ -242,6 +242,18 @@ impl PageTable {
     }
 }
 
+/// The codec and the length of a whole record on a disk. Its replica has the same.
+fn on_disk_as(entry: Entry) -> Option<(Codec, u16)> {
+    match entry {
+        Entry::Record {
+            place: Place::Disk(_, extent),
+            codec,
+            ..
+        } => Some((codec, extent.len)),
+        _ => None,
+    }
+}
+
 impl PageMap for PageTable {
     type Entry = Entry;
 
@@ -263,8 +275,10 @@ impl PageMap for PageTable {
             (old, entry),
             (Some(Entry::Record { .. }), Entry::Record { .. })
         );
-        // A replica is the same bytes as a record on a disk.
-        if !is_move || entry.place().and_then(Place::version).is_some() {
+        if old
+            .and_then(on_disk_as)
+            .is_none_or(|it| Some(it) != on_disk_as(entry))
+        {
             self.set_replica(page, None);
         }
         self.map.set(Entries, page, entry);

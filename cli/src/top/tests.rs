@@ -65,7 +65,8 @@ fn sample(start: Instant, vms: u32, seconds: u64) -> Sample {
             vms: (1..=vms).map(|pid| vm(pid, 500 * seconds)).collect(),
             tiers: [("ssd".into(), ssd)].into(),
             ..Status::default()
-        },
+        }
+        .with_totals(),
         heat: Some(("vm-1".parse().unwrap(), vec![Heat::Warm; 1024])),
     }
 }
@@ -95,6 +96,7 @@ fn every_figure_fits_the_smallest_usual_terminal() {
         " 500 ",
         "96 µs",
         "1.2%/5%",
+        "Overcommit 4.0×. Saved: ssd 4 GiB.",
         " 1 MiB ",
         "1.3 DWPD ×1.25",
         "of vm-1, 4 MiB a cell",

@@ -29,8 +29,6 @@ const MAX_RETURNING_PAGES: u64 = 16_384;
 /// The time constant of the smoothed rate of refaults.
 const REFAULT_SMOOTHING_SECS: f64 = 10.0;
 
-/// Cold memory is left alone below one resident page in this many.
-const COLD_SHARE: u64 = 32;
 /// The least pace of cold reclaim.
 const MIN_RECLAIM_PAGES_PER_SEC: f64 = 1024.0;
 /// How much faster cold memory goes, and how much looser the default bound is, on a short host.
@@ -231,8 +229,7 @@ impl Controller {
 
     /// How many cold pages the VM can give in `secs`.
     fn cold_step(&self, vm: &Report, rate: f64, secs: f64) -> u64 {
-        let is_worthwhile = vm.cold_pages > vm.resident_pages / COLD_SHARE;
-        if !is_worthwhile || self.stall_debt_secs > 0.0 || vm.qos.max_stall == Some(0.0) {
+        if !vm.has_cold_pages() || self.stall_debt_secs > 0.0 || vm.qos.max_stall == Some(0.0) {
             return 0;
         }
         let pace = (rate * vm.resident_pages as f64).max(MIN_RECLAIM_PAGES_PER_SEC);

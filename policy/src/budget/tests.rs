@@ -12,6 +12,7 @@ struct Fixture {
     now: Time,
     host: Host,
     vms: Vec<Report>,
+    activities: Vec<Activity>,
     wanted: Vec<u64>,
     grants: Vec<Grant>,
 }
@@ -40,6 +41,7 @@ impl Fixture {
                 priority: true,
             },
             vms: (0..).zip(vms).map(report).collect(),
+            activities: vec![Activity::default(); vms.len()],
             wanted: vms.iter().map(|&(_, wanted)| wanted).collect(),
             grants: Vec::new(),
         }
@@ -47,7 +49,9 @@ impl Fixture {
 
     fn tick(&mut self) {
         self.now = self.now + TICK;
-        self.grants = self.budget.handle_tick(self.now, &self.host, &self.vms);
+        self.grants =
+            self.budget
+                .handle_tick_with(self.now, &self.host, &self.vms, &self.activities);
     }
 
     /// The first VM stalls for the share of each tick that `stall` gives. Returns its mean.
@@ -180,6 +184,9 @@ fn cold_memory_goes_until_the_vm_stalls_and_faster_on_a_short_host() {
     fixture.settle();
     fixture.vms[0].cold_pages = RAM / 2;
     fixture.tick();
+    assert!(fixture.grants[0].resident_pages > RAM, "nothing wants it");
+    fixture.activities[0].gives_cold_pages = true;
+    fixture.tick();
     let step = RAM - fixture.grants[0].resident_pages;
     assert!(step > 0);
     fixture.host.available_pages = 90_000;
@@ -238,6 +245,62 @@ fn the_pool_goes_to_latency_critical_vms_first() {
     assert_eq!(quotas([0, 0]), [15_000, 1000]);
     assert_eq!(quotas([0, 15_000]), [1000, 15_000]);
     assert_eq!(quotas([13_000, 3000]), [16_000, 0]);
+}
+
+#[test]
+fn cold_pages_make_way_before_any_that_are_in_use() {
+    let vms = [(qos(BestEffort), 30_000), (qos(BestEffort), 65_000)];
+    let mut fixture = Fixture::new(Some(RAM), &vms);
+    fixture.settle();
+    fixture.vms[0].cold_pages = 25_000;
+    fixture.vms[1].resident_pages = 68_000;
+    fixture.tick();
+    assert!(fixture.grants[1].resident_pages > 80_000);
+}
+
+#[test]
+fn pages_that_are_read_once_take_nothing_from_a_neighbour() {
+    let vms = [(qos(BestEffort), 10_000), (qos(BestEffort), 80_000)];
+    let mut fixture = Fixture::new(Some(RAM), &vms);
+    fixture.settle();
+    fixture.wanted[0] = RAM;
+    for _ in 0..100 {
+        fixture.activities[0].transient_pages = fixture.vms[0].resident_pages - 10_000;
+        fixture.run(1, |_| 0.5);
+        assert_eq!(fixture.vms[1].resident_pages, 80_000);
+    }
+}
+
+#[test]
+fn records_leave_the_pool_the_sooner_the_more_its_ram_is_missed() {
+    let lifetime = |qos: Qos, refaults_a_tick: u64| {
+        let mut fixture = Fixture::new(Some(RAM), &[(qos, 2 * RAM)]);
+        for _ in 0..1000 {
+            fixture.activities[0].refaults += refaults_a_tick;
+            fixture.run(1, |_| 0.0);
+        }
+        let lifetime = fixture.budget.pool_lifetime(qos.class);
+        lifetime.map(|time| time.as_secs())
+    };
+    assert_eq!(lifetime(qos(BestEffort), 0), None);
+    assert_eq!(lifetime(qos(BestEffort), 100), Some(800));
+    assert_eq!(lifetime(qos(BestEffort), 1000), Some(80));
+    assert_eq!(lifetime(qos(LatencyCritical), 1000), Some(320));
+    let limited = be_with(|qos| qos.limit_pages = Some(5000));
+    assert_eq!(lifetime(limited, 1000), None, "more RAM would not help it");
+}
+
+#[test]
+fn a_full_pool_gives_up_the_oldest_records_of_all_vms() {
+    let mut fixture = Fixture::new(Some(RAM), &[(qos(BestEffort), 5000); 2]);
+    fixture.host.pool_pages = u64::MAX;
+    fixture.activities[0].pool_age = Duration::from_secs(1600);
+    for (used, lifetime) in [(40_000, None), (43_000, Some(Duration::from_secs(1500)))] {
+        fixture.vms.iter_mut().for_each(|vm| vm.pool_pages = used);
+        fixture.tick();
+        assert_eq!(fixture.budget.pool_lifetime(BestEffort), lifetime);
+        assert!(fixture.grants[0].pool_pages > used);
+    }
 }
 
 #[test]

@@ -95,3 +95,29 @@ impl Packer {
         first
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::packing::Packing;
+
+    #[test]
+    fn records_are_old_by_when_they_came_and_are_offered_as_cold_once() {
+        let (mut packer, at) = (Packer::new(Packing::Classes), |s| {
+            Time(0) + Duration::from_secs(s)
+        });
+        // Each second fills a slab.
+        for second in 0..1000 {
+            (0..8).for_each(|index| _ = packer.allocate(Page(second * 8 + index), 4096));
+            packer.handle_time(at(second.into()));
+        }
+        let (now, mut old, mut cold) = (at(1000), Vec::new(), Vec::new());
+        assert_eq!(packer.oldest_age(now).as_secs(), 1000);
+        packer.older_than(Duration::from_secs(30), usize::MAX, now, &mut old);
+        assert_eq!(old.last().map(|(page, _)| page.0 / 8), Some(970));
+        for _ in 0..100 {
+            packer.poll_cold(Duration::from_secs(30), 100, now, &mut cold);
+        }
+        assert_eq!(cold, old);
+    }
+}

@@ -70,7 +70,7 @@ impl<M: PageMap> Pager<M> {
     }
 
     /// Sets how long the VM is idle before it gives up its cold pages. With `None` it keeps them until
-    /// their RAM is wanted.
+    /// their RAM is wanted, and with zero it need not be idle at all.
     pub fn set_reclaim_idle(&mut self, after: Option<Duration>) {
         self.idle.reclaim_after = after;
     }
@@ -133,7 +133,8 @@ impl<M: PageMap> Pager<M> {
     /// Whether it has been idle for so long that it gives up its cold pages unasked.
     pub(super) fn is_idle_reclaim_due(&self, now: Time) -> bool {
         let times = self.working_set.idle_since().zip(self.idle.reclaim_after);
-        times.is_some_and(|(since, after)| now - since >= after)
+        self.idle.reclaim_after == Some(Duration::ZERO)
+            || times.is_some_and(|(since, after)| now - since >= after)
     }
 
     pub(super) fn follow_idleness(&mut self, now: Time) {

@@ -139,7 +139,7 @@ impl<M: PageMap> Pager<M> {
         has_budget: bool,
         now: Time,
     ) -> PendingGrant {
-        let is_giving_way = self.is_idle_reclaim_due(now);
+        let is_giving_way = self.is_idle_reclaim_due(now) && report.has_cold_pages();
         let (limits, granted) = (&mut self.limits, grant.resident_pages);
         let cap = report
             .qos

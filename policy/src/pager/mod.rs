@@ -288,6 +288,8 @@ impl<M: PageMap> Pager<M> {
         self.queue_if_whole(page, now);
         match arrival {
             Arrival::FirstTouch => self.working_set.handle_first_touch(),
+            // Only a later sample can tell whether the guest wanted it.
+            Arrival::Prefetch if self.warming_pages() > 0 => {}
             _ => self.working_set.handle_use(page),
         }
     }

@@ -142,11 +142,13 @@ impl Scans {
             match (is_filled, self.is_repeat(page, now)) {
                 (true, true) if stream.access == Access::Read => filled.push(page),
                 (true, false) => filled.push(page),
-                (false, false) => self.passed.push_back(page),
+                (false, false) => {
+                    self.passed.push_back(page);
+                    self.last_passed = now;
+                }
                 (_, true) => {}
             }
         }
-        self.last_passed = now;
         filled.sort_unstable();
         PageRange::runs(&filled).for_each(|run| self.handle_zeros(run, stream.access, now));
     }
@@ -203,9 +205,12 @@ impl<M: PageMap> Pager<M> {
         Some(pages.pages().filter(may_leave).collect())
     }
 
-    /// Has these pages leave, whether or not their RAM is wanted.
+    /// Has these pages leave, whether or not their RAM is wanted, as far as the VM's minimum allows.
     pub fn handle_zeros(&mut self, pages: &[Page], now: Time) {
-        for &page in pages {
+        let room = self
+            .unreserved_pages()
+            .saturating_sub(self.scans.zero_pages());
+        for &page in pages.iter().take(room.try_into().unwrap_or(usize::MAX)) {
             self.scans.is_repeat(page, now);
             self.scans.zeros.push_back(page);
         }

@@ -1,6 +1,7 @@
-//! Which blocks are promoted, and how victims leave them.
+//! Which blocks are promoted, how victims leave them, and how an idle VM leaves and comes back.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::time::Duration;
 
 use super::*;
@@ -185,5 +186,97 @@ fn a_fault_with_no_room_waits_longer_for_the_evictor_if_its_vm_is_best_effort() 
         let due = at(0) + Duration::from_micros(pause_us);
         assert!(matches!(pager.poll_paced(at(0)), Pace::Until(it) if it == due));
         assert!(matches!(pager.poll_paced(due), Pace::Serve(_)));
+    }
+}
+
+/// Samples all resident memory every ten seconds, and finds the pages touched that `is_used` names.
+fn sample_during(pager: &mut Pager<Copies>, seconds: Range<u64>, is_used: fn(Page) -> bool) {
+    for now in seconds.step_by(10).map(|second| at(1000 * second)) {
+        for range in PageRange::new(Page(0), IDLE_PAGES).blocks(BLOCK_PAGES) {
+            pager.handle_sample(range, &Vec::from_iter(range.pages().map(is_used)), now);
+        }
+        pager.poll_sample(now);
+    }
+}
+
+/// Returns the pages in the order in which they left.
+fn evict_all(pager: &mut Pager<Copies>, now: Time) -> Vec<Page> {
+    let mut order = Vec::new();
+    while pager.resident_pages() > 0 {
+        let pages = victims(pager, 256, now).pages;
+        assert!(
+            pages
+                .iter()
+                .all(|page| pager.handle_stored(*page, Some(()), now))
+        );
+        pager.handle_punched(&pages);
+        order.extend(pages);
+    }
+    order
+}
+
+const IDLE_PAGES: u32 = 4 * BLOCK_PAGES;
+
+fn is_in_working_set(page: Page) -> bool {
+    page.0 % 4 == 1
+}
+
+/// It used a quarter of its pages, and has been idle for hours but for a timer.
+fn idle_pager() -> Pager<Copies> {
+    let mut pager = pager_with(IDLE_PAGES);
+    sample_during(&mut pager, 0..100, is_in_working_set);
+    assert!(!pager.is_idle());
+    sample_during(&mut pager, 100..10_000, |page| page == Page(8));
+    assert!(pager.is_idle());
+    pager
+}
+
+#[test]
+fn an_idle_vms_working_set_leaves_last_and_in_order() {
+    let order = evict_all(&mut idle_pager(), at(10_000_000));
+    let pages = PageRange::new(Page(0), IDLE_PAGES).pages();
+    let working_set = Vec::from_iter(pages.filter(|page| is_in_working_set(*page)));
+    let (timer, others) = order.split_last().unwrap();
+    assert_eq!(*timer, Page(8));
+    assert!(others.ends_with(&working_set));
+}
+
+#[test]
+fn faults_wake_an_idle_vm_and_more_of_them_once_it_has_not_woken() {
+    let mut pager = idle_pager();
+    for (start, needed) in [(10_000, 16), (10_100, 32)] {
+        let now = at(1000 * start);
+        evict_all(&mut pager, now);
+        let mut faults = 0;
+        while pager.warming_pages() == 0 {
+            let fault = Fault {
+                page: Page(faults * faults * 4 % IDLE_PAGES + 1),
+                access: Access::Write,
+                read_at: now,
+            };
+            let Response::Load(load) = pager.serve(fault, |_| None, now) else {
+                panic!("{fault:?}");
+            };
+            for page in load.demand.into_iter().chain(load.prefetch) {
+                pager.handle_read_error(page);
+            }
+            faults += 1;
+        }
+        assert_eq!(faults, needed);
+        while let Some(pages) = pager.poll_warm(now) {
+            for page in pages {
+                assert!(is_in_working_set(page));
+                pager.handle_loaded(
+                    Loaded {
+                        page,
+                        is_awaited: false,
+                        fingerprint: None,
+                    },
+                    now,
+                );
+            }
+        }
+        assert_eq!(pager.resident_pages(), u64::from(IDLE_PAGES / 4));
+        sample_during(&mut pager, start..start + 100, |_| false);
     }
 }

@@ -16,7 +16,8 @@ const IDLE_SET_DIVISOR: u64 = 8;
 const IDLE_MEMORY_DIVISOR: u64 = 16;
 
 /// An idle guest's timers fault now and then. So many faults in its working set are more than that.
-const WAKING_FAULTS: u32 = 16;
+/// The number doubles with each time that the guest has seemed to wake, and has not become busy.
+const WAKING_FAULTS: u64 = 16;
 const WAKING_WITHIN: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
@@ -31,7 +32,8 @@ pub struct WorkingSet {
     new_pages: u64,
     idle_since: Option<Time>,
     /// When the first of an idle guest's recent faults came, and how many there have been.
-    faults: (Time, u32),
+    faults: (Time, u64),
+    false_starts: u32,
 }
 
 impl WorkingSet {
@@ -73,7 +75,9 @@ impl WorkingSet {
             self.faults = (now, 0);
         }
         self.faults.1 += 1;
-        self.faults.1 >= WAKING_FAULTS
+        let is_waking = self.faults.1 >= WAKING_FAULTS << self.false_starts;
+        self.false_starts += u32::from(is_waking);
+        is_waking
     }
 
     /// The guest counts as busy until a whole new interval shows otherwise.
@@ -97,7 +101,7 @@ impl WorkingSet {
             self.idle_since.get_or_insert(started);
             return;
         }
-        self.idle_since = None;
+        (self.idle_since, self.false_starts) = (None, 0);
         self.pages = mem::replace(&mut self.last, current);
         self.pages.insert_all(&self.last);
     }

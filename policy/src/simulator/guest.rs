@@ -16,7 +16,7 @@ use crate::pager::{
     Pager, Response, TRIGGER_TIMEOUT, Verdict,
 };
 use crate::replacement::Kind;
-use crate::{Class, Page, PageRange, PageTable, Tier, Time, VmId};
+use crate::{Page, PageRange, PageTable, Tier, Time, VmId};
 
 /// What a guest loses, besides any wait for a device: a trip to the daemon, each page installed,
 /// and the first touch after a sample.
@@ -28,6 +28,9 @@ const MAX_BACKLOG: Duration = Duration::from_millis(100);
 const SAMPLE_PERIOD: Duration = Duration::from_millis(10);
 /// The hard disk's latency until a read has measured it.
 const ASSUMED_HDD_LATENCY: Duration = Duration::from_millis(8);
+
+/// The pool spills within this part of its quota, so that new victims still fit.
+const POOL_SLACK_DIVISOR: u64 = 16;
 
 /// What the kernel knows of a resident page.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -45,7 +48,6 @@ pub struct Guest {
     id: VmId,
     qos: Qos,
     memory: PageRange,
-    uses_pool: bool,
     write_cost: Option<f64>,
     pager: Pager<Copies>,
     storage: Shared,
@@ -62,7 +64,6 @@ pub struct Guest {
 impl Guest {
     pub fn new(id: VmId, group: &Group, scenario: &Scenario, storage: &Shared) -> Self {
         let uses = |technique| scenario.uses(technique);
-        let is_favoured = group.qos.class == Class::LatencyCritical || !uses(Technique::Priority);
         let options = Options {
             replacement: [Kind::Clock, Kind::Reuse][usize::from(uses(Technique::Reuse))],
             locality: Techniques {
@@ -72,6 +73,8 @@ impl Guest {
             },
             priority: uses(Technique::Priority),
         };
+        let mut pager = Pager::new(Copies(id, storage.clone()), options);
+        pager.set_reclaim_idle(group.reclaim_idle);
         Self {
             id,
             qos: Qos {
@@ -82,12 +85,11 @@ impl Guest {
                 ..group.qos
             },
             memory: PageRange::new(Page(0), group.size_pages),
-            uses_pool: is_favoured && scenario.pool_pages > 0,
             write_cost: match uses(Technique::CleanPreference) {
                 true => scenario.write_cost,
                 false => Some(0.0),
             },
-            pager: Pager::new(Copies(id, storage.clone()), options),
+            pager,
             storage: storage.clone(),
             mappings: PageTable::default(),
             is_written: PageTable::default(),
@@ -118,6 +120,11 @@ impl Guest {
     pub fn budget_report(&self, now: Time) -> budget::Report {
         self.pager
             .report(self.id, self.qos, self.memory.count().into(), now)
+    }
+
+    /// The ages of the pool's records are not modelled.
+    pub fn activity(&self, now: Time) -> budget::Activity {
+        self.pager.activity(Duration::ZERO, now)
     }
 
     /// Eviction takes no time, so no VM has to wait for another to give up its RAM.
@@ -283,7 +290,7 @@ impl Guest {
                 false => dirty.push(page),
             }
         }
-        let unstored = match self.uses_pool {
+        let unstored = match self.pager.prefers_pool() {
             true => self.put_in_pool(&dirty, now),
             false => self.write_out(&dirty, now),
         };
@@ -308,6 +315,7 @@ impl Guest {
         }
         loop {
             let quota = self.pager.grant().pool_pages;
+            let quota = quota - quota / POOL_SLACK_DIVISOR;
             let mut oldest = self.storage.borrow_mut().pool_excess(self.id, quota);
             oldest.retain(|page| self.pager.state(*page) != PageState::Loading);
             if oldest.is_empty() || !self.write_out(&oldest, now).is_empty() {

@@ -115,7 +115,10 @@ impl<'a> Host<'a> {
             .collect();
         let used = reports.iter().map(|vm| vm.resident_pages + vm.pool_pages);
         self.peak_ram_pages = self.peak_ram_pages.max(used.sum());
-        let grants = self.budget.handle_tick(now, &self.settings, &reports);
+        let activities = Vec::from_iter(self.vms.iter().map(|vm| vm.guest.activity(now)));
+        let grants = self
+            .budget
+            .handle_tick_with(now, &self.settings, &reports, &activities);
         for ((vm, report), grant) in self.vms.iter_mut().zip(&reports).zip(grants) {
             vm.guest.handle_grant(report, grant, now);
         }

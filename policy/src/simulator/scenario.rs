@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use ebb_protocol::quote;
 
+use ebb_protocol::IdleTime;
+
 use super::parse::{self, ParseError};
 use super::source::{Recipe, Source};
 use super::workload::Workload;
@@ -68,6 +70,7 @@ pub(super) struct Group {
     pub count: u32,
     pub size_pages: u32,
     pub qos: Qos,
+    pub reclaim_idle: Option<Duration>,
     pub source: Source,
 }
 
@@ -125,6 +128,7 @@ impl Scenario {
                 limit_pages: Some(limit_pages.unwrap_or(touched_pages / 2).max(1)),
                 ..Qos::default()
             },
+            reclaim_idle: None,
             source: Source::Trace(accesses),
         };
         Ok(Self {
@@ -182,7 +186,7 @@ impl Scenario {
             written_share: 0.3,
             accesses: None,
         };
-        let mut settings = parse::settings(settings)?;
+        let (mut settings, mut idle_time) = (parse::settings(settings)?, IdleTime(None));
         // Shares refer to the size.
         settings.sort_by_key(|(key, _)| key != "size");
         for (key, value) in settings {
@@ -200,6 +204,9 @@ impl Scenario {
                 ("min", value) => qos.min_pages = parse::pages(value, Some(size_pages))?.into(),
                 ("weight", value) => qos.weight = parse::number(value, 1, u32::MAX.into())?,
                 ("max-stall", value) => qos.max_stall = Some(parse::share(value)?),
+                ("reclaim-idle", value) => {
+                    idle_time = value.parse().map_err(|error| format!("{error}"))?
+                }
                 ("workload", value) => recipe.workload = parse::choice(value, &Workload::NAMES)?,
                 ("pause", value) => recipe.pause = parse::pause(value)?,
                 ("written", value) => recipe.written_share = parse::share(value)?,
@@ -217,6 +224,7 @@ impl Scenario {
             count,
             size_pages,
             qos,
+            reclaim_idle: idle_time.0,
             source: Source::Seeded(recipe),
         });
         Ok(())

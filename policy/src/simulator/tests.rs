@@ -109,8 +109,10 @@ fn a_scattered_workload_stays_off_the_hard_disk() {
 }
 
 #[test]
-fn cold_memory_is_reclaimed_with_no_limit_and_no_pressure() {
-    let report = simulate("vm size=64M workload=calm pause=500us accesses=200000");
+fn cold_memory_is_reclaimed_with_no_limit_and_no_pressure_only_on_request() {
+    let scenario = "vm size=64M workload=calm pause=500us accesses=200000";
+    assert_eq!(simulate(scenario).groups[0].resident_pages, 16_384);
+    let report = simulate(&format!("{scenario} reclaim-idle=0"));
     let vm = &report.groups[0];
     assert!((1638..2048).contains(&vm.resident_pages), "{report}");
     assert!(vm.faults < 100, "{report}");

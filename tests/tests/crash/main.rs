@@ -6,6 +6,7 @@ mod refusals;
 mod restarts;
 mod scripted;
 mod soak;
+mod upgrade;
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};

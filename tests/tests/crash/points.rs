@@ -11,6 +11,7 @@ use std::path::Path;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ebb_images::kvm::{Content, Job, Workload};
@@ -48,12 +49,16 @@ const TRIM: &[&str] = &["clean-discarded"];
 const COLLAPSE: &[&str] = &["collapse-begun", "collapse-ordered", "collapse-answered"];
 const SPLIT: &[&str] = &["split-ordered", "split-proved"];
 const ERASE: &[&str] = &["discard-erased"];
+const SHARE: &[&str] = &["share-written", "merge-read"];
+const JOIN: &[&str] = &["share-joining"];
+const DELTA: &[&str] = &["delta-based", "delta-encoded"];
+const RECOMPRESS: &[&str] = &["recompressed"];
 /// Each of these is passed once in a daemon's life.
 const RESTART: &[&str] = &["restart-recorded", "restart-adopted"];
 
 const ALL: &[&[&str]] = &[
     EVICT, FAULT, UNPROTECT, DISCARD, POOL, MOVE, CLEAN, REMOTE, TRIM, COLLAPSE, SPLIT, ERASE,
-    RESTART,
+    SHARE, JOIN, DELTA, RECOMPRESS, RESTART,
 ];
 
 #[test]
@@ -150,6 +155,55 @@ fn a_crash_at_any_step_of_a_collapse_or_a_split_loses_nothing() -> Result<()> {
     guest.run(SWEEP).map(drop)
 }
 
+#[test]
+fn a_crash_at_any_step_of_sharing_loses_nothing_and_leaks_nothing() -> Result<()> {
+    require!(Need::Kvm);
+    let mut daemon = Daemon::with_ssd_of("64M", &["--pool", "0", "--encrypt"])?;
+    let (mut guest, seeds) = (paged_guest(&daemon, "be")?, AtomicU64::new(0));
+    for point in [JOIN, SHARE, MOVE, &EVICT[3..]].concat() {
+        crash_during(&mut daemon, &mut guest, point, |guest| {
+            let seed = seeds.fetch_add(1, Ordering::Relaxed);
+            guest.run(Job::fill(Content::Repeated).pages(0..3000).seed(seed))?;
+            churn(guest, seed)
+        })?;
+    }
+    guest.run(Job::fill(Content::Repeated))?;
+    evict(&daemon, "be", &guest)?;
+    wait_until("only the 256 pages are stored", || {
+        Ok(daemon.tier("ssd")?.used_bytes < 2 * MIB)
+    })?;
+    guest.run(SWEEP).map(drop)
+}
+
+#[test]
+fn a_crash_at_any_step_of_writing_changes_loses_nothing() -> Result<()> {
+    require!(Need::Kvm);
+    let mut daemon = Daemon::with_ssd_of("64M", &["--pool", "0", "--encrypt"])?;
+    let mut guest = paged_guest(&daemon, "be")?.filled(Content::PatchedRandom)?;
+    for point in [DELTA, &EVICT[2..]].concat() {
+        crash_during(&mut daemon, &mut guest, point, |guest| {
+            guest.run(SWEEP.write_percent(50)).map(drop)
+        })?;
+    }
+    guest.run(SWEEP.write_percent(50))?;
+    ensure!(daemon.vm("be")?.counts.delta_evicted_pages > 0);
+    Ok(())
+}
+
+#[test]
+fn a_crash_while_records_are_compressed_again_loses_nothing() -> Result<()> {
+    require!(Need::Kvm);
+    let mut daemon = Daemon::new(&["--ram", "20M"])?.started()?;
+    let vmm = daemon.run(&[], &KvmGuest::test_vmm(GUEST_MIB + 8, 1));
+    let mut guest = KvmGuest::boot(vmm)?.filled(Content::Text)?;
+    crash_during(&mut daemon, &mut guest, RECOMPRESS[0], |guest| {
+        guest.run(SWEEP)?;
+        guest
+            .run(SWEEP.pages(0..1).lasting(Duration::from_secs(2)))
+            .map(drop)
+    })
+}
+
 fn crash_at_each(mut daemon: Daemon, class: &str, points: &[&[&str]]) -> Result<()> {
     daemon.start()?;
     let mut guest = paged_guest(&daemon, class)?;
@@ -193,7 +247,10 @@ fn crash_during(
 
 /// Runs a daemon until it dies at `point`, and starts the next.
 fn crash_at(daemon: &mut Daemon, point: &str, has_failed: impl Fn() -> bool) -> Result<()> {
-    let pass = if [RESTART, TRIM, SPLIT].concat().contains(&point) {
+    let pass = if [RESTART, TRIM, SPLIT, JOIN, RECOMPRESS]
+        .concat()
+        .contains(&point)
+    {
         1
     } else {
         3

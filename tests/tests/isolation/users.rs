@@ -109,6 +109,30 @@ fn an_unprivileged_vmm_is_paged_and_its_user_controls_it() -> Result<()> {
 }
 
 #[test]
+fn a_user_cannot_join_another_users_group() -> Result<()> {
+    require!(Need::Root, Need::Qemu, SETPRIV);
+    let daemon = Daemon::with_ssd(&[])?;
+    publish_programs(&daemon)?;
+    let mut guests = Vec::new();
+    for (name, uid, shares) in [
+        ("a", NOBODY, false),
+        ("b", OTHER_USER, false),
+        ("c", NOBODY, true),
+    ] {
+        let vmm = run_as(uid, &daemon, &["--name", name, "--dedup=web"]);
+        guests.push(KvmGuest::boot(vmm)?.filled(Content::Random)?);
+        daemon.ebb(&["reclaim", name])?;
+        let has_shared = || anyhow::Ok(daemon.vm(name)?.saved_bytes.sharing > 7 * MIB);
+        wait_until("it has shared what it may", || Ok(has_shared()? == shares))?;
+    }
+    let apart = daemon.vm("b")?;
+    assert!(apart.saved_bytes.sharing < MIB && apart.saved_bytes.ssd > 16 * MIB);
+    guests
+        .iter_mut()
+        .try_for_each(|guest| guest.run(SWEEP).map(drop))
+}
+
+#[test]
 fn only_priority_users_claim_lc_a_minimum_or_a_hold() -> Result<()> {
     require!(Need::Root, Need::Qemu, SETPRIV);
     let daemon = Daemon::with_ssd(&["--priority-user", &NOBODY.to_string()])?;

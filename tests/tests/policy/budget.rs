@@ -8,7 +8,8 @@ use ebb_tests::needs::Need;
 use ebb_tests::paged::{PagedVm, mibs};
 use ebb_tests::{MIB, require};
 
-/// A VM with any limit keeps its cold pages, however long a test takes. No guest fills this one.
+/// A latency-critical VM with any limit keeps its cold pages, however long a test takes. No guest fills
+/// this one.
 const KEEP_COLD: &str = "--limit=95%";
 
 #[test]
@@ -107,10 +108,10 @@ fn weights_divide_memory_within_a_class_and_can_change() -> Result<()> {
 }
 
 #[test]
-fn cold_memory_of_an_unlimited_vm_is_reclaimed_and_given_back() -> Result<()> {
+fn cold_memory_is_reclaimed_on_request_and_given_back() -> Result<()> {
     require!(Need::Kvm);
     let daemon = Daemon::with_ssd(&[])?;
-    let mut vm = PagedVm::boot(&daemon, "vm", 32, &[])?.filled(Content::Text)?;
+    let mut vm = PagedVm::boot(&daemon, "vm", 32, &["--reclaim-idle=0"])?.filled(Content::Text)?;
     let hot = Job::new(Workload::Sweep).pages(mibs(0..4));
     wait_until("the cold part has left", || {
         vm.guest.run(hot)?;

@@ -3,5 +3,10 @@
 //! These tests count bytes, and measure no time.
 
 mod budget;
+mod dedup;
+mod deltas;
 mod flash;
+mod idle;
 mod placement;
+mod pool;
+mod scans;

@@ -52,7 +52,7 @@ fn config_file(text: &str) -> (tempfile::NamedTempFile, String) {
 fn the_object_becomes_a_memfd_and_gives_up_its_settings() {
     let rewritten = accepted(
         "--object id=r,qom-type=memory-backend-ebb,size=1GiB,name=a,,b,socket=/run/e,class=LC,\
-         limit=25%,min=8M,weight=3,max-stall=5%,prealloc,noshare,nodump -M memory-backend=r",
+         limit=25%,min=8M,weight=3,max-stall=5%,dedup=web,reclaim-idle=5m,prealloc,noshare,nodump -M memory-backend=r",
     );
     let memfd = "id=r,qom-type=memory-backend-memfd,size=1073741824,share=on,dump=off";
     assert_eq!(
@@ -65,7 +65,7 @@ fn the_object_becomes_a_memfd_and_gives_up_its_settings() {
     assert_eq!(rewritten.socket, Some("/run/e".into()));
     assert_eq!(
         Ok(rewritten.qos),
-        "class=lc,limit=25%,min=8M,weight=3,max-stall=5".parse()
+        "class=lc,limit=25%,min=8M,weight=3,max-stall=5,dedup=web,reclaim-idle=300".parse()
     );
     assert_eq!(rewritten.ram_bytes, 1024 * MIB);
 }

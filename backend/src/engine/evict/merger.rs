@@ -4,6 +4,7 @@
 //! have equals, takes pages out of a group that the VM has left, and notes where shared records are.
 
 use std::io;
+use std::mem;
 use std::time::Duration;
 
 use ebb_policy::pager::PageMap;
@@ -20,8 +21,9 @@ use crate::sys::clock::now;
 /// How many entries are looked at under one hold of the lock.
 const WINDOW_PAGES: usize = 256;
 
-/// The least time from the end of one pass to the start of the next.
-const PAUSE: Duration = Duration::from_secs(1);
+/// The time from the end of one pass to the start of the next. It doubles while passes read pages in
+/// vain, as when the tiers are full.
+const PAUSES: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(64));
 
 pub struct Merger<'a> {
     session: &'a Session,
@@ -29,9 +31,11 @@ pub struct Merger<'a> {
     cursor: Option<Page>,
     next_pass: Time,
     /// The sum of the stores' changes when the last pass began.
-    changes: u64,
-    /// Whether a pass has left work undone.
-    must_repeat: bool,
+    changes: Option<u64>,
+    /// Whether the last pass has read pages, some of which may have been left, and whether any has moved.
+    has_read: bool,
+    has_moved: bool,
+    pause: Duration,
 }
 
 impl<'a> Merger<'a> {
@@ -40,32 +44,42 @@ impl<'a> Merger<'a> {
             session,
             cursor: None,
             next_pass: Time::default(),
-            changes: 0,
-            must_repeat: true,
+            changes: None,
+            has_read: false,
+            has_moved: false,
+            pause: PAUSES.0,
         }
     }
 
     /// Returns whether a pass got further.
     pub fn step(&mut self, worker: &mut WriteBack<'a>) -> io::Result<bool> {
         if self.cursor.is_none() && now() >= self.next_pass {
-            self.next_pass = now() + PAUSE;
+            self.next_pass = now() + PAUSES.0;
             self.cursor = self.is_pass_due().then_some(Page(0));
         }
         let vm = &self.session.vm;
         let Some(from) = self.cursor.filter(|_| !vm.pager().is_held()) else {
             return Ok(false);
         };
-        let work = || self.merge_window(from, worker).map(|()| true);
-        within_allowance(&vm.tiers.shared.merging, work).unwrap_or(Ok(false))
+        let work = || self.merge_window(from, worker);
+        let has_worked = within_allowance(&vm.tiers.shared.merging, work).transpose()?;
+        if self.cursor.is_none() {
+            self.pause = match self.has_read && !self.has_moved {
+                true => (self.pause * 2).min(PAUSES.1),
+                false => PAUSES.0,
+            };
+            (self.next_pass, self.has_moved) = (now() + self.pause, false);
+        }
+        Ok(has_worked.is_some())
     }
 
     fn is_pass_due(&mut self) -> bool {
         let vm = &self.session.vm;
         vm.leave_unneeded_store();
         self.session.shared_store(false);
-        let changes = vm.shared_stores().iter().map(|store| store.changes()).sum();
-        (std::mem::replace(&mut self.changes, changes) != changes)
-            | std::mem::take(&mut self.must_repeat)
+        let changes = Some(vm.shared_stores().iter().map(|store| store.changes()).sum());
+        (mem::replace(&mut self.changes, changes) != changes)
+            | mem::take(&mut self.has_read)
             | vm.pager().map_mut().shares_mut().take_has_twins()
     }
 
@@ -77,11 +91,10 @@ impl<'a> Merger<'a> {
         if pages.is_empty() {
             return Ok(());
         }
-        // Some may be loading, or find no room.
-        self.must_repeat = true;
         let mut twins = Twins::new(self.session);
         let records = worker.batch.load(&worker.target, &pages)?;
         crash_point!("merge-read");
+        let origins = Vec::from_iter(records.iter().map(|it| (it.page, it.origin)));
         let (alike, mut left): (Vec<_>, Vec<_>) = records
             .into_iter()
             .partition(|it| twins.exist(it.page, it.checksum));
@@ -92,7 +105,13 @@ impl<'a> Merger<'a> {
         let is_in_pool = |page| vm.pager().map().tier(page) == Some(Kind::Pool);
         let (pooled, others) = left.into_iter().partition(|it| is_in_pool(it.page));
         worker.store(pooled, true)?;
-        worker.store(others, false).map(drop)
+        worker.store(others, false)?;
+        let pager = vm.pager();
+        self.has_moved |= origins
+            .iter()
+            .any(|(page, origin)| pager.map().entry(*page) != *origin);
+        self.has_read = true;
+        Ok(())
     }
 
     /// Moves the cursor on. Returns the private records' checksums, and the pages that are shared with
@@ -103,7 +122,6 @@ impl<'a> Merger<'a> {
         let pages = Vec::from_iter(pager.map().pages_from(from).take(WINDOW_PAGES));
         let current = pager.map().shares().current().map(|(id, _)| id);
         self.cursor = pages.get(WINDOW_PAGES - 1).map(|last| Page(last.0 + 1));
-        self.next_pass = now() + PAUSE;
         for page in pages {
             let table = pager.map();
             match table.entry(page) {
