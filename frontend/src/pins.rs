@@ -7,11 +7,17 @@ use std::fs;
 use std::io;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
+use std::thread;
 
 use crate::devices::DEVICES;
 
 /// Libraries lock a few pages for their keys. More than this is guest memory.
 const LOCKED_KIB_ALLOWED: u64 = 1024;
+
+/// An io_uring says nothing of itself while it is busy. After this many looks, assume the worst.
+const RING_LOOKS: u32 = 64;
+
+const PINNED: &str = "it has pinned memory, such as io_uring registered buffers or RDMA";
 
 /// Open files whose pins can wait for a fault, by the start of their names.
 const FAULTABLE_PINS: [(&str, &str); 2] = [
@@ -74,8 +80,7 @@ impl Pins {
     fn read(&mut self, process: &Path) -> io::Result<()> {
         let status = fs::read(process.join("status"))?;
         if pinned_kib(&status) > 0 {
-            self.lasting =
-                Some("it has pinned memory, such as io_uring registered buffers or RDMA".into());
+            self.lasting = Some(PINNED.into());
         }
         if locked_kib(&status) > 0 {
             self.need_all_pages("it has locked memory".into());
@@ -111,7 +116,7 @@ impl Pins {
         } else if let Some((_, what)) = FAULTABLE_PINS.iter().find(|(start, _)| is_named(start)) {
             self.lasting = Some(format!("{what} pins its memory"));
         } else if name == "anon_inode:[io_uring]" {
-            self.has_ring |= field(&fs::read(info)?, "UserFiles:", 10) > Some(0);
+            self.note_ring(info)?;
         } else if self.direct_io.is_none() && target.is_absolute() && !name.starts_with("/memfd:") {
             let (info, shown) = (fs::read(info)?, String::from_iter(name.chars().take(256)));
             if is_direct(&name, link, &info)? {
@@ -120,6 +125,23 @@ impl Pins {
                 self.direct_io = Some(format!("the file system of {shown:?} may do direct I/O"));
             }
         }
+        Ok(())
+    }
+
+    fn note_ring(&mut self, info: &Path) -> io::Result<()> {
+        for _ in 0..RING_LOOKS {
+            let info = fs::read(info)?;
+            if let Some(files) = field(&info, "UserFiles:", 10) {
+                self.has_ring |= files > 0;
+                // Newer kernels leave these out of `VmPin` if the process has `CAP_IPC_LOCK`.
+                if field(&info, "UserBufs:", 10) > Some(0) {
+                    self.lasting = Some(PINNED.into());
+                }
+                return Ok(());
+            }
+            thread::yield_now();
+        }
+        self.has_ring = true;
         Ok(())
     }
 }
@@ -224,6 +246,22 @@ mod tests {
         ] {
             assert_eq!((&found.lasting, &found.needs_all_pages), (&None, &None));
             assert!(found.any().is_some());
+        }
+    }
+
+    #[test]
+    fn a_ring_may_pin_unless_it_says_that_it_has_nothing_registered() {
+        let folder = tempfile::tempdir().unwrap();
+        let info = folder.path().join("7");
+        for (text, may_pin) in [
+            ("UserFiles:\t0\nUserBufs:\t0\n", false),
+            ("UserFiles:\t0\nUserBufs:\t1\n", true),
+            ("pos:\t0\n", true),
+        ] {
+            fs::write(&info, text).unwrap();
+            let mut found = Pins::default();
+            found.note_ring(&info).unwrap();
+            assert_eq!(found.any().is_some(), may_pin, "{text}");
         }
     }
 

@@ -1,6 +1,7 @@
 //! Where each of a VM's stored pages is: the page map's entries, the bases of its deltas, and its
 //! replicas in remote RAM.
 
+use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
@@ -30,11 +31,12 @@ impl PageTable {
     /// Opens a page map, marks the space of its records as used, and takes its references to `stores`.
     pub fn open(
         dir: &VmDir,
+        map: File,
         tiers: VmTiers,
         stores: Vec<(ShareId, Arc<SharedStore>)>,
     ) -> Result<Self, Error> {
         let mut table = Self {
-            map: MapFile::open(dir.open_map()?).at("read the page map in", &dir.path)?,
+            map: MapFile::open(map).at("read the page map in", &dir.path)?,
             replicas: ebb_policy::PageTable::default(),
             tiers,
             shares: Shares::default(),
@@ -47,9 +49,22 @@ impl PageTable {
                 table.map.clear(Bases, page);
             }
         }
-        let (mut slots, mut references) = (Vec::new(), Vec::new());
-        for page in table.pages_from(Page(0)) {
-            match table.restore(page)? {
+        let mut references = Vec::new();
+        let outcome = table.restore_all(dir, &mut references);
+        for (page, entry) in references {
+            match outcome {
+                Ok(()) => table.shares.handle_insert(page, entry),
+                Err(_) => table.free(page, entry),
+            }
+        }
+        outcome.map(|()| table)
+    }
+
+    /// Lists the references that it takes.
+    fn restore_all(&self, dir: &VmDir, references: &mut Vec<(Page, Entry)>) -> Result<(), Error> {
+        let mut slots = Vec::new();
+        for page in self.pages_from(Page(0)) {
+            match self.restore(page)? {
                 Some(entry @ Entry::Shared { .. }) => references.push((page, entry)),
                 Some(Entry::Record {
                     place: Place::Pool(slot),
@@ -58,13 +73,11 @@ impl PageTable {
                 _ => {}
             }
         }
-        let pool = &table.tiers.pool;
-        pool.release_all_but(slots)
-            .at("tidy the pool in", &dir.path)?;
-        references
-            .into_iter()
-            .for_each(|(page, entry)| table.shares.handle_insert(page, entry));
-        Ok(table)
+        Ok(self
+            .tiers
+            .pool
+            .release_all_but(slots)
+            .at("tidy the pool in", &dir.path)?)
     }
 
     fn restore(&self, page: Page) -> Result<Option<Entry>, Error> {

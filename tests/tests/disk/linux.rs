@@ -19,14 +19,13 @@ const SWAP_ON: &str = "mkswap /dev/vda && swapon /dev/vda && mount -o remount,si
 const WRITE_FILES: &str = r#"
     set -e
     cd /tmp
-    head -c 1048576 /dev/urandom > seed
-    body() { cat seed seed seed seed seed seed seed seed; }
-    body | md5sum > sum
-    for n in $(seq 13); do { printf "%${n}s\n"; body; } > file$n; done"#;
+    head -c 8388608 /dev/urandom > seed
+    md5sum < seed > sum
+    for n in $(seq 12); do { printf "%${n}s\n"; cat seed; } > file$n; done"#;
 const CHECK_FILES: &str = r#"
     set -e
     cd /tmp
-    for n in $(seq 13); do { read -r shift; md5sum; } < file$n | cmp - sum; done"#;
+    for n in $(seq 12); do { read -r shift; md5sum; } < file$n | cmp - sum; done"#;
 
 const FIO_VERIFY: &str = "
     fio --name=verify --filename=/dev/vda --direct=1 --ioengine=libaio --iodepth=16 --rw=randwrite \

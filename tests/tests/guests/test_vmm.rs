@@ -1,7 +1,7 @@
 //! The test VMM's host-side actions.
 
-use std::fs;
 use std::ops::Range;
+use std::{fs, io};
 
 use anyhow::Result;
 use ebb_images::kvm::{Content, Job, Workload};
@@ -57,7 +57,12 @@ fn pins_and_direct_files_show_in_proc() -> Result<()> {
     guest.act(Action::Mlock(span))?;
     guest.act(Action::RegisterBuffers(span))?;
     let status = fs::read_to_string(format!("{proc}/status"))?.replace([' ', '\t'], "");
-    assert!(status.contains("VmLck:256kB") && status.contains("VmPin:256kB"));
+    assert!(status.contains("VmLck:256kB"));
+    let shows_a_buffer = |info: io::Result<fs::DirEntry>| {
+        let text = info.and_then(|info| fs::read_to_string(info.path()));
+        text.is_ok_and(|text| text.contains("UserBufs:\t1"))
+    };
+    assert!(fs::read_dir(format!("{proc}/fdinfo"))?.any(shows_a_buffer));
 
     let file = tempfile::NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR"))?;
     let open_files = || fs::read_dir(format!("{proc}/fd")).map(Iterator::count);

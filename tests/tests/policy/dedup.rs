@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 
 use anyhow::Result;
 use ebb_images::kvm::{Content, Job, Workload};
-use ebb_tests::daemon::Daemon;
+use ebb_tests::daemon::{Daemon, Rights};
 use ebb_tests::guest::{Action, wait_until};
 use ebb_tests::needs::{Need, REDIS};
 use ebb_tests::paged::{PagedVm, evict, mibs};
@@ -204,9 +204,36 @@ fn shared_records_are_cleaned_spilled_and_drained_whole() -> Result<()> {
     vms.iter_mut().try_for_each(check)
 }
 
+/// Such pages are compressed twice where they lie, and the store takes none of them.
+#[test]
+fn twins_that_only_zstd_shrinks_survive_a_store_with_no_room() -> Result<()> {
+    require!(Need::Kvm);
+    let mut daemon = Daemon::new(&[])?;
+    daemon
+        .environment
+        .push(("EBB_TEST_WITHOUT".into(), "share-room".into()));
+    daemon.start()?;
+    let mut vm = PagedVm::boot(&daemon, "vm", 24, &["--class=lc"])?;
+    vm.guest
+        .run(Job::fill(Content::Repeated).pages(mibs(0..4)))?;
+    let (span, ram, mut bytes) = (
+        vm.guest.span(mibs(0..4))?,
+        vm.guest.ram()?,
+        vec![0; 4 << 20],
+    );
+    ram.file().read_exact_at(&mut bytes, span.address)?;
+    bytes.iter_mut().for_each(|byte| *byte &= 0x3f);
+    ram.file().write_all_at(&bytes, span.address)?;
+    let before = vm.guest.act(Action::Read(span))?;
+    vm.ebb("reclaim", &[])?;
+    assert!(vm.allocated_bytes()? < MIB);
+    assert_eq!(vm.guest.act(Action::Read(span))?, before);
+    Ok(())
+}
+
 /// Evicts pages that differ and have one checksum, and returns whether they come back as they were.
 fn colliding_pages_survive(guard: Option<&str>) -> Result<bool> {
-    let daemon = Daemon::weakened(ebb_tests::daemon::Rights::Full, guard)?;
+    let daemon = Daemon::weakened(Rights::Full, guard)?;
     let mut vm = evicted(&daemon, "vm", Content::Random, &[])?;
     check(&mut vm)?;
     let (span, ram, mut page) = (vm.guest.span(0..64)?, vm.guest.ram()?, [0; 4096]);

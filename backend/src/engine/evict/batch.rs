@@ -250,7 +250,7 @@ impl Batch {
         Ok(records)
     }
 
-    /// Compresses a record that is raw, where it lies.
+    /// Compresses a record that is raw, where it lies. That spoils any copy of the record.
     pub fn compress(&mut self, record: &mut Record, codec: Codec) {
         if record.is_raw() {
             let (content, room) = (&mut self.scratch[..PAGE_BYTES], self.bytes.of_mut(record));

@@ -12,6 +12,7 @@ use ebb_policy::{Page, Tier as Kind, Time};
 
 use super::share::{Twins, share};
 use super::write_back::WriteBack;
+use crate::engine::Locked;
 use crate::engine::session::Session;
 use crate::format::entry::Entry;
 use crate::sabotage::crash_point;
@@ -58,7 +59,9 @@ impl<'a> Merger<'a> {
             self.cursor = self.is_pass_due().then_some(Page(0));
         }
         let vm = &self.session.vm;
-        let Some(from) = self.cursor.filter(|_| !vm.pager().is_held()) else {
+        // It may wait for a disk, and eviction would wait for it.
+        let has_turn = |pager: Locked<'_>| !pager.is_held() && !pager.needs_evictor();
+        let Some(from) = self.cursor.filter(|_| has_turn(vm.pager())) else {
             return Ok(false);
         };
         let work = || self.merge_window(from, worker);

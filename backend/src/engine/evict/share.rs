@@ -1,6 +1,7 @@
 //! Gives pages that may have an equal a reference to a shared record, in place of a record of their own.
 
 use std::io;
+use std::slice;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::batch::Record;
 use super::publish::punch;
+use super::recompress::compress_harder;
 use super::write_back::WriteBack;
 use crate::engine::session::Session;
 use crate::format::entry::{Entry, ShareId};
@@ -76,7 +78,7 @@ struct Twin {
     fingerprint: Fingerprint,
     /// Whether a new shared record would go to the pool first.
     is_for_pool: bool,
-    /// Whether a shared record on a device would move to the pool for its sake.
+    /// Whether the shared record with its sum is on a device, and moves to the pool for its sake.
     promotes: bool,
 }
 
@@ -116,7 +118,9 @@ fn describe(worker: &WriteBack<'_>, store: &SharedStore, records: Vec<Record>) -
             fingerprint,
             is_for_pool,
             // A victim that has a shared copy is here only because the guest has waited for that.
-            promotes: is_for_pool && (is_critical || pager.map().is_shared(record.page)),
+            promotes: is_for_pool
+                && (is_critical || pager.map().is_shared(record.page))
+                && store.is_on_device(record.sum()),
         }
     };
     records.into_iter().zip(fingerprints).map(twin).collect()
@@ -154,7 +158,6 @@ fn find_or_write(
         let is_promoted = || {
             twin.promotes
                 && writing.is_some()
-                && store.tier_of(number) != Some(Kind::Pool)
                 && store.fingerprint(number) == Some(twin.fingerprint)
         };
         let list = match found {
@@ -163,7 +166,11 @@ fn find_or_write(
             None if twin.is_for_pool => &mut for_pool,
             None => &mut for_devices,
         };
+        // Before the record is copied, since the page falls back on it if the store has no room.
         worker.batch.compress(&mut twin.record, codec);
+        if twin.is_for_pool {
+            compress_harder(worker, slice::from_mut(&mut twin.record));
+        }
         let origin = found.and_then(|_| store.pager().map().entry(number));
         list.push(twin.record.renamed(number, origin));
     }

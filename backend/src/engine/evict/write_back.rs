@@ -18,6 +18,7 @@ use crate::config::Codec;
 use crate::engine::Error;
 use crate::engine::session::Session;
 use crate::format::entry::Place;
+use crate::sabotage::is_taken_out;
 use crate::store::dedup::SharedStore;
 use crate::store::tiers::Write;
 use crate::store::{Address, Role, Tier};
@@ -80,6 +81,9 @@ impl<'a> WriteBack<'a> {
             records.push(record);
         }
         let prefers_pool = session.vm.pager().prefers_pool();
+        if prefers_pool {
+            compress_harder(self, &mut records);
+        }
         let left = self.store(records, prefers_pool)?;
         Ok((!left.is_empty()).then(|| session.vm.tiers.shared.write_blocker().into()))
     }
@@ -87,7 +91,6 @@ impl<'a> WriteBack<'a> {
     /// Writes whole records to the pool first, or only if no other tier takes them.
     pub fn store(&mut self, mut records: Vec<Record>, is_pool_first: bool) -> Left {
         if is_pool_first {
-            compress_harder(self, &mut records);
             records = self.store_in_pool(records)?;
         }
         records = self.store_outside_pool(records)?;
@@ -153,7 +156,8 @@ impl<'a> WriteBack<'a> {
 
     /// Writes records to one tier, and publishes them, until it is full or fails.
     pub fn store_in(&mut self, tier: &dyn Tier, stream: Stream, mut records: Vec<Record>) -> Left {
-        while !records.is_empty() {
+        let is_refused = is_taken_out!("share-room") && self.target.shared.is_some();
+        while !records.is_empty() && !is_refused {
             let places = self.write(tier, Role::Primary, stream, &records);
             if places.is_empty() {
                 break;

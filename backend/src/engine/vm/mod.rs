@@ -66,7 +66,9 @@ impl Vm {
             serial: record.serial,
         };
         let tiers = VmTiers::open(&dir, owner, tiers, &tuning)?;
-        let table = PageTable::open(&dir, tiers.clone(), record.open_stores(dedup)?)?;
+        // First, since the stores of a VM that is marked as lost would claim space that others have now.
+        let map = dir.open_map()?;
+        let table = PageTable::open(&dir, map, tiers.clone(), record.open_stores(dedup)?)?;
         let mut pager = Pager::new(table, tuning.pager_options());
         pager.set_scan_resistance(tuning.scan_resistance);
         let vm = Self {

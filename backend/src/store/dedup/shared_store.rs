@@ -55,7 +55,7 @@ impl SharedStore {
         tuning: &Tuning,
     ) -> Result<Self, Error> {
         let tiers = VmTiers::open(&dir, Owner { id: dir.id, serial }, tiers, tuning)?;
-        let table = PageTable::open(&dir, tiers.clone(), Vec::new())?;
+        let table = PageTable::open(&dir, dir.open_map()?, tiers.clone(), Vec::new())?;
         let mut catalog = Catalog::default();
         for record in table.pages_from(Page(0)) {
             catalog.restore(record, sum_of(&table, record).ok_or(Error::Misplaced)?);
@@ -121,6 +121,14 @@ impl SharedStore {
 
     pub fn contains(&self, sum: ContentSum) -> bool {
         self.catalog.lock().find(sum).is_some()
+    }
+
+    /// Whether there is a record with this sum, outside the pool.
+    pub fn is_on_device(&self, sum: ContentSum) -> bool {
+        let record = self.catalog.lock().find(sum);
+        record
+            .and_then(|it| self.tier_of(it))
+            .is_some_and(|tier| tier != Kind::Pool)
     }
 
     /// Takes a reference to the record with this sum.

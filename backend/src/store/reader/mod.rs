@@ -36,6 +36,9 @@ use crate::sys::wakeup::Wakeup;
 /// The most pages that a guest waits for in one fault.
 pub const MAX_DEMAND_PAGES: usize = 32;
 
+/// A delta and its base.
+const MAX_READS_A_PAGE: usize = 2;
+
 const MAX_PREFETCH_BYTES_IN_FLIGHT: usize = 4 << 20;
 const MAX_FETCHES_FOR_A_HOLD: usize = 16;
 const SLOTS_KEPT_FOR_DEMAND: usize = 64;
@@ -218,7 +221,7 @@ impl Reader {
         move_to_front(&mut self.from_disk, |it| has_page(&it.wanted));
         let ended = self.ended.iter_mut().map(|ended| &mut ended.tag);
         let loads = ended.chain(self.ring.tags_mut());
-        for load in loads.chain(self.from_disk.front_mut()) {
+        for load in loads.chain(self.from_disk.iter_mut().take(MAX_READS_A_PAGE)) {
             load.is_awaited |= has_page(&load.wanted);
         }
     }
@@ -406,9 +409,14 @@ fn split_bases(wanted: &mut Vec<Wanted>) {
     }
 }
 
+/// Moves the one or two reads of a page.
 fn move_to_front<T>(queue: &mut VecDeque<T>, is_it: impl Fn(&T) -> bool) {
-    if let Some(item) = queue.iter().position(is_it).and_then(|at| queue.remove(at)) {
-        queue.push_front(item);
+    for front in 0..MAX_READS_A_PAGE {
+        let found = queue.iter().skip(front).position(&is_it);
+        let Some(item) = found.and_then(|at| queue.remove(front + at)) else {
+            return;
+        };
+        queue.insert(front, item);
     }
 }
 
