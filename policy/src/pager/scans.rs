@@ -133,10 +133,11 @@ impl Scans {
 
     fn advance(&mut self, stream: &mut Stream, next: Batch, now: Time) {
         let current = mem::replace(&mut stream.current, next);
-        let passed = mem::replace(&mut stream.previous, current);
         if stream.pages < MIN_SCAN_PAGES {
+            stream.previous.extend(current);
             return;
         }
+        let passed = mem::replace(&mut stream.previous, current);
         let mut filled = Vec::new();
         for (page, is_filled) in passed {
             match (is_filled, self.is_repeat(page, now)) {

@@ -224,9 +224,9 @@ fn is_in_working_set(page: Page) -> bool {
 /// It used a quarter of its pages, and has been idle for hours but for a timer.
 fn idle_pager() -> Pager<Copies> {
     let mut pager = pager_with(IDLE_PAGES);
-    sample_during(&mut pager, 0..100, is_in_working_set);
+    sample_during(&mut pager, 0..101, is_in_working_set);
     assert!(!pager.is_idle());
-    sample_during(&mut pager, 100..10_000, |page| page == Page(8));
+    sample_during(&mut pager, 110..10_000, |page| page == Page(8));
     assert!(pager.is_idle());
     pager
 }
@@ -265,7 +265,7 @@ fn faults_wake_an_idle_vm_and_more_of_them_once_it_has_not_woken() {
         assert_eq!(faults, needed);
         while let Some(pages) = pager.poll_warm(now) {
             for page in pages {
-                assert!(is_in_working_set(page));
+                assert!(is_in_working_set(page), "{page:?} at {start}");
                 pager.handle_loaded(
                     Loaded {
                         page,

@@ -82,7 +82,8 @@ impl WorkingSet {
 
     /// The guest counts as busy until a whole new interval shows otherwise.
     pub fn wake(&mut self, now: Time) {
-        if self.idle_since.take().is_none() {
+        // Part of a first interval is no record.
+        if self.idle_since.take().is_none() && self.count() > 0 {
             self.pages.insert_all(&self.current);
         }
         (self.started, self.sampled_pages) = (Some(now), 0);

@@ -62,7 +62,8 @@ fn treatment(command: &str) -> Result<Treatment> {
 }
 
 /// The pages that take a VM named `db` for granted.
-const PAGES_WITH_A_VM: [&str; 7] = [
+const PAGES_WITH_A_VM: [&str; 8] = [
+    "docs/how-to/density.md",
     "docs/how-to/install.md",
     "docs/how-to/monitoring.md",
     "docs/how-to/qos.md",

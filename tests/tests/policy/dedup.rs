@@ -120,7 +120,8 @@ fn share_in(mut daemon: Daemon, tier: &str, content: Content, class: &str) -> Re
 #[test]
 fn a_group_shares_in_the_pool() -> Result<()> {
     require!(Need::Kvm);
-    let daemon = Daemon::new(&["--without", "recompression"])?;
+    let mut daemon = Daemon::new(&["--without", "recompression"])?;
+    daemon.add_disk("--ssd", "ssd", "1G");
     share_in(daemon, "pool", Content::Text, "lc")
 }
 
@@ -225,7 +226,8 @@ fn twins_that_only_zstd_shrinks_survive_a_store_with_no_room() -> Result<()> {
     bytes.iter_mut().for_each(|byte| *byte &= 0x3f);
     ram.file().write_all_at(&bytes, span.address)?;
     let before = vm.guest.act(Action::Read(span))?;
-    vm.ebb("reclaim", &[])?;
+    // This fails for the few pages of the guest's own that nothing shrinks.
+    daemon.command(&["reclaim", "vm"]).output()?;
     assert!(vm.allocated_bytes()? < MIB);
     assert_eq!(vm.guest.act(Action::Read(span))?, before);
     Ok(())

@@ -54,6 +54,7 @@ fn with_no_working_set_on_record_warming_brings_back_what_fits() -> Result<()> {
     let mut vm = PagedVm::boot(&daemon, "vm", 40, &["--limit=16M"])?.filled(Content::Random)?;
     evict(&daemon, "vm", &vm.guest)?;
     vm.ebb("warm", &[])?;
-    assert!((14 * MIB..=16 * MIB).contains(&vm.allocated_bytes()?));
+    let bytes = vm.allocated_bytes()?;
+    assert!((14 * MIB..=16 * MIB).contains(&bytes), "{bytes}");
     vm.check()
 }

@@ -10,8 +10,9 @@ use ebb_tests::{MIB, require};
 
 const REWRITE_IN_ORDER: Job = Job::new(Workload::Sweep).write_percent(100);
 
+/// With no pool, which a guest that waits for the disks would earn.
 fn with_both_disks(flags: &[&str]) -> Result<Daemon> {
-    let mut daemon = Daemon::new(flags)?;
+    let mut daemon = Daemon::new(&[&["--pool", "0"], flags].concat())?;
     daemon.add_disk("--ssd", "ssd", "1G");
     daemon.add_disk("--hdd", "hdd", "1G");
     daemon.started()

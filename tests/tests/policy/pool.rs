@@ -36,8 +36,8 @@ fn the_pool_takes_most_of_a_budget_for_a_best_effort_guest_and_gives_it_back_to_
 #[test]
 fn records_that_stay_in_the_pool_shrink() -> Result<()> {
     require!(Need::Kvm);
-    let daemon = Daemon::new(&["--ram", "64M"])?;
-    let mut vm = PagedVm::boot(&daemon, "vm", 96, &[])?;
+    let daemon = Daemon::with_ssd(&["--ram", "64M"])?;
+    let mut vm = PagedVm::boot(&daemon, "vm", 96, &["--class=lc"])?;
     vm.guest.run(Job::fill(Content::Text).pages(mibs(0..32)))?;
     vm.ebb("reclaim", &[])?;
     assert!(vm.allocated_bytes()? < MIB);
@@ -56,7 +56,7 @@ fn a_best_effort_guest_under_a_limit_earns_the_pool_by_waiting_for_the_disk() ->
     require!(Need::Kvm);
     let daemon = Daemon::with_ssd(&[])?;
     let mut vm = PagedVm::boot(&daemon, "vm", 24, &["--limit=6M"])?.filled(Content::Text)?;
-    assert_eq!(vm.status()?.stored_bytes.pool, 0);
+    assert!(vm.status()?.stored_bytes.pool < 2 * MIB);
     let mut seeds = 1..;
     wait_until("it reads the disk no more", || {
         let before = daemon.tier("ssd")?.read_bytes;

@@ -110,10 +110,11 @@ pub fn tell(qmp: &mut Qmp, line: &str) -> Result<()> {
     Ok(())
 }
 
-/// Fills a file in the Linux guest's RAM with one random mebibyte, over and over.
+/// Fills a file in the Linux guest's RAM with one random mebibyte, over and over. It is a byte
+/// short, so that no two pages of a file are equal.
 pub fn write_file(guest: &mut LinuxGuest, name: &str, mib: u64) -> Result<()> {
     guest.run(&format!(
-        "cd /tmp; [ -e seed ] || head -c 1048576 /dev/urandom > seed
+        "cd /tmp; [ -e seed ] || head -c 1048575 /dev/urandom > seed
          cat $(yes seed | head -n {mib}) > {name}"
     ))?;
     Ok(())
