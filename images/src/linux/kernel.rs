@@ -16,8 +16,10 @@ pub enum Series {
     V6_1,
     /// Linux 6.12.
     V6_12,
-    /// Linux 6.1 as built for real machines. It is larger, and unlike the others it has zswap.
+    /// Linux 6.1 as built for real machines. It is larger, and unlike the cloud kernels it has zswap.
     V6_1Full,
+    /// Linux 6.12 as built for real machines. Its zswap can write zsmalloc's records to the disk.
+    V6_12Full,
 }
 
 impl Series {
@@ -27,10 +29,16 @@ impl Series {
             "linux-image-cloud-amd64",
             "linux-image-virtual",
         ];
+        const FULL: [&str; 3] = [
+            "linux-image-6.12-amd64",
+            "linux-image-amd64",
+            "linux-image-virtual",
+        ];
         match self {
             Self::V6_1 => &BEST_FIRST[1..],
             Self::V6_12 => &BEST_FIRST,
-            Self::V6_1Full => &["linux-image-amd64", "linux-image-virtual"],
+            Self::V6_1Full => &FULL[1..],
+            Self::V6_12Full => &FULL,
         }
     }
 
@@ -39,6 +47,7 @@ impl Series {
             Self::V6_1 => "linux-6.1",
             Self::V6_12 => "linux-6.12",
             Self::V6_1Full => "linux-6.1-full",
+            Self::V6_12Full => "linux-6.12-full",
         }
     }
 }
