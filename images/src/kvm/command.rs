@@ -13,6 +13,12 @@ pub const MAX_CPUS: usize = 8;
 /// The reads in one visit of [`Workload::Chase`]. Reading the clock for each would hide their cost.
 pub const CHASE_READS: u64 = 16;
 
+/// How many different pages [`Content::Repeated`] has for one seed.
+pub const REPEATED_PAGES: u64 = 256;
+
+/// What a write changes in patched content: one aligned run of bytes, at another place each time.
+pub const PATCH_BYTES: usize = 64;
+
 keywords! {
     /// Which pages a job visits, and what it does there.
     Workload {
@@ -56,6 +62,12 @@ keywords! {
         Zero = "zero",
         /// Of eight pages, four text, two random, one same and one zero, drawn anew at each write.
         Mix = "mix",
+        /// One of [`REPEATED_PAGES`] incompressible pages that the seed fixes. A write takes the next.
+        Repeated = "repeated",
+        /// Incompressible bytes, of which each write changes only [`PATCH_BYTES`].
+        PatchedRandom = "patched-random",
+        /// Text, of which each write changes only [`PATCH_BYTES`].
+        PatchedText = "patched-text",
     }
 }
 

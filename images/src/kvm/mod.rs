@@ -17,7 +17,9 @@ use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 
-pub use command::{CHASE_READS, Command, Content, Depth, Job, MAX_CPUS, Workload};
+pub use command::{
+    CHASE_READS, Command, Content, Depth, Job, MAX_CPUS, PATCH_BYTES, REPEATED_PAGES, Workload,
+};
 pub use reply::{Damage, Extent, Refusal, Reply, Report};
 pub use syntax::SyntaxError;
 pub use visit::{VISIT_LIST_ADDRESS, Visit, VisitListHeader};

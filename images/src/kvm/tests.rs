@@ -6,7 +6,8 @@ use std::time::Duration;
 use super::content::{PAGE_WORDS, Page, Stamp};
 use super::order::{Chain, Order, share};
 use super::{
-    Command, Content, Damage, Depth, Extent, Job, Refusal, Reply, Report, Visit, Workload,
+    Command, Content, Damage, Depth, Extent, Job, PATCH_BYTES, REPEATED_PAGES, Refusal, Reply,
+    Report, Visit, Workload,
 };
 
 fn visits(job: Job, pages: u64, count: u64) -> Vec<u64> {
@@ -153,6 +154,41 @@ fn content_tells_pages_versions_and_seeds_apart() {
             assert_eq!(words[0], stamp.first_word(page));
             assert!(seen.insert(words[1..].to_vec()), "{content}");
         }
+    }
+}
+
+#[test]
+fn repeated_content_has_few_pages_and_a_write_changes_each() {
+    let first = Stamp::default().filled(Content::Repeated, 1);
+    let second = first.rewritten(Content::Zero, 9);
+    let mut seen = HashSet::new();
+    for page in 0..1000 {
+        let versions = [first, second].map(|stamp| rendered(stamp, page));
+        assert_ne!(versions[0], versions[1]);
+        seen.extend(versions);
+    }
+    assert_eq!(seen.len() as u64, REPEATED_PAGES);
+    let reseeded = Stamp::default().filled(Content::Repeated, 2);
+    assert!(!seen.contains(&rendered(reseeded, 0)));
+}
+
+#[test]
+fn a_write_to_patched_content_changes_one_patch_and_never_restores_a_version() {
+    for content in [Content::PatchedRandom, Content::PatchedText] {
+        let mut stamp = Stamp::default().filled(content, 1);
+        let mut seen = HashSet::from([rendered(stamp, 8)]);
+        let mut places = HashSet::new();
+        for _ in 0..200 {
+            let old = rendered(stamp, 7);
+            stamp = stamp.rewritten(Content::Zero, 9);
+            let new = rendered(stamp, 7);
+            let changed = (0..PAGE_WORDS).filter(|&index| old[index] != new[index]);
+            let patches: HashSet<_> = changed.map(|index| index * 8 / PATCH_BYTES).collect();
+            assert_eq!(patches.len(), 1, "{content}");
+            assert!(seen.insert(new), "{content}");
+            places.extend(patches);
+        }
+        assert_eq!(places.len(), PAGE_WORDS * 8 / PATCH_BYTES);
     }
 }
 
