@@ -1,6 +1,7 @@
 use std::time::Instant;
 
 use anyhow::anyhow;
+use ebb_protocol::Savings;
 use ebb_protocol::control::{ByTier, Counts, Heat, Status, TierStatus, VmState, VmStatus};
 use ratatui::Terminal;
 use ratatui::backend::TestBackend;
@@ -36,6 +37,13 @@ fn vm(pid: u32, faults: u64) -> VmStatus {
             ssd: 2 * GIB,
             ..ByTier::default()
         },
+        saved_bytes: Savings {
+            ssd: 2 * GIB,
+            ..Savings::default()
+        },
+        dedup: None,
+        idle: false,
+        working_set_bytes: GIB,
         counts: Counts {
             faults,
             ..Counts::default()
@@ -57,7 +65,8 @@ fn sample(start: Instant, vms: u32, seconds: u64) -> Sample {
             vms: (1..=vms).map(|pid| vm(pid, 500 * seconds)).collect(),
             tiers: [("ssd".into(), ssd)].into(),
             ..Status::default()
-        },
+        }
+        .with_totals(),
         heat: Some(("vm-1".parse().unwrap(), vec![Heat::Warm; 1024])),
     }
 }
@@ -87,6 +96,7 @@ fn every_figure_fits_the_smallest_usual_terminal() {
         " 500 ",
         "96 µs",
         "1.2%/5%",
+        "Overcommit 4.0×. Saved: ssd 4 GiB.",
         " 1 MiB ",
         "1.3 DWPD ×1.25",
         "of vm-1, 4 MiB a cell",
