@@ -44,15 +44,23 @@ impl Initramfs {
     }
 
     /// Copies a host program, given by name or absolute path, to `/bin`, and its libraries too.
-    pub fn program(mut self, name: &str) -> Result<Self, Error> {
+    pub fn program(self, name: &str) -> Result<Self, Error> {
         let path = find_program(name).ok_or_else(|| Error::NoProgram(name.to_owned()))?;
-        for library in libraries(&path)? {
+        let file_name = path.file_name().expect("a program is a file");
+        self.with_libraries(&path, &Path::new("/bin").join(file_name))
+    }
+
+    /// Copies a library that a program loads as it runs to the same path, and those that it needs.
+    pub fn library(self, path: impl AsRef<Path>) -> Result<Self, Error> {
+        self.with_libraries(path.as_ref(), path.as_ref())
+    }
+
+    fn with_libraries(mut self, path: &Path, place: &Path) -> Result<Self, Error> {
+        for library in libraries(path)? {
             let content = fs::read(&library).map_err(at(&library))?;
             self = self.file(library, content);
         }
-        let content = fs::read(&path).map_err(at(&path))?;
-        let file_name = path.file_name().expect("a program is a file");
-        Ok(self.file(Path::new("/bin").join(file_name), content))
+        Ok(self.file(place, fs::read(path).map_err(at(path))?))
     }
 
     /// Has the guest load a kernel module at boot, after those that it depends on.
