@@ -55,15 +55,29 @@ pub const GUEST_ELF: &str = "/kvm-guest.elf";
 pub const QEMU_COMMAND: &str = "qemu-system-x86_64 -accel kvm -cpu host -nodefaults -no-reboot -display none \
     -serial stdio -L /usr/share/qemu -bios qboot.rom -kernel /kvm-guest.elf";
 
+/// What the host is booted on.
+#[derive(Clone, Copy)]
+pub struct Machine<'a> {
+    /// Its RAM.
+    pub memory_mib: u64,
+    /// The size of its [`DISK`].
+    pub disk_bytes: u64,
+    /// More words for its QEMU.
+    pub hardware: &'a str,
+    /// More words for its kernel.
+    pub kernel: &'a str,
+}
+
 /// The host, booted. It runs one daemon and one VM at a time.
 pub struct EmulatedHost {
     linux: LinuxGuest,
+    disk_bytes: u64,
     _disk: TempDir,
 }
 
 impl EmulatedHost {
     /// The host's files, to add more to. They take about 50 MiB of its RAM. For zswap, take
-    /// [`Series::V6_1Full`].
+    /// [`Series::V6_1Full`] or [`Series::V6_12Full`].
     pub fn files(series: Series) -> Result<Initramfs> {
         let mut files = Initramfs::new(&Kernel::fetch(series)?)?;
         let folder = TempDir::new()?;
@@ -99,9 +113,26 @@ impl EmulatedHost {
         hardware: &str,
         kernel: &str,
     ) -> Result<Self> {
+        let machine = Machine {
+            memory_mib,
+            disk_bytes: DISK_BYTES,
+            hardware,
+            kernel,
+        };
+        Self::boot_on(files, machine)
+    }
+
+    /// The same, with a disk of any size.
+    pub fn boot_on(files: Initramfs, machine: Machine) -> Result<Self> {
+        let Machine {
+            memory_mib,
+            disk_bytes,
+            hardware,
+            kernel,
+        } = machine;
         let (image, folder) = (files.build()?, disk_folder()?);
         let disk = folder.path().join("disk");
-        File::create(&disk)?.set_len(DISK_BYTES)?;
+        File::create(&disk)?.set_len(disk_bytes)?;
         let mut qemu = guest::qemu();
         qemu.args(guest::on_one_thread(image.qemu_args(Accel::Tcg, 1)));
         qemu.args(["-cpu", "qemu64,+svm,+npt", "-m", &memory_mib.to_string()]);
@@ -116,6 +147,7 @@ impl EmulatedHost {
         ))?;
         Ok(Self {
             linux,
+            disk_bytes,
             _disk: folder,
         })
     }
@@ -148,8 +180,9 @@ impl EmulatedHost {
 
     /// The same, with a guard taken out.
     pub fn serve_without(&mut self, guard: &str, flags: &str) -> Result<()> {
+        let disk_bytes = self.disk_bytes;
         self.run(&format!(
-            "EBB_TEST_WITHOUT={guard} ebb serve --state-dir /dev/shm/state --ssd {DISK}:{DISK_BYTES} {flags} 2>>/tmp/log &
+            "EBB_TEST_WITHOUT={guard} ebb serve --state-dir /dev/shm/state --ssd {DISK}:{disk_bytes} {flags} 2>>/tmp/log &
              echo $! > /tmp/daemon
              until ebb status >/dev/null 2>&1; do kill -0 $! || {{ cat /tmp/log; exit 1; }}; sleep 0.1; done"
         ))
