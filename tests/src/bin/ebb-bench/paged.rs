@@ -18,6 +18,8 @@ pub struct Paged {
     pub shape: Shape,
     pub limit_mib: u64,
     pub disk_mib: u64,
+    /// For the daemon.
+    pub flags: &'static [&'static str],
     pub class: &'static str,
     pub content: Content,
     pub warm_up: Option<Job>,
@@ -33,6 +35,7 @@ impl Paged {
             shape,
             limit_mib: shape.mib / 4,
             disk_mib: 4 * shape.ram_mib(),
+            flags: &[],
             class: "be",
             content: Content::Text,
             warm_up: Some(job),
@@ -54,7 +57,7 @@ impl Paged {
     }
 
     fn run(&self, variant: Variant, seed: u64) -> Result<Activity> {
-        let daemon = variant.serve(self.disk_mib, &[])?;
+        let daemon = variant.serve(self.disk_mib, self.flags)?;
         let limit = format!("{}M", self.limit_mib);
         let qos = ["--class", self.class, "--limit", &limit];
         let mut guest = self.shape.boot_under(&daemon, VM, &qos)?;

@@ -36,6 +36,9 @@ impl Report {
         match outcome {
             Ok(findings) => {
                 self.save(&format!("{name}.svg"), &Plot(&findings.rows))?;
+                if let Some(chart) = findings.rows.iter().find_map(|row| row.chart.as_ref()) {
+                    self.save(&format!("{name}-chart.svg"), chart)?;
+                }
                 self.taken.push((name, findings));
             }
             Err(error) => {

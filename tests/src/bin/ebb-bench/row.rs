@@ -110,6 +110,8 @@ pub struct Row {
     /// What is judged, then its baseline, and then any that are only shown.
     pub series: Vec<Series>,
     pub target: Option<Target>,
+    /// An SVG of what lies behind the figure. A measure may have one.
+    pub chart: Option<String>,
     figure: Figure,
 }
 
@@ -120,6 +122,7 @@ impl Row {
             unit,
             series,
             target: None,
+            chart: None,
             figure,
         }
     }
@@ -156,6 +159,11 @@ impl Row {
 
     pub fn beside(mut self, series: Series) -> Self {
         self.series.push(series);
+        self
+    }
+
+    pub fn with_chart(mut self, chart: &impl fmt::Display) -> Self {
+        self.chart = Some(chart.to_string());
         self
     }
 

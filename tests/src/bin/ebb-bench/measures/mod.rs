@@ -1,18 +1,22 @@
 //! Every measure, by group.
 
 mod direct_io;
+mod fleet;
 mod many_vms;
 mod neighbours;
 mod no_pressure;
+mod overcommitted;
 mod overhead;
 mod pin_check;
 mod placement;
 mod redis;
 mod scaling;
+mod small_changes;
 mod sustained;
 mod swapping;
 mod techniques;
 mod tiers;
+mod wake;
 
 use anyhow::Result;
 
@@ -100,4 +104,12 @@ pub const MEASURES: &[Measure] = &[
     measure("tiers", "each-tier", tiers::each_tier),
     measure("tiers", "tier-prefetch", tiers::tier_prefetch),
     measure("emulated", "redis", redis::redis),
+    measure("density", "fleet", fleet::fleet),
+    measure("density", "small-changes", small_changes::small_changes),
+    measure("density", "wake", wake::wake),
+    measure(
+        "density",
+        "overcommitted-lc",
+        overcommitted::latency_critical,
+    ),
 ];
