@@ -21,8 +21,8 @@ use crate::{
 pub const MKFS_EXT4: Need = Need::Program("mkfs.ext4", "e2fsprogs");
 const MKFS_BTRFS: Need = Need::Program("mkfs.btrfs", "btrfs-progs");
 
-fn with_state_on(shm: &FileSystem) -> Result<Daemon> {
-    let mut daemon = Daemon::new(&[])?;
+fn with_state_on(shm: &FileSystem, flags: &[&str]) -> Result<Daemon> {
+    let mut daemon = Daemon::new(flags)?;
     daemon.add_disk("--ssd", "ssd", "1G");
     daemon.state_dir = Some(shm.path("state"));
     daemon.started()
@@ -36,7 +36,7 @@ pub fn with_swap_at(path: &Path) -> Result<Daemon> {
 fn the_pool_leaves_room_for_page_maps_on_a_small_tmpfs() -> Result<()> {
     require!(Need::Kvm, Need::Mounts);
     let shm = FileSystem::in_ram(8)?;
-    let daemon = with_state_on(&shm)?;
+    let daemon = with_state_on(&shm, &[])?;
     let flags = ["--name", "db", "--class", "lc", "--limit", "8M"];
     let mut guest = KvmGuest::boot(daemon.run(&flags, &KvmGuest::test_vmm(128, 1)))?;
     let (_, peak) = guest
@@ -53,7 +53,8 @@ fn the_pool_leaves_room_for_page_maps_on_a_small_tmpfs() -> Result<()> {
 fn a_full_state_folder_wears_no_flash_and_stops_neither_commands_nor_a_restart() -> Result<()> {
     require!(Need::Kvm, Need::Mounts);
     let shm = FileSystem::in_ram(16)?;
-    let mut daemon = with_state_on(&shm)?;
+    // A pool would make room, by moving to the disk.
+    let mut daemon = with_state_on(&shm, &["--pool", "0"])?;
     let (mut old, mut new) = (paged_guest(&daemon, "old")?, limited_guest(&daemon, "new")?);
     daemon.ebb(&["reclaim", "old"])?;
     shm.fill()?;
