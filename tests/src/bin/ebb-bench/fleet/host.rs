@@ -15,10 +15,10 @@ use tempfile::TempDir;
 use super::{Fleet, Software};
 use crate::nested::{self, NestedGuest, Traffic};
 
-/// Ebb's `--reserve`. Its default is 5% too, but no less than 32 MiB, which is much on so small a host.
-pub const RESERVE_MIB: u64 = 16;
+/// Ebb's `--reserve`. This is the least of its default, which would count the empty host's files too.
+pub const RESERVE_MIB: u64 = 32;
 /// How much of the fleet's RAM zswap's pool may take.
-pub const POOL_PERCENT: u64 = 60;
+pub const POOL_PERCENT: u64 = 75;
 
 /// Room for the host's own kernel and files, and for each QEMU.
 const HOST_MIB: u64 = 384;
@@ -105,6 +105,9 @@ impl Host {
             Side::Ebb => nested::serve_ebb(&mut self.shell, &format!("--reserve {RESERVE_MIB}M")),
             Side::Kernel => {
                 nested::turn_on_zswap(&mut self.shell)?;
+                // Without the shrinker, a full pool keeps its cold pages and sends hot ones to the disk.
+                self.shell
+                    .run("echo Y > /sys/module/zswap/parameters/shrinker_enabled")?;
                 nested::turn_on_swap(&mut self.shell)
             }
         }
@@ -154,12 +157,12 @@ impl Host {
         Ok(())
     }
 
-    /// The kernel reclaims as the balloon allocates. Ebb needs time, and half of its reserve to work in.
+    /// The kernel reclaims as the balloon allocates. Ebb needs time, and most of its reserve to work in.
     fn room_mib(&mut self) -> Result<u64> {
         let available_mib = self.shell.count("/proc/meminfo", "MemAvailable:")? / 1024;
         Ok(match self.side {
-            Side::Ebb => available_mib.saturating_sub(RESERVE_MIB / 2),
-            Side::Kernel => available_mib.max(RESERVE_MIB),
+            Side::Ebb => available_mib.saturating_sub(RESERVE_MIB - 2 * LEAST_BALLOON_STEP_MIB),
+            Side::Kernel => available_mib.max(4 * LEAST_BALLOON_STEP_MIB),
         })
     }
 
@@ -203,7 +206,8 @@ impl Host {
             r#"awk '/^(MemAvailable|AnonPages|Shmem|SwapCached|Zswap|Zswapped|Slab|PageTables):/ {{ printf "%s %d, ", $1, $2 / 1024 }}
                     FILENAME ~ /ksm/ {{ merged += $1 }} END {{ printf "saved by KSM: %d", merged / 256 }}
                 ' /proc/meminfo {KSM}/pages_sharing {KSM}/ksm_zero_pages
-               df -m /dev/shm | awk 'NR == 2 {{ print ", /dev/shm:", $3 }}'"#
+               df -m /dev/shm | awk 'NR == 2 {{ print ", /dev/shm:", $3 }}'
+               ebb status 2>/dev/null || true"#
         ))
     }
 
@@ -215,8 +219,8 @@ impl Host {
             said += &format!("{:?}", self.shell.run("true"));
         }
         let causes = [
-            ("out_of_memory", "the host ran out of memory"),
-            ("Out of memory", "the host ran out of memory"),
+            // The end of the panic that `panic_on_oom` causes. Its start has scrolled away.
+            ("Kernel Offset:", "the host ran out of memory"),
             (NO_ROOM, NO_ROOM),
             (BALLOON_INFLATED, NO_ROOM),
             ("did not answer in time", "the guests all but stopped"),

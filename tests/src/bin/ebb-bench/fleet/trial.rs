@@ -88,7 +88,8 @@ impl Trial {
 
     fn step(&mut self, ram_mib: u64) -> Result<Point> {
         self.host.shrink_to(ram_mib)?;
-        self.say(&format!("shrunk to {ram_mib} MiB"));
+        let ram = self.host.describe_ram()?;
+        self.say(&format!("shrunk to {ram_mib} MiB; {ram}"));
         self.serve_round()?;
         // Pages that came back from swap are no longer shared.
         self.merge_pages()?;

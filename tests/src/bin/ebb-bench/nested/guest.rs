@@ -8,6 +8,10 @@ use ebb_images::{Accel, QEMU};
 use ebb_tests::emulated_host::EmulatedHost;
 
 const LINUX_LOADER: &str = "/usr/share/qemu/linuxboot_dma.bin";
+/// Shorter than the wait for the host, so that a guest that hangs can be looked at.
+const TIMEOUT_SECONDS: u64 = 160;
+const DESCRIBE_HOST: &str = r"tail /tmp/log; dmesg | tail -n 5; top -bn1 | head -n 12 | cut -c -100
+    timeout 10 ebb status --json 2>/dev/null | tr -d ' \n'";
 
 /// The files of a host that can run `image`, and the command that boots it there.
 pub fn host_files(image: &Image, guest_mib: u64) -> Result<(Initramfs, String)> {
@@ -61,14 +65,16 @@ impl NestedGuest {
     pub fn expect(self, host: &mut EmulatedHost, mark: &str) -> Result<()> {
         // The prefix is taken off, since the host's own shell uses the same.
         let said = host.run(&format!(
-            "while read -r line; do echo \"${{line#@ebb }}\"; case $line in @ebb*) break; esac; done < /tmp/out{}",
+            "while read -t {TIMEOUT_SECONDS} -r line; do
+                 echo \"${{line#@ebb }}\"; case $line in @ebb*) exit; esac
+             done < /tmp/out{}; echo it did not answer in time",
             self.number
         ))?;
         ensure!(
             said.ends_with(mark),
             "guest {} said: {said}\n{}",
             self.number,
-            host.run("tail /tmp/log; dmesg | tail")?
+            host.run(DESCRIBE_HOST)?
         );
         Ok(())
     }
