@@ -87,6 +87,8 @@ impl Host {
         let mut shell = EmulatedHost::boot_on(files.virtio("virtio_balloon")?, machine)?;
         Traffic::start_counting(&mut shell)?;
         shell.run("mount -o remount,size=100% /dev/shm")?;
+        // zswap's shrinker does nothing for the root cgroup.
+        shell.confine("max")?;
         let mut host = Self {
             empty_free_mib: free_mib(&mut shell)?,
             monitor: Qmp::connect(&socket)?,
