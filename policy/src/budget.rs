@@ -200,13 +200,12 @@ impl Budget {
             controllers.push(controller);
         }
         self.capacity_pages = capacity(host, reserve_pages, vms);
-        let resident = divide_ram(self.capacity_pages, floor_pages(host, vms.len()), &claims);
+        let floor = floor_pages(host, vms.len());
+        let resident = divide_ram(self.capacity_pages, floor, &claims);
         let pool_used = vms.iter().map(|vm| vm.pool_pages).sum();
-        let ram_pages = self.capacity_pages.saturating_add(pool_used);
-        let pool_pages = pool::most_pages(
-            host.pool_pages,
-            ram_pages.min(host.ram_pages.unwrap_or(u64::MAX)),
-        );
+        let ram_pages =
+            (self.capacity_pages.saturating_add(pool_used)).min(host.ram_pages.unwrap_or(u64::MAX));
+        let pool_pages = pool::most_pages(host.pool_pages, ram_pages, floor, vms, &claims);
         let pool = pool::divide(pool_pages, vms, &claims);
         self.lifetimes = Lifetimes::new(pool_pages, vms, activities, &claims, &resident);
 
@@ -239,9 +238,7 @@ fn floor_pages(host: &Host, vms: usize) -> u64 {
 
 /// Meets claims from the strongest to the weakest, until `capacity` runs out.
 fn divide_ram(capacity: u64, floor: u64, claims: &[Claim]) -> Vec<u64> {
-    let mut shares = Shares::new(capacity, claims, |claim| {
-        claim.demand.min(floor.max(claim.min)).max(claim.guaranteed)
-    });
+    let mut shares = Shares::new(capacity, claims, |claim| claim.least(floor));
     for class in [Class::LatencyCritical, Class::BestEffort] {
         shares.raise_class(class, |_, claim| claim.demand.min(claim.need));
         shares.raise_class(class, |_, claim| claim.demand.saturating_sub(claim.cold));

@@ -85,6 +85,13 @@ pub struct Claim {
     pub is_growing: bool,
 }
 
+impl Claim {
+    /// What it is granted even if that overdraws the budget.
+    pub fn least(&self, floor: u64) -> u64 {
+        self.demand.min(floor.max(self.min)).max(self.guaranteed)
+    }
+}
+
 #[derive(Debug)]
 pub struct Controller {
     seen: Time,

@@ -28,17 +28,49 @@ const NEARLY_FULL_DIVISOR: u32 = 16;
 const HEADROOM_DIVISOR: u64 = 16;
 
 /// The most that the pool may have, if it and the resident pages may have `ram_pages` together.
-pub fn most_pages(configured_pages: u64, ram_pages: u64) -> u64 {
-    configured_pages.min(ram_pages - ram_pages / RESIDENT_DIVISOR)
+///
+/// It leaves every VM its floor, and best-effort records leave latency-critical VMs what they use.
+pub fn most_pages(
+    configured_pages: u64,
+    ram_pages: u64,
+    floor: u64,
+    vms: &[Report],
+    claims: &[Claim],
+) -> u64 {
+    let least = claims.iter().map(|claim| claim.least(floor));
+    let beside_floors = least.fold(ram_pages, u64::saturating_sub);
+    let most = configured_pages
+        .min(beside_floors)
+        .min(ram_pages - ram_pages / RESIDENT_DIVISOR);
+    let (mut for_best_effort, mut for_critical) = (beside_floors, 0);
+    let headroom = headroom(most, claims, Class::LatencyCritical);
+    for (vm, claim) in vms.iter().zip(claims) {
+        if claim.class == Class::LatencyCritical {
+            let in_use = claim.demand.saturating_sub(claim.cold);
+            let taken = in_use.saturating_sub(claim.least(floor)) + vm.pool_pages;
+            for_best_effort = for_best_effort.saturating_sub(taken);
+            for_critical += first_share(vm, headroom);
+        }
+    }
+    most.min(for_best_effort.saturating_add(for_critical))
+}
+
+/// What each VM of `class` has on top of its use.
+fn headroom(pool_pages: u64, claims: &[Claim], class: Class) -> u64 {
+    let members = claims.iter().filter(|claim| claim.class == class).count();
+    (pool_pages / HEADROOM_DIVISOR).div_ceil(members.max(1) as u64)
+}
+
+fn first_share(vm: &Report, headroom: u64) -> u64 {
+    vm.pool_pages * 5 / 4 + headroom
 }
 
 pub fn divide(pool_pages: u64, vms: &[Report], claims: &[Claim]) -> Vec<u64> {
     let classes = [Class::LatencyCritical, Class::BestEffort];
     let mut shares = Shares::new(pool_pages, claims, |_| 0);
     for class in classes {
-        let members = claims.iter().filter(|claim| claim.class == class).count();
-        let headroom = (pool_pages / HEADROOM_DIVISOR).div_ceil(members.max(1) as u64);
-        shares.raise_class(class, |index, _| vms[index].pool_pages * 5 / 4 + headroom);
+        let headroom = headroom(pool_pages, claims, class);
+        shares.raise_class(class, |index, _| first_share(&vms[index], headroom));
     }
     for class in classes {
         shares.raise_class(class, |_, _| pool_pages);

@@ -304,6 +304,25 @@ fn a_full_pool_gives_up_the_oldest_records_of_all_vms() {
 }
 
 #[test]
+fn best_effort_records_make_way_for_minimums_and_latency_critical_pages() {
+    for qos in [qos(LatencyCritical), be_with(|qos| qos.min_pages = 60_000)] {
+        let mut fixture = Fixture::new(Some(RAM), &[(qos, 60_000), (Qos::default(), RAM)]);
+        fixture.host.pool_pages = u64::MAX;
+        for _ in 0..200 {
+            fixture.run(1, |_| 0.0);
+            fixture.vms[1].pool_pages = fixture.grants[1].pool_pages;
+        }
+        let [first, second] = [fixture.vms[0], fixture.vms[1]];
+        assert_eq!(first.resident_pages, 60_000);
+        assert!(second.pool_pages > 20_000, "{second:?}");
+        assert!(
+            second.pool_pages + second.resident_pages <= 40_000,
+            "{second:?}"
+        );
+    }
+}
+
+#[test]
 fn absent_vms_are_forgotten() {
     let mut fixture = Fixture::new(Some(RAM), &[(qos(BestEffort), RAM)]);
     fixture.run(10, |_| 0.5);

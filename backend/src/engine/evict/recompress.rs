@@ -19,6 +19,9 @@ use crate::store::tiers::within_allowance;
 const COLD_AFTER: Duration = Duration::from_secs(30);
 const COLD_WHEN_SHORT_AFTER: Duration = Duration::from_secs(1);
 
+/// After this many pages in a row that zstd cannot shrink either, it tries only one in so many.
+const MAX_MISSES: usize = 8;
+
 fn is_on(vm: &Vm) -> bool {
     vm.config.tuning.recompression && vm.config.codec == Codec::Lz4
 }
@@ -65,12 +68,14 @@ pub fn recompress(worker: &mut WriteBack<'_>) -> io::Result<bool> {
 
 /// Gives zstd a try at the records that lz4 could not shrink, which the pool would not take otherwise.
 pub fn compress_harder(worker: &mut WriteBack<'_>, records: &mut [Record]) {
-    let vm = &worker.target.session.vm;
-    if is_on(vm) && records.iter().any(Record::is_raw) {
-        within_allowance(&vm.tiers.shared.recompression, || {
-            records
-                .iter_mut()
-                .for_each(|record| worker.batch.compress(record, Codec::Zstd));
-        });
+    if !is_on(&worker.target.session.vm) {
+        return;
+    }
+    let mut misses = 0;
+    for record in records.iter_mut().filter(|record| record.is_raw()) {
+        if misses < MAX_MISSES || misses % MAX_MISSES == 0 {
+            worker.batch.compress(record, Codec::Zstd);
+        }
+        misses = if record.is_raw() { misses + 1 } else { 0 };
     }
 }

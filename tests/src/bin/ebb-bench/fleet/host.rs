@@ -209,6 +209,9 @@ impl Host {
                     FILENAME ~ /ksm/ {{ merged += $1 }} END {{ printf "saved by KSM: %d", merged / 256 }}
                 ' /proc/meminfo {KSM}/pages_sharing {KSM}/ksm_zero_pages
                df -m /dev/shm | awk 'NR == 2 {{ print ", /dev/shm:", $3 }}'
+               for name in ebb qemu-system-x86_64; do for pid in $(pidof $name); do
+                   awk -v name=$name '$1 == "RssAnon:" {{ printf "%s: %d, ", name, $2 / 1024 }}' /proc/$pid/status
+               done; done; echo
                ebb status 2>/dev/null || true"#
         ))
     }

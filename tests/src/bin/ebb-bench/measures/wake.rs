@@ -73,7 +73,7 @@ pub fn wake(bench: &Bench) -> Result<Findings> {
         method: format!(
             "A guest fills {mib} MiB with text. Its working set is a quarter of the pages, picked at \
              random, and it visits them once a second for {busy_seconds} s, each time in a new order. \
-             It then halts until `--reclaim-idle 0s` has emptied it; the kernel's guest is paged out at \
+             It then halts until `--reclaim-idle 1s` has emptied it; the kernel's guest is paged out at \
              once. The time, by the host's clock, is that of one more pass in a new order, with \
              `ebb warm` included where it is used. The side that is judged has `--pool 0`, so that it \
              reads the disk as the kernel does. Ebb's guests wait together, and are timed one by one."
@@ -102,7 +102,7 @@ impl Load {
             Side::FromSsd | Side::Warmed => &["--pool", "0"],
         };
         let (daemon, plan) = (serve(2 * self.shape.ram_mib(), flags)?, self.plan(seed)?);
-        let qos = ["--name", VM, "--reclaim-idle", "0s"];
+        let qos = ["--name", VM, "--reclaim-idle", "1s"];
         let mut guest = KvmGuest::boot(daemon.run(&qos, &plan.equip(self.shape.vmm())))?;
         guest.run(self.shape.fill(Content::Text).seed(seed))?;
         Ok(Sleeper {
