@@ -9,14 +9,16 @@ use super::unserved::Unserved;
 use super::{Daemon, vm_checks};
 use crate::engine::watchdog::Watchdog;
 use crate::problems::{self, Finding};
+use crate::sys::heap;
 
 const PERIOD: Duration = Duration::from_secs(1);
+const TRIM_ROUNDS: u64 = 5;
 
 /// Never returns.
 pub fn run(daemon: &Daemon) {
     daemon.recover();
     let mut watchdog = Watchdog::default();
-    loop {
+    for round in 0_u64.. {
         watchdog.look_at(&daemon.running_vms(), daemon.safeguards().read_deadline);
         daemon.repair_state();
         daemon.drop_unneeded();
@@ -24,6 +26,9 @@ pub fn run(daemon: &Daemon) {
         check_vms(daemon);
         check_settings(daemon);
         problems::expire();
+        if round % TRIM_ROUNDS == 0 {
+            heap::trim();
+        }
         thread::sleep(PERIOD);
     }
 }

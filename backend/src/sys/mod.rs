@@ -5,6 +5,7 @@ pub mod btrfs;
 pub mod buffer;
 pub mod clock;
 pub mod files;
+pub mod heap;
 pub mod holes;
 pub mod host_memory;
 pub mod lock;

@@ -76,6 +76,8 @@ pub struct Evictor<'a> {
     comparer: Comparer,
     workers: Workers<'a>,
     last_batch: Time,
+    /// Its buffers are freed a while after that, even if lighter work goes on.
+    last_large_batch: Option<Time>,
     /// How many batches in a row have evicted nothing, with no error.
     cancelled_batches: u32,
     backoff: Duration,
@@ -90,6 +92,7 @@ impl<'a> Evictor<'a> {
             comparer: Comparer::default(),
             workers: Workers::new(session),
             last_batch: Time::default(),
+            last_large_batch: None,
             cancelled_batches: 0,
             backoff: BACKOFF.0,
             paused_until: Time::default(),
@@ -120,6 +123,13 @@ impl<'a> Evictor<'a> {
             let next_promotion = session.promote()?;
             session.vm.follow_group();
             zeros::find_zeros(session, &mut self.workers.own.batch)?;
+            if self
+                .last_large_batch
+                .take_if(|at| now() - *at >= IDLE_PERIOD)
+                .is_some()
+            {
+                self.workers.shrink();
+            }
             if self.evict_batch()? | upkeep.step(&mut self.workers.own)? {
                 (last_work, has_buffers) = (now(), true);
             } else {
@@ -202,6 +212,9 @@ impl<'a> Evictor<'a> {
             return Ok(false);
         }
         self.last_batch = now();
+        if free.len() >= PART_PAGES / 2 {
+            self.last_large_batch = Some(self.last_batch);
+        }
         vm.pager().spare(free, now());
         let has_evicted = vm.counts().evicted_pages > evicted_before;
         self.handle_outcome(error.or(no_room), has_evicted);
