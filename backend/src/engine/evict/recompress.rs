@@ -19,11 +19,24 @@ use crate::store::tiers::within_allowance;
 const COLD_AFTER: Duration = Duration::from_secs(30);
 const COLD_WHEN_SHORT_AFTER: Duration = Duration::from_secs(1);
 
+const MAX_CALM_STALL: f64 = 0.25;
+
 /// After this many pages in a row that zstd cannot shrink either, it tries only one in so many.
 const MAX_MISSES: usize = 8;
 
 fn is_on(vm: &Vm) -> bool {
     vm.config.tuning.recompression && vm.config.codec == Codec::Lz4
+}
+
+/// The codec for a VM's new records. Where RAM is short and the guest seldom waits, they would soon be
+/// compressed again, and the pool might overflow meanwhile.
+pub fn first_codec(vm: &Vm) -> Codec {
+    let pager = vm.pager();
+    let is_calm = !pager.wants_room() && pager.grant().stall_ratio < MAX_CALM_STALL;
+    match is_on(vm) && pager.is_squeezed() && is_calm {
+        true => Codec::Zstd,
+        false => vm.config.codec,
+    }
 }
 
 /// Returns whether there were any cold records.

@@ -11,8 +11,9 @@ use foldhash::{HashMap, HashSet};
 
 use super::batch::Record;
 use super::publish::punch;
-use super::recompress::compress_harder;
+use super::recompress::{compress_harder, first_codec};
 use super::write_back::WriteBack;
+use crate::config::Codec;
 use crate::engine::session::Session;
 use crate::format::entry::{Entry, ShareId};
 use crate::sabotage::{crash_point, is_taken_out};
@@ -132,7 +133,7 @@ fn find_or_write(
     candidates: &mut Candidates<'_>,
     twins: &mut [Twin],
 ) -> io::Result<()> {
-    let (store, codec) = (candidates.store, worker.target.session.vm.config.codec);
+    let (store, codec) = (candidates.store, first_codec(&worker.target.session.vm));
     let may_write = twins
         .iter()
         .any(|it| it.promotes || !store.contains(it.record.sum()));
@@ -168,7 +169,7 @@ fn find_or_write(
         };
         // Before the record is copied, since the page falls back on it if the store has no room.
         worker.batch.compress(&mut twin.record, codec);
-        if twin.is_for_pool {
+        if twin.is_for_pool && codec == Codec::Lz4 {
             compress_harder(worker, slice::from_mut(&mut twin.record));
         }
         let origin = found.and_then(|_| store.pager().map().entry(number));

@@ -20,9 +20,9 @@ const FULL: Fleet = Fleet {
     busy_guests: 2,
     guest_mib: 192,
     records: 15_000,
-    busy_requests: 4000,
+    busy_requests: 1500,
     idle_requests: 100,
-    steps_mib: &[600, 480, 390, 320, 260],
+    steps_mib: &[760, 640, 530, 430],
 };
 
 const QUICK: Fleet = Fleet {

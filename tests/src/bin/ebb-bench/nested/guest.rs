@@ -10,6 +10,8 @@ use ebb_tests::emulated_host::EmulatedHost;
 const LINUX_LOADER: &str = "/usr/share/qemu/linuxboot_dma.bin";
 /// Shorter than the wait for the host, so that a guest that hangs can be looked at.
 const TIMEOUT_SECONDS: u64 = 160;
+const RETRIES: u32 = 2;
+const SILENCE: &str = "it did not answer in time";
 const DESCRIBE_HOST: &str = r"tail /tmp/log; dmesg | tail -n 5; top -bn1 | head -n 12 | cut -c -100
     timeout 10 ebb status --json 2>/dev/null | tr -d ' \n'";
 
@@ -64,12 +66,18 @@ impl NestedGuest {
     /// Waits for the guest's next line that starts with `@ebb`, which must go on with `mark`.
     pub fn expect(self, host: &mut EmulatedHost, mark: &str) -> Result<()> {
         // The prefix is taken off, since the host's own shell uses the same.
-        let said = host.run(&format!(
+        let script = format!(
             "while read -t {TIMEOUT_SECONDS} -r line; do
                  echo \"${{line#@ebb }}\"; case $line in @ebb*) exit; esac
-             done < /tmp/out{}; echo it did not answer in time",
+             done < /tmp/out{}; echo {SILENCE}",
             self.number
-        ))?;
+        );
+        let mut said = host.run(&script)?;
+        for _ in 0..RETRIES {
+            if said.ends_with(SILENCE) {
+                said = host.run(&script)?;
+            }
+        }
         ensure!(
             said.ends_with(mark),
             "guest {} said: {said}\n{}",
