@@ -3,6 +3,7 @@
 
 use std::io;
 use std::mem;
+use std::sync::Arc;
 
 use ebb_policy::log::Stream;
 use ebb_policy::pager::PageMap;
@@ -19,6 +20,9 @@ use crate::store::{Address, PageTable, Tier};
 /// How many segments are cleaned before victims get their next turn. One batch of victims fills many
 /// segments, and cleaning one frees only a part of one.
 const MAX_CLEANED_SEGMENTS: usize = 64;
+
+/// The same for the rounds in which a full pool spills.
+const MAX_SPILLS: usize = 16;
 
 pub struct Cleaner {
     /// The next step of the search for records that the last daemon wrote and never published.
@@ -77,6 +81,13 @@ impl Cleaner {
             .map(|goes_on| self.orphan_step = goes_on.then_some(step + 1))
             .is_ok()
     }
+}
+
+/// Has old records leave a full pool before the next victims come, which would go to a disk instead.
+pub fn make_room_in_pool(worker: &mut WriteBack<'_>) -> io::Result<()> {
+    let (pool, mut rounds) = (Arc::clone(&worker.target.tiers().pool), 0..MAX_SPILLS);
+    while pool.is_nearly_full() && rounds.next().is_some() && clean(&*pool, worker)? {}
+    Ok(())
 }
 
 /// Returns whether any record moved or went.

@@ -149,6 +149,9 @@ impl<'a> Evictor<'a> {
     /// Takes a batch of victims out of RAM, those that were pinned first. Returns whether any were free to go.
     fn evict_batch(&mut self) -> io::Result<bool> {
         let (vm, (count, is_shared)) = (&self.session.vm, self.due_pages());
+        if count > 0 && !vm.pager().wants_room() {
+            cleaner::make_room_in_pool(&mut self.workers.own)?;
+        }
         if self.pins.allow_eviction(self.session)? {
             let retry = vm.pager().retry_pinned(count, now());
             let fresh = (count > 0).then(|| Eviction::new(count));

@@ -100,6 +100,12 @@ impl Pool {
         self.quota_frames.load(Ordering::Relaxed)
     }
 
+    /// Whether its oldest records should spill, whatever their age.
+    pub fn is_nearly_full(&self) -> bool {
+        let quota = self.quota();
+        self.used_frames() > quota - quota / SLACK_DIVISOR
+    }
+
     /// Copies the file back, if it has been deleted or moved. Returns whether it had.
     pub fn repair(&self) -> Result<bool, crate::Error> {
         if !self.dir.has_lost_pool(&self.file.read()) {
@@ -216,7 +222,7 @@ impl Tier for Pool {
             holes::punch(&self.file.read(), frames)?;
             crash_point!("pool-released");
         }
-        let (lifetime, quota, mut slots) = (*self.lifetime.lock(), self.quota(), Vec::new());
+        let (lifetime, mut slots) = (*self.lifetime.lock(), Vec::new());
         let mut packer = self.packer.lock();
         packer.handle_time(now());
         packer.sparsest(MOVE_RECORDS, &mut slots);
@@ -224,7 +230,7 @@ impl Tier for Pool {
             let address = |(page, slot)| Address::primary(page, Place::Pool(slot));
             return Ok(Cleaning::Compact(slots.into_iter().map(address).collect()));
         }
-        if packer.used_frames() > quota - quota / SLACK_DIVISOR {
+        if self.is_nearly_full() {
             packer.oldest(MOVE_RECORDS, &mut slots);
         } else if let Some(lifetime) = lifetime {
             packer.older_than(lifetime, MOVE_RECORDS, now(), &mut slots);
