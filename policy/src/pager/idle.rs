@@ -56,6 +56,11 @@ impl Idle {
             ..Self::default()
         };
     }
+
+    /// A VM that is going to be emptied wakes the faster, the less it has to read back.
+    pub fn needs_exact_working_set(&self) -> bool {
+        self.reclaim_after.is_some_and(|time| !time.is_zero())
+    }
 }
 
 impl<M: PageMap> Pager<M> {

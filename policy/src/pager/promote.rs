@@ -247,7 +247,7 @@ impl<M: PageMap> Pager<M> {
 
     fn is_worth_a_huge_page(&self, used_pages: usize, now: Time) -> bool {
         let size = self.pages.blocks.size as usize;
-        match self.calm_from(now) <= now {
+        match self.calm_from(now) <= now && !self.idle.needs_exact_working_set() {
             true => used_pages > 0,
             false => used_pages >= size - size / UNUSED_DIVISOR,
         }

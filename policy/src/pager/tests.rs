@@ -189,6 +189,21 @@ fn a_fault_with_no_room_waits_longer_for_the_evictor_if_its_vm_is_best_effort() 
     }
 }
 
+#[test]
+fn a_partly_used_huge_page_stays_in_small_mappings_if_its_vm_is_to_be_emptied() {
+    for after in [None, Some(Duration::from_secs(60))] {
+        let mut pager = pager_with(BLOCK_PAGES);
+        pager.set_reclaim_idle(after);
+        pager.poll_collapse(at(1000));
+        pager.handle_collapsed(true, at(1000));
+        pager.handle_sample(BLOCK, &[true; 512], at(20_000));
+        let watch = pager.poll_watch(at(20_001)).unwrap();
+        let touched = Vec::from_iter(BLOCK.pages().map(is_in_working_set));
+        pager.handle_watch(watch, &touched, at(20_001));
+        assert_eq!(pager.poll_collapse(at(20_001)).is_some(), after.is_none());
+    }
+}
+
 /// Samples all resident memory every ten seconds, and finds the pages touched that `is_used` names.
 fn sample_during(pager: &mut Pager<Copies>, seconds: Range<u64>, is_used: fn(Page) -> bool) {
     for now in seconds.step_by(10).map(|second| at(1000 * second)) {
