@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::QosError;
 
+/// Taken for names, these would make a group of the very VMs that are meant to share nothing.
+const REFUSALS: [&str; 4] = ["none", "off", "no", "false"];
+
 /// The name of a group: up to 64 bytes of text with no commas or control characters, or `none`.
 ///
 /// Like a VM's name, it must never become part of a path.
@@ -21,7 +24,8 @@ impl DedupGroup {
 
     /// The name as it was given, unless it stands for no group.
     pub fn name(&self) -> Option<&str> {
-        Some(self.0.as_str()).filter(|name| !name.eq_ignore_ascii_case("none"))
+        let is_refusal = |word: &&str| self.0.eq_ignore_ascii_case(word);
+        (!REFUSALS.iter().any(is_refusal)).then_some(self.0.as_str())
     }
 }
 
@@ -67,7 +71,9 @@ mod tests {
         for text in ["web", "../a b/\"c\"", "数据库", &"x".repeat(64)] {
             assert_eq!(text.parse::<DedupGroup>().unwrap().name(), Some(text));
         }
-        assert_eq!(" None".parse::<DedupGroup>().unwrap().name(), None);
+        for text in [" None", "off", "NO", "false"] {
+            assert_eq!(text.parse::<DedupGroup>().unwrap().name(), None);
+        }
         for text in ["", " ", "a,b", "a\nb", &"x".repeat(65)] {
             let error = text.parse::<DedupGroup>().unwrap_err();
             assert!(error.to_string().contains("is not a group's name"));
