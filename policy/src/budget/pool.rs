@@ -18,6 +18,11 @@ const LIFETIME_FACTOR: f64 = 8.0;
 const LC_LIFETIME_FACTOR: u32 = 4;
 const MIN_LIFETIME: Duration = Duration::from_secs(5);
 
+/// Guests whose memory turns over faster than this do little but fault, whichever tier answers, and need
+/// resident pages more than a pool. Best-effort records then stay for this part of a turnover.
+const THRASHING_TURNOVER: Duration = Duration::from_secs(5);
+const THRASHING_DIVISOR: u32 = 8;
+
 /// Guests need something to run in, so the pool leaves them this part of the RAM.
 const RESIDENT_DIVISOR: u64 = 8;
 
@@ -82,6 +87,7 @@ pub fn divide(pool_pages: u64, vms: &[Report], claims: &[Claim]) -> Vec<u64> {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Lifetimes {
     by_turnover: Option<Duration>,
+    by_thrashing: Option<Duration>,
     by_size: Option<Duration>,
 }
 
@@ -100,7 +106,8 @@ impl Lifetimes {
         let squeezed = || (0..vms.len()).filter(is_squeezed);
         let pages: u64 = squeezed().map(|at| vms[at].resident_pages).sum();
         let rate: f64 = squeezed().map(|at| claims[at].refaults_per_sec).sum();
-        let turnover = Duration::try_from_secs_f64(LIFETIME_FACTOR * pages as f64 / rate);
+        let turnovers = |count: f64| Duration::try_from_secs_f64(count * pages as f64 / rate).ok();
+        let uses_hdd = vms.iter().any(|vm| vm.hdd_pages > 0);
 
         let used: u64 = vms.iter().map(|vm| vm.pool_pages).sum();
         let is_nearly_full = used > pool_pages - pool_pages / u64::from(NEARLY_FULL_DIVISOR);
@@ -108,7 +115,10 @@ impl Lifetimes {
         let best_effort = best_effort.filter(|(claim, _)| claim.class == Class::BestEffort);
         let oldest = best_effort.map(|(_, activity)| activity.pool_age).max();
         Self {
-            by_turnover: turnover.ok().map(|time| time.max(MIN_LIFETIME)),
+            by_turnover: turnovers(LIFETIME_FACTOR).map(|time| time.max(MIN_LIFETIME)),
+            by_thrashing: turnovers(1.0)
+                .filter(|time| *time < THRASHING_TURNOVER && !uses_hdd)
+                .map(|time| time / THRASHING_DIVISOR),
             by_size: oldest
                 .filter(|_| is_nearly_full)
                 .map(|age| age - age / NEARLY_FULL_DIVISOR),
@@ -118,7 +128,10 @@ impl Lifetimes {
     pub fn of(self, class: Class) -> Option<Duration> {
         match class {
             Class::LatencyCritical => self.by_turnover?.checked_mul(LC_LIFETIME_FACTOR),
-            Class::BestEffort => self.by_turnover.into_iter().chain(self.by_size).min(),
+            Class::BestEffort => [self.by_turnover, self.by_thrashing, self.by_size]
+                .into_iter()
+                .flatten()
+                .min(),
         }
     }
 }

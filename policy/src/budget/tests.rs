@@ -286,6 +286,8 @@ fn records_leave_the_pool_the_sooner_the_more_its_ram_is_missed() {
     assert_eq!(lifetime(qos(BestEffort), 100), Some(800));
     assert_eq!(lifetime(qos(BestEffort), 1000), Some(80));
     assert_eq!(lifetime(qos(LatencyCritical), 1000), Some(320));
+    assert_eq!(lifetime(qos(BestEffort), 4000), Some(0), "it thrashes");
+    assert_eq!(lifetime(qos(LatencyCritical), 4000), Some(80));
     let limited = be_with(|qos| qos.limit_pages = Some(5000));
     assert_eq!(lifetime(limited, 1000), None, "more RAM would not help it");
 }
