@@ -205,9 +205,9 @@ impl Budget {
         let pool_used = vms.iter().map(|vm| vm.pool_pages).sum();
         let ram_pages =
             (self.capacity_pages.saturating_add(pool_used)).min(host.ram_pages.unwrap_or(u64::MAX));
-        let pool_pages = pool::most_pages(host.pool_pages, ram_pages, floor, vms, &claims);
-        let pool = pool::divide(pool_pages, vms, &claims);
-        self.lifetimes = Lifetimes::new(pool_pages, vms, activities, &claims, &resident);
+        let room = pool::room(host.pool_pages, ram_pages, floor, vms, &claims);
+        let pool = pool::divide(room, vms, &claims);
+        self.lifetimes = Lifetimes::new(room.pages, vms, activities, &claims, &resident);
 
         self.was_short = (claims.iter().zip(&resident)).any(|(claim, &pages)| pages < claim.demand);
         let grants = (controllers.iter_mut().enumerate())

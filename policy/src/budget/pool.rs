@@ -32,16 +32,24 @@ const NEARLY_FULL_DIVISOR: u32 = 16;
 /// The part of the pool that each class has on top of its use, to grow into.
 const HEADROOM_DIVISOR: u64 = 16;
 
+/// How large the pool may be.
+#[derive(Clone, Copy, Debug)]
+pub struct Room {
+    pub pages: u64,
+    /// What `pages` includes for each latency-critical VM to grow into.
+    critical_headroom: u64,
+}
+
 /// The most that the pool may have, if it and the resident pages may have `ram_pages` together.
 ///
 /// It leaves every VM its floor, and best-effort records leave latency-critical VMs what they use.
-pub fn most_pages(
+pub fn room(
     configured_pages: u64,
     ram_pages: u64,
     floor: u64,
     vms: &[Report],
     claims: &[Claim],
-) -> u64 {
+) -> Room {
     let least = claims.iter().map(|claim| claim.least(floor));
     let beside_floors = least.fold(ram_pages, u64::saturating_sub);
     let most = configured_pages
@@ -57,7 +65,10 @@ pub fn most_pages(
             for_critical += first_share(vm, headroom);
         }
     }
-    most.min(for_best_effort.saturating_add(for_critical))
+    Room {
+        pages: most.min(for_best_effort.saturating_add(for_critical)),
+        critical_headroom: headroom,
+    }
 }
 
 /// What each VM of `class` has on top of its use.
@@ -70,15 +81,18 @@ fn first_share(vm: &Report, headroom: u64) -> u64 {
     vm.pool_pages * 5 / 4 + headroom
 }
 
-pub fn divide(pool_pages: u64, vms: &[Report], claims: &[Claim]) -> Vec<u64> {
+pub fn divide(room: Room, vms: &[Report], claims: &[Claim]) -> Vec<u64> {
     let classes = [Class::LatencyCritical, Class::BestEffort];
-    let mut shares = Shares::new(pool_pages, claims, |_| 0);
-    for class in classes {
-        let headroom = headroom(pool_pages, claims, class);
+    let headrooms = [
+        room.critical_headroom,
+        headroom(room.pages, claims, Class::BestEffort),
+    ];
+    let mut shares = Shares::new(room.pages, claims, |_| 0);
+    for (class, headroom) in classes.into_iter().zip(headrooms) {
         shares.raise_class(class, |index, _| first_share(&vms[index], headroom));
     }
     for class in classes {
-        shares.raise_class(class, |_, _| pool_pages);
+        shares.raise_class(class, |_, _| room.pages);
     }
     shares.into_pages()
 }

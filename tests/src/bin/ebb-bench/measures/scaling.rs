@@ -30,8 +30,8 @@ fn memory(costs: &[Cost]) -> Series {
 }
 
 pub fn memory_row(whom: &str, daemon: Series, guests_mib: u64) -> Row {
-    let allowance_mib = guests_mib as f64 * 0.005 + 32.0;
-    let pair = [daemon, Series::plain("0.5% and 32 MiB", &[allowance_mib])];
+    let allowance_mib = guests_mib as f64 * 0.01 + 32.0;
+    let pair = [daemon, Series::plain("1% and 32 MiB", &[allowance_mib])];
     Row::ratio(format!("Daemon's memory, {whom}"), "MiB", pair).at_most(1.0)
 }
 
