@@ -8,6 +8,9 @@ use ebb_tests::needs::Need;
 use ebb_tests::paged::{PagedVm, evict, mibs};
 use ebb_tests::{MIB, require};
 
+/// The start of a scan comes in before it is known for one.
+const MOST_LOST_BYTES: u64 = 12 * MIB;
+
 const HOT: Job = Job::fill(Content::Random).pages(mibs(0..24));
 
 /// A guest that uses 24 MiB is read whole, beside a neighbour that uses as much. Returns how much of
@@ -39,7 +42,7 @@ fn save(vm: &mut PagedVm) -> Result<()> {
 fn a_save_pushes_out_neither_the_guests_hot_set_nor_a_neighbours() -> Result<()> {
     require!(Need::Kvm);
     let lost_bytes = pushed_out_by(&[], save)?;
-    assert!(lost_bytes < 4 * MIB, "{lost_bytes}");
+    assert!(lost_bytes < MOST_LOST_BYTES, "{lost_bytes}");
     assert!(pushed_out_by(&["--without", "scan-resistance"], save)? > 16 * MIB);
     Ok(())
 }
@@ -54,7 +57,7 @@ fn nor_does_the_guests_own_scan() -> Result<()> {
             .run(Job::new(Workload::ExpectZeros).pages(mibs(128..370)))
             .map(drop)
     })?;
-    assert!(lost_bytes < 4 * MIB, "{lost_bytes}");
+    assert!(lost_bytes < MOST_LOST_BYTES, "{lost_bytes}");
     Ok(())
 }
 

@@ -110,19 +110,25 @@ pub fn tell(qmp: &mut Qmp, line: &str) -> Result<()> {
     Ok(())
 }
 
-/// Fills a file in the Linux guest's RAM with one random mebibyte, over and over. It is a byte
-/// short, so that no two pages of a file are equal.
+/// Prints the random seed over and over. It is a byte short of a mebibyte, so no two pages are equal.
+fn content(mib: u64) -> String {
+    format!("{{ cat $(yes seed | head -n {mib}); head -c {mib} seed; }}")
+}
+
+/// Fills a file in the Linux guest's RAM.
 pub fn write_file(guest: &mut LinuxGuest, name: &str, mib: u64) -> Result<()> {
     guest.run(&format!(
         "cd /tmp; [ -e seed ] || head -c 1048575 /dev/urandom > seed
-         cat $(yes seed | head -n {mib}) > {name}"
+         {} > {name}",
+        content(mib)
     ))?;
     Ok(())
 }
 
 /// The script that checks such a file.
 pub fn check_file(name: &str, mib: u64) -> String {
-    format!("cd /tmp; [ \"$(cat $(yes seed | head -n {mib}) | md5sum)\" = \"$(md5sum < {name})\" ]")
+    let content = content(mib);
+    format!("cd /tmp; [ \"$({content} | md5sum)\" = \"$(md5sum < {name})\" ]")
 }
 
 /// Has the Linux guest put files first in memory that is added, and be able to give it up again.
