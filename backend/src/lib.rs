@@ -6,6 +6,7 @@
 //! api             sockets: front ends, helpers, commands and metrics
 //! host            the VMs, the budget and recovery
 //! engine          each VM's threads, which carry out the steps of `ebb_policy::pager`
+//! calibration     what paging costs a guest on this host, timed with a guest of the daemon's own
 //! guest, store    a VM's memory, and its stored pages; neither knows the other
 //! format          the files that outlive the daemon
 //! config          what the operator chose
@@ -14,6 +15,8 @@
 #![deny(unsafe_code)]
 
 mod api;
+#[allow(dead_code, reason = "the daemon does not call it yet")]
+mod calibration;
 mod config;
 mod engine;
 mod error;

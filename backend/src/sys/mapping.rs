@@ -69,6 +69,11 @@ impl Mapping {
         Ok(unsafe { mprotect(self.start, len, access) }?)
     }
 
+    #[cfg(target_arch = "x86_64")]
+    pub fn bytes(&self) -> usize {
+        self.len
+    }
+
     pub fn address_of(&self, page: usize) -> usize {
         self.start.addr() + page * PAGE_BYTES
     }

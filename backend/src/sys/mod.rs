@@ -8,6 +8,8 @@ pub mod files;
 pub mod heap;
 pub mod holes;
 pub mod host_memory;
+#[cfg(target_arch = "x86_64")]
+pub mod kvm;
 pub mod lock;
 pub mod mapping;
 pub mod numa;
@@ -15,6 +17,8 @@ pub mod parallel;
 pub mod process;
 pub mod ring;
 pub mod sched;
+#[cfg(target_arch = "x86_64")]
+pub mod stopwatch;
 pub mod tracepoint;
 pub mod userfault;
 pub mod wakeup;

@@ -4,12 +4,13 @@ use std::fs;
 use std::path::Path;
 
 /// A module may name only those on earlier lines.
-const LAYERS: [&[&str]; 9] = [
+const LAYERS: [&[&str]; 10] = [
     &["error", "sabotage", "sys"],
     &["config"],
     &["problems"],
     &["format"],
     &["guest", "store"],
+    &["calibration"],
     &["engine"],
     &["host", "probe"],
     &["api"],
