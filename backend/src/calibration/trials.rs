@@ -23,8 +23,8 @@ const VICTIMS: Range<usize> = IN_A_ROW.end..IN_A_ROW.end + 5 * BATCH_PAGES as us
 /// Long enough for the pager's core to go idle.
 const LONE_PAUSE: Duration = Duration::from_micros(1500);
 
-/// A fault that takes this much longer than the fastest has waited out another program's time slice.
-/// It is left out, because the figures outlast a busy moment such as the host's boot.
+/// A fault or a batch that costs this much more than the cheapest has waited out another program's time
+/// slice. It is left out, because the figures outlast a busy moment such as the host's boot.
 const WAIT_FOR_A_CORE: Duration = Duration::from_micros(500);
 
 /// The pager is dropped first, because the guest cannot end while it waits for a page.
@@ -67,7 +67,7 @@ impl Trials<'_> {
     ) -> io::Result<(Duration, Duration)> {
         let serve = || self.pager.serve(targets.clone(), wait);
         let (lost, seen) = self.guest.time_reads(targets.clone(), pause, serve)?;
-        let limit = lost.iter().min().copied().unwrap_or_default() + WAIT_FOR_A_CORE;
+        let limit = undisturbed_limit(&lost);
         let (unseen, seen): (Vec<_>, Vec<_>) = (lost.into_iter().zip(seen))
             .filter(|(lost, _)| *lost < limit)
             .map(|(lost, seen)| (lost.saturating_sub(seen), seen))
@@ -93,8 +93,13 @@ impl Trials<'_> {
         for first in VICTIMS.step_by(BATCH_PAGES as usize) {
             let before = self.guest.delays()?;
             self.pager.evict(first..first + BATCH_PAGES as usize)?;
-            losses.push(self.guest.delays()?.saturating_sub(before) / BATCH_PAGES);
+            losses.push(self.guest.delays()?.saturating_sub(before));
         }
-        Ok(median(losses))
+        let limit = undisturbed_limit(&losses);
+        Ok(median(losses.into_iter().filter(|loss| *loss < limit)) / BATCH_PAGES)
     }
+}
+
+fn undisturbed_limit(losses: &[Duration]) -> Duration {
+    losses.iter().min().copied().unwrap_or_default() + WAIT_FOR_A_CORE
 }
