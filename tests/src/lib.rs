@@ -8,6 +8,7 @@ pub mod file_system;
 pub mod guest;
 pub mod needs;
 mod one_file;
+pub mod page_trace;
 pub mod paged;
 pub mod procfs;
 pub mod raw_client;

@@ -127,12 +127,16 @@ impl KvmGuest {
 
     /// Waits for the next reply.
     pub fn reply(&mut self) -> Result<Reply> {
-        let line = match self.early_replies.pop_front() {
-            Some(line) => line,
-            None => self.console.read_line(Instant::now() + self.timeout)?,
-        };
+        let line = self.read_line()?;
         line.parse()
             .with_context(|| format!("the guest said `{line}`"))
+    }
+
+    pub(super) fn read_line(&mut self) -> Result<String> {
+        match self.early_replies.pop_front() {
+            Some(line) => Ok(line),
+            None => Ok(self.console.read_line(Instant::now() + self.timeout)?),
+        }
     }
 
     /// Where a page of the arena is in guest-physical memory.

@@ -7,6 +7,7 @@
 pub mod action;
 mod kvm;
 mod linux;
+pub mod program;
 mod qmp;
 mod vmm;
 

@@ -13,6 +13,7 @@ use ebb_tests::guest::action::Answer;
 use ebb_tests::guest::{Action, Span};
 use io_uring::{IoUring, opcode, types};
 
+use crate::bare_pager::Waiting;
 use crate::memory::{Mapping, Memory, PAGE_BYTES, checked};
 use crate::reclaimer::{Reclaimer, Usage};
 use crate::visit_list::VisitList;
@@ -26,17 +27,25 @@ pub struct ActionRunner {
     visits: Option<&'static VisitList>,
     bare_loads: Arc<AtomicU64>,
     reclaimer_usage: Arc<Mutex<Usage>>,
+    /// How the barest pager waits, once it is started.
+    waiting: Waiting,
 }
 
 impl ActionRunner {
-    pub fn new(memory: &'static Memory, visits: Option<&'static VisitList>) -> Self {
+    pub fn new(
+        memory: &'static Memory,
+        visits: Option<&'static VisitList>,
+        reclaimer_usage: Arc<Mutex<Usage>>,
+        waiting: Waiting,
+    ) -> Self {
         Self {
             memory,
             direct_files: Vec::new(),
             rings: Vec::new(),
             visits,
             bare_loads: Arc::default(),
-            reclaimer_usage: Arc::default(),
+            reclaimer_usage,
+            waiting,
         }
     }
 
@@ -84,7 +93,7 @@ impl ActionRunner {
             Action::ZeroRegistered(span) => self.zero_registered(span)?,
             Action::StartBarePager(path) => {
                 let disk = path.as_deref().map(open_direct).transpose()?;
-                self.bare_loads = bare_pager::start(self.memory, disk)?;
+                self.bare_loads = bare_pager::start(self.memory, disk, self.waiting)?;
             }
             Action::CountBareLoads => return Ok(self.bare_loads.load(Relaxed)),
             Action::StartReclaimer {

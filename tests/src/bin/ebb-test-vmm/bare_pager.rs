@@ -1,6 +1,6 @@
 //! The barest pager, which no pager on a userfaultfd can beat by much.
 //!
-//! One thread spins on the userfaultfd, reads the page and copies it in, writable. It checks nothing.
+//! One thread waits on the userfaultfd, reads the page and copies it in, writable. It checks nothing.
 
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd};
@@ -16,7 +16,8 @@ use linux_raw_sys::general::{
 };
 use linux_raw_sys::ioctl::{UFFDIO_COPY, UFFDIO_REGISTER};
 use rustix::fs::{FallocateFlags, fallocate};
-use rustix::io::Errno;
+use rustix::io::{Errno, ioctl_fionbio};
+use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 
 use crate::memory::{Memory, PAGE_BYTES, checked};
 
@@ -26,6 +27,27 @@ const ADDRESS_OFFSET: usize = 16;
 #[derive(Clone, Copy)]
 #[repr(align(4096))]
 struct Page([u8; PAGE_BYTES]);
+
+/// How the pager waits for a fault.
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Waiting {
+    /// It spins, on any core.
+    Spinning,
+    /// It sleeps, on the same core as the vCPUs.
+    Asleep,
+}
+
+impl Waiting {
+    /// Holds this thread, and all that it starts, to the core that it is on if the pager will sleep.
+    pub fn place_threads(self) -> io::Result<()> {
+        if self == Self::Asleep {
+            let mut core = CpuSet::new();
+            core.set(sched_getcpu());
+            sched_setaffinity(None, &core)?;
+        }
+        Ok(())
+    }
+}
 
 enum Store {
     Memory(Vec<Page>),
@@ -43,7 +65,7 @@ struct BarePager {
 
 /// Moves all RAM to `disk`, or else to memory, and serves its faults until the process ends. The
 /// guest must be idle. Returns the count of the pages that are brought back.
-pub fn start(memory: &Memory, disk: Option<File>) -> Result<Arc<AtomicU64>> {
+pub fn start(memory: &Memory, disk: Option<File>, waiting: Waiting) -> Result<Arc<AtomicU64>> {
     let (memfd, mapping) = (memory.file()?, &memory.mapping);
     let bytes = memfd.metadata()?.len();
     let mut pages = vec![Page([0; PAGE_BYTES]); usize::try_from(bytes)? / PAGE_BYTES];
@@ -65,6 +87,7 @@ pub fn start(memory: &Memory, disk: Option<File>) -> Result<Arc<AtomicU64>> {
         loaded_pages: Arc::default(),
     };
     pager.register(bytes)?;
+    ioctl_fionbio(&pager.userfault, waiting == Waiting::Spinning)?;
     let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
     fallocate(memfd, punch, 0, bytes)?;
 

@@ -1,7 +1,6 @@
 //! Loads the guest by the PVH boot protocol.
 
 use anyhow::{Result, ensure};
-use ebb_images::kvm::ELF;
 
 use crate::memory::{Memory, PAGE_BYTES};
 
@@ -10,7 +9,7 @@ const MEMORY_MAP: usize = 0x2000;
 const COMMAND_LINE: usize = 0x3000;
 
 /// Puts the image and its start info in RAM, and returns the entry point.
-pub fn load(memory: &Memory, script: &str) -> Result<u64> {
+pub fn load(memory: &Memory, elf: &[u8], script: &str) -> Result<u64> {
     const MAGIC_AND_VERSION: u64 = 1 << 32 | 0x336e_c578;
     const RAM: u64 = 1;
     ensure!(script.len() < PAGE_BYTES, "the script is too long");
@@ -26,19 +25,32 @@ pub fn load(memory: &Memory, script: &str) -> Result<u64> {
     // The zeros say that there are no modules and no ACPI tables.
     let start_info = [MAGIC_AND_VERSION, 0, 0, line, 0, map_at, entries];
     write_words(memory, START_INFO, &start_info);
-    Ok(load_image(memory))
+    let image = Image::parse(elf);
+    memory.write(image.address, image.bytes);
+    Ok(image.entry)
 }
 
-/// The guest's link script makes its first segment the only one to load, and its entry the PVH one.
-fn load_image(memory: &Memory) -> u64 {
-    let [entry, segment] = [24, 32].map(elf_word);
-    let [offset, address, bytes] = [8, 24, 32].map(|field| elf_word(segment + field));
-    memory.write(address, &ELF[offset..][..bytes]);
-    entry as u64
+/// What is loaded of an ELF file.
+pub struct Image<'a> {
+    pub address: usize,
+    pub bytes: &'a [u8],
+    entry: u64,
 }
 
-fn elf_word(offset: usize) -> usize {
-    usize::from_le_bytes(*ELF[offset..].first_chunk().expect("the image is whole"))
+impl<'a> Image<'a> {
+    /// A guest's link script makes its first segment the only one to load, and its entry the PVH one.
+    pub fn parse(elf: &'a [u8]) -> Self {
+        let word = |offset: usize| {
+            usize::from_le_bytes(*elf[offset..].first_chunk().expect("the image is whole"))
+        };
+        let [entry, segment] = [24, 32].map(word);
+        let [offset, address, bytes] = [8, 24, 32].map(|field| word(segment + field));
+        Self {
+            address,
+            bytes: &elf[offset..][..bytes],
+            entry: entry as u64,
+        }
+    }
 }
 
 fn write_words(memory: &Memory, address: usize, words: &[u64]) {

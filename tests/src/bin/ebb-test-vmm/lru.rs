@@ -6,6 +6,17 @@ use ebb_images::kvm::Visit;
 /// with more read-ahead. Dropping such pages together, once in this many rounds, keeps that small.
 const READ_AHEAD_ROUNDS: u64 = 10;
 
+/// When a page that was read ahead leaves, if it is not visited.
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum ReadAhead {
+    /// In its turn, as if it had been visited when it came in.
+    InTurn,
+    /// The same, but only in one round of ten.
+    Rarely,
+    /// Before any page that was visited.
+    First,
+}
+
 #[derive(Clone, Copy, Default)]
 struct PageState {
     /// The number of visits that had been made when it was last used, or was read ahead.
@@ -29,15 +40,17 @@ pub struct Round {
 pub struct Lru {
     pages: Vec<PageState>,
     capacity_pages: usize,
+    read_ahead: ReadAhead,
     seen_visits: usize,
     rounds: u64,
 }
 
 impl Lru {
-    pub fn new(pages: usize, capacity_pages: usize) -> Self {
+    pub fn new(pages: usize, capacity_pages: usize, read_ahead: ReadAhead) -> Self {
         Self {
             pages: vec![PageState::default(); pages],
             capacity_pages,
+            read_ahead,
             seen_visits: 0,
             rounds: 0,
         }
@@ -53,12 +66,16 @@ impl Lru {
         // Room for half a round's arrivals makes the capacity the mean, and not the least.
         let headroom = (arrivals / 2).min(self.capacity_pages / 16);
         let excess = victims.len().saturating_sub(self.capacity_pages - headroom);
-        if !self.rounds.is_multiple_of(READ_AHEAD_ROUNDS) {
+        if self.read_ahead == ReadAhead::Rarely && !self.rounds.is_multiple_of(READ_AHEAD_ROUNDS) {
             victims.retain(|&page| !self.pages[page].is_read_ahead);
         }
         self.rounds += 1;
         if excess < victims.len() {
-            victims.select_nth_unstable_by_key(excess, |&page| (self.pages[page].last_use, page));
+            victims.select_nth_unstable_by_key(excess, |&page| {
+                let state = self.pages[page];
+                let goes_first = state.is_read_ahead && self.read_ahead == ReadAhead::First;
+                (!goes_first, state.last_use, page)
+            });
         }
         victims.truncate(excess);
         victims.sort_unstable();
@@ -107,27 +124,38 @@ mod tests {
 
     #[test]
     fn the_least_recently_used_pages_leave() {
-        let round = round(&mut Lru::new(8, 2), &[0, 1, 2, 3], &[0, 1, 2, 3, 0]);
+        let round = round(
+            &mut Lru::new(8, 2, ReadAhead::Rarely),
+            &[0, 1, 2, 3],
+            &[0, 1, 2, 3, 0],
+        );
         assert_eq!((round.victims, round.unmapped), (vec![1, 2], vec![]));
     }
 
     #[test]
     fn a_victim_that_stays_in_the_swap_cache_is_taken_again() {
-        let mut lru = Lru::new(8, 2);
+        let mut lru = Lru::new(8, 2, ReadAhead::Rarely);
         round(&mut lru, &[0, 1, 2], &[0, 1, 2]);
         assert_eq!(round(&mut lru, &[0, 1, 2], &[0, 1, 2]).unmapped, [0]);
     }
 
     #[test]
     fn a_page_that_was_read_ahead_takes_room_and_is_not_the_first_to_leave() {
-        let mut lru = Lru::new(8, 3);
+        let mut lru = Lru::new(8, 3, ReadAhead::Rarely);
         round(&mut lru, &[0, 1, 2], &[0, 1, 2]);
         assert_eq!(round(&mut lru, &[0, 1, 2, 7], &[0, 1, 2]).victims, [0]);
     }
 
     #[test]
+    fn a_page_that_was_read_ahead_can_be_made_to_leave_first() {
+        let mut lru = Lru::new(8, 3, ReadAhead::First);
+        round(&mut lru, &[0, 1, 2], &[0, 1, 2]);
+        assert_eq!(round(&mut lru, &[0, 1, 2, 7], &[0, 1, 2]).victims, [7]);
+    }
+
+    #[test]
     fn a_page_that_was_read_ahead_in_vain_leaves_in_the_end() {
-        let mut lru = Lru::new(8, 2);
+        let mut lru = Lru::new(8, 2, ReadAhead::Rarely);
         round(&mut lru, &[], &[]);
         for _ in 1..READ_AHEAD_ROUNDS {
             round(&mut lru, &[7], &[]);

@@ -2,10 +2,12 @@
 
 use anyhow::{Context, Result, bail};
 use ebb_images::kvm::VISIT_LIST_ADDRESS;
+use ebb_programs::BATCH_PORT;
 use kvm_bindings::{KVM_MAX_CPUID_ENTRIES, kvm_regs, kvm_segment, kvm_userspace_memory_region};
 use kvm_ioctls::{Kvm, VcpuExit, VcpuFd, VmFd};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EventFd};
 
+use crate::batches::Batches;
 use crate::boot::START_INFO;
 use crate::memory::{Mapping, Memory, Region};
 use crate::serial::Serial;
@@ -102,11 +104,17 @@ fn enter_protected_mode(vcpu: &VcpuFd, entry: u64) -> Result<()> {
 }
 
 /// Runs a vCPU until the guest turns itself off.
-pub fn run(mut vcpu: VcpuFd, serial: &Serial) -> Result<()> {
+pub fn run(mut vcpu: VcpuFd, serial: &Serial, mut batches: Batches) -> Result<()> {
     loop {
         match vcpu.run() {
             Ok(VcpuExit::IoOut(POWER_PORT, _)) => return Ok(()),
-            Ok(VcpuExit::IoOut(port, &[byte])) => serial.write(port, byte),
+            Ok(VcpuExit::IoOut(BATCH_PORT, ticks)) => {
+                batches.end_one(u32::from_le_bytes(ticks.try_into()?))?;
+            }
+            Ok(VcpuExit::IoOut(port, &[byte])) => {
+                batches.print();
+                serial.write(port, byte);
+            }
             Ok(VcpuExit::IoIn(port, data)) => data.fill(serial.read(port)),
             Ok(exit) => bail!("the guest crashed: {exit:?}"),
             Err(error) if matches!(error.errno(), libc::EINTR | libc::EAGAIN) => {}

@@ -5,6 +5,8 @@
 
 mod actions;
 mod bare_pager;
+mod batch_reclaimer;
+mod batches;
 mod boot;
 mod lru;
 mod machine;
@@ -12,6 +14,7 @@ mod memory;
 mod reclaimer;
 mod serial;
 mod sharing;
+mod tracer;
 mod visit_list;
 
 use std::path::PathBuf;
@@ -21,8 +24,13 @@ use std::{io, thread};
 use anyhow::Result;
 use clap::Parser;
 use ebb_tests::guest::action::MARK;
+use ebb_tests::page_trace::PageTrace;
 
 use actions::ActionRunner;
+use bare_pager::Waiting;
+use batch_reclaimer::BatchReclaimer;
+use batches::Batches;
+use lru::ReadAhead;
 use machine::Machine;
 use memory::{Advice, Memory, PageSize};
 use serial::Serial;
@@ -52,6 +60,24 @@ struct Args {
     /// The visits for the guest to replay, four bytes each.
     #[arg(long, value_name = "FILE")]
     visits: Option<PathBuf>,
+    /// How the barest pager waits for faults, once an action starts it.
+    #[arg(long, default_value = "spinning")]
+    bare_pager: Waiting,
+    /// Run the guest with the real programs, and not the synthetic one.
+    #[arg(long, conflicts_with_all = ["cpus", "visits"])]
+    programs: bool,
+    /// Run the script in this process with no VM, and write the pages that each batch touches to this file.
+    #[arg(long, value_name = "FILE", requires = "programs")]
+    record_trace: Option<PathBuf>,
+    /// Between batches, have the kernel swap out what an exact LRU would, going by this trace.
+    #[arg(long, value_name = "FILE", requires_all = ["programs", "private", "keep_mib"])]
+    reclaim_by: Option<PathBuf>,
+    /// How much of the guest's RAM that leaves in memory, the swap cache included.
+    #[arg(long, requires = "reclaim_by")]
+    keep_mib: Option<usize>,
+    /// When it has a page leave that the kernel read ahead in vain.
+    #[arg(long, default_value = "in-turn")]
+    read_ahead: ReadAhead,
     /// Be the other process of a `share` action.
     #[arg(long, hide = true)]
     peer: bool,
@@ -69,6 +95,10 @@ fn main() -> Result<()> {
         return sharing::inherit(&offsets);
     }
     let bytes = (args.memory_mib as usize) << 20;
+    if let Some(file) = &args.record_trace {
+        return tracer::record(&args.script, bytes)?.write(file);
+    }
+    args.bare_pager.place_threads()?;
     let memory = if args.private {
         Memory::private(bytes, args.page_size, args.advice)?
     } else {
@@ -76,7 +106,12 @@ fn main() -> Result<()> {
     };
     // Never unmapped: vCPUs run until the process ends.
     let memory: &'static Memory = Box::leak(Box::new(memory));
-    let entry = boot::load(memory, &args.script)?;
+    let elf = if args.programs {
+        ebb_programs::ELF
+    } else {
+        ebb_images::kvm::ELF
+    };
+    let entry = boot::load(memory, elf, &args.script)?;
     let machine = Machine::new(memory)?;
     let visits = args.visits.as_deref().map(VisitList::read).transpose()?;
     let visits = visits.map(|list| &*Box::leak(Box::new(list)));
@@ -84,15 +119,29 @@ fn main() -> Result<()> {
         machine.add_visit_list(list)?;
     }
     let serial = Arc::new(Serial::new(machine.interrupt(serial::IRQ)?));
+    let usage = Arc::default();
+    let mut reclaimer = None;
+    if let Some((file, mib)) = args.reclaim_by.zip(args.keep_mib) {
+        let (trace, usage) = (PageTrace::read(&file)?, Arc::clone(&usage));
+        reclaimer = Some(BatchReclaimer::new(
+            &memory.mapping,
+            trace,
+            mib << 20,
+            args.read_ahead,
+            usage,
+        ));
+    }
 
     let (ending, endings) = mpsc::channel();
     for vcpu in machine.vcpus(args.cpus, entry)? {
         let (serial, ending) = (serial.clone(), ending.clone());
-        thread::spawn(move || ending.send(machine::run(vcpu, &serial)));
+        let batches = Batches::new(reclaimer.take());
+        thread::spawn(move || ending.send(machine::run(vcpu, &serial, batches)));
     }
+    let actor = ActionRunner::new(memory, visits, usage, args.bare_pager);
     thread::spawn(move || {
         // The end of input does not end the guest, which may have a script to finish.
-        if let Err(error) = serve_stdin(ActionRunner::new(memory, visits), &serial) {
+        if let Err(error) = serve_stdin(actor, &serial) {
             let _ = ending.send(Err(error));
         }
     });

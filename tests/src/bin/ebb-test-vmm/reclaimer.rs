@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use std::{io, mem, process, thread};
 
-use crate::lru::Lru;
+use crate::lru::{Lru, ReadAhead};
 use crate::memory::{Mapping, PAGE_BYTES};
 use crate::visit_list::VisitList;
 
@@ -23,6 +23,11 @@ pub struct Usage {
 }
 
 impl Usage {
+    pub fn add(&mut self, pages: usize, time: Duration) {
+        self.byte_micros += (pages * PAGE_BYTES) as u128 * time.as_micros();
+        self.micros += time.as_micros();
+    }
+
     /// The mean since this was last asked.
     pub fn take_mean_bytes(&mut self) -> Option<u64> {
         let Self {
@@ -56,19 +61,20 @@ impl Reclaimer {
     }
 
     fn run(&self, usage: &Mutex<Usage>) -> io::Result<()> {
-        let mut lru = Lru::new(self.offsets.len() / PAGE_BYTES, self.capacity_pages);
+        let mut lru = Lru::new(
+            self.offsets.len() / PAGE_BYTES,
+            self.capacity_pages,
+            ReadAhead::Rarely,
+        );
         let mut last_start = Instant::now();
         loop {
             thread::sleep(ROUND.saturating_sub(last_start.elapsed()));
-            let micros = mem::replace(&mut last_start, Instant::now())
-                .elapsed()
-                .as_micros();
+            let time = mem::replace(&mut last_start, Instant::now()).elapsed();
             let residency = self.mapping.residency(&self.offsets)?;
             let round = lru.round(residency.into_iter(), self.visits.done());
             {
                 let mut usage = usage.lock().expect("nothing panics with the lock");
-                usage.byte_micros += (round.mean_resident_pages * PAGE_BYTES) as u128 * micros;
-                usage.micros += micros;
+                usage.add(round.mean_resident_pages, time);
             }
             // `MADV_PAGEOUT` drops a page from the swap cache only if it is mapped and clean.
             for &page in &round.unmapped {

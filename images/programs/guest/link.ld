@@ -1,0 +1,24 @@
+ENTRY(pvh_entry)
+
+PHDRS {
+    image PT_LOAD;
+}
+
+SECTIONS {
+    /* The image's first word says where a host process may call it. */
+    . = 1M - 4K;
+    .host_entry : { QUAD(run_on_host) } :image
+
+    /* boot.s takes this address for granted. */
+    . = 1M;
+    .boot : { KEEP(*(.boot)) } :image
+    .text : { *(.text .text.*) } :image
+    .rodata : { *(.rodata .rodata.*) } :image
+    .got : { *(.got .got.*) } :image
+    .data : ALIGN(4K) { *(.data .data.* .bss .bss.*) } :image
+    .stacks (NOLOAD) : { *(.stacks) } :image
+    ASSERT(. <= 4M, "the image runs into the heap")
+
+    /DISCARD/ : { *(.eh_frame* .gcc_except_table* .comment .note.*) }
+}
+EXTERN(run_on_host)
