@@ -8,6 +8,8 @@ use ebb_images::kvm::Report;
 use vmm_sys_util::signal::register_signal_handler;
 
 use crate::kernel_settings::PageSize;
+use crate::programs::options::Options;
+use crate::subject::Subject;
 
 static IS_INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
@@ -15,27 +17,28 @@ extern "C" fn note_interrupt(_: libc::c_int, _: *mut libc::siginfo_t, _: *mut li
     IS_INTERRUPTED.store(true, Relaxed);
 }
 
+/// From here on a signal ends the run between trials, so that their files are removed.
+pub fn catch_signals() -> Result<()> {
+    for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
+        register_signal_handler(signal, note_interrupt)?;
+    }
+    Ok(())
+}
+
 /// What every measure is given.
+#[derive(Clone, Default)]
 pub struct Bench {
     pub repetitions: u64,
+    /// Those of real programs, whose trials are long.
+    pub long_repetitions: u64,
     pub is_quick: bool,
     /// The one setting to give the kernel, if its best is not to be looked for.
     pub kernel_pages: Option<PageSize>,
+    pub subject: Subject,
+    pub programs: Options,
 }
 
 impl Bench {
-    /// From here on a signal ends the run between trials, so that their files are removed.
-    pub fn new(repetitions: u64, is_quick: bool, kernel_pages: Option<PageSize>) -> Result<Self> {
-        for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
-            register_signal_handler(signal, note_interrupt)?;
-        }
-        Ok(Self {
-            repetitions,
-            is_quick,
-            kernel_pages,
-        })
-    }
-
     pub fn check_interrupt(&self) -> Result<()> {
         ensure!(!IS_INTERRUPTED.load(Relaxed), "interrupted");
         Ok(())
@@ -45,7 +48,7 @@ impl Bench {
     pub fn once(&self) -> Self {
         Self {
             repetitions: 1,
-            ..*self
+            ..self.clone()
         }
     }
 
@@ -98,7 +101,7 @@ mod tests {
         let bench = Bench {
             repetitions: 3,
             is_quick: true,
-            kernel_pages: None,
+            ..Bench::default()
         };
         let mut order = String::new();
         let [a, b] = bench.interleave(['a', 'b'], |side, seed| {

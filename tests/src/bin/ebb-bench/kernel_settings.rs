@@ -138,7 +138,7 @@ mod tests {
         let bench = Bench {
             repetitions: 3,
             is_quick: true,
-            kernel_pages: None,
+            ..Bench::default()
         };
         let mut trials = 0;
         let trial = |contender, _| {

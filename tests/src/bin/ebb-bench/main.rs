@@ -15,11 +15,13 @@ mod paged;
 mod plan;
 mod plot;
 mod pool_estimate;
+mod programs;
 mod report;
 mod round_trip;
 mod row;
 mod sample;
 mod steady_state;
+mod subject;
 mod trace;
 mod usage;
 mod variant;
@@ -33,7 +35,9 @@ use clap::Parser;
 use bench::Bench;
 use kernel_settings::PageSize;
 use measures::{MEASURES, Measure};
+use programs::options::Options;
 use report::Report;
+use subject::Subject;
 
 /// Measures Ebb beside its baselines. Those against the kernel's swap need root: they turn on a swap
 /// file of their own for a few seconds at a time.
@@ -44,9 +48,9 @@ struct Args {
     /// List the groups and their measures
     #[arg(long)]
     list: bool,
-    /// How often to run each side of each measure
-    #[arg(long, short, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..))]
-    repetitions: u64,
+    /// How often to run each side of each measure [default: 3, and 1 for real programs]
+    #[arg(long, short, value_parser = clap::value_parser!(u64).range(1..))]
+    repetitions: Option<u64>,
     /// Use small guests and short runs, to check that the measures work
     #[arg(long)]
     quick: bool,
@@ -59,6 +63,13 @@ struct Args {
     /// Measure nothing, but record the page trace of Redis anew, into this file
     #[arg(long, value_name = "FILE", exclusive = true)]
     record_trace: Option<PathBuf>,
+    /// Measure nothing, but record the page traces of the chosen real programs, and name their files
+    #[arg(long)]
+    program_traces: bool,
+    #[command(flatten)]
+    subject: Subject,
+    #[command(flatten)]
+    programs: Options,
 }
 
 fn main() -> Result<()> {
@@ -73,7 +84,19 @@ fn main() -> Result<()> {
         }
         return Ok(());
     }
-    let bench = Bench::new(args.repetitions, args.quick, args.kernel_pages)?;
+    let bench = Bench {
+        repetitions: args.repetitions.unwrap_or(3),
+        long_repetitions: args.repetitions.unwrap_or(1),
+        is_quick: args.quick,
+        kernel_pages: args.kernel_pages,
+        subject: args.subject,
+        programs: args.programs,
+    };
+    if args.program_traces {
+        let mut programs = chosen.iter().filter_map(|it| it.name.parse().ok());
+        return programs.try_for_each(|program| measures::print_traces(&bench, program));
+    }
+    bench::catch_signals()?;
     let mut report = Report::new(&args.out, machine::describe(&bench)?)?;
     for measure in chosen {
         let start = Instant::now();

@@ -39,7 +39,11 @@ fn draw_row(f: &mut fmt::Formatter, row: &Row, top: usize) -> fmt::Result {
         f,
         r#"<text x="10" y="{y}" font-weight="bold">{title}</text>"#
     )?;
-    let mosts = row.series.iter().map(Series::most);
+    let mosts = row
+        .series
+        .iter()
+        .map(Series::most)
+        .filter(|it| it.is_finite());
     let full_scale = mosts.fold(f64::MIN_POSITIVE, f64::max);
     for (index, series) in row.series.iter().enumerate() {
         let y = y + (index + 1) * LINE_HEIGHT;
@@ -49,7 +53,7 @@ fn draw_row(f: &mut fmt::Formatter, row: &Row, top: usize) -> fmt::Result {
             BASELINE_COLOUR
         };
         let [least, median, most] = [series.least(), series.median(), series.most()]
-            .map(|value| value / full_scale * BARS_WIDTH);
+            .map(|value| (value / full_scale).clamp(0.0, 1.0) * BARS_WIDTH);
         let (label, value) = (escape(&series.label), Rounded(series.median()));
         writeln!(
             f,

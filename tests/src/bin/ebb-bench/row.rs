@@ -82,6 +82,7 @@ impl fmt::Display for Rounded {
 pub enum Target {
     AtLeast(f64),
     AtMost(f64),
+    Between(f64, f64),
 }
 
 impl fmt::Display for Target {
@@ -89,6 +90,7 @@ impl fmt::Display for Target {
         match self {
             Self::AtLeast(bound) => write!(f, "≥ {bound}"),
             Self::AtMost(bound) => write!(f, "≤ {bound}"),
+            Self::Between(least, most) => write!(f, "{least} to {most}"),
         }
     }
 }
@@ -177,6 +179,11 @@ impl Row {
         self
     }
 
+    pub fn between(mut self, least: f64, most: f64) -> Self {
+        self.target = Some(Target::Between(least, most));
+        self
+    }
+
     pub fn figure(&self) -> f64 {
         let median = |index: usize| self.series[index].median();
         match self.figure {
@@ -200,6 +207,7 @@ impl Row {
         self.target.map(|target| match target {
             Target::AtLeast(bound) => self.figure() >= bound,
             Target::AtMost(bound) => self.figure() <= bound,
+            Target::Between(least, most) => (least..=most).contains(&self.figure()),
         })
     }
 }

@@ -9,6 +9,7 @@ mod overcommitted;
 mod overhead;
 mod pin_check;
 mod placement;
+mod programs;
 mod redis;
 mod scaling;
 mod small_changes;
@@ -22,6 +23,8 @@ use anyhow::Result;
 
 use crate::bench::Bench;
 use crate::row::Row;
+
+pub use programs::print_traces;
 
 /// What a measure found, and how.
 pub struct Findings {
@@ -50,6 +53,10 @@ const fn measure(
 }
 
 pub const MEASURES: &[Measure] = &[
+    measure("programs", "sqlite", programs::sqlite),
+    measure("programs", "lua", programs::lua),
+    measure("programs", "rtree", programs::rtree),
+    measure("budgets", "hard-disk", programs::hard_disk),
     measure("core", "sequential", swapping::sequential),
     measure(
         "core",
