@@ -1,7 +1,8 @@
 -- An order book. Records are on small shelves, so that no table is huge.
 local SHELF = 64
 local shelves = {}
-local reply = {}
+-- The reply is a field, since the collector makes whatever is stored in an old upvalue old at once.
+local session = { reply = {} }
 
 local function find(id)
   return shelves[id // SHELF + 1][id % SHELF + 1]
@@ -21,12 +22,12 @@ end
 
 -- Each transaction builds a reply, which is garbage once the next one begins.
 function begin()
-  reply = {}
+  session.reply = {}
 end
 
 -- Returns the record's note, if the rest of it is right.
 function read(id, version)
-  local record = find(id)
+  local record, reply = find(id), session.reply
   local total = 0
   for index = 1, #record.amounts do
     total = total + record.amounts[index]
