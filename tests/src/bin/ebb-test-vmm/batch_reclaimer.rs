@@ -5,7 +5,7 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{io, thread};
 
 use anyhow::{Context, Result};
@@ -18,8 +18,8 @@ use crate::reclaimer::Usage;
 
 /// How long the victims' writes get to end before they are tried again.
 const WRITE_PAUSE: Duration = Duration::from_micros(200);
-/// A victim that stays for longer is left to the next round, and counts as resident meanwhile.
-const PATIENCE: Duration = Duration::from_millis(20);
+/// A victim that outlasts this many tries is left to the next round, and counts as resident meanwhile.
+const TRIES: u32 = 100;
 
 pub struct BatchReclaimer {
     mapping: &'static Mapping,
@@ -56,7 +56,8 @@ impl BatchReclaimer {
     pub fn after_batch(&mut self, time: Duration) -> Result<()> {
         let heap_page = usize::try_from(HEAP_ADDRESS)? / PAGE_BYTES;
         if self.lru.is_none() {
-            self.drop_zeros()?;
+            let all: Vec<_> = (0..self.mapping.bytes() / PAGE_BYTES).collect();
+            self.drop_zeros(&self.resident(&all)?)?;
         }
         let mut residency = self.mapping.residency(&(0..self.mapping.bytes()))?;
         let lru = self.lru.get_or_insert_with(|| {
@@ -78,9 +79,8 @@ impl BatchReclaimer {
 
     /// Huge pages bring in RAM that the guest has never touched. Once they are split it becomes the
     /// shared zero page, which `mincore` counts and nothing can page out.
-    fn drop_zeros(&self) -> io::Result<()> {
-        let all = 0..self.mapping.bytes() / PAGE_BYTES;
-        let mut zeros = self.resident(&all.collect::<Vec<_>>())?;
+    fn drop_zeros(&self, resident_pages: &[usize]) -> io::Result<()> {
+        let mut zeros = resident_pages.to_vec();
         zeros.retain(|&page| {
             let words = self.mapping.words(&offsets(&[page]));
             words.iter().all(|word| word.load(Relaxed) == 0)
@@ -98,16 +98,17 @@ impl BatchReclaimer {
         };
         touch(unmapped);
         self.advise(&victims, libc::MADV_PAGEOUT)?;
-        let deadline = Instant::now() + PATIENCE;
-        loop {
+        for _ in 0..TRIES {
             victims = self.resident(&victims)?;
-            if victims.is_empty() || Instant::now() > deadline {
-                return Ok(());
+            if victims.is_empty() {
+                break;
             }
             thread::sleep(WRITE_PAUSE);
             touch(&victims);
+            self.drop_zeros(&victims)?;
             self.advise(&victims, libc::MADV_PAGEOUT)?;
         }
+        Ok(())
     }
 
     fn resident(&self, pages: &[usize]) -> io::Result<Vec<usize>> {

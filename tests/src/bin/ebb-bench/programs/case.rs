@@ -89,7 +89,16 @@ impl Case {
         if self.is_quick { 50 } else { 300 }
     }
 
-    /// How many batches the kernel runs, or runs before the move. An exact LRU has settled in half of them.
+    /// Whether this many timed batches are all that the workload calls for.
+    pub fn is_whole(self, batches: u64) -> bool {
+        match self.pattern {
+            Pattern::Hot | Pattern::Zipf => true,
+            Pattern::Moving => batches == self.batches_after_move(),
+            Pattern::Scan => batches.is_multiple_of(SCAN_PERIOD),
+        }
+    }
+
+    /// How many batches the kernel runs, or runs before the move. An exact LRU settles early in them.
     pub fn traced_batches(self) -> u64 {
         match self.pattern {
             Pattern::Scan => SCAN_BATCHES + SCAN_PERIOD,

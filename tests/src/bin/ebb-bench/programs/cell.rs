@@ -176,6 +176,10 @@ impl Cell<'_> {
     }
 
     fn outcome(self, timeline: &Timeline) -> Outcome {
-        Outcome::of(timeline, self.case.pattern, self.alone)
+        let batches = Timeline::times(&timeline.stretches[timeline.timed.clone()]).len() as u64;
+        Outcome {
+            cut_short_at: (!self.case.is_whole(batches)).then_some(batches as f64),
+            ..Outcome::of(timeline, self.case.pattern, self.alone)
+        }
     }
 }

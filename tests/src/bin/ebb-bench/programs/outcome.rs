@@ -40,6 +40,8 @@ pub struct Outcome {
     pub recovery_secs: Option<f64>,
     /// What an exact LRU would have read, where there is a trace.
     pub lru_misses_a_batch: Option<f64>,
+    /// How many batches were timed, if the side was too slow to finish them.
+    pub cut_short_at: Option<f64>,
 }
 
 impl Outcome {
@@ -71,6 +73,7 @@ impl Outcome {
             timed_wave_millis: worst_millis(&times),
             recovery_secs: (pattern == Pattern::Moving).then(|| recovery_secs(&since_move, alone)),
             lru_misses_a_batch: None,
+            cut_short_at: None,
         }
     }
 
@@ -79,10 +82,11 @@ impl Outcome {
     }
 
     /// Each figure beside the time, with its name and unit.
-    pub fn notes(&self) -> [(&'static str, Option<f64>, &'static str); 10] {
+    pub fn notes(&self) -> [(&'static str, Option<f64>, &'static str); 11] {
         let if_paged = |value| (self.ram_mib > 0.0).then_some(value);
         let if_ebb = |value| self.reported_stall_percent.map(|_| value);
         [
+            ("cut short at", self.cut_short_at, "batches"),
             ("waits", if_paged(self.waits_a_batch), "a batch"),
             ("read", if_paged(self.read_pages_a_batch), "pages a batch"),
             ("exact LRU", self.lru_misses_a_batch, "pages a batch"),

@@ -15,6 +15,8 @@ use crate::bench::Bench;
 const STRETCH: Duration = Duration::from_secs(1);
 /// A run of a fixed number of batches is cut into stretches of this many.
 const STRETCH_BATCHES: u64 = 50;
+/// In a cell of a given time, a fixed number of batches is cut short after this many times as long.
+const PATIENCE: u32 = 2;
 
 /// What the pager says. Counts run from any start.
 #[derive(Clone, Copy, Default)]
@@ -159,8 +161,10 @@ impl<F: FnMut(&mut ProgramGuest) -> Result<Reading>> Recorder<'_, F> {
     }
 
     fn run_batches(&mut self, all: &mut Vec<Stretch>, mut left: u64, length: Length) -> Result<()> {
+        let first = all.len();
         while left > 0 {
             left -= match length {
+                Length::Time(time) if elapsed(&all[first..]) > PATIENCE * time => break,
                 Length::Time(_) => self.run_stretch(all, left, STRETCH)?,
                 Length::Traced => {
                     self.run_stretch(all, left.min(STRETCH_BATCHES), Duration::MAX)?
