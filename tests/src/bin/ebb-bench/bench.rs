@@ -1,5 +1,6 @@
 //! The scale of a run, and the order of its trials.
 
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -35,6 +36,8 @@ pub struct Bench {
     /// The one setting to give the kernel, if its best is not to be looked for.
     pub kernel_pages: Option<PageSize>,
     pub subject: Subject,
+    /// Another build's `ebb`.
+    pub against: Option<PathBuf>,
     pub programs: Options,
 }
 

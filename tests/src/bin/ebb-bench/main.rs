@@ -66,6 +66,9 @@ struct Args {
     /// Measure nothing, but record the page traces of the chosen real programs, and name their files
     #[arg(long)]
     program_traces: bool,
+    /// Another build's `ebb`, for the group `against` to run beside this one
+    #[arg(long, value_name = "PATH")]
+    against: Option<PathBuf>,
     #[command(flatten)]
     subject: Subject,
     #[command(flatten)]
@@ -77,12 +80,15 @@ fn main() -> Result<()> {
     if let Some(file) = &args.record_trace {
         return trace::record(file);
     }
-    let chosen = choose(&args.names)?;
+    let mut chosen = choose(&args.names)?;
     if args.list {
         for measure in chosen {
             println!("{:<12}{}", measure.group, measure.name);
         }
         return Ok(());
+    }
+    if args.names.is_empty() && args.against.is_none() {
+        chosen.retain(|measure| !measure.needs_other_build());
     }
     let bench = Bench {
         repetitions: args.repetitions.unwrap_or(3),
@@ -90,6 +96,7 @@ fn main() -> Result<()> {
         is_quick: args.quick,
         kernel_pages: args.kernel_pages,
         subject: args.subject,
+        against: args.against,
         programs: args.programs,
     };
     if args.program_traces {

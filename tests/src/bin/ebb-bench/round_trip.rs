@@ -10,15 +10,20 @@ use ebb_tests::guest::{Action, KvmGuest, wait_until};
 use ebb_tests::procfs::vmstat;
 
 use crate::bare_disk::BareDisk;
-use crate::fixture::{Shape, VM, ensure_nearly_all, serve};
+use crate::fixture::{Shape, VM, ensure_nearly_all};
 use crate::kernel_settings::{Contender, Setting};
 use crate::kernel_swap::SwapFile;
 use crate::plan::Plan;
 use crate::sample::Sample;
+use crate::subject::Subject;
 use crate::{busy_cores, orders, pool_estimate};
 
 /// The passes of a changing sequence, the timed one included.
 pub const CHANGING_PASSES: usize = 4;
+/// The time between lone faults, in which any pager falls asleep.
+pub const LONE_FAULT_GAP: Duration = Duration::from_millis(2);
+/// Lone faults visit one page in this many, so that few find a page that came in with another.
+pub const LONE_FAULT_ODDS: u64 = 16;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Order {
@@ -28,6 +33,8 @@ pub enum Order {
     Recurring(usize),
     Changing,
     Objects,
+    /// Some scattered pages, with a pause after each.
+    Lone,
 }
 
 /// What is compared with the kernel's swap.
@@ -40,6 +47,8 @@ pub enum Side {
     EbbOnHugePages,
     EbbWithoutHints,
     BarePager,
+    /// Asleep between faults, on the vCPU's core.
+    SleepingBarePager,
     BareDisk,
     PoolEstimate,
 }
@@ -80,16 +89,21 @@ impl RoundTrip {
     }
 
     pub fn run(self, contender: Contender<Side>, seed: u64) -> Result<Timing> {
+        self.run_with(&Subject::default(), contender, seed)
+    }
+
+    pub fn run_with(self, ebb: &Subject, contender: Contender<Side>, seed: u64) -> Result<Timing> {
         match contender {
             Contender::Kernel(setting) => self.under_kernel(setting, seed),
             Contender::Other(side @ (Side::Ebb | Side::EbbOnHugePages | Side::EbbWithoutHints)) => {
-                self.under_ebb(side, seed)
+                self.under_ebb(ebb, side, seed)
             }
             Contender::Other(Side::EbbSameFilled) => {
                 let content = Content::Same;
-                Self { content, ..self }.under_ebb(Side::Ebb, seed)
+                Self { content, ..self }.under_ebb(ebb, Side::Ebb, seed)
             }
-            Contender::Other(Side::BarePager) => self.under_bare_pager(seed).map(Timing::of_pass),
+            Contender::Other(Side::BarePager) => self.under_bare_pager("spinning", seed),
+            Contender::Other(Side::SleepingBarePager) => self.under_bare_pager("asleep", seed),
             Contender::Other(Side::BareDisk) => self.on_bare_disk(seed),
             Contender::Other(Side::PoolEstimate) => {
                 pool_estimate::sample(self.shape, self.content, seed).map(Timing::of_pass)
@@ -104,6 +118,11 @@ impl RoundTrip {
             Order::Scattered => return Ok(Plan::repeating(job(Workload::Permutation), pages, 0)),
             Order::Recurring(times) => {
                 return Ok(Plan::repeating(job(Workload::Permutation), pages, times));
+            }
+            Order::Lone => {
+                let visits = pages / LONE_FAULT_ODDS;
+                let job = job(Workload::Permutation).ops(visits).think(LONE_FAULT_GAP);
+                return Ok(Plan::repeating(job, visits, 0));
             }
             Order::Changing => orders::changing_sequence(pages.try_into()?, CHANGING_PASSES, seed),
             Order::Objects => orders::objects(pages.try_into()?, seed),
@@ -146,13 +165,13 @@ impl RoundTrip {
         Ok(())
     }
 
-    fn under_ebb(self, side: Side, seed: u64) -> Result<Timing> {
+    fn under_ebb(self, ebb: &Subject, side: Side, seed: u64) -> Result<Timing> {
         let (shape, plan) = (self.shape, self.plan(seed)?);
         let flags: &[&str] = match side {
             Side::EbbWithoutHints => &["--without", "early-hints"],
             _ => &[],
         };
-        let daemon = serve(4 * shape.ram_mib(), flags)?;
+        let daemon = ebb.serve(4 * shape.ram_mib(), flags)?;
         let class = if self.is_pooled { "lc" } else { "be" };
         let vmm = daemon.run(&["--name", VM, "--class", class], &plan.equip(shape.vmm()));
         let mut guest = KvmGuest::boot(vmm)?;
@@ -178,7 +197,13 @@ impl RoundTrip {
         self.ensure_emptied(&guest)?;
 
         let pass = self.timed_pass(&mut guest, &plan)?;
-        let loaded_pages = daemon.vm(VM)?.counts.loaded_pages - before.counts.loaded_pages;
+        let after = daemon.vm(VM)?.counts;
+        let waits = after.major_faults - before.counts.major_faults;
+        ensure!(
+            self.order != Order::Lone || waits >= plan.timed_pages * 3 / 4,
+            "the trial is void: only {waits} visits waited, so the median is not a fault's"
+        );
+        let loaded_pages = after.loaded_pages - before.counts.loaded_pages;
         ensure_nearly_all("the pages that Ebb loaded", loaded_pages, plan.timed_pages)?;
         let read_bytes = daemon.tier("ssd")?.read_bytes - ssd_before.read_bytes;
         if self.content != Content::Same {
@@ -205,10 +230,12 @@ impl RoundTrip {
         Ok(Timing { eviction, pass })
     }
 
-    fn under_bare_pager(self, seed: u64) -> Result<Sample> {
+    fn under_bare_pager(self, waiting: &str, seed: u64) -> Result<Timing> {
         let (plan, folder) = (self.plan(seed)?, disk_folder()?);
         ensure!(plan.rehearsals.is_empty(), "the barest pager evicts once");
-        let mut guest = KvmGuest::boot(plan.equip(self.shape.vmm()))?;
+        let mut vmm = plan.equip(self.shape.vmm());
+        vmm.args(["--bare-pager", waiting]);
+        let mut guest = KvmGuest::boot(vmm)?;
         guest.run(self.shape.fill(self.content).seed(seed))?;
         let file = (!self.is_pooled).then(|| folder.path().join("pages"));
         guest.act(Action::StartBarePager(file))?;
@@ -217,7 +244,7 @@ impl RoundTrip {
         let pass = self.timed_pass(&mut guest, &plan)?;
         let loaded_pages = guest.act(Action::CountBareLoads)?;
         ensure_nearly_all("the barest pager's loads", loaded_pages, plan.timed_pages)?;
-        Ok(pass)
+        Ok(Timing::of_pass(pass))
     }
 
     fn on_bare_disk(self, seed: u64) -> Result<Timing> {

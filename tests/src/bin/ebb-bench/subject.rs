@@ -6,9 +6,7 @@ use anyhow::Result;
 use ebb_tests::daemon::Daemon;
 
 #[derive(Clone, Default, clap::Args)]
-#[command(
-    next_help_heading = "For the groups `programs` and `budgets`, `lone-fault` and `against`"
-)]
+#[command(next_help_heading = "For `programs`, `budgets`, `lone-fault` and `against`")]
 pub struct Subject {
     /// Measure this `ebb`, and not the one that was built with the benchmark
     #[arg(long, value_name = "PATH")]

@@ -2,9 +2,11 @@
 
 mod direct_io;
 mod fleet;
+mod lone_fault;
 mod many_vms;
 mod neighbours;
 mod no_pressure;
+mod other_build;
 mod overcommitted;
 mod overhead;
 mod pin_check;
@@ -17,6 +19,7 @@ mod sustained;
 mod swapping;
 mod techniques;
 mod tiers;
+mod turns;
 mod wake;
 
 use anyhow::Result;
@@ -39,6 +42,10 @@ pub struct Measure {
 }
 
 impl Measure {
+    pub fn needs_other_build(&self) -> bool {
+        self.group == other_build::GROUP
+    }
+
     pub fn answers_to(&self, name: &str) -> bool {
         name == self.group || name == self.name
     }
@@ -57,6 +64,7 @@ pub const MEASURES: &[Measure] = &[
     measure("programs", "lua", programs::lua),
     measure("programs", "rtree", programs::rtree),
     measure("budgets", "hard-disk", programs::hard_disk),
+    measure("budgets", "turns", turns::turns),
     measure("core", "sequential", swapping::sequential),
     measure(
         "core",
@@ -71,6 +79,7 @@ pub const MEASURES: &[Measure] = &[
         "random-ssd-busy",
         swapping::random_ssd_on_busy_cores,
     ),
+    measure("core", "lone-fault", lone_fault::lone_fault),
     measure("core", "changing", swapping::changing),
     measure("core", "objects", swapping::objects),
     measure("sustained", "redis-trace", sustained::redis_trace),
@@ -118,5 +127,15 @@ pub const MEASURES: &[Measure] = &[
         "density",
         "overcommitted-lc",
         overcommitted::latency_critical,
+    ),
+    measure(
+        other_build::GROUP,
+        "against-prefetching",
+        other_build::prefetching,
+    ),
+    measure(
+        other_build::GROUP,
+        "against-no-pressure",
+        other_build::no_pressure,
     ),
 ];

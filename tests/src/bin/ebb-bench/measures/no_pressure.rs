@@ -10,33 +10,31 @@ use ebb_tests::procfs;
 
 use super::Findings;
 use crate::bench::Bench;
-use crate::fixture::{Shape, VM, ensure_nearly_all, serve};
+use crate::fixture::{Shape, VM, ensure_nearly_all};
 use crate::row::{Row, Series};
 use crate::sample::Sample;
+use crate::subject::Subject;
 
 #[derive(Clone, Copy)]
-struct Chase {
+pub struct Chase {
     shape: Shape,
     warm_up: Duration,
     span: Duration,
 }
 
-struct Outcome {
-    sample: Sample,
+pub struct Outcome {
+    pub sample: Sample,
     /// At the end, if the pager says.
     huge_bytes: Option<u64>,
 }
 
 pub fn dependent_reads(bench: &Bench) -> Result<Findings> {
-    let [warm_up, span] = bench
-        .scale([20_000, 25_000], [300, 300])
-        .map(Duration::from_millis);
-    let shape = Shape::of_mib(bench.scale(768, 32));
-    let chase = Chase {
+    let chase = Chase::new(bench);
+    let Chase {
         shape,
         warm_up,
         span,
-    };
+    } = chase;
     let sides = [Chase::under_ebb, Chase::on_huge_pages];
     let [ebb, stock] = bench.interleave(sides, |trial, seed| trial(chase, seed))?;
     let huge_percent = |bytes: u64| 100.0 * bytes.min(shape.bytes()) as f64 / shape.bytes() as f64;
@@ -58,6 +56,18 @@ pub fn dependent_reads(bench: &Bench) -> Result<Findings> {
 }
 
 impl Chase {
+    pub fn new(bench: &Bench) -> Self {
+        let [warm_up, span] = bench
+            .scale([20_000, 25_000], [300, 300])
+            .map(Duration::from_millis);
+        let shape = Shape::of_mib(bench.scale(768, 32));
+        Self {
+            shape,
+            warm_up,
+            span,
+        }
+    }
+
     fn run(self, guest: &mut KvmGuest, seed: u64) -> Result<Sample> {
         let job = self.shape.touch(Workload::Chase);
         guest.run(self.shape.fill(Content::Random).seed(seed))?;
@@ -66,7 +76,11 @@ impl Chase {
     }
 
     fn under_ebb(self, seed: u64) -> Result<Outcome> {
-        let daemon = serve(2 * self.shape.ram_mib(), &[])?;
+        self.under(&Subject::default(), seed)
+    }
+
+    pub fn under(self, ebb: &Subject, seed: u64) -> Result<Outcome> {
+        let daemon = ebb.serve(2 * self.shape.ram_mib(), &[])?;
         let mut guest = self.shape.boot_under(&daemon, VM, &[])?;
         let sample = self.run(&mut guest, seed)?;
         // The guest's own idle pages may go cold, but none that it reads may have had to come back.

@@ -240,7 +240,7 @@ fn compare<const N: usize>(
 ) -> Result<([Vec<Timing>; N], KernelTrials<Timing>)> {
     let advice: &[_] = match trip.order {
         Order::Sequential => &[Advice::Sequential],
-        Order::Scattered | Order::Recurring(_) | Order::Changing => &[Advice::Random],
+        Order::Scattered | Order::Recurring(_) | Order::Changing | Order::Lone => &[Advice::Random],
         Order::Objects => &[Advice::Random, Advice::Sequential],
     };
     let cost = |timing: &Timing| timing.pass.micros;
