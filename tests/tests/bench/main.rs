@@ -8,7 +8,7 @@ use std::process::Command;
 use anyhow::Result;
 use ebb_tests::daemon::{complaint, succeed};
 use ebb_tests::needs::Need;
-use ebb_tests::require;
+use ebb_tests::{assert_says, require};
 
 fn bench() -> Command {
     Command::new(env!("CARGO_BIN_EXE_ebb-bench"))
@@ -41,6 +41,24 @@ fn the_chosen_measures_give_a_table_and_plots() -> Result<()> {
     assert!(rows[..2].iter().all(has_costs), "{printed}");
     let plot = fs::read_to_string(folder.path().join("first-touch.svg"))?;
     assert!(plot.contains("plain memfd") && plot.ends_with("</svg>\n"));
+    Ok(())
+}
+
+#[test]
+fn one_cell_of_a_real_program_gives_its_time_and_its_stall() -> Result<()> {
+    require!(Need::Kvm, Need::Root);
+    let folder = tempfile::tempdir()?;
+    let words = ["--quick", "sqlite", "--workload=hot", "--side=be", "--out"];
+    let printed = succeed(bench().args(words).arg(folder.path()))?;
+
+    for words in [
+        "| Ebb, be: **",
+        "| alone: **",
+        ", waits ",
+        "| the guest's clock: **",
+    ] {
+        assert_says(&printed, words);
+    }
     Ok(())
 }
 

@@ -2,6 +2,7 @@
 
 mod kvm;
 mod linux;
+mod programs;
 mod slow_disk;
 mod test_vmm;
 

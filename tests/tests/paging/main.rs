@@ -2,6 +2,7 @@
 
 mod direct_io;
 mod linux;
+mod programs;
 mod qemu;
 mod races;
 mod storage;
