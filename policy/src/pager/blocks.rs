@@ -9,11 +9,11 @@ pub const BLOCK_PAGES: u32 = 512;
 
 /// What the kernel has made of a block.
 ///
-/// Punching a part of a huge page may zero that part and leave no hole. So only a small block loses
-/// single pages, and any other leaves whole or not at all.
+/// Punching a part of a huge page may zero that part and leave no hole. So a block that is not small
+/// leaves whole or not at all. The same goes for each piece of a huge page that a small block may hold.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum BlockState {
-    /// Its pages are known to be separate.
+    /// It is known not to be one huge page.
     #[default]
     Small,
     /// The VMM has been told to make it a huge page. That would fill any hole, so no page may leave.
@@ -32,10 +32,12 @@ pub struct Block {
     pub resident_pages: u16,
     /// Whether it waits for its turn to be collapsed.
     pub is_queued: bool,
+    /// A bit for each resident page that is not known to be a page of its own.
+    doubts: [u64; (BLOCK_PAGES / u64::BITS) as usize],
 }
 
 impl Block {
-    pub fn state(self) -> BlockState {
+    pub fn state(&self) -> BlockState {
         self.state
     }
 }
@@ -62,37 +64,78 @@ impl Default for Blocks {
 impl Blocks {
     /// The pages of the block that holds `page`.
     pub fn range(&self, page: Page) -> PageRange {
-        PageRange::new(Page(page.0 - page.0 % self.size), self.size)
+        aligned(page, self.size)
     }
 
     pub fn is_whole(&self, page: Page) -> bool {
         u32::from(self[page].resident_pages) == self.size
     }
 
+    /// Whether it is a page of its own, which may be punched alone.
     pub fn is_small(&self, page: Page) -> bool {
-        self[page].state == BlockState::Small
+        !self.are_doubted(aligned(page, 2))
+    }
+
+    /// The most that the kernel may have joined `page` with. It joins only aligned powers of two, so
+    /// one page that is a hole, or proved separate, bounds the pieces all around it.
+    pub fn piece(&self, page: Page) -> PageRange {
+        let mut size = 1;
+        while size < self.size && self.are_doubted(aligned(page, size * 2)) {
+            size *= 2;
+        }
+        aligned(page, size)
+    }
+
+    /// The kernel may have joined this resident page with others.
+    pub fn doubt(&mut self, page: Page) {
+        let (word, bit) = self.bit_of(page);
+        self[page].doubts[word] |= bit;
+    }
+
+    /// The page is a hole, or a page of its own, so its block is no huge page. One that is collapsing
+    /// waits for the VMM's answer.
+    pub fn clear_doubt(&mut self, page: Page) {
+        let (word, bit) = self.bit_of(page);
+        self[page].doubts[word] &= !bit;
+        if self[page].state != BlockState::Collapsing {
+            self.set_state(page, BlockState::Small);
+        }
     }
 
     pub fn huge_pages(&self) -> u64 {
         self.huge_count * u64::from(self.size)
     }
 
+    /// Any state but the small one casts doubt on every page of the block.
     pub fn set_state(&mut self, page: Page, state: BlockState) {
         self.huge_count -= u64::from(self[page].state == BlockState::Huge);
         self.huge_count += u64::from(state == BlockState::Huge);
         self[page].state = state;
-    }
-
-    /// A block with a hole is no huge page. One that is collapsing waits for the VMM's answer.
-    pub fn handle_hole(&mut self, page: Page) {
-        if self[page].state != BlockState::Collapsing {
-            self.set_state(page, BlockState::Small);
+        if state != BlockState::Small {
+            self[page].doubts.fill(u64::MAX);
         }
     }
 
     pub fn reset(&mut self) {
         (self.table, self.huge_count) = (PageTable::default(), 0);
     }
+
+    /// Takes an aligned power of two, within a block.
+    pub(super) fn are_doubted(&self, pages: PageRange) -> bool {
+        let (word, bit) = self.bit_of(pages.start);
+        let mask = bit * (u64::MAX >> u64::BITS.saturating_sub(pages.count()));
+        let words = &self[pages.start].doubts[word..][..pages.count().div_ceil(u64::BITS) as usize];
+        words.iter().all(|word| word & mask == mask)
+    }
+
+    fn bit_of(&self, page: Page) -> (usize, u64) {
+        let index = page.0 % self.size;
+        ((index / u64::BITS) as usize, 1 << (index % u64::BITS))
+    }
+}
+
+fn aligned(page: Page, size: u32) -> PageRange {
+    PageRange::new(Page(page.0 - page.0 % size), size)
 }
 
 impl Index<Page> for Blocks {

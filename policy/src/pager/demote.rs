@@ -1,4 +1,7 @@
-//! How pages leave a block that may be a huge page: after it has been split, or all together.
+//! How pages leave a huge page, or a piece of one: after it has been split, or all together.
+//!
+//! A "block" in these methods is the most that the kernel may have joined. That is a whole block, or any
+//! aligned power of two within one. No punch begins or ends inside of it.
 
 use std::collections::BTreeMap;
 
@@ -19,6 +22,17 @@ impl<M: PageMap> Pager<M> {
         self.may_have_huge_pages = may_have;
     }
 
+    /// Says, after [`Self::handle_restart`], that nothing is known of the pages that were `present`. Even
+    /// one beside a hole may be in a piece, since from Linux 6.15 on a punch cuts a huge page into halves,
+    /// quarters and so on.
+    pub fn doubt_pages(&mut self, present: &[PageRange]) {
+        for page in present.iter().flat_map(|range| range.pages()) {
+            if self.state(page).is_settled() && self.has(Guard::DoubtPiecesAfterRestart) {
+                self.pages.blocks.doubt(page);
+            }
+        }
+    }
+
     /// Takes victims that are about to be protected, and gives the blocks to split first. Each goes to
     /// [`Self::handle_split`], and the victims then go to [`Self::complete_blocks`].
     ///
@@ -27,7 +41,7 @@ impl<M: PageMap> Pager<M> {
         let mut spare = self.excess().saturating_sub(victims.pages.len() as u64);
         let mut blocks = Vec::new();
         for (first, chosen) in self.huge_blocks_of(&victims.pages) {
-            let block = self.pages.blocks.range(first);
+            let block = self.pages.blocks.piece(first);
             let others = u64::from(block.count()).saturating_sub(chosen.len() as u64);
             let is_alike = |page| {
                 self.state(page) == PageState::Victim
@@ -38,23 +52,29 @@ impl<M: PageMap> Pager<M> {
             if sees_huge_pages && is_huge && others <= spare && block.pages().all(is_alike) {
                 spare -= others;
             } else {
-                self.pages.blocks.set_state(first, BlockState::Splitting);
+                self.set_state_unless_small(first, BlockState::Splitting);
                 blocks.push(block);
             }
         }
         blocks
     }
 
-    /// Takes the kernel's answer to whether the pages of `block` are separate.
+    /// Takes the kernel's answer to whether each page of `block` is a page of its own. Where only some
+    /// pairs were proved so, pass those first.
     pub fn handle_split(&mut self, block: PageRange, is_small: bool) {
-        let state = match self.block_state(block.start) {
-            // The VMM may collapse it yet.
-            BlockState::Collapsing => return,
-            _ if is_small || !self.has(Guard::ProveSplits) => BlockState::Small,
-            BlockState::Splitting => BlockState::Unknown,
-            state => state,
-        };
-        self.pages.blocks.set_state(block.start, state);
+        if is_small || !self.has(Guard::ProveSplits) {
+            let proved = match self.has(Guard::ProveEachPair) {
+                true => block,
+                false => self.pages.blocks.range(block.start),
+            };
+            proved
+                .pages()
+                .for_each(|page| self.pages.blocks.clear_doubt(page));
+        } else if self.block_state(block.start) == BlockState::Splitting {
+            self.pages
+                .blocks
+                .set_state(block.start, BlockState::Unknown);
+        }
     }
 
     /// Adds the other pages of the victims' blocks that are not small. Where those cannot all go, the
@@ -70,7 +90,7 @@ impl<M: PageMap> Pager<M> {
             .pages
             .retain(|page| self.pages.blocks.is_small(*page));
         for (first, chosen) in blocks {
-            let block = self.pages.blocks.range(first);
+            let block = self.pages.blocks.piece(first);
             let others = (block.count() as usize).saturating_sub(chosen.len());
             if others > room || !block.pages().all(|page| self.state(page).is_settled()) {
                 self.spare(chosen, now);
@@ -94,10 +114,11 @@ impl<M: PageMap> Pager<M> {
     /// Takes out of `free` the pages of huge pages of which another page must stay. Such a block may
     /// have been split behind the pager's back, so the next try asks the kernel.
     pub(super) fn drop_incomplete_blocks(&mut self, free: &mut Vec<Page>) -> Vec<Page> {
-        let (size, mut staying) = (self.pages.blocks.size as usize, Vec::new());
+        let mut staying = Vec::new();
         for (first, pages) in self.huge_blocks_of(free) {
+            let size = self.pages.blocks.piece(first).count() as usize;
             if pages.len() < size && self.has(Guard::PunchWholeBlocks) {
-                self.pages.blocks.set_state(first, BlockState::Unknown);
+                self.set_state_unless_small(first, BlockState::Unknown);
                 staying.extend(pages);
             }
         }
@@ -110,7 +131,7 @@ impl<M: PageMap> Pager<M> {
     /// stored. Punch each with one call, and pass its pages to [`Self::handle_punched`].
     pub fn poll_stored_blocks(&mut self, pages: &[Page]) -> Vec<PageRange> {
         let waiting = pages.iter().filter(|page| self.pages.is_stored(**page));
-        let mut blocks = Vec::from_iter(waiting.map(|page| self.pages.blocks.range(*page)));
+        let mut blocks = Vec::from_iter(waiting.map(|page| self.pages.blocks.piece(*page)));
         blocks.sort_unstable_by_key(|block| block.start);
         blocks.dedup();
         blocks.retain(|block| block.pages().all(|page| self.pages.is_stored(page)));
@@ -120,16 +141,51 @@ impl<M: PageMap> Pager<M> {
         blocks
     }
 
-    /// Takes a discard within one block. Gives that block if it should be split first, after which the
-    /// kernel's answer goes to [`Self::handle_discard_in_block`].
-    pub fn block_in_the_way(&self, pages: PageRange) -> Option<PageRange> {
-        let (blocks, first) = (&self.pages.blocks, pages.start);
-        let block = blocks.range(first);
-        let stays_whole = blocks.is_whole(first) && self.state(first) != PageState::Punching;
-        (pages != block && !blocks.is_small(first) && stays_whole).then_some(block)
+    /// The start of a discard within one block, as far as that holds whole pieces only, or else lies
+    /// within one. Pieces change, so pass it on under the same hold of the lock.
+    pub fn next_part_of_discard(&self, pages: PageRange) -> PageRange {
+        let [first, last] = self.pieces_at_ends(pages);
+        let end = if first.start < pages.start {
+            first.end.min(pages.end)
+        } else if last.end > pages.end && last != first {
+            last.start
+        } else {
+            pages.end
+        };
+        PageRange { end, ..pages }
     }
 
-    /// Begins a discard within one block that has just been found small, or not.
+    /// The whole blocks that may be one huge page each.
+    pub fn huge_blocks(&self) -> Vec<PageRange> {
+        let all = PageRange::new(Page(0), self.pages.end().0).blocks(self.pages.blocks.size);
+        all.filter(|block| self.block_state(block.start) != BlockState::Small)
+            .collect()
+    }
+
+    /// The pieces of more than one page in the whole block that holds `page`, in order.
+    pub fn pieces_around(&self, page: Page) -> Vec<PageRange> {
+        let (block, mut pieces) = (self.pages.blocks.range(page), Vec::new());
+        let mut next = block.start;
+        while next < block.end {
+            let piece = self.pages.blocks.piece(next);
+            pieces.extend((piece.count() > 1).then_some(piece));
+            next = piece.end;
+        }
+        pieces
+    }
+
+    /// Takes a [`Self::next_part_of_discard`]. Gives its block if that should be split first, after which
+    /// the kernel's answer goes to [`Self::handle_discard_in_block`].
+    pub fn block_in_the_way(&self, pages: PageRange) -> Option<PageRange> {
+        let is_cut = |piece: &PageRange| piece.intersect(pages) != Some(*piece);
+        let stays = |piece: &PageRange| self.state(piece.start) != PageState::Punching;
+        let ends = self.pieces_at_ends(pages).into_iter();
+        ends.filter(|piece| piece.count() > 1)
+            .filter(is_cut)
+            .find(stays)
+    }
+
+    /// Begins such a part of a discard, whose block has just been found small, or not.
     pub fn handle_discard_in_block(
         &mut self,
         pages: PageRange,
@@ -146,24 +202,37 @@ impl<M: PageMap> Pager<M> {
     }
 
     /// What to punch for a discard. A huge page that the evictor is punching must not be cut up.
-    pub(super) fn widen_punch(&self, pages: PageRange) -> PageRange {
-        let block = self.pages.blocks.range(pages.start);
-        let is_leaving = !self.pages.blocks.is_small(pages.start)
-            && self.state(pages.start) == PageState::Punching;
-        match is_leaving && pages.end <= block.end {
-            true => block,
-            false => pages,
+    pub(super) fn widen_punch(&self, mut pages: PageRange) -> PageRange {
+        for piece in self.pieces_at_ends(pages) {
+            if piece
+                .pages()
+                .all(|page| self.state(page) == PageState::Punching)
+            {
+                (pages.start, pages.end) = (pages.start.min(piece.start), pages.end.max(piece.end));
+            }
+        }
+        pages
+    }
+
+    fn pieces_at_ends(&self, pages: PageRange) -> [PageRange; 2] {
+        let last = pages.pages().next_back().unwrap_or(pages.start);
+        [pages.start, last].map(|page| self.pages.blocks.piece(page))
+    }
+
+    fn set_state_unless_small(&mut self, page: Page, state: BlockState) {
+        if self.block_state(page) != BlockState::Small {
+            self.pages.blocks.set_state(page, state);
         }
     }
 
-    /// The victims in each block that is not small, by its first page.
+    /// The victims in each piece of more than one page, by its first page.
     fn huge_blocks_of(&self, victims: &[Page]) -> BTreeMap<Page, Vec<Page>> {
         let (blocks, mut found) = (&self.pages.blocks, BTreeMap::<Page, Vec<Page>>::new());
         let is_in_huge_page =
             |page: &&Page| !blocks.is_small(**page) && self.state(**page) == PageState::Victim;
         for &page in victims.iter().filter(is_in_huge_page) {
             found
-                .entry(blocks.range(page).start)
+                .entry(blocks.piece(page).start)
                 .or_default()
                 .push(page);
         }

@@ -159,7 +159,7 @@ impl<M: PageMap> Pager<M> {
             (_, _) if self.is_collapsing(page) => Action::Wake(alone),
             (_, Access::WriteProtected) => self.unprotect(alone, now),
             // Mostly another thread's fault on the same page was served first.
-            (_, _) => Action::CheckHole(page),
+            (_, _) => self.begin_hole_check(page),
         })
     }
 
@@ -186,7 +186,7 @@ impl<M: PageMap> Pager<M> {
                     self.pages.finish_unprotect(page);
                 }
             }
-            Action::CheckHole(page) => return Some(Action::Wake(PageRange::new(page, 1))),
+            Action::CheckHole(page) => return Some(self.end_hole_check(page)),
             Action::CancelLoads(pages) => return Some(self.discard(pages)),
             Action::Punch(pages) => {
                 return self
@@ -195,14 +195,6 @@ impl<M: PageMap> Pager<M> {
             }
         }
         None
-    }
-
-    /// Only the fault thread brings pages in, so a hole under a resident page is the VMM's own punch.
-    pub fn handle_hole(&mut self, page: Page) {
-        if self.state(page).is_settled() && !self.is_collapsing(page) {
-            self.pages.discard(page);
-            self.replacement.remove(page);
-        }
     }
 
     /// Whether a loading page would keep its copy, which it does if that is on a device where it belongs.
@@ -256,7 +248,7 @@ impl<M: PageMap> Pager<M> {
             .then(|| self.unprotect(pages, now))
     }
 
-    fn is_collapsing(&self, page: Page) -> bool {
+    pub(super) fn is_collapsing(&self, page: Page) -> bool {
         self.block_state(page) == BlockState::Collapsing && self.pages.blocks.is_whole(page)
     }
 

@@ -13,6 +13,7 @@ mod deprecated;
 mod evict;
 mod fault;
 mod fingerprints;
+mod holes;
 mod idle;
 mod limits;
 #[cfg(test)]
@@ -38,6 +39,7 @@ pub use self::fault::{
     Access, Action, Fault, Load, Loaded, MAX_ZERO_PAGES, Pace, Response, TRIGGER_TIMEOUT,
 };
 pub use self::fingerprints::Fingerprint;
+use self::holes::HoleCheck;
 use self::idle::Idle;
 use self::limits::Limits;
 use self::pages::Pages;
@@ -80,6 +82,9 @@ enum Guard {
     PunchWholeBlocks,
     EraseInHugePages,
     DoubtBlocksAfterRestart,
+    DoubtPiecesAfterRestart,
+    ProveEachPair,
+    IgnoreStaleHoles,
 }
 
 /// Decides what happens to each page of one VM.
@@ -97,6 +102,7 @@ pub struct Pager<M> {
     working_set: WorkingSet,
     idle: Idle,
     may_have_huge_pages: bool,
+    hole_check: HoleCheck,
     /// Pages that faulted while they were being punched.
     punch_waiters: Vec<Page>,
     counts: Counts,
@@ -120,6 +126,7 @@ impl<M: PageMap> Pager<M> {
             working_set: WorkingSet::default(),
             idle: Idle::default(),
             may_have_huge_pages: false,
+            hole_check: HoleCheck::None,
             punch_waiters: Vec::new(),
             counts: Counts::default(),
             #[cfg(test)]
@@ -140,6 +147,7 @@ impl<M: PageMap> Pager<M> {
         self.pages.reset(regions);
         self.replacement = Replacement::new(self.options.replacement);
         self.promotion = Promotion::default();
+        self.hole_check = HoleCheck::None;
         let doubts = self.may_have_huge_pages && self.has(Guard::DoubtBlocksAfterRestart);
         for page in present.iter().flat_map(|range| range.pages()) {
             self.pages.begin_load(page);

@@ -279,7 +279,7 @@ impl<M: PageMap> Pages<M> {
                 self.blocks[page].resident_pages += 1;
             } else if to == PageState::Absent {
                 self.blocks[page].resident_pages -= 1;
-                self.blocks.handle_hole(page);
+                self.blocks.clear_doubt(page);
             }
             self.count(page, -1);
             self.states[page] = to;

@@ -150,6 +150,7 @@ impl<M: PageMap> Pager<M> {
         let Some(collapse) = self.promotion.collapse.take() else {
             return;
         };
+        self.hole_check.handle_collapse(collapse.block);
         let (first, promotion) = (collapse.block.start, &mut self.promotion);
         let state = match is_huge {
             false if !self.pages.blocks.is_whole(first) => BlockState::Small,

@@ -8,7 +8,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::mem;
 use std::time::Duration;
 
-use super::{Access, BLOCK_PAGES, Load, PageMap, Pager};
+use super::{Access, BLOCK_PAGES, BlockState, Load, PageMap, Pager};
 use crate::bitmap::Bitmap;
 use crate::{Page, PageRange, PageTable, Tier, Time};
 
@@ -199,7 +199,7 @@ impl<M: PageMap> Pager<M> {
         let mut pages = self.scans.unchecked.pop_front()?.pages;
         if pages.count() == BLOCK_PAGES {
             self.scans.unchecked_blocks.remove(&pages.start);
-        } else if !self.pages.blocks.is_small(pages.start) {
+        } else if self.block_state(pages.start) != BlockState::Small {
             pages = self.pages.blocks.range(pages.start);
         }
         let may_leave = |page: &Page| !self.is_held() && self.state(*page).may_be_chosen();

@@ -1,9 +1,9 @@
 //! A block of two pages: every interleaving of its collapse, its split, evictions, a discard of one page,
 //! pins and crashes.
 //!
-//! The kernel is the worst of those measured. A collapse fills holes with zeros, a split may fail for no
-//! reason, and so may the split in a partial punch. Loads take one step here, since the model of one
-//! page covers them.
+//! The kernel is the worst of those measured. A collapse fills holes with zeros, and its pages pass for
+//! holes meanwhile. A split may fail for no reason, and so may the split in a partial punch. Loads take
+//! one step here, since the model of one page covers them.
 
 use std::mem;
 
@@ -30,7 +30,7 @@ enum PlugIn {
     Calling,
 }
 
-/// The fault thread's next step in a discard.
+/// The fault thread's next step in a discard, or in a look for a hole under the first page.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 enum FaultThread {
     #[default]
@@ -39,6 +39,8 @@ enum FaultThread {
     ReportProbe(bool),
     Erase(Action),
     Run(Action),
+    LookForHole,
+    ReportHole,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -91,6 +93,7 @@ impl Model for World {
         |world, _| only_if(!world.is_pinned).map(|()| world.is_huge = false),
         |world, _| only_if(world.plug_in == PlugIn::Idle).map(|()| world.plug_in = PlugIn::Calling),
         World::discard,
+        World::check_hole,
         |world, _| world.begin_eviction(1),
         |world, _| world.begin_eviction(2),
         World::evict,
@@ -244,11 +247,42 @@ impl World {
         pager.handle_done(action, NOW)
     }
 
+    /// Faults are read in batches, so one may be served long after its page has come. No eviction overlaps
+    /// with the look, which keeps the search short.
+    fn check_hole(&mut self, pager: &mut Pager) -> Option<()> {
+        let (page, check) = (PAGES[0], Action::CheckHole(PAGES[0]));
+        self.fault_thread = match self.fault_thread {
+            FaultThread::Idle if self.is_evictor_idle() && pager.state(page).is_settled() => {
+                let fault = Fault {
+                    page,
+                    access: Access::Write,
+                    read_at: NOW,
+                };
+                let response = pager.serve(fault, |_| Some(BLOCK), NOW);
+                only_if(matches!(response, Response::Run(action) if action == check))?;
+                FaultThread::LookForHole
+            }
+            FaultThread::LookForHole if self.memfd[0].is_none() || self.is_unregistered() => {
+                FaultThread::ReportHole
+            }
+            FaultThread::LookForHole | FaultThread::ReportHole => {
+                if self.fault_thread == FaultThread::ReportHole {
+                    pager.handle_hole(page);
+                }
+                pager.handle_done(check, NOW);
+                FaultThread::Idle
+            }
+            _ => return None,
+        };
+        Some(())
+    }
+
     fn discard(&mut self, pager: &mut Pager) -> Option<()> {
         only_if(self.plug_in == PlugIn::Calling && !self.is_daemon_dead && self.answer.is_none())?;
         self.fault_thread = match self.fault_thread {
             FaultThread::Idle if pager.block_in_the_way(DISCARDED).is_some() => FaultThread::Probe,
             FaultThread::Idle => FaultThread::Run(pager.handle_discard(DISCARDED)),
+            FaultThread::LookForHole | FaultThread::ReportHole => return None,
             FaultThread::Probe => FaultThread::ReportProbe(self.is_proved_small()),
             FaultThread::ReportProbe(is_small) => {
                 match pager.handle_discard_in_block(DISCARDED, is_small, NOW) {
@@ -298,6 +332,8 @@ impl World {
     }
 
     fn begin_eviction(&mut self, count: usize) -> Option<()> {
+        let looks = [FaultThread::LookForHole, FaultThread::ReportHole];
+        only_if(!looks.contains(&self.fault_thread))?;
         only_if(self.is_evictor_idle()).map(|()| self.evictor = Evictor::Run(Eviction::new(count)))
     }
 

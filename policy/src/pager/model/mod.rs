@@ -4,6 +4,7 @@
 
 mod blocks;
 mod page;
+mod pieces;
 mod snapshot;
 
 use std::collections::{HashSet, VecDeque};
@@ -26,6 +27,7 @@ type Step<W> = fn(&mut W, &mut Pager) -> Option<()>;
 
 trait Model: Clone + Debug + Default + Eq + Hash + 'static {
     const PAGES: PageRange;
+    const BLOCK_PAGES: u32 = 2;
     const STEPS: &[Step<Self>];
 
     fn flaw(&self, pager: &Pager) -> Option<&'static str>;
@@ -58,6 +60,7 @@ fn pager() -> Pager {
 fn search<W: Model>(without: Option<Guard>) -> Result<HashSet<State<W>>, Flawed<W>> {
     let mut pager = pager();
     pager.missing_guard = without;
+    pager.pages.blocks.size = W::BLOCK_PAGES;
     let (mut seen, mut queue) = (HashSet::new(), VecDeque::from([State::<W>::default()]));
     while let Some((before, snapshot)) = queue.pop_front() {
         for step in W::STEPS {
@@ -120,12 +123,34 @@ fn the_search_of_a_block_fails_without_any_one_guard() {
         (Guard::PunchWholeBlocks, "a wrong byte"),
         (Guard::EraseInHugePages, "a wrong byte"),
         (Guard::DoubtBlocksAfterRestart, "a wrong byte"),
+        (Guard::IgnoreStaleHoles, "a wrong byte"),
     ] {
         assert_eq!(
             flaw_without::<blocks::World>(guard),
             Some(flaw),
             "{guard:?}"
         );
+    }
+}
+
+#[test]
+fn no_punch_cuts_a_piece_of_any_size() {
+    let worlds = search::<pieces::World>(None).unwrap();
+    let layouts: HashSet<_> = worlds.iter().map(|(it, _)| it.sizes).collect();
+    assert_eq!(layouts.len(), 5, "only {layouts:?} were reached");
+    println!("{} worlds", worlds.len());
+}
+
+#[test]
+fn the_search_of_pieces_fails_without_any_one_guard() {
+    for guard in [
+        Guard::ProveSplits,
+        Guard::ProveEachPair,
+        Guard::PunchWholeBlocks,
+        Guard::EraseInHugePages,
+        Guard::DoubtPiecesAfterRestart,
+    ] {
+        assert!(flaw_without::<pieces::World>(guard).is_some(), "{guard:?}");
     }
 }
 

@@ -2,15 +2,16 @@
 //! cannot be copied.
 
 use super::{Content, Pager};
-use crate::pager::{BlockState, Fingerprint, PageMap, PageState, Pinned, Promotion};
+use crate::pager::{BlockState, Fingerprint, HoleCheck, PageMap, PageState, Pinned, Promotion};
 use crate::replacement::{Arrival, Kind, Replacement};
 use crate::{Page, PageRange, Tier, Time};
 
 const FIRST: Page = Page(0);
+const MAX_PAGES: usize = 4;
 
 /// The pages' stored copies.
 #[derive(Default)]
-pub struct Stored([Option<Content>; 2]);
+pub struct Stored([Option<Content>; MAX_PAGES]);
 
 impl PageMap for Stored {
     type Entry = Content;
@@ -35,7 +36,9 @@ impl PageMap for Stored {
     fn free(&mut self, _: Page, _: Content) {}
 
     fn pages_from(&self, first: Page) -> impl Iterator<Item = Page> {
-        let pages = (first.0..2).map(Page);
+        let pages = (first.0..)
+            .map(Page)
+            .take_while(|page| page.index() < MAX_PAGES);
         pages.filter(|page| self.entry(*page).is_some())
     }
 
@@ -49,12 +52,14 @@ pub struct PageSnapshot {
     pub state: PageState,
     entry: Option<Content>,
     fingerprint: Option<Fingerprint>,
+    is_doubted: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Snapshot {
-    pub pages: [PageSnapshot; 2],
+    pub pages: [PageSnapshot; MAX_PAGES],
     pub block: BlockState,
+    hole_check: HoleCheck,
     /// These two are of the first page.
     has_punch_waiter: bool,
     is_pinned: bool,
@@ -66,9 +71,11 @@ impl Snapshot {
             state: pager.state(page),
             entry: pager.map().entry(page),
             fingerprint: pager.pages.fingerprint(page),
+            is_doubted: pager.pages.blocks.are_doubted(PageRange::new(page, 1)),
         };
         Self {
-            pages: [Page(0), Page(1)].map(of_page),
+            pages: [0, 1, 2, 3].map(Page).map(of_page),
+            hole_check: pager.hole_check,
             block: pager.block_state(FIRST),
             has_punch_waiter: pager.punch_waiters.contains(&FIRST),
             is_pinned: pager.next_retry().is_some(),
@@ -92,7 +99,15 @@ impl Snapshot {
                     .admit(page, Arrival::Fault, is_clean, Time(0));
             }
         }
-        pager.pages.blocks.set_state(FIRST, self.block);
+        let blocks = &mut pager.pages.blocks;
+        blocks.set_state(FIRST, self.block);
+        for (page, saved) in blocks.range(FIRST).pages().zip(self.pages) {
+            match saved.is_doubted {
+                true => blocks.doubt(page),
+                false => blocks.clear_doubt(page),
+            }
+        }
+        pager.hole_check = self.hole_check;
         pager.promotion = Promotion::default();
         if self.block == BlockState::Collapsing {
             pager.promotion.set_collapsing(pages);
