@@ -16,7 +16,7 @@ use linux_raw_sys::ioctl::UFFDIO_API;
 use crate::devices::{Device, PinScope};
 use crate::{Error, Frontend, Region, ResumeState, is_own_thread};
 
-const PAGE_BYTES: u64 = 4096;
+pub(crate) const PAGE_BYTES: u64 = 4096;
 
 /// What QEMU, cloud-hypervisor and any other VMM that wants to be paged name their guest RAM.
 const MEMFD_NAMES: [&str; 3] = ["memory-backend-memfd", "ch_ram", "guest-ram"];

@@ -8,6 +8,7 @@ use std::thread;
 use ebb_protocol::plugin::{HUGE_PAGE_BYTES, Span};
 
 use crate::Vmm;
+use crate::guest_ram::PAGE_BYTES;
 use crate::service::{RETRY_PAUSE, Service};
 
 impl<V: Vmm> Service<V> {
@@ -36,11 +37,18 @@ impl<V: Vmm> Service<V> {
             .inspect(|address| self.vmm.split(*address));
     }
 
-    /// Splits the blocks that `span` begins or ends inside of.
+    /// Splits the blocks that a discard begins or ends inside of, and unmaps its pages there. A daemon
+    /// without privilege can prove a split only by pages that the VMM does not map.
     pub fn split_edges(&self, span: Span) {
-        for edge in [span.start, span.start.saturating_add(span.len)] {
+        let end = span.start.saturating_add(span.len);
+        for (edge, start) in [
+            (span.start, span.start),
+            (end, end.saturating_sub(PAGE_BYTES)),
+        ] {
             if !edge.is_multiple_of(HUGE_PAGE_BYTES) {
                 self.split(edge - edge % HUGE_PAGE_BYTES);
+                let len = span.len.min(PAGE_BYTES);
+                self.unmap(Span { start, len });
             }
         }
     }

@@ -7,7 +7,7 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use ebb_protocol::plugin::{Attach, Call, Order};
+use ebb_protocol::plugin::{Attach, Call, Order, Span};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
 
@@ -284,14 +284,18 @@ impl<V: Vmm> Service<V> {
         outcome
     }
 
+    /// A VMM that shares its memory may have mapped private memory over a part of it, which unmapping
+    /// would zero. It does that only after this thread has heard of the sharing.
+    pub fn unmap(&self, span: Span) {
+        if self.attach.shared.is_none() {
+            let parts = self.regions.iter().filter_map(|r| r.addresses_of(span));
+            parts.for_each(|(address, len)| self.vmm.unmap(address, len));
+        }
+    }
+
     fn handle_order(&mut self, connection: &mut Connection, order: Order) -> io::Result<()> {
         match order {
-            Order::Unmap(spans) => {
-                for span in spans {
-                    let parts = self.regions.iter().filter_map(|r| r.addresses_of(span));
-                    parts.for_each(|(address, len)| self.vmm.unmap(address, len));
-                }
-            }
+            Order::Unmap(spans) => spans.into_iter().for_each(|span| self.unmap(span)),
             Order::Collapse(start) => {
                 let is_huge = self.collapse(start);
                 connection.link.channel.send(&Call::Collapsed { is_huge })?;

@@ -10,6 +10,7 @@ pub mod needs;
 mod one_file;
 pub mod page_trace;
 pub mod paged;
+pub mod pieces;
 pub mod procfs;
 pub mod raw_client;
 pub mod redis;

@@ -68,6 +68,8 @@ pub fn for_sharing(session: &Session, reason: String) -> io::Result<()> {
         return Ok(());
     }
     session.set_hold(Hold::Shared, Some(reason));
+    // An order to unmap that is on its way arrives before the answer does.
+    drop(session.unmapping.lock());
     wait_until_whole(session)
 }
 

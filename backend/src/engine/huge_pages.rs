@@ -1,16 +1,18 @@
 //! Has the plug-in make and split huge pages, and proves each split with the kernel.
 
 use std::io;
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use ebb_policy::pager::{BlockState, Victims};
+use ebb_policy::pager::{BLOCK_PAGES, BlockState, Victims};
 use ebb_policy::{Page, PageRange, Time};
-use ebb_protocol::plugin::{MAX_SPANS, Order, Span};
+use ebb_protocol::plugin::{MAX_SPANS, Order};
 
 use super::session::Session;
-use crate::guest::pin_check::{self, WITNESSES};
+use crate::guest::pin_check;
 use crate::guest::region::span_of;
+use crate::problems::{Finding, NOTICE};
 use crate::sabotage::{crash_point, is_taken_out};
 use crate::sys::clock::now;
 
@@ -35,10 +37,8 @@ impl Session {
     }
 
     /// Any other front end may have its memory from such a plug-in, which could not split all of it.
-    /// Without privilege, a split cannot be proved unless the front end helps.
     pub(super) fn may_have_huge_pages(&self) -> bool {
-        let needs_no_help = pin_check::get().is_ok_and(|check| !check.needs_unmapping());
-        self.takes_orders() || (needs_no_help && !self.is_disk)
+        !self.is_disk
     }
 
     /// Looks at the huge pages that were sampled, and orders the next collapse. Returns when to go on.
@@ -95,33 +95,74 @@ impl Session {
         let check = pin_check::get().ok();
         let sees_huge_pages = check.is_none_or(|check| check.sees_huge_pages());
         let needs_unmapping = check.is_some_and(|check| check.needs_unmapping());
-        let blocks = self.vm.pager().begin_splits(victims, sees_huge_pages);
-        for part in blocks.chunks(MAX_SPANS / WITNESSES.len()) {
+        let mut wanted = self.vm.pager().begin_splits(victims, sees_huge_pages);
+        // A proof costs several calls however few its pages, so one takes all the pieces of a block.
+        wanted.dedup_by_key(|piece| piece.start.0 / BLOCK_PAGES);
+        for part in wanted.chunks(MAX_SPANS) {
+            let around = |piece: &PageRange| self.vm.pager().pieces_around(piece.start);
+            let blocks = Vec::from_iter(part.iter().map(around));
             if needs_unmapping && self.channel.has_room() {
-                self.channel.send(&Order::Unmap(witnesses_of(part)))?;
+                self.order_unmap(
+                    blocks
+                        .iter()
+                        .filter_map(|it| extent(it))
+                        .map(span_of)
+                        .collect(),
+                )?;
             }
-            let has_answered = self.ask_to_split(part)?;
+            // The plug-in splits whole blocks only. Its answer also says that it has done its unmapping.
+            let is_whole = |piece: &PageRange| piece.count() == BLOCK_PAGES;
+            let whole = Vec::from_iter(part.iter().copied().filter(is_whole));
+            let has_answered =
+                (needs_unmapping || !whole.is_empty()) && self.ask_to_split(&whole)?;
             crash_point!("split-ordered");
-            for &block in part {
+            for (piece, pieces) in part.iter().zip(&blocks) {
                 // A VMM that does not answer has split nothing, and must at least not map the block.
-                if !has_answered {
-                    self.unmap_huge_page(block.start)?;
+                if !has_answered && is_whole(piece) {
+                    self.unmap_huge_page(piece.start)?;
                 }
-                let is_small = (has_answered || !needs_unmapping) && self.split(block)?;
+                if has_answered || !needs_unmapping {
+                    self.split(pieces)?;
+                }
                 crash_point!("split-proved");
-                self.vm.pager().handle_split(block, is_small);
+                self.vm.pager().handle_split(*piece, false);
             }
         }
         self.vm.pager().complete_blocks(victims, now());
         Ok(())
     }
 
-    /// Tries to split a block, and returns whether its pages are separate.
-    pub(super) fn split(&self, block: PageRange) -> io::Result<bool> {
-        match pin_check::get() {
-            _ if is_taken_out!("split-proof") => Ok(true),
-            Ok(check) => self.memory.split(check, block, self.nodes()),
-            Err(_) => Ok(false),
+    /// Tries to split pieces of one block, and tells the pager which of their pages are separate.
+    pub(super) fn split(&self, pieces: &[PageRange]) -> io::Result<()> {
+        let proved = match pin_check::get() {
+            _ if is_taken_out!("split-proof") => pieces.to_vec(),
+            Ok(check) => self.memory.separate(check, pieces, self.nodes())?,
+            Err(_) => Vec::new(),
+        };
+        let mut pager = self.vm.pager();
+        proved
+            .into_iter()
+            .for_each(|it| pager.handle_split(it, true));
+        Ok(())
+    }
+
+    /// Returns what to call once the plug-in has let go. That tells the operator of the huge pages which
+    /// it could not split.
+    pub fn check_for_huge_pages_later(&self) -> impl FnOnce() + use<> {
+        let (memory, nodes) = (Arc::clone(&self.memory), self.nodes());
+        let (mut blocks, record) = (self.vm.pager().huge_blocks(), self.vm.record());
+        move || {
+            let Ok(check) = pin_check::get() else { return };
+            blocks.retain(|block| !memory.split(check, *block, nodes).unwrap_or(false));
+            if !blocks.is_empty() {
+                let count = blocks.len();
+                let cause = format!(
+                    "it was detached with up to {count} huge pages that were in use and could not be split"
+                );
+                let remedy = "none is needed, but `ebb attach` refuses a VMM while it maps one of them whole";
+                let finding = Finding::warning("huge_pages_left", cause, remedy);
+                finding.of_vm(&record).lasting(NOTICE).raise();
+            }
         }
     }
 
@@ -163,10 +204,8 @@ impl Session {
     }
 }
 
-fn witnesses_of(blocks: &[PageRange]) -> Vec<Span> {
-    let pages = blocks.iter().flat_map(|block| {
-        let nth = |index| block.pages().nth(index);
-        WITNESSES.map(nth).into_iter().flatten()
-    });
-    pages.map(|page| span_of(PageRange::new(page, 1))).collect()
+/// From the start of the first piece to the end of the last.
+fn extent(pieces: &[PageRange]) -> Option<PageRange> {
+    let (start, end) = (pieces.first()?.start, pieces.last()?.end);
+    Some(PageRange { start, end })
 }

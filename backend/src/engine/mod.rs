@@ -5,7 +5,7 @@
 //! A thread that holds one of these takes only those further down.
 //!
 //! 1. The host's `budget`, then its list of VMs or its `latencies`.
-//! 2. `Session::protecting`, `Vm::has_files` or a shared store's `writing`.
+//! 2. `Session::protecting`, `Vm::has_files` or a shared store's `writing`, then `Session::unmapping`.
 //! 3. `Vm::record`, `Vm::holds`, `Vm::session`, `Session::splits`, `Session::new_hints` or
 //!    `Session::commands`.
 //! 4. `Vm::pager`. It is never held across device I/O or a call on guest memory. The one long hold is
@@ -18,6 +18,7 @@ mod faults;
 mod hints;
 pub mod holds;
 mod huge_pages;
+mod punches;
 pub mod session;
 mod threads;
 pub mod vm;

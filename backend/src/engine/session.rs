@@ -11,9 +11,10 @@ use std::thread::Thread;
 
 use ebb_policy::pager::{Action, MAX_ZERO_PAGES};
 use ebb_policy::{PAGE_BYTES, Page, PageRange};
-use ebb_protocol::plugin::{Attach, Channel, Order};
+use ebb_protocol::plugin::{Attach, Channel, Order, Span};
 use parking_lot::{Mutex, MutexGuard};
 
+use super::holds::Hold;
 use super::huge_pages::SplitOrders;
 use super::vm::Vm;
 use super::{Error, Locked};
@@ -21,7 +22,7 @@ use crate::format::map_file::MAX_PAGES;
 use crate::guest::GuestMemory;
 use crate::guest::region::len_of;
 use crate::problems::report_stop;
-use crate::sabotage::crash_point;
+use crate::sabotage::{crash_point, is_taken_out};
 use crate::store::Keys;
 use crate::sys::clock::now;
 use crate::sys::numa::Nodes;
@@ -60,6 +61,9 @@ pub struct Session {
     /// Held while victims are chosen and protected, and while a hold for pins is decided. Whoever
     /// sets that hold under it knows that no page is protected afterwards.
     pub(super) protecting: Mutex<()>,
+    /// Held while an order to unmap is decided and sent. Whoever takes it after the hold for sharing has
+    /// begun knows that no such order follows.
+    pub(super) unmapping: Mutex<()>,
     /// Where the VMM's memory belongs.
     nodes: Mutex<Nodes>,
     /// Wakes the fault thread.
@@ -92,6 +96,7 @@ impl Session {
             is_resumed: attach.resume,
             protocol: attach.protocol,
             protecting: Mutex::default(),
+            unmapping: Mutex::default(),
             nodes: Mutex::new(Nodes::of_process(record.process.pid)),
             keys: Arc::new(keys),
             vm,
@@ -116,6 +121,9 @@ impl Session {
         let mut pager = self.vm.pager();
         pager.set_may_have_huge_pages(self.may_have_huge_pages());
         let action = pager.handle_restart(&present, &self.memory.layout(), now());
+        if self.may_have_huge_pages() && !is_taken_out!("pieces") {
+            pager.doubt_pages(&present);
+        }
         drop(pager);
         self.vm.monitor().reset();
         crash_point!("restart-adopted");
@@ -158,7 +166,7 @@ impl Session {
             Action::CancelLoads(pages) => cancel_loads(pages),
             Action::Punch(pages) => {
                 crash_point!("discard-forgotten");
-                self.memory.punch(pages)?;
+                self.punch_discarded(pages)?;
                 crash_point!("discard-punched");
             }
         }
@@ -180,6 +188,16 @@ impl Session {
             .shared
             .set_evictor(self.vm.id(), evictor.clone());
         self.evictor.get_or_init(|| evictor);
+    }
+
+    /// Has the plug-in unmap pages, unless the VM shares its memory. Its VMM may then have put private
+    /// memory in their place, which an older plug-in would zero.
+    pub(super) fn order_unmap(&self, spans: Vec<Span>) -> io::Result<()> {
+        let _unmapping = self.unmapping.lock();
+        match self.vm.has_hold(Hold::Shared) {
+            true => Ok(()),
+            false => self.channel.send(&Order::Unmap(spans)),
+        }
     }
 
     /// Has the plug-in let go of the memory, which must be whole.

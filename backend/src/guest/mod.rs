@@ -219,10 +219,18 @@ impl GuestMemory {
         })
     }
 
-    pub fn punch(&self, pages: PageRange) -> io::Result<()> {
+    /// Returns whether the pages are holes now. The kernel only zeroes a part of a huge page that it
+    /// cannot split, and reports success.
+    pub fn punch(&self, pages: PageRange) -> io::Result<bool> {
+        let mut is_hole = true;
         self.each_part(pages, |region, part, _| {
-            holes::punch(&region.file, region.file_range(part))
-        })
+            let bytes = region.file_range(part);
+            holes::punch(&region.file, bytes.clone())?;
+            let data = holes::next_data(&region.file, bytes.start)?;
+            is_hole &= data.is_none_or(|data| data >= bytes.end);
+            Ok(())
+        })?;
+        Ok(is_hole)
     }
 
     pub fn is_hole(&self, page: Page) -> io::Result<bool> {
@@ -267,7 +275,7 @@ impl GuestMemory {
         Ok(verdicts)
     }
 
-    /// Tries to split a block, and returns whether its pages are separate. No huge page spans regions.
+    /// Tries to split a block, and returns whether it is not one huge page. No huge page spans regions.
     pub fn split(&self, check: &PinCheck, block: PageRange, nodes: Nodes) -> io::Result<bool> {
         let _checking = self.pin_checking.lock();
         let mut is_small = true;
@@ -278,6 +286,44 @@ impl GuestMemory {
             Ok(())
         })?;
         Ok(is_small)
+    }
+
+    /// Tries to split `pieces`, which ascend within one block. Gives the parts that are proved to be
+    /// separate pages.
+    pub fn separate(
+        &self,
+        check: &PinCheck,
+        pieces: &[PageRange],
+        nodes: Nodes,
+    ) -> io::Result<Vec<PageRange>> {
+        let _checking = self.pin_checking.lock();
+        let regions = self.regions.read();
+        let (mut left, mut proved) = (Vec::from_iter(pieces.iter().rev().copied()), Vec::new());
+        let mut placed: Vec<(usize, PageRange)> = Vec::new();
+        while let Some(piece) = left.pop() {
+            let holds = |it: &Region| it.window.pages.intersect(piece) == Some(piece);
+            let half = piece.count() / 2;
+            match regions.iter().position(holds) {
+                _ if half == 0 => proved.push(piece),
+                Some(region) => placed.push((region, piece)),
+                // No huge page spans regions.
+                None => {
+                    let starts = [Page(piece.start.0 + half), piece.start];
+                    left.extend(starts.map(|start| PageRange::new(start, half)));
+                }
+            }
+        }
+        for group in placed.chunk_by(|a, b| a.0 == b.0) {
+            let (region, first) = (&regions[group[0].0], group[0].1);
+            let index = |page: Page| page.index() - first.start.index();
+            let pieces = Vec::from_iter(group.iter().map(|(_, it)| index(it.start)..index(it.end)));
+            let offset = region.file_range(first).start;
+            for pair in check.separate_pairs(&region.file, offset, &pieces, nodes)? {
+                let start = first.start.0 + u32::try_from(pair).map_err(io::Error::other)?;
+                proved.push(PageRange::new(Page(start), 2));
+            }
+        }
+        Ok(proved)
     }
 
     /// What the kernel says of each memfd.

@@ -111,6 +111,39 @@ impl Mapping {
         }
     }
 
+    /// Pins each of `pages` that is no hole, until the pipes are closed. Gives those pages and the pipes.
+    pub fn pin_all(&self, mut pages: &[usize]) -> io::Result<(Vec<usize>, Vec<OwnedFd>)> {
+        let (mut pinned, mut pipes) = (Vec::new(), Vec::new());
+        let buffer = |page: &usize| libc::iovec {
+            iov_base: self.pointer(&(*page..page + 1)),
+            iov_len: PAGE_BYTES,
+        };
+        while !pages.is_empty() {
+            let (reader, writer) = io::pipe()?;
+            pipes.push(reader.into());
+            let (pipe, size) = (writer.as_raw_fd(), pages.len() * PAGE_BYTES);
+            // SAFETY: the call takes no pointer. If it fails, the pages only need more pipes.
+            unsafe { libc::fcntl(pipe, libc::F_SETPIPE_SZ, size) };
+            while !pages.is_empty() {
+                let buffers = Vec::from_iter(pages.iter().map(buffer));
+                let (start, flags) = (buffers.as_ptr(), libc::SPLICE_F_NONBLOCK);
+                // SAFETY: the kernel only takes references to the pages.
+                let bytes = unsafe { libc::vmsplice(pipe, start, buffers.len(), flags) };
+                match usize::try_from(bytes).map_err(|_| io::Error::last_os_error()) {
+                    Ok(bytes) => {
+                        let (done, rest) = pages.split_at(bytes / PAGE_BYTES);
+                        pinned.extend(done);
+                        pages = rest;
+                    }
+                    Err(error) if error.raw_os_error() == Some(libc::EFAULT) => pages = &pages[1..],
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok((pinned, pipes))
+    }
+
     /// Has the kernel write a byte to a page. Returns whether it could.
     pub fn try_write(&self, page: usize) -> bool {
         // The C library's wrapper may write from user mode, and such a fault would wait for ever.

@@ -32,6 +32,19 @@ impl Vmm for SlowVmm {
     fn stop(&self, _message: &str) {}
 }
 
+/// Reports the length of each range that it is told to unmap.
+struct UnmappingVmm(mpsc::Sender<u64>);
+
+impl Vmm for UnmappingVmm {
+    fn unmap(&self, _address: u64, len: u64) {
+        self.0.send(len).unwrap();
+    }
+
+    fn warn(&self, _message: &str) {}
+
+    fn stop(&self, _message: &str) {}
+}
+
 /// Agrees to a front end's handshake, and leaves its `attach` unanswered.
 fn accept(listener: &UnixListener) -> Result<Channel> {
     let (mut stream, _) = listener.accept()?;
@@ -67,7 +80,7 @@ fn reply(mut stream: &UnixStream, kind: u32, value: u64) -> Result<()> {
 }
 
 /// Attaches a front end to a daemon that dies at once. Returns the socket for its successors.
-fn attach(folder: &Path, vmm: SlowVmm) -> Result<(UnixListener, Frontend)> {
+fn attach(folder: &Path, vmm: impl Vmm) -> Result<(UnixListener, Frontend)> {
     let profile = Profile {
         socket: folder.join("socket"),
         name: None,
@@ -132,5 +145,30 @@ fn a_dead_daemons_barrier_does_not_vouch_for_the_next_ones() -> Result<()> {
     successor.send(&Order::Detach)?;
     let is_own = matches!(&answer, Call::Barrier { obstacle, .. } if obstacle.is_some());
     assert!(is_own, "{answer:?}");
+    Ok(())
+}
+
+#[test]
+fn a_late_order_unmaps_nothing_once_the_vmm_may_have_replaced_its_memory() -> Result<()> {
+    require!(Need::Root);
+    let (folder, (told, unmapped)) = (tempfile::tempdir()?, mpsc::channel());
+    let (listener, frontend) = attach(folder.path(), UnmappingVmm(told))?;
+    let daemon = accept(&listener)?;
+    let order = Order::Unmap(vec![Span {
+        start: 0,
+        len: PAGE,
+    }]);
+    daemon.send(&Order::Done)?;
+    daemon.send(&order)?;
+    assert_eq!(unmapped.recv_timeout(TIMEOUT)?, PAGE);
+
+    let sharing = thread::spawn(move || frontend.share("it maps over a part".into()));
+    assert!(matches!(daemon.receive()?, Call::Share { .. }));
+    daemon.send(&Order::Done)?;
+    sharing.join().unwrap()?;
+    daemon.send(&order)?;
+    daemon.send(&Order::Detach)?;
+    assert!(matches!(daemon.receive()?, Call::Detached));
+    assert_eq!(unmapped.try_iter().count(), 0);
     Ok(())
 }

@@ -93,8 +93,8 @@ fn a_pinned_huge_page_stays_whole_and_a_discard_in_it_gives_zeros() -> Result<()
     vm.check()
 }
 
-/// Whether the daemon knows that a discard in a pinned huge page has freed nothing.
-fn sees_that_a_split_failed(daemon: &Daemon) -> Result<bool> {
+/// Whether the daemon punches a discard in a pinned huge page. It must know that nothing was freed.
+fn punches_a_pinned_huge_page(daemon: &Daemon) -> Result<bool> {
     let mut vm = huge_guest(daemon)?;
     let first = block_start(&mut vm)?;
     let mut span = |pages: Range<u64>| vm.guest.span(first + pages.start..first + pages.end);
@@ -104,7 +104,9 @@ fn sees_that_a_split_failed(daemon: &Daemon) -> Result<bool> {
     vm.guest.act(Action::RegisterBuffers(pinned))?;
     vm.guest.act(Action::Discard(discarded))?;
     vm.guest.run(ZEROS.pages(first + 7..first + 8))?;
-    Ok(vm.status()?.resident_bytes == vm.allocated_bytes()?)
+    assert_eq!(vm.status()?.resident_bytes, vm.allocated_bytes()?);
+    let problems = daemon.status()?.problems;
+    Ok(problems.iter().any(|it| it.kind == "punch_failed"))
 }
 
 #[test]
@@ -115,8 +117,8 @@ fn a_huge_page_passes_for_small_only_without_the_proof() -> Result<()> {
         (Rights::Unprivileged, None),
         (Rights::Full, Some("split-proof")),
     ] {
-        let is_seen = sees_that_a_split_failed(&Daemon::weakened(rights, guard)?)?;
-        assert_eq!(is_seen, guard.is_none(), "{rights:?}");
+        let is_punched = punches_a_pinned_huge_page(&Daemon::weakened(rights, guard)?)?;
+        assert_eq!(is_punched, guard.is_some(), "{rights:?}");
     }
     Ok(())
 }

@@ -2,6 +2,7 @@
 
 mod kernels;
 mod leaving;
+mod pieces;
 mod promotion;
 
 use std::fs;

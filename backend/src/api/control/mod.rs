@@ -218,13 +218,14 @@ impl Client<'_> {
         // From here on the VM stays held whatever happens, since its plug-in may have let go.
         let session = vm.session().ok_or(Error::NotConnected)?;
         session.order_detach().map_err(Error::Unreachable)?;
+        let check_for_huge_pages = session.check_for_huge_pages_later();
         drop(session);
         let start = Instant::now();
         while vm.session().is_some() && start.elapsed() < LONGEST_STANDSTILL {
             thread::sleep(POLL_PERIOD);
         }
         let is_gone = self.daemon.vms().iter().all(|other| other.id() != vm.id());
-        is_gone.then_some(()).ok_or(Error::NoAnswer)
+        is_gone.then(check_for_huge_pages).ok_or(Error::NoAnswer)
     }
 
     /// Has the disk's server end, which frees the content where it lies. Only the server knows

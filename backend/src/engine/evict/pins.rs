@@ -6,7 +6,7 @@ use std::time::Duration;
 use ebb_frontend::Pins;
 use ebb_policy::pager::{Eviction, Verdict, Victims};
 use ebb_policy::{Page, PageRange, Time};
-use ebb_protocol::plugin::{MAX_SPANS, Order, Span};
+use ebb_protocol::plugin::{MAX_SPANS, Span};
 
 use super::barrier::Barrier;
 use crate::engine::Error;
@@ -99,7 +99,7 @@ impl PinChecker {
         }
         let spans: Vec<Span> = PageRange::runs(victims).map(span_of).collect();
         for part in spans.chunks(MAX_SPANS) {
-            session.channel.send(&Order::Unmap(part.into()))?;
+            session.order_unmap(part.into())?;
         }
         let has_passed = self.barrier.wait(session)?;
         if self.barrier.is_pending() {

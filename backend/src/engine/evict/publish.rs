@@ -74,7 +74,7 @@ pub fn punch(
         .chain(blocks.iter().map(Vec::as_slice))
     {
         crash_point!("evict-published");
-        PageRange::runs(part).try_for_each(|run| session.memory.punch(run))?;
+        PageRange::runs(part).try_for_each(|run| session.punch_victims(run))?;
         crash_point!("evict-punched");
         let mut pager = session.vm.pager();
         let waiters = pager.handle_punched(part);

@@ -4,7 +4,7 @@
 use std::io;
 
 use ebb_policy::pager::BlockState;
-use ebb_protocol::plugin::{MAX_SPANS, Order};
+use ebb_protocol::plugin::MAX_SPANS;
 
 use crate::engine::session::Session;
 use crate::guest::region::span_of;
@@ -40,6 +40,6 @@ pub fn sample(session: &Session) -> io::Result<()> {
     if spans.is_empty() {
         Ok(())
     } else {
-        session.channel.send(&Order::Unmap(spans))
+        session.order_unmap(spans)
     }
 }

@@ -74,14 +74,22 @@ impl FaultThread<'_> {
             .try_for_each(|part| self.discard_in_block(part))
     }
 
-    fn discard_in_block(&mut self, pages: PageRange) -> io::Result<()> {
+    fn discard_in_block(&mut self, mut pages: PageRange) -> io::Result<()> {
+        while pages.count() > 0 {
+            pages.start = self.discard_next_part(pages)?;
+        }
+        Ok(())
+    }
+
+    /// Returns where the rest begins.
+    fn discard_next_part(&mut self, rest: PageRange) -> io::Result<Page> {
         let session = self.session;
         let mut pager = session.vm.pager();
-        let Some(block) = pager.block_in_the_way(pages) else {
-            return self.act(Some(pager.handle_discard(pages)), pager);
-        };
-        let is_small = MutexGuard::unlocked(&mut pager, || session.split(block))?;
-        let action = match pager.handle_discard_in_block(pages, is_small, now()) {
+        if let Some(piece) = pager.block_in_the_way(pager.next_part_of_discard(rest)) {
+            MutexGuard::unlocked(&mut pager, || session.split(&[piece]))?;
+        }
+        let pages = pager.next_part_of_discard(rest);
+        let action = match pager.handle_discard_in_block(pages, false, now()) {
             Discard::Punch(action) => action,
             Discard::Erase(action) => {
                 let erase = || session.memory.write(pages, &ZEROS[..len_of(pages)]);
@@ -90,7 +98,7 @@ impl FaultThread<'_> {
                 action
             }
         };
-        self.act(Some(action), pager)
+        self.act(Some(action), pager).map(|()| pages.end)
     }
 
     fn fill(&mut self, pages: PageRange) -> io::Result<()> {

@@ -14,7 +14,7 @@ use crate::sys::mapping::Mapping;
 use crate::sys::numa::Nodes;
 
 /// The pages of a block that are tried. Any one may be pinned by a device.
-pub const WITNESSES: [usize; 3] = [1, 256, 511];
+const WITNESSES: [usize; 3] = [1, 256, 511];
 
 impl PinCheck {
     /// Whether it can find a huge page free. Before Linux 6.7, `mbind` stumbles over its second page.
@@ -22,7 +22,7 @@ impl PinCheck {
         self.passes == 1
     }
 
-    /// Tries to split the block at `offset` in `file`, and returns whether its pages are separate.
+    /// Tries to split the block at `offset` in `file`, and returns whether it is not one huge page.
     ///
     /// If the check [needs unmapping](Self::needs_unmapping), the VMM must unmap nothing meanwhile.
     pub fn split(&self, file: &File, offset: u64, nodes: Nodes) -> io::Result<bool> {
@@ -37,9 +37,12 @@ impl PinCheck {
         let Some(free) = verdicts.iter().position(|it| *it == Verdict::Free) else {
             return Ok(false);
         };
-        // Without privilege, `mbind` skips a huge page of which another process maps any part, and
-        // the witness then only seems free. A page that is skipped seems free even when it is pinned.
-        let offset = offset + (WITNESSES[free] * PAGE_BYTES) as u64;
+        self.is_looked_at(file, offset + (WITNESSES[free] * PAGE_BYTES) as u64, nodes)
+    }
+
+    /// Without privilege, `mbind` skips a huge page of which another process maps any part, and its
+    /// pages then only seem free. A page that is skipped seems free even when it is pinned.
+    pub(super) fn is_looked_at(&self, file: &File, offset: u64, nodes: Nodes) -> io::Result<bool> {
         let Some(Ok(_pin)) = self.map_page(file, offset)?.map(|it| it.pin(0)) else {
             return Ok(false);
         };

@@ -5,6 +5,7 @@
 //! a reference to. So the check maps the pages, has `mbind` migrate them, and sees whether that fails.
 
 mod huge_pages;
+mod pieces;
 mod proof;
 
 use std::collections::VecDeque;
@@ -19,7 +20,6 @@ use ebb_policy::pager::{MAX_RETRY_PAGES, Verdict};
 use ebb_protocol::userfault::Userfault;
 use linux_raw_sys::mempolicy::{MPOL_MF_MOVE, MPOL_MF_MOVE_ALL, MPOL_MF_STRICT};
 
-pub use self::huge_pages::WITNESSES;
 pub use self::proof::{NOT_PRIVILEGED, PRIVILEGE_REMEDY, Unsupported, status};
 use crate::sys::mapping::Mapping;
 use crate::sys::numa::{Nodes, Policy};
