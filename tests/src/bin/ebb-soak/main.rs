@@ -8,6 +8,7 @@ mod failures;
 mod growth;
 mod guests;
 mod operator;
+mod reattach;
 mod tally;
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -84,7 +85,7 @@ fn main() -> Result<()> {
     let mut failures = FailureInjector::prepare(&mut daemon, args.inside)?;
     daemon.start()?;
     let length = Duration::from_secs(args.seconds);
-    let tally = Guest::boot_all(&daemon, !args.inside)
+    let tally = boot(&daemon, !args.inside)
         .and_then(|guests| {
             soak(
                 &mut daemon,
@@ -100,6 +101,16 @@ fn main() -> Result<()> {
     ensure!(tally.faults >= args.faults, "too few faults");
     println!("no wrong byte, no page lost, no hang and no growth");
     Ok(())
+}
+
+/// One guest is attached again meanwhile, so that even a short run has that.
+fn boot(daemon: &Daemon, with_linux: bool) -> Result<Vec<Guest>> {
+    thread::scope(|scope| {
+        let reattached = scope.spawn(|| reattach::run(daemon));
+        let guests = Guest::boot_all(daemon, with_linux);
+        reattached.join().map_err(|_| anyhow!("a panic"))??;
+        guests
+    })
 }
 
 fn soak(
@@ -176,6 +187,7 @@ fn check_nothing_is_left(daemon: &Daemon) -> Result<()> {
             "panicked",
             "session_failed",
             "fault_lost",
+            "punch_failed",
             "vm_stopped",
             "vm_not_served",
             "is damaged",

@@ -10,10 +10,12 @@ use ebb_tests::kill;
 use fastrand::Rng;
 use rustix::process::Signal;
 
-use crate::TIMEOUT;
 use crate::failures::{Failure, FailureInjector};
 use crate::guests::Vm;
 use crate::tally::Tally;
+use crate::{TIMEOUT, reattach};
+
+const REATTACH_PERIOD: Duration = Duration::from_secs(60);
 
 pub struct Operator<'a> {
     pub daemon: &'a mut Daemon,
@@ -27,6 +29,7 @@ pub struct Operator<'a> {
     /// Commands that are under way, so that kills meet them too, and when each began.
     commands: Vec<(Child, Instant)>,
     held: Option<&'static str>,
+    next_reattach: Instant,
 }
 
 impl<'a> Operator<'a> {
@@ -45,6 +48,7 @@ impl<'a> Operator<'a> {
             tally: Tally::default(),
             commands: Vec::new(),
             held: None,
+            next_reattach: Instant::now() + REATTACH_PERIOD,
         }
     }
 
@@ -54,6 +58,10 @@ impl<'a> Operator<'a> {
         self.check_up()?;
         if self.rng.bool() {
             self.release()?;
+        }
+        if is_rough && self.failure.is_none() && Instant::now() >= self.next_reattach {
+            reattach::run(self.daemon)?;
+            self.next_reattach = Instant::now() + REATTACH_PERIOD;
         }
         self.advance_failure(is_rough)?;
         // A daemon cannot end while its disk holds a request back, and loses a file that it has not put back.
