@@ -49,7 +49,7 @@ impl Mapping<'_> {
         }
         let taken = others.iter().map(|region| region.span);
         Ok(Region {
-            span: Region::free_span(taken, whole_pages(self.len)),
+            span: Region::aligned_span(taken, self.file_offset, whole_pages(self.len)),
             address: self.address,
             file: Arc::new(self.file.try_clone_to_owned().map_err(unfit)?.into()),
             file_offset: self.file_offset,

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
-use ebb_protocol::plugin::Span;
+use ebb_protocol::plugin::{HUGE_PAGE_BYTES, Span};
 use vhost::VhostUserMemoryRegionInfo;
 
 /// One mapping of guest RAM.
@@ -27,11 +27,28 @@ impl Region {
         taken.sort_by_key(|span| span.start);
         let mut start = 0;
         for span in taken {
-            if span.start - start >= len {
+            if span.start.saturating_sub(start) >= len {
                 break;
             }
-            start = span.start + span.len;
+            start = start.max(span.start + span.len);
         }
+        Span { start, len }
+    }
+
+    /// A free span whose blocks are those of its memfd. The kernel aligns huge pages and their pieces in
+    /// the file, and the daemon looks for them in the VM's memory.
+    pub(crate) fn aligned_span(
+        taken: impl Iterator<Item = Span>,
+        file_offset: u64,
+        len: u64,
+    ) -> Span {
+        let blocks_of = |span: Span| {
+            let start = span.start - span.start % HUGE_PAGE_BYTES;
+            let len = (span.start + span.len).next_multiple_of(HUGE_PAGE_BYTES) - start;
+            Span { start, len }
+        };
+        let lead = file_offset % HUGE_PAGE_BYTES;
+        let start = Self::free_span(taken.map(blocks_of), len.saturating_add(lead)).start + lead;
         Span { start, len }
     }
 
@@ -86,6 +103,16 @@ mod tests {
         assert_eq!(Region::free_span(taken.into_iter(), 5), span(10, 5));
         assert_eq!(Region::free_span(taken.into_iter(), 6), span(20, 6));
         assert_eq!(Region::free_span(taken.into_iter(), 11), span(40, 11));
+    }
+
+    #[test]
+    fn a_new_region_has_the_blocks_of_its_memfd() {
+        const MIB: u64 = 1 << 20;
+        let taken = [span(0, MIB), span(MIB, 2 * MIB), span(6 * MIB, MIB)];
+        let start = |offset, len| Region::aligned_span(taken.into_iter(), offset, len).start;
+        assert_eq!(start(0, 2 * MIB), 4 * MIB);
+        assert_eq!(start(3 * MIB, MIB), 5 * MIB);
+        assert_eq!(start(MIB, 2 * MIB), 9 * MIB);
     }
 
     #[test]

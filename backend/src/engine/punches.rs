@@ -31,7 +31,7 @@ impl Session {
             self.vm.pager().handle_failed_discard(run, now());
         }
         // A mapping that has no userfaultfd may fill a hole at any time.
-        let holds = [Hold::Shared, Hold::Inherited];
+        let holds = [Hold::Shared, Hold::Inherited, Hold::Detaching];
         if !holds.into_iter().any(|hold| self.vm.has_hold(hold)) {
             let cause =
                 "a discard left no hole, so it has a huge page that the daemon did not know of";
