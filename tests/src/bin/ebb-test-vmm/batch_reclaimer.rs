@@ -69,6 +69,13 @@ impl BatchReclaimer {
         let visits = self.trace.through(self.batches);
         let visits = visits.context("the guest has run past the end of its trace")?;
         self.batches += 1;
+        // Nothing leaves during a batch, so a burst such as that after a move needs its room before.
+        let next = self.trace.batches().nth(self.batches).unwrap_or_default();
+        lru.foresee(
+            next.iter()
+                .filter(|it| !residency[it.page() as usize])
+                .count(),
+        );
         let round = lru.round(residency.into_iter(), visits);
         {
             let mut usage = self.usage.lock().expect("nothing panics with the lock");

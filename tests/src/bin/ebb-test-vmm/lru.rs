@@ -41,6 +41,8 @@ pub struct Lru {
     pages: Vec<PageState>,
     capacity_pages: usize,
     read_ahead: ReadAhead,
+    /// How many pages the next round will ask for that are not in RAM, if that is known.
+    coming_pages: Option<usize>,
     seen_visits: usize,
     rounds: u64,
 }
@@ -51,9 +53,15 @@ impl Lru {
             pages: vec![PageState::default(); pages],
             capacity_pages,
             read_ahead,
+            coming_pages: None,
             seen_visits: 0,
             rounds: 0,
         }
+    }
+
+    /// Has the next call of [`Self::round`] make room for a burst of this many pages.
+    pub fn foresee(&mut self, pages: usize) {
+        self.coming_pages = Some(pages);
     }
 
     /// Takes whether each page is in RAM, and all visits so far.
@@ -64,7 +72,12 @@ impl Lru {
         let mean_resident_pages = victims.len() - arrivals / 2;
 
         // Room for half a round's arrivals makes the capacity the mean, and not the least.
-        let headroom = (arrivals / 2).min(self.capacity_pages / 16);
+        let headroom = match self.coming_pages.take() {
+            Some(pages) if self.rounds > 0 => {
+                (arrivals.max(pages) / 2).min(self.capacity_pages / 4)
+            }
+            _ => (arrivals / 2).min(self.capacity_pages / 16),
+        };
         let excess = victims.len().saturating_sub(self.capacity_pages - headroom);
         if self.read_ahead == ReadAhead::Rarely && !self.rounds.is_multiple_of(READ_AHEAD_ROUNDS) {
             victims.retain(|&page| !self.pages[page].is_read_ahead);
@@ -130,6 +143,14 @@ mod tests {
             &[0, 1, 2, 3, 0],
         );
         assert_eq!((round.victims, round.unmapped), (vec![1, 2], vec![]));
+    }
+
+    #[test]
+    fn room_is_made_for_half_of_a_foreseen_burst() {
+        let mut lru = Lru::new(8, 4, ReadAhead::InTurn);
+        round(&mut lru, &[0, 1, 2, 3], &[0, 1, 2, 3]);
+        lru.foresee(2);
+        assert_eq!(round(&mut lru, &[0, 1, 2, 3], &[0, 1, 2, 3]).victims, [0]);
     }
 
     #[test]

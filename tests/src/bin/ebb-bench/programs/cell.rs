@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ebb_images::kvm::PAGE_BYTES;
+use ebb_programs::HEAP_ADDRESS;
 use ebb_tests::MIB;
 use ebb_tests::guest::Action;
 use ebb_tests::guest::program::ProgramGuest;
@@ -22,7 +23,9 @@ use crate::kernel_swap::SwapFile;
 
 /// A side whose mean RAM is further than this above the case's voids the trial.
 pub const EXCESS_PERCENT: f64 = 5.0;
-/// So does a kernel that reads less than this share of what an exact LRU misses.
+/// In a quick run, what one batch brings in is a large part of the RAM.
+const QUICK_EXCESS_PERCENT: f64 = 25.0;
+/// A kernel that reads less than this share of what an exact LRU misses voids it too.
 pub const LEAST_READ_PERCENT: f64 = 95.0;
 
 #[derive(Clone, Copy)]
@@ -55,8 +58,9 @@ impl Cell<'_> {
 
     fn check(self, outcome: &Outcome) -> Result<()> {
         let (given, taken) = (self.case.ram_mib as f64, outcome.ram_mib);
+        let excess_percent = self.bench.scale(EXCESS_PERCENT, QUICK_EXCESS_PERCENT);
         ensure!(
-            taken <= given * (1.0 + EXCESS_PERCENT / 100.0),
+            taken <= given * (1.0 + excess_percent / 100.0),
             "the trial is void: the guest had {taken:.1} MiB of RAM, not {given}"
         );
         let (read, misses) = (
@@ -152,7 +156,9 @@ impl Cell<'_> {
         let capacity_pages = usize::try_from(self.case.ram_mib * MIB / PAGE_BYTES)?;
         let batches_before = |end| Timeline::times(&timeline.stretches[..end]).len();
         let timed = batches_before(timeline.timed.start)..batches_before(timeline.timed.end);
-        let misses = &lru_misses::of_each_batch(trace, capacity_pages)[timed];
+        let page = |bytes| u32::try_from((HEAP_ADDRESS + bytes) / PAGE_BYTES);
+        let loaded = page(0)?..page(self.case.setup.mib * MIB)?;
+        let misses = &lru_misses::of_each_batch(trace, loaded, capacity_pages)[timed];
         Ok(misses.iter().sum::<u64>() as f64 / misses.len() as f64)
     }
 
