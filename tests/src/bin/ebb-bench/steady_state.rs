@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use ebb_images::kvm::{Content, Depth, PAGE_BYTES, Visit, Workload};
 use ebb_tests::MIB;
+use ebb_tests::daemon::Daemon;
 use ebb_tests::guest::{Action, KvmGuest, wait_until};
 use ebb_tests::procfs::vmstat;
 
@@ -14,6 +15,7 @@ use crate::kernel_settings::{Contender, Setting};
 use crate::kernel_swap::SwapFile;
 use crate::plan::Plan;
 use crate::sample::Sample;
+use crate::usage;
 
 const RAM_POLL: Duration = Duration::from_millis(20);
 /// Each side's mean is shown. One that is further than this above its RAM voids the trial.
@@ -86,11 +88,11 @@ impl SteadyState {
 
         let look = || anyhow::Ok((daemon.vm(VM)?, daemon.tier("ssd")?.written_bytes));
         let (before, written_before) = look()?;
-        let (sample, mean_resident_bytes) = with_mean_resident(&mut guest, plan)?;
+        let (sample, mean_ram_bytes) = with_mean_ram(&daemon, &mut guest, plan)?;
         let (after, written_after) = look()?;
         Ok(Outcome {
             sample,
-            mean_ram_bytes: mean_resident_bytes + before.pool_bytes.midpoint(after.pool_bytes),
+            mean_ram_bytes,
             loaded_pages: after.counts.loaded_pages - before.counts.loaded_pages,
             evicted_pages: after.counts.evicted_pages - before.counts.evicted_pages,
             written_bytes: written_after - written_before,
@@ -144,15 +146,16 @@ fn warm_up(guest: &mut KvmGuest, plan: &Plan) -> Result<()> {
     jobs.try_for_each(|&job| guest.run(job).map(drop))
 }
 
-/// Runs the timed pass, and also returns the mean size of the guest's memfd by the kernel's count.
-fn with_mean_resident(guest: &mut KvmGuest, plan: &Plan) -> Result<(Sample, u64)> {
+/// Runs the timed pass, and also returns the mean size of the guest's memfd and the pool by the kernel's count.
+fn with_mean_ram(daemon: &Daemon, guest: &mut KvmGuest, plan: &Plan) -> Result<(Sample, u64)> {
     let ram = guest.ram()?;
+    let size = || anyhow::Ok(ram.allocated_bytes()? + usage::pool_bytes(daemon)?);
     thread::scope(|scope| {
         let pass = scope.spawn(|| Sample::of_job(guest, plan.timed));
-        let mut sizes = vec![ram.allocated_bytes()?];
+        let mut sizes = vec![size()?];
         while !pass.is_finished() {
             thread::sleep(RAM_POLL);
-            sizes.push(ram.allocated_bytes()?);
+            sizes.push(size()?);
         }
         let sample = pass.join().expect("the pass does not panic")?;
         Ok((sample, sizes.iter().sum::<u64>() / sizes.len() as u64))

@@ -66,16 +66,28 @@ pub fn daemon_mib(daemon: &Daemon) -> Result<f64> {
     let status = format!("/proc/{}/status", daemon.pid()?);
     let own = ["RssAnon", "RssFile", "VmPTE"].map(|key| procfs::bytes(&status, key));
     let own_bytes: u64 = own.into_iter().sum::<Result<_>>()?;
-    Ok((own_bytes + state_bytes(&daemon.state_dir())?) as f64 / MIB as f64)
+    let shared_bytes = state_bytes(&daemon.state_dir(), |file| !is_pool(file))?;
+    Ok((own_bytes + shared_bytes) as f64 / MIB as f64)
 }
 
-fn state_bytes(path: &Path) -> Result<u64> {
+/// The RAM that the daemon's pool takes now, by the kernel's count.
+pub fn pool_bytes(daemon: &Daemon) -> Result<u64> {
+    state_bytes(&daemon.state_dir(), is_pool)
+}
+
+fn is_pool(file: &Path) -> bool {
+    file.ends_with("pool")
+}
+
+fn state_bytes(path: &Path, counts: fn(&Path) -> bool) -> Result<u64> {
     if path.is_dir() {
         let entries = fs::read_dir(path)?;
-        entries.map(|entry| state_bytes(&entry?.path())).sum()
-    } else if path.ends_with("pool") {
-        Ok(0)
-    } else {
+        entries
+            .map(|entry| state_bytes(&entry?.path(), counts))
+            .sum()
+    } else if counts(path) {
         Ok(path.metadata()?.blocks() * 512)
+    } else {
+        Ok(0)
     }
 }
