@@ -161,10 +161,11 @@ impl<F: FnMut(&mut ProgramGuest) -> Result<Reading>> Recorder<'_, F> {
     }
 
     fn run_batches(&mut self, all: &mut Vec<Stretch>, mut left: u64, length: Length) -> Result<()> {
-        let first = all.len();
+        // The program alone is what the others are judged by, so it always finishes.
+        let (first, is_paged) = (all.len(), self.alone.is_some());
         while left > 0 {
             left -= match length {
-                Length::Time(time) if elapsed(&all[first..]) > PATIENCE * time => break,
+                Length::Time(time) if is_paged && elapsed(&all[first..]) > PATIENCE * time => break,
                 Length::Time(_) => self.run_stretch(all, left, STRETCH)?,
                 Length::Traced => {
                     self.run_stretch(all, left.min(STRETCH_BATCHES), Duration::MAX)?
