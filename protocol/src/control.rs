@@ -270,7 +270,7 @@ pub struct VmStatus {
     pub unpaged_bytes: u64,
     /// The RAM that its part of the pool takes, with its fair part of the records that it shares.
     pub pool_bytes: u64,
-    /// The share of recent time in which it waited for an evicted page.
+    /// The share of recent time that it lost to paging, as an average over its busy vCPUs.
     pub stall_ratio: f64,
     /// The 99th percentile of its waits for evicted pages in the last 5 to 10 seconds, if it had any.
     pub fault_p99_ns: Option<u64>,
@@ -347,7 +347,7 @@ pub struct Counts {
     pub delta_evicted_pages: u64,
     /// Pages that the guest gave up while they were resident or stored.
     pub discarded_pages: u64,
-    /// Nanoseconds in which it waited for an evicted page.
+    /// Nanoseconds that it has lost to paging.
     pub stalled_ns: u64,
     /// Victims of which the kernel was asked whether they are pinned.
     #[serde(default)]

@@ -4,6 +4,7 @@ pub mod ancillary;
 pub mod control;
 mod dedup;
 mod deprecated;
+mod details;
 pub mod helper;
 mod idle;
 mod name;
@@ -18,6 +19,7 @@ mod version;
 pub use dedup::DedupGroup;
 #[expect(deprecated)]
 pub use deprecated::parcel;
+pub use details::{CurvePoint, VmDetails};
 pub use idle::IdleTime;
 pub use name::{NameError, VmName, quote};
 pub use problem::{Problem, Severity};
