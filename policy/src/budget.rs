@@ -1,24 +1,29 @@
-//! Divides the host's RAM and the pool among VMs.
+//! Divides the host's RAM among VMs by what the [cost model](crate::cost) says it is worth to each, and
+//! each VM's part between its resident pages and its pool.
 //!
 //! Priority between classes follows iSwap, and the stall bound HybridSwap.
 
+mod claim;
 mod controller;
+mod division;
+mod needs;
 mod pending;
-mod pool;
 mod shares;
+mod shift;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
+use crate::cost::Estimate;
 #[expect(deprecated)]
 pub use crate::deprecated::{Handover, hand_over};
 use crate::{Class, Time, VmId};
-use controller::{Claim, Controller};
+use controller::{Controller, Vm};
+use division::{divide_pool, divide_ram};
 pub use pending::{PendingGrant, distribute_free_pages};
-use pool::Lifetimes;
-use shares::Shares;
 
 /// By default the host keeps one page in this many available, up to 2 GiB. It keeps at least 32 MiB, because
 /// eviction itself takes some, and `MemAvailable` counts caches that cannot all be freed.
@@ -78,7 +83,7 @@ pub struct Report {
     pub hdd_pages: u64,
     /// Its resident pages that have long gone untouched.
     pub cold_pages: u64,
-    /// The time, since it started, with a fault on a stored page outstanding.
+    /// The time that it has lost to paging since it started.
     pub stalled: Duration,
 }
 
@@ -101,8 +106,12 @@ pub struct Activity {
     pub gives_cold_pages: bool,
     /// The faults, since it started, that waited for a stored page.
     pub refaults: u64,
+    /// Those of them that came while it was not streaming.
+    pub scattered_refaults: u64,
     /// How long its oldest record has been in the pool.
     pub pool_age: Duration,
+    /// Whether its vCPUs have stopped working, for now.
+    pub is_resting: bool,
 }
 
 /// The host as it stands.
@@ -133,6 +142,20 @@ pub struct Grant {
     pub stall_ratio: f64,
 }
 
+/// A [`Grant`], with the rest of what the budget has decided for a VM.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Plan {
+    /// Its RAM.
+    pub grant: Grant,
+    /// Whether its pool is worth the codec that is slower and denser.
+    pub is_dense: bool,
+    /// The share of its time that it is promised to lose at most, by its own bound or its class.
+    pub stall_bound: f64,
+    /// Whether the VMs together ask for more RAM than there is.
+    pub is_host_short: bool,
+}
+
 /// One host's memory policy.
 #[derive(Debug, Default)]
 pub struct Budget {
@@ -141,7 +164,6 @@ pub struct Budget {
     was_short: bool,
     reserve_pages: Option<u64>,
     capacity_pages: u64,
-    lifetimes: Lifetimes,
 }
 
 impl Budget {
@@ -167,12 +189,7 @@ impl Budget {
         self.was_short
     }
 
-    /// How long a record of this class stays in the pool, if the last tick found a bound for that.
-    pub fn pool_lifetime(&self, class: Class) -> Option<Duration> {
-        self.lifetimes.of(class)
-    }
-
-    /// A grant for each of `vms`, in the same order. VMs that are absent are forgotten.
+    /// The grants of [`Self::plan`], for VMs that nothing measures. Each needs all but its cold pages.
     pub fn handle_tick(&mut self, now: Time, host: &Host, vms: &[Report]) -> Vec<Grant> {
         self.handle_tick_with(now, host, vms, &vec![Activity::default(); vms.len()])
     }
@@ -185,68 +202,80 @@ impl Budget {
         vms: &[Report],
         activities: &[Activity],
     ) -> Vec<Grant> {
-        let reserve_pages = self.reserve_pages(host.total_pages);
-        let is_short = self.was_short || host.available_pages / 2 < reserve_pages;
-        let (mut controllers, mut claims) = (Vec::new(), Vec::new());
-        for (vm, activity) in vms.iter().zip(activities) {
-            let known = self.controllers.remove(&vm.id);
-            let mut controller = known.unwrap_or_else(|| Controller::new(now, vm, activity));
-            let class = if host.priority {
-                vm.qos.class
-            } else {
-                Class::BestEffort
-            };
-            claims.push(controller.claim(now, vm, activity, class, is_short));
-            controllers.push(controller);
-        }
-        self.capacity_pages = capacity(host, reserve_pages, vms);
-        let floor = floor_pages(host, vms.len());
-        let resident = divide_ram(self.capacity_pages, floor, &claims);
-        let pool_used = vms.iter().map(|vm| vm.pool_pages).sum();
-        let ram_pages =
-            (self.capacity_pages.saturating_add(pool_used)).min(host.ram_pages.unwrap_or(u64::MAX));
-        let room = pool::room(host.pool_pages, ram_pages, floor, vms, &claims);
-        let pool = pool::divide(room, vms, &claims);
-        self.lifetimes = Lifetimes::new(room.pages, vms, activities, &claims, &resident);
+        let unmeasured =
+            |vm: &Report| Estimate::unmeasured(vm.size_pages, vm.resident_pages, vm.cold_pages);
+        let estimates = Vec::from_iter(vms.iter().map(unmeasured).map(Arc::new));
+        let plans = self.plan(now, host, vms, activities, &estimates);
+        plans.into_iter().map(|plan| plan.grant).collect()
+    }
 
-        self.was_short = (claims.iter().zip(&resident)).any(|(claim, &pages)| pages < claim.demand);
-        let grants = (controllers.iter_mut().enumerate())
-            .map(|(index, controller)| {
-                controller.grant(&claims[index], resident[index], pool[index])
-            })
+    /// A plan for each of `vms`, in the same order. VMs that are absent are forgotten.
+    pub fn plan(
+        &mut self,
+        now: Time,
+        host: &Host,
+        vms: &[Report],
+        activities: &[Activity],
+        estimates: &[Arc<Estimate>],
+    ) -> Vec<Plan> {
+        let floor = floor_pages(host, vms.len());
+        let (mut followed, mut claims) = (Vec::new(), Vec::new());
+        for ((report, activity), estimate) in vms.iter().zip(activities).zip(estimates) {
+            let class = match host.priority {
+                true => report.qos.class,
+                false => Class::BestEffort,
+            };
+            let vm = Vm {
+                report,
+                activity,
+                estimate,
+                class,
+            };
+            let known = self.controllers.remove(&report.id);
+            let mut controller = known.unwrap_or_else(|| Controller::new(now, vm));
+            claims.push(controller.claim(now, vm, floor, host.pool_pages));
+            followed.push((vm, controller));
+        }
+        let held = Vec::from_iter(vms.iter().map(|vm| vm.resident_pages + vm.pool_pages));
+        let capacity = capacity(
+            host,
+            self.reserve_pages(host.total_pages),
+            held.iter().sum(),
+        );
+        self.capacity_pages = capacity.saturating_sub(vms.iter().map(|vm| vm.pool_pages).sum());
+        self.was_short = claims.iter().map(|claim| claim.demand).sum::<u64>() > capacity;
+        if self.was_short {
+            for ((vm, controller), claim) in followed.iter_mut().zip(&mut claims) {
+                controller.justify(*vm, claim);
+            }
+        }
+
+        let totals = divide_ram(capacity, &claims, &held);
+        let wanted = (followed.iter_mut().enumerate())
+            .map(|(at, (vm, controller))| controller.choose_pool(*vm, &claims[at], totals[at]));
+        let pools = divide_pool(host.pool_pages, &claims, &Vec::from_iter(wanted));
+        let plans = (followed.iter_mut().enumerate()).map(|(at, (vm, controller))| Plan {
+            is_host_short: self.was_short,
+            ..controller.plan(*vm, &claims[at], totals[at], pools[at])
+        });
+        let plans = plans.collect();
+        self.controllers = followed
+            .into_iter()
+            .map(|(vm, it)| (vm.report.id, it))
             .collect();
-        self.controllers = vms.iter().map(|vm| vm.id).zip(controllers).collect();
-        grants
+        plans
     }
 }
 
-/// What all resident pages together may come to. The reserve bounds them however far off it is,
-/// because guests can take gigabytes between two ticks.
-fn capacity(host: &Host, reserve_pages: u64, vms: &[Report]) -> u64 {
-    let resident: u64 = vms.iter().map(|vm| vm.resident_pages).sum();
-    let pool_pages = vms.iter().map(|vm| vm.pool_pages).sum();
-    let within_reach = resident.saturating_add(host.available_pages);
-    let spare = within_reach.saturating_sub(reserve_pages);
-    (host.ram_pages).map_or(spare, |ram| spare.min(ram.saturating_sub(pool_pages)))
+/// What all resident pages and pools together may come to. The reserve bounds them however far off it
+/// is, because guests can take gigabytes between two ticks.
+fn capacity(host: &Host, reserve_pages: u64, held_pages: u64) -> u64 {
+    let within_reach = held_pages.saturating_add(host.available_pages);
+    (within_reach.saturating_sub(reserve_pages)).min(host.ram_pages.unwrap_or(u64::MAX))
 }
 
 /// It does not depend on what is available, or it would shrink with every page that a cache takes.
 fn floor_pages(host: &Host, vms: usize) -> u64 {
     let whole = host.total_pages.min(host.ram_pages.unwrap_or(u64::MAX));
     (whole / vms.max(1) as u64 / FLOOR_SHARE).max(MIN_FLOOR_PAGES)
-}
-
-/// Meets claims from the strongest to the weakest, until `capacity` runs out.
-fn divide_ram(capacity: u64, floor: u64, claims: &[Claim]) -> Vec<u64> {
-    let mut shares = Shares::new(capacity, claims, |claim| claim.least(floor));
-    for class in [Class::LatencyCritical, Class::BestEffort] {
-        shares.raise_class(class, |_, claim| claim.demand.min(claim.need));
-        shares.raise_class(class, |_, claim| claim.demand.saturating_sub(claim.cold));
-        shares.raise_class(class, |_, claim| claim.demand);
-    }
-    // What is left is room to grow, and goes first to those that may use it.
-    shares.raise_if_all_fit(|_, claim| if claim.has_limit { claim.ceiling } else { 0 });
-    shares.raise_with_half(|_, claim| if claim.is_growing { claim.ceiling } else { 0 });
-    shares.raise(|_, claim| claim.ceiling);
-    shares.into_pages()
 }

@@ -3,6 +3,12 @@
 //! Finding them takes a read of the old copy. So a VM whose pages mostly change too much is only
 //! probed, until that is no longer so.
 
+use crate::PAGE_BYTES;
+use crate::cost::whole;
+#[expect(deprecated, reason = "its old path")]
+pub use crate::deprecated::most_bytes;
+use crate::log::SECTOR_BYTES;
+
 /// How many tries the share of successes is averaged over.
 const WINDOW_PAGES: f64 = 256.0;
 
@@ -10,10 +16,20 @@ const WINDOW_PAGES: f64 = 256.0;
 const LEAST_SHARE: f64 = 0.25;
 const PROBE_PERIOD_PAGES: u32 = 64;
 
-/// The most bytes in a delta that is worth a second read at each fault, given its base's.
-pub fn most_bytes(base_bytes: usize) -> usize {
-    let sector = usize::from(crate::log::SECTOR_BYTES);
-    base_bytes.div_ceil(sector) / 2 * sector
+/// As shares of a wait for flash: what a second read beside the first adds to it, and what the wear from
+/// writing a page is taken to cost.
+const SECOND_READ: f64 = 0.15;
+const WEAR: f64 = 0.2;
+
+/// The most bytes in a delta that saves more in writes than its second read costs.
+///
+/// `write_cost` is the time to write a page over the time to read one.
+pub fn room_bytes(base_bytes: usize, write_cost: f64) -> usize {
+    let sector = usize::from(SECTOR_BYTES);
+    let least_saved = PAGE_BYTES as f64 * SECOND_READ / (WEAR + write_cost.max(0.0));
+    let least_saved = usize::try_from(whole(least_saved)).unwrap_or(PAGE_BYTES);
+    let base = base_bytes.next_multiple_of(sector);
+    base.saturating_sub(least_saved.max(base / 2)) / sector * sector
 }
 
 /// How often one VM's changed pages have changed little.
@@ -62,7 +78,9 @@ mod tests {
     }
 
     #[test]
-    fn a_delta_takes_at_most_half_of_its_bases_sectors() {
-        assert_eq!([512, 513, 1536, 4096].map(most_bytes), [0, 512, 512, 2048]);
+    fn a_delta_must_save_the_more_the_cheaper_writes_are() {
+        let rooms = |write_cost| [512, 513, 1536, 2560, 4096].map(|it| room_bytes(it, write_cost));
+        assert_eq!(rooms(0.0), [0, 0, 0, 0, 1024]);
+        assert_eq!(rooms(2.0), [0, 512, 512, 1024, 2048]);
     }
 }

@@ -1,9 +1,11 @@
 //! Old names of public items.
 #![expect(missing_docs, reason = "each note names the item to read about")]
 
-use crate::Time;
-use crate::budget::{PendingGrant, distribute_free_pages};
+use std::time::Duration;
+
+use crate::budget::{Budget, PendingGrant, distribute_free_pages};
 use crate::watermarks::Watermarks;
+use crate::{Class, Time};
 
 #[deprecated(note = "use `PendingGrant`")]
 pub type Handover = PendingGrant;
@@ -17,6 +19,18 @@ pub fn hand_over(capacity_pages: u64, vms: &[PendingGrant]) -> Vec<u64> {
 #[expect(deprecated, reason = "its later name")]
 pub mod write_ahead {
     pub type WriteAhead = crate::pager::UnprotectAhead;
+}
+
+#[deprecated(note = "use `room_bytes`")]
+pub fn most_bytes(base_bytes: usize) -> usize {
+    crate::deltas::room_bytes(base_bytes, f64::INFINITY)
+}
+
+impl Budget {
+    #[deprecated(note = "records stay until `Grant::pool_pages` has no room for them")]
+    pub fn pool_lifetime(&self, _: Class) -> Option<Duration> {
+        None
+    }
 }
 
 impl Watermarks {

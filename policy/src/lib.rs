@@ -7,6 +7,7 @@
 
 mod bitmap;
 pub mod budget;
+pub mod cost;
 pub mod cpu_allowance;
 pub mod crowding;
 pub mod deltas;

@@ -13,10 +13,16 @@ mod sampler;
 #[cfg(test)]
 mod tests;
 
+use std::time::Duration;
+
+use crate::cost::whole;
 use crate::{Page, PageRange, PageTable, Time};
 use clock::Clock;
-use record::{Record, Records};
+use forecast::Forecast;
+use history::{PATTERNS, Pattern};
+use record::{Group, Record, Records};
 use reuse::Reuse;
+pub(crate) use sampler::{COLD_AFTER, SamplingPrices};
 use sampler::{SampleCounts, Sampler, Turn, block_of};
 
 /// Past this, a dearer write would push out clean pages that are plainly in use.
@@ -59,6 +65,15 @@ pub enum Warmth {
     Cold,
 }
 
+/// What the samples say of the resident pages.
+#[derive(Debug, Default)]
+pub(crate) struct Usage {
+    /// Numbers of pages, each with how often one of them is touched in a second. The coldest come first.
+    pub groups: Vec<(u64, f64)>,
+    /// The others, which are new and may well be in use.
+    pub unproven_pages: u64,
+}
+
 #[derive(Debug)]
 enum Order {
     Clock(Clock),
@@ -69,6 +84,7 @@ enum Order {
 #[derive(Debug)]
 pub struct Replacement {
     records: Records,
+    forecast: Forecast,
     order: Order,
     sampler: Sampler,
     write_cost: f64,
@@ -83,6 +99,7 @@ impl Replacement {
     pub fn new(kind: Kind) -> Self {
         Self {
             records: Records::default(),
+            forecast: Forecast::default(),
             order: match kind {
                 Kind::Clock => Order::Clock(Clock::default()),
                 Kind::Reuse => Order::Reuse(Box::default()),
@@ -179,18 +196,16 @@ impl Replacement {
     /// `out`. Among equals, the oldest arrival goes first.
     pub fn pick_victims(&mut self, count: usize, now: Time, out: &mut Vec<Page>) {
         let count = count.min(self.records.resident_pages());
-        let first = out.len();
         // Evicting a clean page saves nothing if the guest is about to write to it anyway.
         let dirty_premium = self.write_cost * (1.0 - self.written_share);
         match &mut self.order {
             Order::Clock(clock) => clock.pick(count, dirty_premium, &mut self.records, out),
-            Order::Reuse(reuse) => reuse.pick(count, dirty_premium, &mut self.records, out),
+            Order::Reuse(reuse) => {
+                self.forecast.rank(dirty_premium);
+                reuse.pick(count, &self.forecast, &mut self.records, out);
+            }
         }
-        let spared = out[first..]
-            .iter()
-            .filter(|&&page| self.records.get(page).was_touched_at_last_sample())
-            .count();
-        self.sampler.handle_evictions(count, spared, now);
+        self.sampler.handle_evictions(count, now);
     }
 
     /// The next range to sample, if one is due and its cost is affordable. It lies within one
@@ -219,7 +234,7 @@ impl Replacement {
             index.and_then(|index| touched.get(index)) != Some(&false)
         });
         if let Order::Reuse(reuse) = &mut self.order {
-            reuse.presort(range.count() as usize, &self.records);
+            reuse.presort(range.count() as usize, &self.forecast, &self.records);
         }
     }
 
@@ -233,6 +248,38 @@ impl Replacement {
         self.records.get(page).warmth()
     }
 
+    pub(crate) fn usage(&self) -> Usage {
+        let pages = |pattern| Group::of(pattern).map(|it| self.records.group_pages(it) as u64);
+        let pages = |pattern| pages(pattern).iter().sum();
+        let rate = |pattern| self.forecast.touches(pattern) / self.sampler.interval_secs();
+        let known = (0..PATTERNS).map(Pattern).filter(|it| *it != Pattern::NEW);
+        let mut groups = Vec::from_iter(known.map(|it| (pages(it), rate(it))));
+        // New pages are taken to be used again about as often as the last ones were.
+        let new_pages: u64 = pages(Pattern::NEW);
+        let unproven_pages = whole(new_pages as f64 * self.forecast.chance(Pattern::NEW));
+        groups.push((new_pages.saturating_sub(unproven_pages), 0.0));
+        groups.retain(|(pages, _)| *pages > 0);
+        groups.sort_unstable_by(|a, b| a.1.total_cmp(&b.1));
+        Usage {
+            groups,
+            unproven_pages,
+        }
+    }
+
+    pub(crate) fn set_sampling_prices(&mut self, prices: SamplingPrices) {
+        self.sampler.prices = prices;
+    }
+
+    /// What samples have cost the guest since the last call.
+    pub(crate) fn take_sampling_loss(&mut self) -> Duration {
+        self.sampler.take_loss()
+    }
+
+    /// A sampled `block` is mapped as a huge page again, after the guest has touched `touched_pages`.
+    pub(crate) fn handle_remapping(&mut self, block: PageRange, touched_pages: usize) {
+        self.sampler.handle_remapping(block, touched_pages);
+    }
+
     /// Adds one bit to the history of each page of `block`, resident or not.
     fn close_interval(&mut self, block: PageRange, now: Time, is_mapped: impl Fn(Page) -> bool) {
         let ends_window = self.sampler.poll_cold_window(block, now);
@@ -243,12 +290,14 @@ impl Replacement {
                 continue;
             }
             let mapped = before.is_resident() && is_mapped(page);
-            counts.count(before, mapped);
-            if let Order::Reuse(reuse) = &mut self.order {
-                reuse.learn(before, mapped || before.is_fresh());
-            }
+            self.forecast
+                .learn(before.sampled_pattern(), mapped || before.is_fresh());
             self.records
                 .update(page, |record| record.close_interval(mapped, ends_window));
+            let next_chance = self
+                .forecast
+                .chance(self.records.get(page).sampled_pattern());
+            counts.count(before, mapped, next_chance);
         }
         self.sampler.handle_counts(block, counts);
     }

@@ -13,6 +13,11 @@ pub const HEADROOM_DIVISOR: u64 = 16;
 const HEADROOM_PAGES: (u64, u64) = (32, 16_384);
 const MAX_BATCH_PAGES: u64 = 1024;
 
+/// Scattered faults bring few pages at a time, so this much headroom, or this part of it, is enough for
+/// them. The rest would only stand empty.
+const NARROW_HEADROOM_PAGES: u64 = 512;
+const NARROW_HEADROOM_DIVISOR: u64 = 4;
+
 /// A hard disk seeks between each read-ahead and each batch of writes, and the headroom bounds both.
 /// So a VM that uses one gets this much, or this part of a small limit.
 const SEEKING_HEADROOM_PAGES: u64 = 4096;
@@ -36,6 +41,9 @@ pub struct Watermarks {
     ceiling: u64,
     full_since: Option<Time>,
     hdd_pages: u64,
+    /// How much of the headroom the VM may fill while that is narrow.
+    spare_headroom: u64,
+    is_narrow: bool,
 }
 
 impl Default for Watermarks {
@@ -48,6 +56,8 @@ impl Default for Watermarks {
             ceiling: floor + HEADROOM_PAGES.1,
             full_since: None,
             hdd_pages: 0,
+            spare_headroom: 0,
+            is_narrow: false,
         }
     }
 }
@@ -66,8 +76,25 @@ impl Watermarks {
             self.headroom = self.headroom.max(wide);
         }
         self.floor = grant.min(limit.saturating_sub(self.headroom)).max(min);
+        let narrow = NARROW_HEADROOM_PAGES.max(self.headroom / NARROW_HEADROOM_DIVISOR);
+        let top = limit.min(self.floor.saturating_add(self.headroom));
+        self.spare_headroom = top.saturating_sub(self.floor + narrow);
         self.lower_ceiling(resident);
-        self.full_since.take_if(|_| resident <= self.floor);
+        if self.excess(resident) == 0 {
+            self.full_since = None;
+        }
+    }
+
+    /// Lets the VM keep pages in most of its headroom, or takes that back. The ceiling stays where it is.
+    pub(crate) fn set_narrow(&mut self, is_narrow: bool) {
+        self.is_narrow = is_narrow;
+    }
+
+    fn filled_headroom(&self) -> u64 {
+        match self.is_narrow && self.hdd_pages == 0 {
+            true => self.spare_headroom,
+            false => 0,
+        }
     }
 
     /// Says how many of the VM's pages are on hard disk, for the next [`Self::set_target`].
@@ -113,17 +140,17 @@ impl Watermarks {
 
     /// How many pages should leave.
     pub fn excess(&self, resident: u64) -> u64 {
-        resident.saturating_sub(self.floor)
+        resident.saturating_sub(self.floor + self.filled_headroom())
     }
 
     /// How many pages may come in before any should leave.
     pub fn spare(&self, resident: u64) -> u64 {
-        self.floor.saturating_sub(resident)
+        (self.floor + self.filled_headroom()).saturating_sub(resident)
     }
 
     /// How many pages to evict at a time. Less excess than this is not worth waking a thread for.
     pub fn batch_pages(&self) -> u64 {
-        (self.headroom / 4).min(MAX_BATCH_PAGES)
+        ((self.headroom - self.filled_headroom()) / 4).min(MAX_BATCH_PAGES)
     }
 
     /// How far the VM may grow past the size at which eviction starts before its faults wait.

@@ -1,245 +1,287 @@
-//! Follows one VM from tick to tick, and turns its stall and its cold memory into a claim.
+//! Follows one VM from tick to tick, and turns its estimate into a claim on RAM and a size for its pool.
 
+use std::mem;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Activity, Grant, Report};
+use super::claim::Claim;
+use super::needs::Needs;
+use super::shift::Shift;
+use super::{Activity, Grant, Plan, Report};
+use crate::cost::{Bounds, Estimate, Split, whole};
 use crate::{Class, Time};
 
 /// The time constant of the smoothed stall.
 const SMOOTHING_SECS: f64 = 1.0;
-/// The part of its stall bound that a VM is steered to.
-const SETPOINT: f64 = 0.85;
-/// How fast, for each second and each multiple of the setpoint that the stall is off by, pages shift
-/// off the hard disk, back onto it, into RAM, and back out.
-const TO_SSD_RATE: f64 = 1.0;
-const TO_HDD_RATE: f64 = 0.05;
-const TO_RAM_RATE: f64 = 0.04;
-const FROM_RAM_RATE: f64 = 0.02;
-const MAX_ERROR: f64 = 10.0;
 
-/// A VM asks for this much, and one page in so many, beyond what it has.
+/// A VM asks for this many pages beyond what it has, and for this part of that, or the second while it stalls.
 const HEADROOM_PAGES: u64 = 512;
-const HEADROOM_SHARE: u64 = 32;
-const STALLING_HEADROOM_SHARE: u64 = 8;
-/// How many ticks of its present growth a VM asks for.
-const GROWTH_TICKS: u64 = 4;
-
+const HEADROOM_DIVISORS: (u64, u64) = (32, 8);
+/// For how many ticks beyond the next one a VM asks for its present growth.
+const GROWTH_TICKS: u64 = 3;
+/// How many pages a VM takes from one that rests, for each scattered fault since the last tick.
+const PAGES_PER_WAIT: u64 = 8;
 /// How much of a working set that is on its way back a VM asks for at a time.
 const MAX_RETURNING_PAGES: u64 = 16_384;
-/// The time constant of the smoothed rate of refaults.
-const REFAULT_SMOOTHING_SECS: f64 = 10.0;
 
-/// The least pace of cold reclaim.
-const MIN_RECLAIM_PAGES_PER_SEC: f64 = 1024.0;
-/// How much faster cold memory goes, and how much looser the default bound is, on a short host.
-const SHORTAGE_FACTOR: f64 = 4.0;
-/// The longest that a bout of stalling holds cold reclaim off.
-const MAX_PAUSE_SECS: f64 = 300.0;
+/// The time constant with which a VM's need falls, and with which it gives up cold pages unasked.
+const SHRINKING_SECS: f64 = 8.0;
+/// A smaller VM gives them up as fast as one of this size.
+const MIN_SHRINKING_PAGES: u64 = 8192;
 
-/// The stall that cold reclaim may cause where no bound is set.
+/// The stall that a class is promised.
 fn default_bound(class: Class) -> f64 {
     match class {
-        Class::LatencyCritical => 0.001,
-        Class::BestEffort => 0.01,
-    }
-}
-
-/// The share of its resident pages that cold reclaim takes from a VM each second.
-fn reclaim_rate(class: Class) -> f64 {
-    match class {
         Class::LatencyCritical => 0.01,
-        Class::BestEffort => 0.04,
+        Class::BestEffort => 0.05,
     }
 }
 
-#[expect(
-    clippy::cast_possible_truncation,
-    clippy::cast_sign_loss,
-    reason = "the cast saturates, and a fraction of a page is of no use"
-)]
-fn whole_pages(pages: f64) -> u64 {
-    pages as u64
+/// A quota under which a pool of this size spills nothing.
+fn with_slack(pool_pages: u64) -> u64 {
+    pool_pages + pool_pages / 8
 }
 
-/// What a VM asks for, in pages. `guaranteed <= demand <= ceiling`, unless it is held.
+/// One VM at one tick.
 #[derive(Clone, Copy, Debug)]
-pub struct Claim {
+pub struct Vm<'a> {
+    pub report: &'a Report,
+    pub activity: &'a Activity,
+    pub estimate: &'a Arc<Estimate>,
+    /// The class that it is treated as.
     pub class: Class,
-    pub weight: u32,
-    /// What cannot be taken from it, even if the budget is overdrawn.
-    pub guaranteed: u64,
-    /// Its minimum, which it may not have filled yet.
-    pub min: u64,
-    /// What keeps it within its stall bound.
-    pub need: u64,
-    /// What it has, and what it may use before the next tick.
-    pub demand: u64,
-    /// What it gets if RAM is plentiful.
-    pub ceiling: u64,
-    /// Its limit, or its size.
-    pub cap: u64,
-    /// The part of its demand that it has long left untouched.
-    pub cold: u64,
-    pub refaults_per_sec: f64,
-    pub has_limit: bool,
-    pub is_growing: bool,
 }
 
-impl Claim {
-    /// What it is granted even if that overdraws the budget.
-    pub fn least(&self, floor: u64) -> u64 {
-        self.demand.min(floor.max(self.min)).max(self.guaranteed)
+impl Vm<'_> {
+    fn stall_bound(self) -> f64 {
+        self.report
+            .qos
+            .max_stall
+            .unwrap_or(default_bound(self.class))
     }
+
+    fn cap_pages(self) -> u64 {
+        self.report
+            .qos
+            .limit_pages
+            .unwrap_or(self.report.size_pages)
+    }
+
+    fn min_pages(self) -> u64 {
+        self.report.qos.min_pages.min(self.cap_pages())
+    }
+
+    /// Its resident pages, less the transient ones.
+    fn wanted_pages(self) -> u64 {
+        (self.report.resident_pages).saturating_sub(self.activity.transient_pages)
+    }
+}
+
+/// What a VM has done since the last tick.
+#[derive(Clone, Copy, Debug)]
+struct Progress {
+    secs: f64,
+    growth_pages: u64,
+    waits: u64,
+    is_stalling: bool,
 }
 
 #[derive(Debug)]
 pub struct Controller {
     seen: Time,
     stalled: Duration,
-    /// Its resident pages, less the transient ones.
+    stall_ratio: f64,
     wanted_pages: u64,
     refaults: u64,
-    refaults_per_sec: f64,
-    stall_ratio: f64,
-    /// Stall beyond what cold reclaim may cause. Reclaim waits until time has paid it off.
-    stall_debt_secs: f64,
-    hdd_share: f64,
+    was_held: bool,
+    needs: Needs,
+    /// What its need has lately been, since that falls only slowly.
     need_pages: f64,
-    /// Whether the last grant would have been smaller without `need_pages`.
-    depends_on_need: bool,
+    bounds: Bounds,
+    split: Split,
+    /// What it was last granted, and the part of that which may be its pool.
+    total_pages: u64,
+    pool_quota: u64,
+    shift: Shift,
 }
 
 impl Controller {
-    pub fn new(now: Time, vm: &Report, activity: &Activity) -> Self {
-        Self {
-            seen: now,
-            stalled: vm.stalled,
-            wanted_pages: vm.resident_pages,
-            refaults: activity.refaults,
-            refaults_per_sec: 0.0,
-            stall_ratio: 0.0,
-            stall_debt_secs: 0.0,
-            // A bounded VM starts on SSD, and earns its way to the hard disk.
-            hdd_share: 0.0,
-            need_pages: 0.0,
-            depends_on_need: false,
-        }
-    }
-
-    pub fn claim(
-        &mut self,
-        now: Time,
-        vm: &Report,
-        activity: &Activity,
-        class: Class,
-        is_short: bool,
-    ) -> Claim {
-        let secs = (now - self.seen).as_secs_f64();
-        let stall_secs = (vm.stalled.saturating_sub(self.stalled).as_secs_f64()).min(secs);
-        let wanted = vm.resident_pages.saturating_sub(activity.transient_pages);
-        let growth = wanted.saturating_sub(self.wanted_pages);
-        (self.seen, self.stalled, self.wanted_pages) = (now, vm.stalled, wanted);
-        self.account_refaults(activity.refaults, secs);
-
-        let urgency = if is_short { SHORTAGE_FACTOR } else { 1.0 };
-        let bound = vm.qos.max_stall.unwrap_or(default_bound(class) * urgency);
-        self.account_stall(stall_secs, secs, bound);
-        self.shift(vm, secs);
-
-        let cap = vm.qos.limit_pages.unwrap_or(vm.size_pages);
-        let min = vm.qos.min_pages.min(cap);
-        let gives_cold = activity.gives_cold_pages
-            || is_short && (vm.qos.limit_pages.is_none() || class == Class::BestEffort);
-        let step = self.cold_step(vm, reclaim_rate(class), secs * urgency);
-        let ceiling = if vm.held {
-            vm.resident_pages
-        } else if gives_cold && step > growth && vm.resident_pages > min {
-            (vm.resident_pages - step).clamp(min, cap)
-        } else {
-            cap
-        };
-        let is_stalling = stall_secs > bound * secs;
-        let share = if is_stalling {
-            STALLING_HEADROOM_SHARE
-        } else {
-            HEADROOM_SHARE
-        };
-        let headroom = HEADROOM_PAGES
-            + wanted / share
-            + GROWTH_TICKS * growth
-            + activity.returning_pages.min(MAX_RETURNING_PAGES);
-        Claim {
-            class,
-            weight: vm.qos.weight.max(1),
-            guaranteed: vm.resident_pages.min(if vm.held { u64::MAX } else { min }),
-            min,
-            need: whole_pages(self.need_pages),
-            demand: ceiling.min(wanted + headroom),
-            ceiling,
-            cap: cap.min(vm.size_pages),
-            cold: vm.cold_pages,
-            refaults_per_sec: self.refaults_per_sec,
-            has_limit: vm.qos.limit_pages.is_some(),
-            is_growing: growth > 0 || is_stalling,
-        }
-    }
-
-    pub fn grant(&mut self, claim: &Claim, resident_pages: u64, pool_pages: u64) -> Grant {
-        self.depends_on_need = resident_pages <= claim.need && resident_pages < claim.ceiling;
-        Grant {
+    /// A VM that resumes keeps the pool that it has.
+    pub fn new(now: Time, vm: Vm<'_>) -> Self {
+        let Report {
             resident_pages,
             pool_pages,
-            hdd_share: self.hdd_share,
-            stall_ratio: self.stall_ratio,
+            stalled,
+            ..
+        } = *vm.report;
+        Self {
+            seen: now,
+            stalled,
+            stall_ratio: 0.0,
+            wanted_pages: resident_pages,
+            refaults: vm.activity.scattered_refaults,
+            was_held: vm.report.held,
+            needs: Needs::new(vm.estimate, resident_pages + pool_pages, vm.stall_bound()),
+            need_pages: 0.0,
+            bounds: Bounds::default(),
+            split: Split::default(),
+            total_pages: u64::MAX,
+            pool_quota: with_slack(pool_pages),
+            shift: Shift::default(),
         }
     }
 
-    fn account_refaults(&mut self, total: u64, secs: f64) {
-        let new = total.saturating_sub(std::mem::replace(&mut self.refaults, total)) as f64;
-        self.refaults_per_sec +=
-            (new - self.refaults_per_sec * secs) / (secs + REFAULT_SMOOTHING_SECS);
-    }
-
-    fn account_stall(&mut self, stall_secs: f64, secs: f64, bound: f64) {
-        self.stall_ratio += (stall_secs - self.stall_ratio * secs) / (secs + SMOOTHING_SECS);
-        // Half the bound, because pages already reclaimed go on causing faults.
-        let allowed = bound / 2.0;
-        self.stall_debt_secs = (self.stall_debt_secs + stall_secs - allowed * secs)
-            .min(allowed * MAX_PAUSE_SECS)
-            .max(0.0);
-    }
-
-    /// Over its bound, a VM's pages shift from hard disk to SSD and then to RAM. Under it, they
-    /// shift back in the opposite order.
-    fn shift(&mut self, vm: &Report, secs: f64) {
-        let Some(bound) = vm.qos.max_stall else {
-            (self.hdd_share, self.need_pages) = (1.0, 0.0);
-            return;
-        };
-        let setpoint = (SETPOINT * bound).max(f64::MIN_POSITIVE);
-        let error = (self.stall_ratio / setpoint - 1.0).min(MAX_ERROR) * secs.min(SMOOTHING_SECS);
-        let resident = vm.resident_pages as f64;
-        if error > 0.0 {
-            if self.hdd_share == 0.0 || vm.hdd_pages == 0 {
-                // Need stays near what is resident, or it would wind up where RAM cannot follow.
-                let need = self.need_pages.max(resident) * (1.0 + TO_RAM_RATE * error);
-                self.need_pages = need.min(1.25 * resident + HEADROOM_PAGES as f64);
-            }
-            self.hdd_share = (self.hdd_share - TO_SSD_RATE * error).max(0.0);
+    /// All of the VM's claim that does not depend on RAM being short. `floor` is for its resident pages.
+    pub fn claim(&mut self, now: Time, vm: Vm<'_>, floor: u64, most_pool: u64) -> Claim {
+        let (report, progress) = (vm.report, self.follow(now, vm));
+        let returning = vm.activity.returning_pages.min(MAX_RETURNING_PAGES);
+        let (calm, stalling) = HEADROOM_DIVISORS;
+        let headroom = HEADROOM_PAGES
+            + self.wanted_pages / if progress.is_stalling { stalling } else { calm }
+            + progress.growth_pages
+            + returning;
+        let most_resident = self.most_resident(vm, progress);
+        let resident =
+            most_resident.min(self.wanted_pages + headroom + GROWTH_TICKS * progress.growth_pages);
+        let untouchable = if report.held {
+            u64::MAX
         } else {
-            self.need_pages *= 1.0 + FROM_RAM_RATE * error;
-            if !self.depends_on_need {
-                self.hdd_share = (self.hdd_share - TO_HDD_RATE * error).min(1.0);
-            }
+            vm.min_pages()
+        };
+        let least =
+            (resident.min(floor.max(vm.min_pages()))).max(report.resident_pages.min(untouchable));
+        self.bounds = Bounds {
+            least_resident: least,
+            most_resident,
+            most_pool,
+        };
+
+        let pool = report.pool_pages.min(self.pool_quota).min(most_pool);
+        // A VM at its limit can only grow into its pool.
+        let may_pool = resident == vm.cap_pages() && progress.is_stalling;
+        let demand = resident + most_pool.min(pool + if may_pool { headroom } else { 0 });
+        // What it has above its last grant is only headroom.
+        let in_use = (self.wanted_pages + pool).min(self.total_pages);
+        let warm = demand.saturating_sub(report.cold_pages + pool);
+        Claim {
+            class: vm.class,
+            weight: report.qos.weight.max(1),
+            least,
+            need: demand,
+            urgent: match vm.activity.is_resting {
+                true if returning == 0 => 0,
+                _ => in_use + returning + PAGES_PER_WAIT * progress.waits,
+            },
+            ahead: resident.saturating_sub(self.wanted_pages + headroom),
+            slopes: Vec::new(),
+            compressed: demand.min(vm.estimate.compressed_size(warm)),
+            warm,
+            demand,
+            ceiling: demand.max(most_resident.saturating_add(pool)),
+            pool,
+            most_pool: most_pool.min(report.size_pages),
+            has_bound: report.qos.max_stall.is_some(),
+            has_limit: report.qos.limit_pages.is_some(),
+            is_growing: progress.growth_pages > 0 || progress.is_stalling,
         }
     }
 
-    /// How many cold pages the VM can give in `secs`.
-    fn cold_step(&self, vm: &Report, rate: f64, secs: f64) -> u64 {
-        if !vm.has_cold_pages() || self.stall_debt_secs > 0.0 || vm.qos.max_stall == Some(0.0) {
-            return 0;
+    /// Works out how much of its demand the VM needs, and what the rest is worth.
+    pub fn justify(&mut self, vm: Vm<'_>, claim: &mut Claim) {
+        claim.need = claim.demand - claim.ahead;
+        let growth = claim.need.saturating_sub(self.needs.held_pages);
+        let (need, slopes) = self.needs.worth(claim.demand, self.bounds);
+        self.need_pages = self.need_pages.max(claim.demand.min(*need) as f64);
+        // The operator's bound is kept even if the model is wrong.
+        if !claim.has_bound || self.stall_ratio <= vm.stall_bound() {
+            claim.need = claim.need.min(whole(self.need_pages) + growth);
         }
-        let pace = (rate * vm.resident_pages as f64).max(MIN_RECLAIM_PAGES_PER_SEC);
-        whole_pages(pace * secs).min(vm.cold_pages.min(vm.resident_pages))
+        if !vm.activity.is_resting {
+            claim.slopes.clone_from(slopes);
+        }
+    }
+
+    /// How much of `total_pages` the VM would have as its pool.
+    pub fn choose_pool(&mut self, vm: Vm<'_>, claim: &Claim, total_pages: u64) -> u64 {
+        self.split = self.needs.split(total_pages, self.split, self.bounds);
+        let beside = |resident: u64| {
+            total_pages.saturating_sub(resident.min(self.bounds.most_resident).max(claim.least))
+        };
+        // Frames that the resident pages can do without cost nothing. A best-effort VM only keeps those.
+        let free = match vm.class {
+            Class::LatencyCritical => {
+                let grown = (self.wanted_pages + claim.pool).saturating_sub(self.needs.held_pages);
+                beside(self.wanted_pages.min(self.needs.calm_pages + grown) + HEADROOM_PAGES)
+            }
+            Class::BestEffort if vm.activity.gives_cold_pages => 0,
+            Class::BestEffort => {
+                beside(claim.demand - claim.pool).min(self.pool_quota.min(with_slack(claim.pool)))
+            }
+        };
+        (self.split.pool_pages.max(free)).min(beside(0).min(claim.most_pool))
+    }
+
+    /// The VM has got `total_pages`, of which `pool_pages` may be its pool.
+    pub fn plan(&mut self, vm: Vm<'_>, claim: &Claim, total_pages: u64, pool_pages: u64) -> Plan {
+        (self.total_pages, self.pool_quota) = (total_pages, pool_pages);
+        (self.shift).handle_grant(total_pages < claim.demand && total_pages <= claim.need);
+        let resident = total_pages.saturating_sub(vm.report.pool_pages.min(pool_pages));
+        Plan {
+            grant: Grant {
+                resident_pages: resident.min(self.bounds.most_resident).max(claim.least),
+                pool_pages,
+                hdd_share: self.shift.hdd_share(),
+                stall_ratio: self.stall_ratio,
+            },
+            is_dense: self.split.is_dense,
+            stall_bound: vm.stall_bound(),
+            is_host_short: false,
+        }
+    }
+
+    fn follow(&mut self, now: Time, vm: Vm<'_>) -> Progress {
+        let (report, wanted, refaults) =
+            (vm.report, vm.wanted_pages(), vm.activity.scattered_refaults);
+        let secs = (now - self.seen).as_secs_f64();
+        let stall_secs = (report.stalled.saturating_sub(self.stalled).as_secs_f64()).min(secs);
+        // What a VM turns out to have when it resumes is no growth.
+        let growth_pages = match mem::replace(&mut self.was_held, report.held) {
+            true => 0,
+            false => wanted.saturating_sub(self.wanted_pages),
+        };
+        (self.seen, self.stalled, self.wanted_pages) = (now, report.stalled, wanted);
+        self.stall_ratio += (stall_secs - self.stall_ratio * secs) / (secs + SMOOTHING_SECS);
+        self.need_pages *= (-secs / SHRINKING_SECS).exp();
+        self.shift.handle_stall(report, self.stall_ratio, secs);
+        if !Arc::ptr_eq(&self.needs.estimate, vm.estimate) {
+            let held_pages = wanted + report.pool_pages.min(self.pool_quota);
+            self.needs = Needs::new(vm.estimate, held_pages, vm.stall_bound());
+        }
+        Progress {
+            secs,
+            growth_pages,
+            waits: refaults.saturating_sub(mem::replace(&mut self.refaults, refaults)),
+            is_stalling: stall_secs > vm.stall_bound() * secs,
+        }
+    }
+
+    /// What the VM may keep resident if RAM is plentiful.
+    fn most_resident(&self, vm: Vm<'_>, progress: Progress) -> u64 {
+        let (report, resident) = (vm.report, vm.report.resident_pages);
+        if report.held {
+            return resident;
+        }
+        let spare = resident.saturating_sub(vm.min_pages().max(self.needs.calm_pages));
+        let pace = resident.max(MIN_SHRINKING_PAGES) as f64 / SHRINKING_SECS;
+        let step = spare
+            .min(report.cold_pages)
+            .min(whole(pace * progress.secs));
+        match vm.activity.gives_cold_pages
+            && report.has_cold_pages()
+            && step > progress.growth_pages
+        {
+            true => vm.cap_pages().min(resident - step),
+            false => vm.cap_pages(),
+        }
     }
 }

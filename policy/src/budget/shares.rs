@@ -1,6 +1,6 @@
 //! Weighted max-min division: shares rise together, in proportion to weight, each up to its goal.
 
-use super::controller::Claim;
+use super::claim::Claim;
 use crate::Class;
 
 /// Pages being handed out. A goal is a function of a claim and its index; shares never fall.
@@ -34,6 +34,12 @@ impl<'a> Shares<'a> {
                 0
             }
         });
+    }
+
+    pub fn raise_one(&mut self, index: usize, goal: u64) {
+        let gain = goal.saturating_sub(self.pages[index]).min(self.left);
+        self.pages[index] += gain;
+        self.left -= gain;
     }
 
     pub fn raise_with_half(&mut self, goal: impl Fn(usize, &Claim) -> u64) {
@@ -74,7 +80,9 @@ impl<'a> Shares<'a> {
     /// Rises to the highest level that `pages` pay for.
     fn spend(&mut self, pages: u64, goals: &[u64]) {
         let mut level = u64::MAX;
-        if self.cost(level, goals) > pages {
+        if pages == 0 {
+            return;
+        } else if self.cost(level, goals) > pages {
             level = (0..u64::BITS).rev().fold(0, |level, bit| {
                 let higher = level | 1 << bit;
                 if self.cost(higher, goals) <= pages {

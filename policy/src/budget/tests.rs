@@ -1,10 +1,19 @@
 use fastrand::Rng;
 
 use super::*;
+use crate::cost::stall_of;
 use Class::{BestEffort, LatencyCritical};
 
 const TICK: Duration = Duration::from_millis(100);
 const RAM: u64 = 100_000;
+const WAIT_SECS: f64 = 200e-6;
+
+/// How often a VM waits in a second, by its resident pages.
+type Waits = fn(f64) -> f64;
+
+fn cliff_at(hot_pages: u32, pages: f64) -> f64 {
+    10.0 * (f64::from(hot_pages) - pages).max(0.0)
+}
 
 /// A host whose VMs take what they are granted, up to what they want.
 struct Fixture {
@@ -14,6 +23,8 @@ struct Fixture {
     vms: Vec<Report>,
     activities: Vec<Activity>,
     wanted: Vec<u64>,
+    curves: Vec<Option<Waits>>,
+    next_wait_secs: f64,
     grants: Vec<Grant>,
 }
 
@@ -43,15 +54,32 @@ impl Fixture {
             vms: (0..).zip(vms).map(report).collect(),
             activities: vec![Activity::default(); vms.len()],
             wanted: vms.iter().map(|&(_, wanted)| wanted).collect(),
+            curves: vec![None; vms.len()],
+            next_wait_secs: WAIT_SECS,
             grants: Vec::new(),
         }
     }
 
     fn tick(&mut self) {
         self.now = self.now + TICK;
-        self.grants =
-            self.budget
-                .handle_tick_with(self.now, &self.host, &self.vms, &self.activities);
+        let (budget, host) = (&mut self.budget, &self.host);
+        if self.curves.iter().all(Option::is_none) {
+            self.grants = budget.handle_tick_with(self.now, host, &self.vms, &self.activities);
+            return;
+        }
+        let estimate = |(vm, curve): (&Report, &Option<Waits>)| match curve {
+            Some(waits) => Estimate::of(waits, self.next_wait_secs, vm.resident_pages, RAM),
+            None => Estimate::unmeasured(vm.size_pages, vm.resident_pages, vm.cold_pages),
+        };
+        let estimates = Vec::from_iter(
+            self.vms
+                .iter()
+                .zip(&self.curves)
+                .map(estimate)
+                .map(Arc::new),
+        );
+        let plans = budget.plan(self.now, host, &self.vms, &self.activities, &estimates);
+        self.grants = plans.iter().map(|plan| plan.grant).collect();
     }
 
     /// The first VM stalls for the share of each tick that `stall` gives. Returns its mean.
@@ -179,27 +207,22 @@ fn grants_leave_the_reserve_before_the_host_is_short() {
 }
 
 #[test]
-fn cold_memory_goes_until_the_vm_stalls_and_faster_on_a_short_host() {
+fn cold_memory_goes_only_on_request_and_as_far_as_the_vm_does_not_need_it() {
     let mut fixture = Fixture::new(None, &[(qos(BestEffort), RAM)]);
     fixture.settle();
     fixture.vms[0].cold_pages = RAM / 2;
-    fixture.tick();
-    assert!(fixture.grants[0].resident_pages > RAM, "nothing wants it");
+    fixture.host.available_pages = 90_000;
+    assert_eq!(fixture.settle(), [RAM], "nothing wants it");
     fixture.activities[0].gives_cold_pages = true;
     fixture.tick();
-    let step = RAM - fixture.grants[0].resident_pages;
-    assert!(step > 0);
-    fixture.host.available_pages = 90_000;
-    fixture.tick();
-    assert!(RAM - fixture.grants[0].resident_pages > 3 * step);
-
-    fixture.host.available_pages = 5 * RAM;
-    fixture.vms[0].stalled += TICK / 2;
-    for _ in 0..50 {
-        fixture.tick();
-        assert_eq!(fixture.grants[0].resident_pages, fixture.vms[0].size_pages);
+    assert!((RAM * 9 / 10..RAM).contains(&fixture.grants[0].resident_pages));
+    fixture.curves[0] = Some(|pages| cliff_at(80_000, pages));
+    for _ in 0..100 {
+        fixture.run(1, |_| 0.0);
+        fixture.wanted[0] = fixture.vms[0].resident_pages;
     }
-    assert!(fixture.settle()[0] < RAM);
+    let kept = fixture.wanted[0];
+    assert!((80_000..83_000).contains(&kept), "{kept}");
 }
 
 #[test]
@@ -216,35 +239,119 @@ fn stall_shifts_pages_off_the_hard_disk_and_back() {
 #[test]
 fn stall_that_the_ssd_cannot_bound_wins_ram_and_returns_it() {
     let bounded = be_with(|qos| qos.max_stall = Some(0.05));
-    let slope = |grant: &Grant| (1.0 - grant.resident_pages as f64 / 80_000.0).max(0.0);
-    let cliff = |grant: &Grant| {
-        if grant.resident_pages < 70_000 {
-            0.8
-        } else {
-            0.0
-        }
-    };
-    for stall in [&slope as &dyn Fn(&Grant) -> f64, &cliff] {
+    let slope: Waits = |pages| (80_000.0 - pages).max(0.0) / 10.0;
+    for waits in [slope, |pages| cliff_at(70_000, pages)] {
         let mut fixture = Fixture::new(Some(RAM), &[(bounded, RAM), (qos(BestEffort), RAM)]);
+        fixture.host.pool_pages = 0;
+        fixture.curves[0] = Some(waits);
+        let stall = |grant: &Grant| stall_of(WAIT_SECS * waits(grant.resident_pages as f64));
         fixture.run(100, stall);
         assert!(fixture.run(1200, stall) < 0.055);
         assert!(fixture.vms[1].resident_pages > 10_000);
+        fixture.curves[0] = Some(|pages| cliff_at(10_000, pages));
         fixture.run(600, |_| 0.0);
-        assert_eq!(fixture.settle(), [50_000, 50_000]);
+        assert!(fixture.vms[1].resident_pages > 80_000);
     }
 }
 
 #[test]
-fn the_pool_goes_to_latency_critical_vms_first() {
-    let mut fixture = Fixture::new(None, &[(qos(LatencyCritical), RAM), (qos(BestEffort), RAM)]);
-    let mut quotas = |used: [u64; 2]| {
-        (fixture.vms[0].pool_pages, fixture.vms[1].pool_pages) = used.into();
+fn a_latency_critical_vm_yields_what_it_does_not_use_to_one_that_would() {
+    let vms = [(qos(LatencyCritical), 90_000), (qos(BestEffort), 60_000)];
+    let mut fixture = Fixture::new(Some(RAM), &vms);
+    fixture.host.pool_pages = 0;
+    assert!(fixture.settle()[1] <= 10_000, "nothing is known yet");
+    fixture.curves = vec![
+        Some(|pages| cliff_at(20_000, pages)),
+        Some(|pages| cliff_at(60_000, pages)),
+    ];
+    fixture.run(300, |_| 0.0);
+    let resident = fixture.settle();
+    assert!(
+        resident[0] > 30_000 && resident[1] == 60_000,
+        "{resident:?}"
+    );
+}
+
+#[test]
+fn ram_beyond_the_needs_goes_where_it_saves_most_and_stays_there() {
+    let mut fixture = Fixture::new(Some(RAM), &[(qos(BestEffort), RAM); 2]);
+    fixture.host.pool_pages = 0;
+    // The first has a loop, and gains nothing until that fits.
+    fixture.curves = vec![
+        Some(|pages| if pages < 65_000.0 { 150.0 } else { 0.0 }),
+        Some(|pages| (RAM as f64 - pages).max(0.0) / 2000.0),
+    ];
+    fixture.run(300, |_| 0.0);
+    let settled = fixture.settle();
+    assert!((65_000..72_000).contains(&settled[0]), "{settled:?}");
+    assert!(fixture.settle()[0].abs_diff(settled[0]) < 1000);
+}
+
+#[test]
+fn a_need_holds_from_one_estimate_to_the_next() {
+    let mut fixture = Fixture::new(
+        Some(RAM),
+        &[(qos(LatencyCritical), 60_000), (qos(BestEffort), RAM)],
+    );
+    fixture.vms[0].size_pages = 60_000;
+    fixture.settle();
+    let unmeasured = |vm: &Report| Estimate::unmeasured(vm.size_pages, vm.resident_pages, 0);
+    let estimates = Vec::from_iter(fixture.vms.iter().map(unmeasured).map(Arc::new));
+    let Fixture {
+        budget,
+        host,
+        vms,
+        activities,
+        now,
+        ..
+    } = &mut fixture;
+    for tick in 1..=10 {
+        let plans = budget.plan(*now + TICK * tick, host, vms, activities, &estimates);
+        assert_eq!(plans[0].grant.resident_pages, 60_000);
+    }
+}
+
+#[test]
+fn a_resting_vm_yields_more_than_its_share_only_to_one_of_its_class_that_waits() {
+    for (class, waits, yields) in [
+        (BestEffort, 99, true),
+        (BestEffort, 0, false),
+        (LatencyCritical, 99, false),
+    ] {
+        let mut fixture = Fixture::new(
+            Some(RAM),
+            &[(qos(class), 70_000), (qos(BestEffort), 70_000)],
+        );
+        fixture.settle();
+        fixture.activities[0].is_resting = true;
+        for _ in 0..100 {
+            fixture.activities[1].scattered_refaults += waits;
+            fixture.run(1, |_| 0.0);
+        }
+        assert_eq!(fixture.settle()[1] == 70_000, yields);
+    }
+}
+
+#[test]
+fn a_pool_starts_empty_unless_its_vm_is_latency_critical_and_has_ram_to_spare() {
+    for (ram, quotas) in [(None, [16_000, 0]), (Some(RAM), [0, 0])] {
+        let mut fixture = Fixture::new(ram, &[(qos(LatencyCritical), RAM), (qos(BestEffort), RAM)]);
+        fixture.settle();
+        assert_eq!([0, 1].map(|at| fixture.grants[at].pool_pages), quotas);
+    }
+}
+
+#[test]
+fn a_vm_that_resumes_keeps_its_pages_and_its_pool_while_there_is_room() {
+    let mut fixture = Fixture::new(Some(RAM), &[(qos(BestEffort), 30_000); 2]);
+    for vm in &mut fixture.vms {
+        (vm.resident_pages, vm.pool_pages) = (30_000, 5000);
+    }
+    for _ in 0..100 {
         fixture.tick();
-        [fixture.grants[0].pool_pages, fixture.grants[1].pool_pages]
-    };
-    assert_eq!(quotas([0, 0]), [15_000, 1000]);
-    assert_eq!(quotas([0, 15_000]), [1000, 15_000]);
-    assert_eq!(quotas([13_000, 3000]), [16_000, 0]);
+        let keeps = |it: &Grant| it.resident_pages > 30_000 && it.pool_pages * 15 / 16 > 5000;
+        assert!(fixture.grants.iter().all(keeps), "{:?}", fixture.grants);
+    }
 }
 
 #[test]
@@ -272,44 +379,12 @@ fn pages_that_are_read_once_take_nothing_from_a_neighbour() {
 }
 
 #[test]
-fn records_leave_the_pool_the_sooner_the_more_its_ram_is_missed() {
-    let lifetime = |qos: Qos, refaults_a_tick: u64| {
-        let mut fixture = Fixture::new(Some(RAM), &[(qos, 2 * RAM)]);
-        for _ in 0..1000 {
-            fixture.activities[0].refaults += refaults_a_tick;
-            fixture.run(1, |_| 0.0);
-        }
-        let lifetime = fixture.budget.pool_lifetime(qos.class);
-        lifetime.map(|time| time.as_secs())
-    };
-    assert_eq!(lifetime(qos(BestEffort), 0), None);
-    assert_eq!(lifetime(qos(BestEffort), 100), Some(800));
-    assert_eq!(lifetime(qos(BestEffort), 1000), Some(80));
-    assert_eq!(lifetime(qos(LatencyCritical), 1000), Some(320));
-    assert_eq!(lifetime(qos(BestEffort), 4000), Some(0), "it thrashes");
-    assert_eq!(lifetime(qos(LatencyCritical), 4000), Some(80));
-    let limited = be_with(|qos| qos.limit_pages = Some(5000));
-    assert_eq!(lifetime(limited, 1000), None, "more RAM would not help it");
-}
-
-#[test]
-fn a_full_pool_gives_up_the_oldest_records_of_all_vms() {
-    let mut fixture = Fixture::new(Some(RAM), &[(qos(BestEffort), 5000); 2]);
-    fixture.host.pool_pages = u64::MAX;
-    fixture.activities[0].pool_age = Duration::from_secs(1600);
-    for (used, lifetime) in [(40_000, None), (43_000, Some(Duration::from_secs(1500)))] {
-        fixture.vms.iter_mut().for_each(|vm| vm.pool_pages = used);
-        fixture.tick();
-        assert_eq!(fixture.budget.pool_lifetime(BestEffort), lifetime);
-        assert!(fixture.grants[0].pool_pages > used);
-    }
-}
-
-#[test]
 fn best_effort_records_make_way_for_minimums_and_latency_critical_pages() {
     for qos in [qos(LatencyCritical), be_with(|qos| qos.min_pages = 60_000)] {
         let mut fixture = Fixture::new(Some(RAM), &[(qos, 60_000), (Qos::default(), RAM)]);
         fixture.host.pool_pages = u64::MAX;
+        fixture.next_wait_secs = 8e-3;
+        fixture.curves[1] = Some(|pages| (RAM as f64 - pages).max(0.0));
         for _ in 0..200 {
             fixture.run(1, |_| 0.0);
             fixture.vms[1].pool_pages = fixture.grants[1].pool_pages;
@@ -370,7 +445,7 @@ fn any_reports_keep_the_budget_the_minimums_and_the_limits() {
             assert!((least..=most).contains(&grant.resident_pages));
             assert!((0.0..=1.0).contains(&grant.hdd_share));
             assert!((0.0..=1.0).contains(&grant.stall_ratio));
-            granted += grant.resident_pages + vm.pool_pages;
+            granted += grant.resident_pages + vm.pool_pages.min(grant.pool_pages);
             let floor = vm.qos.min_pages.max(RAM / 6 / FLOOR_SHARE).min(most);
             untouchable += least.max(floor) + vm.pool_pages;
             pool += grant.pool_pages;

@@ -3,12 +3,13 @@
 //! After "Synergistic Coupling of SSD and Hard Disk for QoS-aware Virtual Memory" (sequences and
 //! placement) and "FlashVM: Virtual Memory Management on Flash" (strides and dead slots).
 
-mod cost;
+mod dense;
 mod detector;
 mod first_touch;
 mod history;
 mod journal;
 mod lifetime;
+mod neighbours;
 mod path;
 mod placement;
 mod read_around;
@@ -19,14 +20,17 @@ mod tests;
 
 use std::time::Duration;
 
+use self::dense::DenseBlocks;
 use self::detector::Detector;
 use self::first_touch::FirstTouch;
 use self::history::Record;
 use self::journal::Journal;
 use self::lifetime::Lifetime;
+use self::neighbours::Neighbours;
 use self::placement::Placement;
 use self::runs::{Runs, Step};
 use self::stream::{Fit, Stream};
+use crate::cost::PrefetchPrices;
 use crate::{Page, PageRange, Tier, Time};
 
 /// Eight vCPUs, each of whose sequences may have been learned in several parts.
@@ -118,6 +122,9 @@ pub struct Locality {
     journal: Journal,
     detector: Detector,
     runs: Runs,
+    neighbours: Neighbours,
+    dense_blocks: DenseBlocks,
+    prices: PrefetchPrices,
     streams: Vec<Stream>,
     lifetime: Lifetime,
     first_touch: FirstTouch,
@@ -134,12 +141,19 @@ impl Locality {
             journal: Journal::default(),
             detector: Detector::new(techniques),
             runs: Runs::default(),
+            neighbours: Neighbours::default(),
+            dense_blocks: DenseBlocks::default(),
+            prices: PrefetchPrices::default(),
             streams: Vec::with_capacity(MAX_STREAMS),
             lifetime: Lifetime::new(),
             first_touch: FirstTouch::default(),
             placement: Placement::new(),
             uses_hdd: false,
         }
+    }
+
+    pub(crate) fn set_prices(&mut self, prices: PrefetchPrices) {
+        self.prices = prices;
     }
 
     /// Takes a fault on an evicted page, and replaces `out` with at most `room_pages` to prefetch.
@@ -266,6 +280,7 @@ impl Locality {
         }
         let pages = u32::try_from(progress.pages).unwrap_or(u32::MAX);
         self.placement.handle_progress(pages, progress.elapsed);
+        self.dense_blocks.handle_stream(pages);
         self.lifetime.advance(progress.pages, fault.page, stored);
         Some(index)
     }
@@ -288,10 +303,10 @@ impl Locality {
             read_around::collect_neighbours(fault, &self.journal, stored, &mut out.pages);
         }
 
-        let tick = self.lifetime.now();
+        let (tick, waste) = (self.lifetime.now(), self.waste());
         let journal = &mut self.journal;
         let step = match self.techniques.strides {
-            true => self.runs.handle_fault(page, tick, stored),
+            true => self.runs.handle_fault(page, tick, waste, stored),
             false => Step::Stray,
         };
         let detection = match step {
@@ -307,6 +322,7 @@ impl Locality {
         if let Some(stream) = detection.and_then(|it| Stream::new(it, fault, &self.journal, tick)) {
             out.pages.clear();
             self.runs.hand_over();
+            self.neighbours.handle_stream();
             return Some(self.admit(stream));
         }
         if self.techniques.strides && out.pages.is_empty() {
@@ -320,6 +336,15 @@ impl Locality {
 
     fn read_neighbours(&mut self, fault: Fault, stored: &impl Stored, out: &mut Vec<Page>) {
         self.runs.read_ahead(fault, stored, out);
+        // On a hard disk each of these pages would be a seek of its own.
+        let stored_fast = &|page| stored(page).filter(|tier| *tier != Tier::Hdd);
+        if out.is_empty() && stored_fast(fault.page).is_some() {
+            let waste = self.waste();
+            self.neighbours
+                .read(fault, waste / (1.0 + waste), stored_fast, out);
+            self.dense_blocks
+                .read(fault, self.prices.least_chance(), stored_fast, out);
+        }
         if self.techniques.sequences {
             // Victims are written in the journal's order, so this keeps a run together on disk.
             out.iter().for_each(|&page| self.journal.note_unseen(page));
@@ -327,6 +352,11 @@ impl Locality {
         let pages = i64::try_from(out.len()).unwrap_or(0);
         self.detector.allow_for(pages);
         self.lifetime.advance(pages, fault.page, stored);
+    }
+
+    /// The waits that a page costs which is read in vain.
+    fn waste(&self) -> f64 {
+        self.prices.waste(self.lifetime.average_ticks() as f64)
     }
 
     fn admit(&mut self, stream: Stream) -> usize {

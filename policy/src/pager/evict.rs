@@ -301,6 +301,8 @@ impl<M: PageMap> Pager<M> {
     pub fn handle_punched(&mut self, pages: &[Page]) -> Vec<Page> {
         pages.iter().for_each(|page| self.pages.finish_punch(*page));
         self.count_evictions(pages.len() as u64);
+        self.meter_evictions(pages);
+        self.note_displaced(pages);
         let mut waiters = mem::take(&mut self.punch_waiters);
         waiters.retain(|_| self.has(Guard::WakeAfterPunch));
         waiters

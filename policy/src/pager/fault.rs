@@ -214,14 +214,19 @@ impl<M: PageMap> Pager<M> {
 
     /// The page is in guest memory.
     pub fn handle_loaded(&mut self, loaded: Loaded, now: Time) {
-        let arrival = match loaded.is_awaited {
+        // Outside a stream or a sweep, a page is read only if the guest is about to want it.
+        let is_far_ahead = self.warming_pages() > 0 || now < self.streaming_until;
+        let arrival = match loaded.is_awaited || !is_far_ahead {
             true => Arrival::Fault,
             false => Arrival::Prefetch,
         };
         let copy = loaded.fingerprint.filter(|_| self.keeps_copy(loaded.page));
         self.counts.loaded_pages += 1;
-        if let Some(tier) = self.map().tier(loaded.page).filter(|_| loaded.is_awaited) {
-            self.limits.count_wait(loaded.page, tier);
+        if let Some(tier) = self.map().tier(loaded.page) {
+            self.meter_load(loaded.page, tier, loaded.is_awaited);
+            if loaded.is_awaited {
+                self.limits.count_wait(loaded.page, tier, is_far_ahead);
+            }
         }
         self.finish_load(loaded.page, arrival, copy, now);
     }
@@ -256,6 +261,7 @@ impl<M: PageMap> Pager<M> {
     fn load(&mut self, page: Page, access: Access, now: Time) -> Load {
         let room = self.room().max(self.spare_pages()).saturating_sub(1);
         let room = usize::try_from(room).unwrap_or(usize::MAX);
+        self.price_prefetch();
         let stored = |page| self.pages.evicted_to(page);
         self.locality
             .handle_fault(page, now, room, stored, &mut self.prefetch);
@@ -269,8 +275,12 @@ impl<M: PageMap> Pager<M> {
             prefetch,
         };
         self.follow_scan(page, &load, access, now);
-        if demand.is_some() && self.working_set.handle_fault(page, now) {
-            self.begin_warming(now);
+        self.limits.handle_arrivals(load.prefetch.len(), now);
+        if load.trigger.is_some() {
+            self.streaming_until = now + TRIGGER_TIMEOUT;
+        }
+        if demand.is_some() {
+            self.look_for_waking(page, now);
         }
         load
     }
@@ -303,6 +313,7 @@ impl<M: PageMap> Pager<M> {
         let last = above.take_while(is_untouched).last().unwrap_or(page);
         let pages = PageRange::new(start, last.0 - start.0 + 1);
         self.scans.handle_zeros(pages, access, now);
+        self.limits.handle_arrivals(pages.count() as usize, now);
         self.begin_zeroing(pages)
     }
 
@@ -324,6 +335,7 @@ impl<M: PageMap> Pager<M> {
             if !self.is_untouched(page) {
                 self.pages.discard(page);
                 self.replacement.remove(page);
+                self.meter.forget(page);
                 self.counts.discarded_pages += 1;
             }
         }

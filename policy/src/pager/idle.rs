@@ -1,7 +1,8 @@
 //! How an idle VM leaves RAM, and how it comes back.
 //!
 //! Its working set leaves last and in the order of its addresses, so that it lies together in the log.
-//! When the guest wakes, one sweep reads it back in the same order.
+//! When the guest wakes, one sweep reads it back in the same order. A VM that has lost pages during a
+//! shorter rest gets those back likewise.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -29,13 +30,21 @@ struct Cursor {
     pass: u8,
 }
 
+/// What a sweep brings back.
+#[derive(Clone, Copy, Debug)]
+enum Goal {
+    WorkingSet,
+    /// With no working set on record, every page is wanted.
+    All,
+    Displaced,
+}
+
 #[derive(Debug)]
 struct Sweep {
     cursor: Page,
     loading: VecDeque<Page>,
     left_pages: u64,
-    /// With no working set on record, every page is wanted.
-    takes_all: bool,
+    goal: Goal,
     had_room: Time,
 }
 
@@ -44,6 +53,8 @@ pub struct Idle {
     cursor: Cursor,
     /// The pages whose copies were written in order.
     laid_out: Bitmap,
+    /// The pages that were in use when the guest began to rest, and have left since.
+    pub(super) displaced: Bitmap,
     sweep: Option<Sweep>,
     /// How long the VM is idle before it gives up its cold pages unasked.
     reclaim_after: Option<Duration>,
@@ -83,17 +94,46 @@ impl<M: PageMap> Pager<M> {
     /// Begins to bring the working set back. The driver calls [`Self::poll_warm`] until that is done.
     pub fn begin_warming(&mut self, now: Time) {
         self.working_set.wake(now);
-        let takes_all = self.working_set.count() == 0;
-        let wanted = if takes_all {
-            u64::MAX
-        } else {
-            self.working_set.count()
-        };
+        match self.working_set.count() {
+            0 => self.begin_sweep(Goal::All, u64::MAX, now),
+            pages => self.begin_sweep(Goal::WorkingSet, pages, now),
+        }
+    }
+
+    /// Takes a fault on an evicted page, which may be the one that shows the guest to be waking.
+    pub(super) fn look_for_waking(&mut self, page: Page, now: Time) {
+        if self.run_state.is_vmm_alone() || self.idle.sweep.is_some() {
+            return;
+        }
+        if self.is_idle() {
+            if self.working_set.contains(page) && self.working_set.is_waking(now) {
+                self.begin_warming(now);
+            }
+        } else if self.idle.displaced.contains(page) && self.working_set.is_waking(now) {
+            self.working_set.forgive_false_start();
+            self.begin_sweep(Goal::Displaced, self.idle.displaced.count(), now);
+        }
+    }
+
+    /// These pages have left RAM.
+    pub(super) fn note_displaced(&mut self, pages: &[Page]) {
+        // What the operator has evicted stays out until the guest asks for it.
+        if self.run_state.is_resting() && self.is_squeezed() && self.limits.is_host_short {
+            for &page in pages
+                .iter()
+                .filter(|it| self.replacement.warmth(**it) == Warmth::Hot)
+            {
+                self.idle.displaced.insert(page);
+            }
+        }
+    }
+
+    fn begin_sweep(&mut self, goal: Goal, pages: u64, now: Time) {
         self.idle.sweep = Some(Sweep {
             cursor: Page(0),
             loading: VecDeque::new(),
-            left_pages: wanted.min(self.evicted_pages().total()),
-            takes_all,
+            left_pages: pages.min(self.evicted_pages().total()),
+            goal,
             had_room: now,
         });
     }
@@ -117,6 +157,7 @@ impl<M: PageMap> Pager<M> {
         }
         let is_over = sweep.cursor >= self.pages.end() || now - sweep.had_room > ROOM_TIMEOUT;
         if is_over && sweep.loading.is_empty() {
+            self.idle.displaced = Bitmap::default();
             return None;
         }
         let has_turn = !is_over && sweep.loading.len() + STEP_PAGES <= MAX_LOADING_PAGES;
@@ -125,7 +166,12 @@ impl<M: PageMap> Pager<M> {
         while pages.len() < count && sweep.cursor < end {
             let page = sweep.cursor;
             sweep.cursor.0 += 1;
-            if (sweep.takes_all || self.working_set.contains(page)) && self.begin_load(page) {
+            let is_wanted = match sweep.goal {
+                Goal::WorkingSet => self.working_set.contains(page),
+                Goal::All => true,
+                Goal::Displaced => self.idle.displaced.contains(page),
+            };
+            if is_wanted && self.begin_load(page) {
                 pages.push(page);
             }
         }
@@ -144,8 +190,8 @@ impl<M: PageMap> Pager<M> {
 
     pub(super) fn follow_idleness(&mut self, now: Time) {
         let resident = self.resident_pages();
-        self.working_set
-            .handle_time(resident, resident + self.evicted_pages().total(), now);
+        let used = resident + self.evicted_pages().total();
+        (self.working_set).handle_time(resident, used, &mut self.run_state.work, now);
         if !self.is_idle() {
             self.idle.cursor = Cursor::default();
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{Fault, Pace, PageMap, Pager};
 use crate::bitmap::Bitmap;
-use crate::budget::{Activity, Grant, PendingGrant, Qos, Report};
+use crate::budget::{Activity, Grant, PendingGrant, Plan, Qos, Report};
 use crate::watermarks::{HEADROOM_DIVISOR, Watermarks};
 use crate::{Class, Page, Tier, Time, VmId};
 
@@ -20,12 +20,19 @@ const STARTING_PAGES: u64 = 256;
 /// the evictor may take this long to get a core and the disk, so a best-effort fault waits for it.
 const BEST_EFFORT_PAUSE: Duration = Duration::from_millis(6);
 
+/// After so many pages have come in at once, or a fault has found no room, a VM has its whole headroom
+/// for this long.
+const BURST_PAGES: usize = 64;
+const WIDE_FOR: Duration = Duration::from_secs(2);
+
 #[derive(Debug)]
 pub struct Limits {
     marks: Watermarks,
     /// The class that it is treated as.
     class: Class,
     grant: Grant,
+    /// Whether that is one that it has to keep to.
+    has_grant: bool,
     min_pages: u64,
     /// The size of its pool when it got its grant, if the host has a budget.
     pool_pages_at_grant: Option<u64>,
@@ -33,10 +40,14 @@ pub struct Limits {
     reclaim_pages: u64,
     /// Whether the budget keeps it below its limit, because others want the RAM.
     is_squeezed: bool,
-    /// The faults that have waited for the pool, and for a slower tier.
-    pool_waits: u64,
-    device_waits: u64,
-    /// The resident pages that those were for.
+    pub is_host_short: bool,
+    is_dense: bool,
+    stall_bound: f64,
+    last_burst: Time,
+    /// The faults that have waited for a record, and those of them outside streams.
+    waits: u64,
+    scattered_waits: u64,
+    /// The resident pages that the guest has waited for a device for.
     waited_for: Bitmap,
     is_held: bool,
     is_write_blocked: bool,
@@ -56,12 +67,17 @@ impl Default for Limits {
                 hdd_share: 1.0,
                 stall_ratio: 0.0,
             },
+            has_grant: false,
             min_pages: 0,
             pool_pages_at_grant: None,
             reclaim_pages: 0,
             is_squeezed: false,
-            pool_waits: 0,
-            device_waits: 0,
+            is_host_short: false,
+            is_dense: false,
+            stall_bound: 1.0,
+            last_burst: Time::default(),
+            waits: 0,
+            scattered_waits: 0,
             waited_for: Bitmap::default(),
             is_held: false,
             is_write_blocked: false,
@@ -77,16 +93,22 @@ impl Limits {
             self.last_forced = now;
         }
         self.paced.push_back(fault);
+        self.handle_arrivals(BURST_PAGES, now);
     }
 
-    pub fn count_wait(&mut self, page: Page, tier: Tier) {
-        match tier {
-            Tier::Filled => {}
-            Tier::Pool => self.pool_waits += 1,
-            Tier::Ssd | Tier::Hdd | Tier::Remote => {
-                self.device_waits += 1;
-                self.waited_for.insert(page);
-            }
+    /// So many pages are about to come in at once.
+    pub fn handle_arrivals(&mut self, pages: usize, now: Time) {
+        if pages >= BURST_PAGES {
+            self.last_burst = now;
+            self.marks.set_narrow(false);
+        }
+    }
+
+    pub fn count_wait(&mut self, page: Page, tier: Tier, is_streaming: bool) {
+        self.waits += u64::from(tier != Tier::Filled);
+        self.scattered_waits += u64::from(tier != Tier::Filled && !is_streaming);
+        if tier > Tier::Pool {
+            self.waited_for.insert(page);
         }
     }
 
@@ -126,9 +148,28 @@ impl<M: PageMap> Pager<M> {
             transient_pages: self.scans.transient_pages(),
             returning_pages: self.warming_pages(),
             gives_cold_pages: self.is_idle_reclaim_due(now),
-            refaults: self.limits.pool_waits + self.limits.device_waits,
+            refaults: self.limits.waits,
+            scattered_refaults: self.limits.scattered_waits,
             pool_age,
+            is_resting: self.run_state.is_resting(),
         }
+    }
+
+    /// Takes the part of a plan that is not its grant.
+    pub fn follow_plan(&mut self, plan: &Plan) {
+        self.limits.is_dense = plan.is_dense;
+        self.limits.is_host_short = plan.is_host_short;
+        self.limits.stall_bound = plan.stall_bound;
+    }
+
+    /// The stall that it is promised, by its own bound or by its class.
+    pub fn stall_bound(&self) -> f64 {
+        self.limits.stall_bound
+    }
+
+    /// Whether new records in the pool should have the dense codec.
+    pub fn wants_dense_codec(&self) -> bool {
+        self.limits.is_dense
     }
 
     /// Takes the budget's answer to `report`, all but a rise in its resident pages.
@@ -147,11 +188,20 @@ impl<M: PageMap> Pager<M> {
             .unwrap_or(u64::MAX)
             .min(report.size_pages);
         limits.is_squeezed = granted < cap && !is_giving_way;
+        // Nobody has to give up what a VM holds already when it resumes.
+        let had_no_grant = !std::mem::replace(&mut limits.has_grant, !report.held);
         if !report.held {
-            let certain = report.qos.min_pages.max(STARTING_PAGES);
+            let own = if had_no_grant {
+                report.resident_pages
+            } else {
+                0
+            };
+            let certain = report.qos.min_pages.max(STARTING_PAGES).max(own);
             grant.resident_pages = granted.min(limits.grant.resident_pages.max(certain));
         }
         limits.grant = grant;
+        let is_calm = now - limits.last_burst >= WIDE_FOR;
+        limits.marks.set_narrow(is_calm && !is_giving_way);
         limits.pool_pages_at_grant =
             (has_budget || limits.is_squeezed).then_some(report.pool_pages);
         limits.min_pages = report.qos.min_pages;
@@ -159,6 +209,7 @@ impl<M: PageMap> Pager<M> {
             limits.class = report.qos.class;
         }
         self.set_watermarks(report);
+        self.price_samples(report.qos.max_stall, now);
         // Nobody should wait for RAM that will not be given up.
         let is_stuck = report.held || self.limits.is_write_blocked || self.is_stalled(now);
         let reach = self
@@ -195,23 +246,11 @@ impl<M: PageMap> Pager<M> {
         self.limits.is_squeezed
     }
 
-    /// Whether victims go to the pool before any other tier.
-    ///
-    /// Where RAM is short, the pool is a denser use of it. Otherwise a best-effort VM's pages leave
-    /// because the operator wants them out of RAM, and it earns a frame with each wait for a device.
+    /// Whether victims go to the pool before any other tier, as they do while its grant has room. A
+    /// best-effort VM that the operator empties is wanted out of RAM altogether.
     pub fn prefers_pool(&self) -> bool {
-        let Limits {
-            class,
-            is_squeezed,
-            reclaim_pages,
-            device_waits,
-            ..
-        } = self.limits;
-        let used = self.map().pool_pages();
-        let has_earned = !self.is_idle() && used < device_waits;
-        let is_wanted =
-            class == Class::LatencyCritical || reclaim_pages == 0 && (is_squeezed || has_earned);
-        is_wanted && used < self.limits.grant.pool_pages
+        let is_emptied = self.class() == Class::BestEffort && self.reclaim_pages() > 0;
+        !is_emptied && self.map().pool_pages() < self.limits.grant.pool_pages
     }
 
     /// Sets the cost of storing a page over the cost of faulting one in.

@@ -8,6 +8,7 @@
 //! the call needs no lock. The other thread leaves such a page alone.
 
 mod blocks;
+mod costs;
 mod demote;
 mod deprecated;
 mod evict;
@@ -50,6 +51,7 @@ use self::promote::Promotion;
 pub use self::promote::Watch;
 use self::scans::Scans;
 use self::working_set::WorkingSet;
+use crate::cost::{Meter, RunState};
 use crate::locality::{Locality, Prefetch, Techniques};
 use crate::replacement::{Arrival, Kind, Replacement, Warmth};
 use crate::{Page, PageRange, Tier, Time};
@@ -95,12 +97,16 @@ pub struct Pager<M> {
     replacement: Replacement,
     locality: Locality,
     prefetch: Prefetch,
+    streaming_until: Time,
     limits: Limits,
     pinned: Pinned,
     promotion: Promotion,
     scans: Scans,
     working_set: WorkingSet,
     idle: Idle,
+    meter: Meter,
+    run_state: RunState,
+    last_estimated: Option<Time>,
     may_have_huge_pages: bool,
     hole_check: HoleCheck,
     /// Pages that faulted while they were being punched.
@@ -119,12 +125,16 @@ impl<M: PageMap> Pager<M> {
             replacement: Replacement::new(options.replacement),
             locality: Locality::new(options.locality),
             prefetch: Prefetch::default(),
+            streaming_until: Time::default(),
             limits: Limits::default(),
             pinned: Pinned::default(),
             promotion: Promotion::default(),
             scans: Scans::default(),
             working_set: WorkingSet::default(),
             idle: Idle::default(),
+            meter: Meter::default(),
+            run_state: RunState::default(),
+            last_estimated: None,
             may_have_huge_pages: false,
             hole_check: HoleCheck::None,
             punch_waiters: Vec::new(),
@@ -255,11 +265,6 @@ impl<M: PageMap> Pager<M> {
         self.counts
     }
 
-    /// Adds to the time that the guest has waited for pages.
-    pub fn count_stall(&mut self, lost: Duration) {
-        self.counts.stalled_ns += u64::try_from(lost.as_nanos()).unwrap_or(0);
-    }
-
     /// A victim was stored as its changes alone.
     pub fn count_delta(&mut self) {
         self.counts.delta_evicted_pages += 1;
@@ -274,7 +279,9 @@ impl<M: PageMap> Pager<M> {
     /// The next range whose use should be sampled, if one is due.
     pub fn poll_sample(&mut self, now: Time) -> Option<PageRange> {
         self.follow_idleness(now);
-        (!self.is_held()).then(|| self.replacement.poll_sample(now))?
+        // The thread that samples is the one that makes room.
+        let may_sample = !self.is_held() && !self.is_pausing(now) && !self.wants_room();
+        may_sample.then(|| self.replacement.poll_sample(now))?
     }
 
     /// Takes in which pages of a polled `range` were touched since its previous sample.
@@ -294,7 +301,10 @@ impl<M: PageMap> Pager<M> {
         self.pages.finish_load(page, copy);
         self.replacement.admit(page, arrival, copy.is_some(), now);
         self.queue_if_whole(page, now);
+        self.meter.forget(page);
+        self.idle.displaced.remove(page);
         match arrival {
+            _ if self.run_state.is_vmm_alone() => self.scans.handle_vmm_access(page, now),
             Arrival::FirstTouch => self.working_set.handle_first_touch(),
             // Only a later sample can tell whether the guest wanted it.
             Arrival::Prefetch if self.warming_pages() > 0 => {}

@@ -194,7 +194,9 @@ impl<M: PageMap> Pager<M> {
         if self.block_state(first) != BlockState::Huge {
             return;
         }
-        if self.is_worth_a_huge_page(touched.iter().filter(|it| **it).count(), now) {
+        let used_pages = touched.iter().filter(|it| **it).count();
+        if self.is_worth_a_huge_page(used_pages, now) {
+            self.replacement.handle_remapping(watch.block, used_pages);
             self.promotion.unmapped.insert(first);
         } else if wait <= WATCH_WAITS.1 {
             self.promotion.watches.insert((now + wait, first, wait));
@@ -248,7 +250,8 @@ impl<M: PageMap> Pager<M> {
 
     fn is_worth_a_huge_page(&self, used_pages: usize, now: Time) -> bool {
         let size = self.pages.blocks.size as usize;
-        match self.calm_from(now) <= now && !self.idle.needs_exact_working_set() {
+        let needs_detail = self.idle.needs_exact_working_set() || self.limits.is_host_short;
+        match self.calm_from(now) <= now && !needs_detail {
             true => used_pages > 0,
             false => used_pages >= size - size / UNUSED_DIVISOR,
         }

@@ -20,6 +20,7 @@ const WINDOW_PAGES: (u64, u64) = (64, 2048);
 /// A shorter stream is more likely an object than a scan.
 const MIN_SCAN_PAGES: usize = 1024;
 const MAX_STREAMS: usize = 32;
+const MAX_GAP_PAGES: u32 = 64;
 
 /// A page that is wanted again within this time is in use.
 const REPEAT_WITHIN: Duration = Duration::from_secs(60);
@@ -111,9 +112,23 @@ impl Scans {
         }
     }
 
+    /// The VMM has brought `page` in for its own ends.
+    pub fn handle_vmm_access(&mut self, page: Page, now: Time) {
+        if self.is_on {
+            self.passed.push_back(page);
+            self.last_passed = now;
+        }
+    }
+
     /// A fault on `page` has asked for the next `batch` of a stream.
     fn handle_batch(&mut self, page: Page, batch: Batch, access: Access, now: Time) {
-        let is_in = |it: &Stream| it.current.iter().any(|(other, _)| *other == page);
+        // A stream that has had no room goes on page by page, and starts anew a little further on.
+        let is_just_beyond =
+            |(last, _): &(Page, bool)| page.0.wrapping_sub(last.0) <= MAX_GAP_PAGES;
+        let is_in = |it: &Stream| {
+            it.current.iter().any(|(other, _)| *other == page)
+                || it.current.last().is_some_and(is_just_beyond)
+        };
         let known = self.streams.iter().position(is_in);
         let known = known.and_then(|at| self.streams.remove(at));
         let mut stream = known.unwrap_or_else(|| Stream {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::budget::Qos;
+use crate::cost::RunTime;
 use crate::replacement::Kind;
 use crate::{Class, VmId};
 
@@ -293,5 +294,62 @@ fn faults_wake_an_idle_vm_and_more_of_them_once_it_has_not_woken() {
         }
         assert_eq!(pager.resident_pages(), u64::from(IDLE_PAGES / 4));
         sample_during(&mut pager, start..start + 100, |_| false);
+    }
+}
+
+/// The same as [`sample_during`], while the vCPU and the VMM take these percentages of a core.
+fn run_during(
+    pager: &mut Pager<Copies>,
+    seconds: Range<u64>,
+    percents: [u32; 2],
+    is_used: fn(Page) -> bool,
+) {
+    for second in seconds.step_by(10) {
+        let [vcpu, vmm] = percents.map(|percent| Duration::from_millis(100) * percent);
+        pager.handle_run_time(&RunTime::new(vec![vcpu], vmm), at(1000 * second));
+        sample_during(pager, second..second + 1, is_used);
+    }
+}
+
+#[test]
+fn what_the_vmm_reads_while_the_guest_stands_by_is_no_use_no_demand_and_no_stall() {
+    let (mut pager, now) = (idle_pager(), at(10_010_000));
+    pager.set_scan_resistance(true);
+    let evicted = evict_all(&mut pager, now);
+    run_during(&mut pager, 10_000..10_011, [0, 80], |_| false);
+    let stalled_ns = pager.counts().stalled_ns;
+    for page in evicted {
+        pager.begin_load(page);
+        let (is_awaited, fingerprint) = (true, None);
+        pager.handle_loaded(
+            Loaded {
+                page,
+                is_awaited,
+                fingerprint,
+            },
+            now,
+        );
+        pager.count_stall(Duration::from_micros(100));
+    }
+    let activity = pager.activity(Duration::ZERO, now);
+    assert_eq!(activity.transient_pages, u64::from(IDLE_PAGES));
+    assert_eq!(pager.counts().stalled_ns, stalled_ns);
+    run_during(&mut pager, 10_020..10_041, [0, 0], |_| true);
+    run_during(&mut pager, 10_050..10_200, [0, 0], |_| false);
+    assert!(pager.is_idle());
+    assert_eq!(pager.working_set_pages(), u64::from(IDLE_PAGES / 4));
+}
+
+#[test]
+fn a_guest_that_computes_or_keeps_faulting_is_not_idle_however_little_it_touches() {
+    for (percent, waits, is_idle) in [(1, 0, true), (50, 0, false), (1, 1000, false)] {
+        let mut pager = idle_pager();
+        for second in (10_000..10_100).step_by(10) {
+            (0..waits).for_each(|_| pager.run_state.count_wait());
+            run_during(&mut pager, second..second + 1, [percent, 0], |page| {
+                page == Page(8)
+            });
+        }
+        assert_eq!(pager.is_idle(), is_idle);
     }
 }

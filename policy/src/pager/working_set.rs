@@ -7,6 +7,7 @@ use std::mem;
 use std::time::Duration;
 
 use crate::bitmap::Bitmap;
+use crate::cost::Work;
 use crate::{Page, Time};
 
 const MIN_INTERVAL: Duration = Duration::from_secs(20);
@@ -14,6 +15,13 @@ const MIN_INTERVAL: Duration = Duration::from_secs(20);
 /// An interval is idle if the guest used less than this part of its working set, or of its memory.
 const IDLE_SET_DIVISOR: u64 = 8;
 const IDLE_MEMORY_DIVISOR: u64 = 16;
+
+/// However little memory it uses, a guest works if it takes this much of a core, or waits this often.
+const WORKING_CPU_SHARE: f64 = 0.1;
+const WORKING_WAITS_PER_SEC: f64 = 10.0;
+
+/// The touches of an interval are the VMM's if that has worked this many times as long as the guest.
+const VMM_FACTOR: u32 = 4;
 
 /// An idle guest's timers fault now and then. So many faults in its working set are more than that.
 /// The number doubles with each time that the guest has seemed to wake, and has not become busy.
@@ -34,6 +42,8 @@ pub struct WorkingSet {
     /// When the first of an idle guest's recent faults came, and how many there have been.
     faults: (Time, u64),
     false_starts: u32,
+    /// How long the VMM worked by itself in the last interval.
+    vmm_time: Duration,
 }
 
 impl WorkingSet {
@@ -66,11 +76,8 @@ impl WorkingSet {
         self.current.remove(page);
     }
 
-    /// Takes a fault on an evicted page. Returns whether it shows that the guest is waking.
-    pub fn handle_fault(&mut self, page: Page, now: Time) -> bool {
-        if self.idle_since.is_none() || !self.contains(page) {
-            return false;
-        }
+    /// Takes a fault on a page that the guest used before it stopped. Returns whether it is waking.
+    pub fn is_waking(&mut self, now: Time) -> bool {
         if now - self.faults.0 > WAKING_WITHIN {
             self.faults = (now, 0);
         }
@@ -78,6 +85,11 @@ impl WorkingSet {
         let is_waking = self.faults.1 >= WAKING_FAULTS << self.false_starts;
         self.false_starts += u32::from(is_waking);
         is_waking
+    }
+
+    /// A guest that only rested is known to be busy.
+    pub fn forgive_false_start(&mut self) {
+        self.false_starts = 0;
     }
 
     /// The guest counts as busy until a whole new interval shows otherwise.
@@ -90,7 +102,13 @@ impl WorkingSet {
     }
 
     /// Ends the interval, if it is over. `used_pages` are those that are resident or evicted.
-    pub fn handle_time(&mut self, resident_pages: u64, used_pages: u64, now: Time) {
+    pub fn handle_time(
+        &mut self,
+        resident_pages: u64,
+        used_pages: u64,
+        work: &mut Work,
+        now: Time,
+    ) {
         let started = *self.started.get_or_insert(now);
         if now - started < MIN_INTERVAL || self.sampled_pages < resident_pages {
             return;
@@ -98,7 +116,13 @@ impl WorkingSet {
         (self.started, self.sampled_pages) = (Some(now), 0);
         let current = mem::take(&mut self.current);
         let least = (self.count() / IDLE_SET_DIVISOR).max(used_pages / IDLE_MEMORY_DIVISOR);
-        if current.count() + mem::take(&mut self.new_pages) <= least {
+        let touches_little = current.count() + mem::take(&mut self.new_pages) <= least;
+        let (work, secs) = (mem::take(work), (now - started).as_secs_f64());
+        let works = work.cpu_time.as_secs_f64() > WORKING_CPU_SHARE * secs
+            || work.waits as f64 > WORKING_WAITS_PER_SEC * secs;
+        // What the VMM has touched shows in the samples of the next interval too.
+        let vmm_time = work.vmm_time + mem::replace(&mut self.vmm_time, work.vmm_time);
+        if !works && (touches_little || vmm_time > VMM_FACTOR * work.cpu_time) {
             self.idle_since.get_or_insert(started);
             return;
         }

@@ -61,6 +61,18 @@ impl Forecast {
         estimate.chance += (f64::from(u8::from(touched)) - estimate.chance) / estimate.pages;
     }
 
+    /// How likely a page is to be touched in the next interval.
+    pub fn chance(&self, pattern: Pattern) -> f64 {
+        self.estimates[pattern.0].chance
+    }
+
+    /// How often it is touched in that time. Pages that look alike differ in that, and for rates that
+    /// are spread exponentially the mean is the odds of a touch.
+    pub fn touches(&self, pattern: Pattern) -> f64 {
+        let chance = self.chance(pattern);
+        chance / (1.0 - chance).max(WINDOW_PAGES.recip())
+    }
+
     /// Brings the ranking up to date. A dirty page that is touched again saves a write too.
     pub fn rank(&mut self, dirty_premium: f64) {
         self.worth = array::from_fn(|group| {

@@ -46,6 +46,9 @@ impl History {
 pub struct Pattern(pub usize);
 
 impl Pattern {
+    /// That of a page which has arrived, and of which nothing else is known.
+    pub const NEW: Self = Self(1);
+
     pub fn ends_with_touch(self) -> bool {
         self.0 & 1 == 1
     }

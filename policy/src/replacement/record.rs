@@ -30,6 +30,10 @@ impl Group {
         Pattern(self.0 / 2)
     }
 
+    pub fn of(pattern: Pattern) -> [Self; 2] {
+        [Self(2 * pattern.0), Self(2 * pattern.0 + 1)]
+    }
+
     pub fn is_dirty(self) -> bool {
         self.0 % 2 == 1
     }

@@ -24,7 +24,6 @@ const BASE_SKIPS: usize = 4096;
 
 #[derive(Debug, Default)]
 pub struct Reuse {
-    forecast: Forecast,
     threshold: Threshold,
     grace: Queue,
     inactive: Queue,
@@ -48,21 +47,17 @@ impl Reuse {
         self.end_grace(excess.min(2));
     }
 
-    pub fn learn(&mut self, before: Record, touched: bool) {
-        self.forecast.learn(before.sampled_pattern(), touched);
-    }
-
     /// Sorts `steps` pages ahead of need, so that the first pick after a quiet spell finds good victims.
-    pub fn presort(&mut self, steps: usize, records: &Records) {
-        self.threshold = self.usual_threshold(1, records);
+    pub fn presort(&mut self, steps: usize, forecast: &Forecast, records: &Records) {
+        self.threshold = self.usual_threshold(1, forecast, records);
         self.end_grace(steps.div_ceil(GRACE_SHARE));
         for _ in 0..steps {
             match self.inactive.front() {
-                Some(page) if !self.is_candidate(page, records) => {
+                Some(page) if !self.is_candidate(page, forecast, records) => {
                     self.inactive.pop();
                     self.active.push(page);
                 }
-                _ => self.move_hand(records),
+                _ => self.move_hand(forecast, records),
             }
         }
     }
@@ -71,33 +66,32 @@ impl Reuse {
     pub fn pick(
         &mut self,
         count: usize,
-        dirty_premium: f64,
+        forecast: &Forecast,
         records: &mut Records,
         out: &mut Vec<Page>,
     ) {
         let goal = out.len() + count;
         let resident = records.resident_pages();
-        self.forecast.rank(dirty_premium);
-        self.threshold = self.usual_threshold(count, records);
+        self.threshold = self.usual_threshold(count, forecast, records);
         for _ in 0..(count * HAND_STEPS).min(self.active.len()) {
-            self.move_hand(records);
+            self.move_hand(forecast, records);
         }
         let skips_left = (BASE_SKIPS + count * SKIPS_PER_VICTIM).min(resident);
-        self.take(goal, skips_left, records, out);
+        self.take(goal, skips_left, forecast, records, out);
         for share in [CANDIDATE_SHARE, 2] {
             let least = resident / share + count;
-            self.threshold = self.forecast.threshold(least, least, records);
-            self.take(goal, skips_left, records, out);
+            self.threshold = forecast.threshold(least, least, records);
+            self.take(goal, skips_left, forecast, records, out);
         }
         self.threshold = Threshold::ANY;
-        self.take(goal, usize::MAX, records, out);
+        self.take(goal, usize::MAX, forecast, records, out);
     }
 
     /// Pages in grace count towards any threshold, but cannot be taken.
-    fn usual_threshold(&self, count: usize, records: &Records) -> Threshold {
+    fn usual_threshold(&self, count: usize, forecast: &Forecast, records: &Records) -> Threshold {
         let least = count + self.grace.len();
         let most = records.resident_pages() / CANDIDATE_SHARE;
-        self.forecast.threshold(least, most, records)
+        forecast.threshold(least, most, records)
     }
 
     /// Takes victims until `out` holds `goal`, or `skips_left` pages were passed over.
@@ -105,6 +99,7 @@ impl Reuse {
         &mut self,
         goal: usize,
         mut skips_left: usize,
+        forecast: &Forecast,
         records: &mut Records,
         out: &mut Vec<Page>,
     ) {
@@ -113,7 +108,7 @@ impl Reuse {
                 .or_else(|| self.active.pop())
                 .or_else(|| self.pop_grace());
             let Some(page) = next else { return };
-            if self.is_candidate(page, records) {
+            if self.is_candidate(page, forecast, records) {
                 out.extend(records.get(page).is_resident().then_some(page));
                 records.update(page, Record::leave);
             } else {
@@ -124,14 +119,14 @@ impl Reuse {
     }
 
     /// The entry of a removed page counts too, which carries it to where it is dropped.
-    fn is_candidate(&self, page: Page, records: &Records) -> bool {
+    fn is_candidate(&self, page: Page, forecast: &Forecast, records: &Records) -> bool {
         let record = records.get(page);
-        !record.is_resident() || self.forecast.is_under(record.group(), self.threshold)
+        !record.is_resident() || forecast.is_under(record.group(), self.threshold)
     }
 
-    fn move_hand(&mut self, records: &Records) {
+    fn move_hand(&mut self, forecast: &Forecast, records: &Records) {
         match self.active.pop() {
-            Some(page) if self.is_candidate(page, records) => self.inactive.push(page),
+            Some(page) if self.is_candidate(page, forecast, records) => self.inactive.push(page),
             Some(page) => self.active.push(page),
             None => {}
         }

@@ -1,41 +1,58 @@
 //! Chooses which block to sample next, within what the guest and the daemon can afford.
 //!
 //! Blocks take turns. A turn is due when time has passed or when eviction has moved on, and is
-//! taken only while three allowances are in credit. Time earns little; paging earns more, since
-//! that is when knowing pays.
+//! taken only while three allowances are in credit. The guest's is spent on the touches that the forecast
+//! expects after a sample. Time earns little; waits earn more, since that is when knowing pays.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::Arrival;
 use super::record::Record;
+use crate::cost::Costs;
 use crate::pager::BLOCK_PAGES;
 use crate::{Page, PageRange, Time};
 
 /// How long a page must go untouched to be cold, and the time between samples while nothing is evicted.
-const COLD_AFTER: Duration = Duration::from_secs(20);
+pub const COLD_AFTER: Duration = Duration::from_secs(20);
 /// The most samples of a block while as many pages are evicted as are resident.
-const SAMPLES_PER_TURNOVER: u64 = 3;
+const SAMPLES_PER_TURNOVER: u64 = 8;
 
-/// What the guest pays to touch a page again after a sample.
-const RETOUCH_US: f64 = 4.0;
-/// What the daemon pays for a block's turn, for a range, and for each page in it.
+/// What the daemon pays for a block's turn, and for each page in its range.
 const TURN_US: f64 = 10.0;
-const RANGE_US: f64 = 50.0;
-const PAGE_US: f64 = 0.3;
+const PAGE_US: f64 = 0.4;
 
-/// The shares of time that sampling may take when nothing is paged.
-const GUEST_SHARE: f64 = 0.01;
-const DAEMON_SHARE: f64 = 0.0003;
-/// The share of a core that it never exceeds, and the longest that it runs at a stretch.
-const PEAK_SHARE: f64 = 0.2;
+/// The share of a core that the daemon spends when nothing is paged, when it is urgent, and at most.
+const DAEMON_SHARES: (f64, f64, f64) = (0.0003, 0.005, 0.2);
+/// The most that the guest or the daemon spends at a stretch.
 const BURST_US: f64 = 20_000.0;
-/// What a fault adds to the guest's allowance and to the daemon's.
-const FAULT_CREDIT_US: f64 = 5.0;
-/// What an eviction adds to both: about one sample, so that a sweep pays for little more.
-const EVICTION_CREDIT_US: f64 = 0.5;
-/// What a new page, or one found in use, adds to the daemon's: such a VM is not idle.
-const ACTIVITY_CREDIT_US: f64 = 1.0;
+
+/// What the guest pays for samples, and how much it may.
+#[derive(Clone, Copy, Debug)]
+pub struct SamplingPrices {
+    pub retouch: Duration,
+    /// The share of its time that it may lose to them anyway, and what each wait for a page adds.
+    pub share: f64,
+    pub wait_credit: Duration,
+    /// Whether something waits for the VM's cold pages to be found.
+    pub is_urgent: bool,
+}
+
+impl Default for SamplingPrices {
+    fn default() -> Self {
+        let retouch = Costs::default().retouch;
+        Self {
+            retouch,
+            share: 0.01,
+            wait_credit: retouch,
+            is_urgent: false,
+        }
+    }
+}
+
+fn micros(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e6
+}
 
 pub fn block_of(page: Page) -> PageRange {
     PageRange::new(Page(page.0 - page.0 % BLOCK_PAGES), BLOCK_PAGES)
@@ -55,21 +72,21 @@ pub enum Turn {
 /// What one sample of a block showed.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct SampleCounts {
-    /// Unmapped now, so the guest may have to pay for them.
-    mapped: u32,
-    /// Unmapped last time, and the guest did pay.
+    /// The pages that the guest is expected to touch again, now that they are unmapped.
+    expected: f64,
+    /// Those that it has touched since they last were, and the part that it had touched before too.
     retouched: u32,
-    /// Unmapped last time, and the guest did not.
-    spared: u32,
+    steady: u32,
     tracked: u32,
 }
 
 impl SampleCounts {
-    pub fn count(&mut self, before: Record, mapped: bool) {
-        let was_unmapped = before.is_resident() && before.was_touched_at_last_sample();
-        self.mapped += u32::from(mapped);
-        self.retouched += u32::from(was_unmapped && mapped);
-        self.spared += u32::from(was_unmapped && !mapped);
+    pub fn count(&mut self, before: Record, mapped: bool, next_chance: f64) {
+        if before.is_resident() {
+            self.expected += next_chance;
+        }
+        self.retouched += u32::from(mapped && !before.is_fresh());
+        self.steady += u32::from(mapped && before.was_touched_at_last_sample());
         self.tracked += 1;
     }
 }
@@ -93,6 +110,8 @@ enum Stage {
 struct Block {
     stage: Stage,
     cold_window_start: Option<Time>,
+    /// What its last sample was expected to cost, until that is settled.
+    charged_touches: Option<f64>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -112,18 +131,14 @@ struct Allowances {
 }
 
 impl Allowances {
-    fn accrue(&mut self, now: Time) {
+    fn accrue(&mut self, prices: &SamplingPrices, now: Time) {
         let updated = self.updated.unwrap_or(now);
-        let elapsed_us = (now - updated).as_secs_f64() * 1e6;
+        let elapsed_us = micros(now - updated);
         self.updated = Some(updated.max(now));
-        self.guest_us = (self.guest_us + GUEST_SHARE * elapsed_us).min(BURST_US);
-        self.daemon_us += DAEMON_SHARE * elapsed_us;
-        self.burst_us = (self.burst_us + PEAK_SHARE * elapsed_us).min(BURST_US);
-    }
-
-    fn credit(&mut self, credit_us: f64) {
-        self.guest_us += credit_us;
-        self.daemon_us += credit_us;
+        self.guest_us = (self.guest_us + prices.share * elapsed_us).min(BURST_US);
+        let (usual, urgent, peak) = DAEMON_SHARES;
+        self.daemon_us += elapsed_us * if prices.is_urgent { urgent } else { usual };
+        self.burst_us = (self.burst_us + peak * elapsed_us).min(BURST_US);
     }
 
     fn charge_daemon(&mut self, cost_us: f64) {
@@ -138,12 +153,17 @@ impl Allowances {
 
 #[derive(Debug, Default)]
 pub struct Sampler {
+    pub prices: SamplingPrices,
     blocks: Vec<Block>,
     ring: VecDeque<QueuedBlock>,
     /// A first sample tells nothing, so second ones do not wait for the ring to go round.
     second_samples: VecDeque<QueuedBlock>,
     evictions: u64,
     allowances: Allowances,
+    /// The mean time between two turns of a block.
+    interval: Option<Duration>,
+    /// What the guest has been charged, and the pager has yet to count. Refunds can make it negative.
+    loss_us: f64,
 }
 
 impl Sampler {
@@ -160,31 +180,34 @@ impl Sampler {
             Stage::New => Stage::New,
             Stage::Watched | Stage::Steady | Stage::Empty => Stage::Watched,
         };
-        match arrival {
-            Arrival::FirstTouch => self.allowances.daemon_us += ACTIVITY_CREDIT_US,
-            Arrival::Fault => self.allowances.credit(FAULT_CREDIT_US),
-            Arrival::Prefetch | Arrival::Rescued => {}
+        if arrival == Arrival::Fault {
+            self.allowances.guest_us += micros(self.prices.wait_credit);
+        }
+        if matches!(arrival, Arrival::FirstTouch | Arrival::Fault) {
+            self.note_activity(1.0);
         }
     }
 
-    /// `spared` of the victims were charged for a touch that they will not get.
-    pub fn handle_evictions(&mut self, count: usize, spared: usize, now: Time) {
+    pub fn handle_evictions(&mut self, count: usize, now: Time) {
         self.evictions += count as u64;
-        self.allowances.guest_us += spared as f64 * RETOUCH_US;
-        self.allowances.credit(count as f64 * EVICTION_CREDIT_US);
-        self.allowances.accrue(now);
+        self.note_activity(count as f64);
+        self.allowances.accrue(&self.prices, now);
     }
 
     pub fn poll_turn(&mut self, now: Time, resident_pages: usize) -> Option<Turn> {
-        self.allowances.accrue(now);
+        self.allowances.accrue(&self.prices, now);
         // Savings cover two samples of everything, which is what finding cold pages takes.
         let blocks = (self.ring.len() + self.second_samples.len()) as f64;
-        let block_us = TURN_US + RANGE_US + PAGE_US * f64::from(BLOCK_PAGES);
+        let block_us = TURN_US + PAGE_US * f64::from(BLOCK_PAGES);
         self.allowances.daemon_us = self.allowances.daemon_us.min(2.0 * blocks * block_us);
         if !self.allowances.are_in_credit() {
             return None;
         }
-        let start = self.pop_due(now, resident_pages)?.start;
+        let QueuedBlock {
+            start, queued_at, ..
+        } = self.pop_due(now, resident_pages)?;
+        let waited = now - queued_at;
+        self.interval = Some(self.interval.map_or(waited, |mean| (7 * mean + waited) / 8));
         self.allowances.charge_daemon(TURN_US);
         let queued = self.queued(start, now);
         let block = &mut self.blocks[number_of(start)];
@@ -202,7 +225,7 @@ impl Sampler {
 
     pub fn charge_range(&mut self, range: PageRange) {
         self.allowances
-            .charge_daemon(RANGE_US + PAGE_US * f64::from(range.count()));
+            .charge_daemon(PAGE_US * f64::from(range.count()));
     }
 
     /// Whether a sample of `block` now ends its cold window. If so, the next one starts.
@@ -217,20 +240,57 @@ impl Sampler {
         has_ended
     }
 
-    /// The guest is charged now for every touch that it may make, and refunded for those that it
-    /// did not. Charging afterwards would let a first pass over a busy guest run unchecked.
-    pub fn handle_counts(&mut self, block: PageRange, found: SampleCounts) {
-        self.allowances.guest_us +=
-            RETOUCH_US * (f64::from(found.spared) - f64::from(found.mapped));
-        self.allowances.daemon_us += ACTIVITY_CREDIT_US * f64::from(found.retouched);
-        let block = self.blocks.get_mut(number_of(block.start));
-        if let Some(block) = block.filter(|block| block.stage == Stage::Watched) {
+    /// The guest is charged now for the touches that it is expected to make, and the last charge is
+    /// settled. Charging afterwards would let a first pass over a busy guest run unchecked.
+    pub fn handle_counts(&mut self, range: PageRange, found: SampleCounts) {
+        self.note_activity(f64::from(found.retouched));
+        self.settle(range, f64::from(found.retouched));
+        let Some(block) = self.blocks.get_mut(number_of(range.start)) else {
+            return;
+        };
+        block.charged_touches = Some(found.expected);
+        if block.stage == Stage::Watched {
             if found.tracked == 0 {
                 block.stage = Stage::Empty;
-            } else if found.retouched == found.tracked {
+            } else if found.steady == found.tracked {
                 block.stage = Stage::Steady;
             }
         }
+        self.charge_guest(found.expected);
+    }
+
+    /// The guest pays for no further touches of a block that is mapped whole.
+    pub fn handle_remapping(&mut self, range: PageRange, touched_pages: usize) {
+        self.settle(range, touched_pages as f64);
+    }
+
+    pub fn take_loss(&mut self) -> Duration {
+        let lost_us = self.loss_us.max(0.0);
+        self.loss_us = (self.loss_us - lost_us).max(-BURST_US);
+        Duration::from_secs_f64(lost_us / 1e6)
+    }
+
+    pub fn interval_secs(&self) -> f64 {
+        let interval = self.interval.unwrap_or(COLD_AFTER);
+        interval.as_secs_f64().max(1e-3)
+    }
+
+    fn settle(&mut self, range: PageRange, touches: f64) {
+        let block = self.blocks.get_mut(number_of(range.start));
+        if let Some(charged) = block.and_then(|block| block.charged_touches.take()) {
+            self.charge_guest(touches - charged);
+        }
+    }
+
+    fn charge_guest(&mut self, touches: f64) {
+        let cost_us = touches * micros(self.prices.retouch);
+        self.allowances.guest_us -= cost_us;
+        self.loss_us += cost_us;
+    }
+
+    /// Each page that comes, goes or is found in use pays for the daemon's part in a turnover's samples.
+    fn note_activity(&mut self, pages: f64) {
+        self.allowances.daemon_us += pages * PAGE_US * SAMPLES_PER_TURNOVER as f64;
     }
 
     fn queued(&self, start: Page, now: Time) -> QueuedBlock {

@@ -19,6 +19,7 @@ struct SampledGuest {
 impl SampledGuest {
     fn new(kind: Kind, pages: u32) -> Self {
         let mut replacement = Replacement::new(kind);
+        replacement.sampler.prices.retouch = Duration::from_micros(4);
         for page in 0..pages {
             replacement.admit(Page(page), Arrival::FirstTouch, false, Time(0));
         }
@@ -161,6 +162,21 @@ fn a_busy_guest_without_pressure_loses_about_one_percent() {
         guest.run(30, |_| true);
         assert!((0.0..0.012).contains(&(guest.guest_us / 30e6)));
     }
+}
+
+#[test]
+fn a_guest_is_charged_for_every_touch_after_a_sample_however_late() {
+    let mut guest = SampledGuest::new(Kind::Reuse, 4096);
+    guest.run(200, |_| false);
+    guest.replacement.take_sampling_loss();
+    guest.run(20, |_| true);
+    let paid_us = guest.guest_us;
+    guest.run(200, |_| false);
+    let charged_us = guest.replacement.take_sampling_loss().as_secs_f64() * 1e6;
+    assert!(
+        paid_us > 0.0 && (charged_us / paid_us - 1.0).abs() < 0.1,
+        "{charged_us} for {paid_us}"
+    );
 }
 
 #[test]

@@ -23,22 +23,27 @@ enum Model {
 pub struct Disk {
     pub log: Log,
     pub throttle: Throttle,
+    /// Whether the last write found no room.
+    pub is_full: bool,
     model: Model,
     report: DiskReport,
     writes_end: Time,
 }
 
 impl Disk {
-    pub fn new(config: Config) -> Self {
+    pub fn new(config: Config, ssd_latency: Option<Duration>) -> Self {
+        let mut ssd = SsdConfig::new(config.capacity_bytes);
+        ssd.read_latency = ssd_latency.unwrap_or(ssd.read_latency);
         let mut log = Log::new(config);
         log.assume_discarded();
         Self {
             log,
             throttle: Throttle::default(),
+            is_full: false,
             model: if config.rotational {
                 Model::HardDisk(HardDisk::default())
             } else {
-                Model::Ssd(Box::new(Ssd::new(SsdConfig::new(config.capacity_bytes))))
+                Model::Ssd(Box::new(Ssd::new(ssd)))
             },
             report: DiskReport::default(),
             writes_end: Time(0),
@@ -78,7 +83,9 @@ impl Disk {
         now: Time,
     ) -> Option<Vec<Extent>> {
         let mut extents = Vec::new();
-        let range = self.log.append(owner, stream, records, now, &mut extents)?;
+        let range = self.log.append(owner, stream, records, now, &mut extents);
+        self.is_full = range.is_none();
+        let range = range?;
         let bytes = range.end - range.start;
         match stream {
             Stream::Fresh => self.report.stored_bytes += bytes,

@@ -1,15 +1,15 @@
 //! One simulated VM with one vCPU. It carries out the pager's steps on modelled devices.
-//!
-//! Eviction takes none of the guest's time unless the disks fall behind.
 
 use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::scenario::Group;
 use super::source::Access;
 use super::storage::{Copies, Place, Shared};
 use super::{GroupReport, Scenario, Technique};
-use crate::budget::{self, Grant, Qos};
+use crate::budget::{self, Plan, Qos};
+use crate::cost::{Costs, Estimate, RunTime, Storage};
 use crate::locality::{Disks, Techniques};
 use crate::pager::{
     self, Action, Eviction, Fault, Fingerprint, Load, Loaded, Options, Pace, PageMap, PageState,
@@ -18,11 +18,13 @@ use crate::pager::{
 use crate::replacement::Kind;
 use crate::{Page, PageRange, PageTable, Tier, Time, VmId};
 
-/// What a guest loses, besides any wait for a device: a trip to the daemon, each page installed,
-/// and the first touch after a sample.
-const FAULT: Duration = Duration::from_micros(11);
+/// The daemon's own work on a fault, and on each page that it installs, besides decoding that.
+const HANDLING: Duration = Duration::from_micros(20);
 const INSTALL: Duration = Duration::from_micros(2);
-const RETOUCH: Duration = Duration::from_micros(4);
+/// For so long after a fault the daemon's thread stays awake.
+const AWAKE_FOR: Duration = Duration::from_micros(250);
+/// A load of fewer pages is installed as one.
+const MAX_AWAITED_PAGES: usize = 32;
 /// A guest that needs a frame waits while the disks are further behind than this.
 const MAX_BACKLOG: Duration = Duration::from_millis(100);
 const SAMPLE_PERIOD: Duration = Duration::from_millis(10);
@@ -49,6 +51,7 @@ pub struct Guest {
     qos: Qos,
     memory: PageRange,
     write_cost: Option<f64>,
+    costs: Costs,
     pager: Pager<Copies>,
     storage: Shared,
     mappings: PageTable<Mapping>,
@@ -58,6 +61,11 @@ pub struct Guest {
     loads: HashMap<Page, (Time, Time)>,
     installs: BTreeSet<(Time, Page)>,
     next_sample: Time,
+    last_fault: Time,
+    /// What evictions have cost the guest since its last access.
+    owed: Duration,
+    /// When the host last looked at the guest, and whether that has run since.
+    last_tick: (Time, bool),
     report: GroupReport,
 }
 
@@ -75,6 +83,8 @@ impl Guest {
         };
         let mut pager = Pager::new(Copies(id, storage.clone()), options);
         pager.set_reclaim_idle(group.reclaim_idle);
+        pager.set_costs(scenario.costs);
+        pager.set_scan_resistance(true);
         Self {
             id,
             qos: Qos {
@@ -96,6 +106,10 @@ impl Guest {
             loads: HashMap::new(),
             installs: BTreeSet::new(),
             next_sample: Time(0),
+            last_fault: Time(0),
+            owed: Duration::ZERO,
+            last_tick: (Time(0), false),
+            costs: scenario.costs,
             report: GroupReport::default(),
         }
     }
@@ -108,9 +122,10 @@ impl Guest {
             PageState::Absent | PageState::Loading => {
                 self.fault(page, kinds[usize::from(access.is_write)], now)
             }
-            _ if self.mappings[page] == Mapping::Unmapped => now + RETOUCH,
+            _ if self.mappings[page] == Mapping::Unmapped => now + self.costs.retouch,
             _ => now,
-        };
+        } + std::mem::take(&mut self.owed);
+        self.last_tick.1 = true;
         self.mappings[page] = Mapping::Mapped;
         self.is_written[page] |= access.is_write;
         self.report.count_access(access.pause + (end - now));
@@ -122,21 +137,32 @@ impl Guest {
             .report(self.id, self.qos, self.memory.count().into(), now)
     }
 
-    /// The ages of the pool's records are not modelled.
+    pub fn estimate(&mut self, now: Time) -> Arc<Estimate> {
+        let (since, has_run) = std::mem::replace(&mut self.last_tick, (now, false));
+        let vcpus = Vec::from_iter(has_run.then_some(now - since));
+        self.pager
+            .handle_run_time(&RunTime::new(vcpus, Duration::ZERO), now);
+        let next_tier = self.storage.borrow().next_tier();
+        self.pager.set_storage(Storage::new(next_tier, true));
+        self.pager.estimate(self.memory.count().into(), now)
+    }
+
     pub fn activity(&self, now: Time) -> budget::Activity {
         self.pager.activity(Duration::ZERO, now)
     }
 
     /// Eviction takes no time, so no VM has to wait for another to give up its RAM.
-    pub fn handle_grant(&mut self, report: &budget::Report, grant: Grant, now: Time) {
+    pub fn handle_plan(&mut self, report: &budget::Report, plan: &Plan, now: Time) {
         self.catch_up(now);
-        let pending = self.pager.take_grant(report, grant, true, now);
+        self.pager.follow_plan(plan);
+        let pending = self.pager.take_grant(report, plan.grant, true, now);
         self.pager.raise_grant(report, pending.owed_pages);
         let storage = self.storage.borrow();
         let measured = storage.disk(Tier::Ssd).map(|ssd| ssd.throttle.write_cost());
         drop(storage);
         self.pager
             .set_write_cost(self.write_cost.or(measured).unwrap_or_default());
+        self.spill(now);
         self.evict_down_to(1, now);
     }
 
@@ -161,6 +187,11 @@ impl Guest {
         }
         if now >= self.next_sample {
             self.next_sample = now + SAMPLE_PERIOD;
+            // No modelled page is all zeros.
+            while self.pager.poll_zero_check(now).is_some() {}
+            while let Some(pages) = self.pager.poll_warm(now).filter(|it| !it.is_empty()) {
+                self.read(&pages, None, now);
+            }
             while let Some(range) = self.pager.poll_sample(now) {
                 let unmap = |page| std::mem::take(&mut self.mappings[page]) != Mapping::Unmapped;
                 let touched = Vec::from_iter(range.pages().map(unmap));
@@ -187,10 +218,10 @@ impl Guest {
                 Pace::Idle => unreachable!("this fault waits"),
             }
         }
-        let is_major = matches!(response, Response::Load(_));
+        let tier = self.pager.map().tier(page);
         end = match response {
             Response::Run(action) => self.run(action, end),
-            Response::Load(load) => end.max(self.load(fault, load)),
+            Response::Load(load) => end.max(self.load(fault, &load)),
             Response::Wait | Response::Paced => unreachable!("a punch takes no time"),
         };
         if self.pager.needs_evictor() {
@@ -198,11 +229,17 @@ impl Guest {
             let backlog = self.storage.borrow().backlog(now);
             end = end.max(now + backlog.saturating_sub(MAX_BACKLOG));
         }
-        if is_major {
+        let unseen = match now - self.last_fault < AWAKE_FOR {
+            true => self.costs.unseen_awake,
+            false => self.costs.unseen,
+        };
+        self.last_fault = end + HANDLING + unseen;
+        if let Some(tier) = tier {
             self.report.faults += 1;
-            self.pager.count_stall(end + FAULT - now);
+            self.pager.count_service(tier, end + HANDLING - now);
+            self.pager.count_stall(self.last_fault - now);
         }
-        end + FAULT
+        self.last_fault
     }
 
     fn run(&mut self, action: Action, now: Time) -> Time {
@@ -218,24 +255,38 @@ impl Guest {
     }
 
     /// Starts the reads, and gives the time at which the faulting page is installed.
-    fn load(&mut self, fault: Fault, load: Load) -> Time {
-        let (class, now) = (self.qos.class, fault.read_at);
-        for pages in [load.demand.as_slice(), &load.prefetch] {
-            let reads = self.storage.borrow_mut().read(self.id, pages, class);
-            let mut ready = now;
-            for (&page, read) in pages.iter().zip(reads) {
-                ready = ready.max(read) + INSTALL;
-                let due = match load.trigger == Some(page) {
-                    true => ready.max(now + TRIGGER_TIMEOUT),
-                    false => ready,
-                };
-                self.loads.insert(page, (ready, due));
-                self.installs.insert((due, page));
-                self.report.swap_ins += 1;
-            }
-        }
+    fn load(&mut self, fault: Fault, load: &Load) -> Time {
+        let now = fault.read_at;
+        self.read(load.demand.as_slice(), None, now);
+        self.read(&load.prefetch, load.trigger, now);
         self.report.prefetched += load.prefetch.len() as u64;
-        self.install(fault.page, true, now)
+        // The guest waits for a few neighbours too.
+        let is_small = load.trigger.is_none() && load.prefetch.len() < MAX_AWAITED_PAGES;
+        let neighbours = load.prefetch.iter().filter(|_| is_small);
+        let work: Duration = neighbours.map(|_| self.costs.fast_decode + INSTALL).sum();
+        self.install(fault.page, true, now) + work
+    }
+
+    fn read(&mut self, pages: &[Page], trigger: Option<Page>, now: Time) {
+        let reads = self
+            .storage
+            .borrow_mut()
+            .read(self.id, pages, self.qos.class);
+        let decode = match self.pager.wants_dense_codec() {
+            true => self.costs.dense_decode,
+            false => self.costs.fast_decode,
+        };
+        let mut ready = now;
+        for (&page, read) in pages.iter().zip(reads) {
+            ready = ready.max(read) + decode + INSTALL;
+            let due = match trigger == Some(page) {
+                true => ready.max(now + TRIGGER_TIMEOUT),
+                false => ready,
+            };
+            self.loads.insert(page, (ready, due));
+            self.installs.insert((due, page));
+            self.report.swap_ins += 1;
+        }
     }
 
     /// Gives the time at which the page is ready.
@@ -290,10 +341,16 @@ impl Guest {
                 false => dirty.push(page),
             }
         }
-        let unstored = match self.pager.prefers_pool() {
-            true => self.put_in_pool(&dirty, now),
-            false => self.write_out(&dirty, now),
-        };
+        for &page in &dirty {
+            let bytes = self.storage.borrow().record_len(page, false);
+            self.pager.count_record(bytes.into(), false);
+        }
+        self.spill(now);
+        if self.pager.prefers_pool() {
+            dirty.retain(|page| !self.put_in_pool(*page, now));
+        }
+        let mut unstored = self.write_out(&dirty, now);
+        unstored.retain(|page| !self.put_in_pool(*page, now));
         self.report.unstored += unstored.len() as u64;
         self.pager.set_write_blocked(!unstored.is_empty());
         self.pager.spare(unstored, now);
@@ -304,22 +361,35 @@ impl Guest {
             let mapping = std::mem::take(&mut self.mappings[page]);
             self.report.wasted += u64::from(mapping == Mapping::Prefetched);
             self.pager.handle_punched(&[page]);
+            if self.last_tick.1 {
+                self.owed += self.costs.eviction;
+            }
         }
     }
 
-    /// Takes every page, and then spills the oldest to disk.
-    fn put_in_pool(&mut self, pages: &[Page], now: Time) -> Vec<Page> {
-        for &page in pages {
-            let place = self.storage.borrow_mut().put_in_pool(self.id, page);
+    /// Returns whether the pool had room.
+    fn put_in_pool(&mut self, page: Page, now: Time) -> bool {
+        let has_room = self.pager.map().pool_pages() < self.pager.grant().pool_pages;
+        if has_room {
+            let is_dense = self.pager.wants_dense_codec();
+            let place = self
+                .storage
+                .borrow_mut()
+                .put_in_pool(self.id, page, is_dense);
             self.punch(page, Some(place), now);
         }
+        has_room
+    }
+
+    /// Moves the oldest records of a pool that is nearly full to the disks.
+    fn spill(&mut self, now: Time) {
         loop {
             let quota = self.pager.grant().pool_pages;
             let quota = quota - quota / POOL_SLACK_DIVISOR;
             let mut oldest = self.storage.borrow_mut().pool_excess(self.id, quota);
             oldest.retain(|page| self.pager.state(*page) != PageState::Loading);
             if oldest.is_empty() || !self.write_out(&oldest, now).is_empty() {
-                return Vec::new();
+                return;
             }
         }
     }

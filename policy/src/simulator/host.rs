@@ -110,17 +110,16 @@ impl<'a> Host<'a> {
     }
 
     fn tick(&mut self, now: Time) {
+        let estimates = Vec::from_iter(self.vms.iter_mut().map(|vm| vm.guest.estimate(now)));
         let reports: Vec<_> = (self.vms.iter())
             .map(|vm| vm.guest.budget_report(now))
             .collect();
         let used = reports.iter().map(|vm| vm.resident_pages + vm.pool_pages);
         self.peak_ram_pages = self.peak_ram_pages.max(used.sum());
         let activities = Vec::from_iter(self.vms.iter().map(|vm| vm.guest.activity(now)));
-        let grants = self
-            .budget
-            .handle_tick_with(now, &self.settings, &reports, &activities);
-        for ((vm, report), grant) in self.vms.iter_mut().zip(&reports).zip(grants) {
-            vm.guest.handle_grant(report, grant, now);
+        let plans = (self.budget).plan(now, &self.settings, &reports, &activities, &estimates);
+        for ((vm, report), plan) in self.vms.iter_mut().zip(&reports).zip(&plans) {
+            vm.guest.handle_plan(report, plan, now);
         }
     }
 }

@@ -9,11 +9,12 @@ use ebb_protocol::quote;
 use ebb_protocol::IdleTime;
 
 use super::parse::{self, ParseError};
-use super::source::{Recipe, Source};
+use super::source::{Access, Recipe, Source};
 use super::workload::Workload;
 use super::{Report, baselines, host, trace};
-use crate::Class;
 use crate::budget::Qos;
+use crate::cost::Costs;
+use crate::{Class, Page};
 
 const MAX_VMS_A_LINE: u64 = 10_000;
 
@@ -75,7 +76,7 @@ pub(super) struct Group {
 }
 
 /// A host and its guests. Parse one from text, or make one from a trace.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Scenario {
     pub(super) seed: u64,
     pub(super) ram_pages: Option<u64>,
@@ -85,8 +86,31 @@ pub struct Scenario {
     pub(super) hdd_pages: u64,
     /// By default, what the modelled SSD measures.
     pub(super) write_cost: Option<f64>,
+    pub(super) ssd_latency: Option<Duration>,
+    pub(super) costs: Costs,
+    /// The mean size of a record, as a share of a page.
+    pub(super) compressed_share: f64,
     pub(super) groups: Vec<Group>,
     off: BTreeSet<Technique>,
+}
+
+impl Default for Scenario {
+    /// A host with the daemon's defaults, and no VM.
+    fn default() -> Self {
+        Self {
+            seed: 0,
+            ram_pages: None,
+            pool_pages: parse::MAX_PAGES.into(),
+            ssd_pages: None,
+            hdd_pages: 0,
+            write_cost: None,
+            ssd_latency: None,
+            costs: Costs::default(),
+            compressed_share: 0.5,
+            groups: Vec::new(),
+            off: BTreeSet::new(),
+        }
+    }
 }
 
 macro_rules! built_in {
@@ -137,6 +161,24 @@ impl Scenario {
         })
     }
 
+    /// The same scenario, in which the VMs of the first line make these accesses. Each is the time that
+    /// the guest computes before it, its page, and whether it writes.
+    #[must_use]
+    pub fn replaying(mut self, accesses: impl IntoIterator<Item = (Duration, Page, bool)>) -> Self {
+        let access = |(pause, page, is_write): (Duration, Page, bool)| Access {
+            pause: pause.min(parse::MAX_PAUSE),
+            page,
+            is_write,
+        };
+        if let Some(group) = self.groups.first_mut() {
+            let accesses = Vec::from_iter(accesses.into_iter().map(access));
+            let end = accesses.iter().map(|it| it.page.0.saturating_add(1)).max();
+            group.size_pages = group.size_pages.max(end.unwrap_or(0));
+            group.source = Source::Trace(accesses);
+        }
+        self
+    }
+
     /// The same scenario, with `technique` off.
     #[must_use]
     pub fn without(mut self, technique: Technique) -> Self {
@@ -170,6 +212,12 @@ impl Scenario {
                 ("ssd", value) => self.ssd_pages = Some(parse::pages(value, None)?.into()),
                 ("hdd", value) => self.hdd_pages = parse::pages(value, None)?.into(),
                 ("write-cost", value) => self.write_cost = Some(parse::share(value)?),
+                ("ssd-latency", value) => self.ssd_latency = Some(parse::pause(value)?),
+                ("compressed", value) => self.compressed_share = parse::share(value)?,
+                ("unseen", value) => self.costs.unseen = parse::pause(value)?,
+                ("unseen-awake", value) => self.costs.unseen_awake = parse::pause(value)?,
+                ("retouch", value) => self.costs.retouch = parse::pause(value)?,
+                ("eviction", value) => self.costs.eviction = parse::pause(value)?,
                 (key, _) => return Err(format!("a host has no setting `{key}`")),
             }
         }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::disk::Disk;
 use super::{DiskReport, Scenario, Technique};
+use crate::cost::{DENSE_GAIN, whole};
 use crate::log::{Cleaning, Config, Discards, Extent, Stream};
 use crate::packing::{Packer, Packing, Slot};
 use crate::pager::PageMap;
@@ -32,6 +33,7 @@ struct Owner {
 pub struct Storage {
     owners: Vec<Owner>,
     disks: BTreeMap<Tier, Disk>,
+    mean_record_bytes: f64,
     now: Time,
 }
 
@@ -40,11 +42,6 @@ pub type Shared = Rc<RefCell<Storage>>;
 /// One VM's part of the storage.
 #[derive(Debug)]
 pub struct Copies(pub VmId, pub Shared);
-
-/// Modelled pages compress to between a quarter and three quarters of their size.
-fn compressed_len(page: Page) -> u16 {
-    1024 + (page.0.wrapping_mul(0x9e37_79b9) >> 21) as u16
-}
 
 impl Storage {
     pub fn new(scenario: &Scenario) -> Self {
@@ -64,7 +61,7 @@ impl Storage {
             if !scenario.uses(Technique::DiscardMerging) {
                 config.discards = Discards::Each;
             }
-            (pages > 0).then(|| (tier, Disk::new(config)))
+            (pages > 0).then(|| (tier, Disk::new(config, scenario.ssd_latency)))
         };
         let owner = |_| Owner {
             places: PageTable::default(),
@@ -74,6 +71,7 @@ impl Storage {
         Self {
             owners: vms.map(owner).collect(),
             disks: sizes.into_iter().filter_map(disk).collect(),
+            mean_record_bytes: scenario.compressed_share * PAGE_BYTES as f64,
             now: Time(0),
         }
     }
@@ -84,6 +82,20 @@ impl Storage {
 
     pub fn disk(&self, tier: Tier) -> Option<&Disk> {
         self.disks.get(&tier)
+    }
+
+    /// The fastest disk that has room, with the time of a read there.
+    pub fn next_tier(&self) -> Option<(Tier, Duration)> {
+        let (tier, disk) = self.disks.iter().find(|(_, disk)| !disk.is_full)?;
+        Some((*tier, disk.throttle.read_latency()))
+    }
+
+    /// Records are from a half to one and a half times as long as their mean.
+    pub fn record_len(&self, page: Page, is_dense: bool) -> u16 {
+        let spread = 0.5 + f64::from(page.0.wrapping_mul(0x9e37_79b9) >> 21) / 2048.0;
+        let gain = if is_dense { DENSE_GAIN } else { 1.0 };
+        let bytes = whole(spread * self.mean_record_bytes / gain).clamp(1, PAGE_BYTES as u64 - 1);
+        u16::try_from(bytes).expect("it is less than a page")
     }
 
     pub fn report(&self, tier: Tier) -> Option<DiskReport> {
@@ -120,12 +132,20 @@ impl Storage {
         ends
     }
 
-    pub fn put_in_pool(&mut self, vm: VmId, page: Page) -> Place {
-        Place::Pool(self.owner(vm).pool.allocate(page, compressed_len(page)))
+    pub fn put_in_pool(&mut self, vm: VmId, page: Page, is_dense: bool) -> Place {
+        let len = self.record_len(page, is_dense);
+        Place::Pool(self.owner(vm).pool.allocate(page, len))
     }
 
-    /// The oldest pages of a pool that is over its quota; none if it is within it.
+    /// The oldest pages of a pool that is over its quota even when it is compact.
     pub fn pool_excess(&mut self, vm: VmId, quota_frames: u64) -> Vec<Page> {
+        let Owner { places, pool } = self.owner(vm);
+        let mut sparse = Vec::new();
+        pool.sparsest(SPILL_PAGES, &mut sparse);
+        for (page, slot) in sparse {
+            places[page] = Some(Place::Pool(pool.allocate(page, slot.len)));
+            pool.free(slot);
+        }
         let pool = &mut self.owner(vm).pool;
         while pool.poll_release().is_some() {}
         let mut oldest = Vec::new();
@@ -174,7 +194,11 @@ impl Storage {
         stream: Stream,
         pages: &[Page],
     ) -> Option<Vec<Place>> {
-        let records = Vec::from_iter(pages.iter().map(|&page| (page, compressed_len(page))));
+        let records = Vec::from_iter(
+            pages
+                .iter()
+                .map(|&page| (page, self.record_len(page, false))),
+        );
         let extents = self
             .disks
             .get_mut(&tier)?

@@ -1,6 +1,8 @@
 use std::fmt::Write;
+use std::time::Duration;
 
 use super::*;
+use crate::Page;
 
 fn simulate(text: &str) -> Report {
     host::simulate(&text.parse().unwrap())
@@ -44,7 +46,7 @@ fn every_page_ends_up_in_exactly_one_place() {
 
 #[test]
 fn pages_that_no_disk_can_take_stay_resident() {
-    let report = simulate("host ssd=0\nvm size=8M limit=0 accesses=5000");
+    let report = simulate("host ssd=0 pool=0\nvm size=8M limit=0 accesses=5000");
     let vm = &report.groups[0];
     assert_eq!((vm.resident_pages, vm.swap_ins), (2048, 0));
     assert!(vm.unstored > 0);
@@ -102,9 +104,100 @@ fn stall_stays_near_its_bound() {
     assert!(built_in("bounded").groups[0].stall_ratio() <= 1.1 * 0.05);
 }
 
+/// The share of its time that the first VM loses after its first `accesses`, and in as many again.
+fn late_stall(scenario: &str, accesses: u32) -> (f64, GroupReport) {
+    let run = |count: u32| simulate(&scenario.replace("ACCESSES", &count.to_string()));
+    let (early, late) = (
+        run(accesses).groups.remove(0),
+        run(2 * accesses).groups.remove(0),
+    );
+    let lost = (late.stalled - early.stalled).div_duration_f64(late.run_time - early.run_time);
+    (lost, late)
+}
+
+#[test]
+fn the_pool_leaves_a_hot_set_that_fits_its_ram_in_any_class() {
+    for class in ["be", "lc"] {
+        let scenario = format!(
+            "host ram=10M\nvm size=64M workload=calm class={class} pause=20us accesses=ACCESSES"
+        );
+        let (stall, vm) = late_stall(&scenario, 300_000);
+        assert!(stall < 0.02 && vm.resident_pages > 1638, "{stall}: {vm:?}");
+    }
+}
+
+#[test]
+fn the_pool_keeps_a_guest_off_a_hard_disk_if_the_compressed_rest_fits() {
+    let report = simulate(
+        "host ram=24M ssd=0 hdd=256M\nvm size=32M workload=hotspot pause=50us accesses=200000",
+    );
+    assert_eq!(report.hdd.unwrap().read_bytes, 0, "{report}");
+}
+
+#[test]
+fn a_mostly_cold_latency_critical_vm_needs_no_limit_beside_busy_neighbours() {
+    let scenario = "host ram=64M
+        vm count=2 size=16M workload=uniform pause=500us accesses=ACCESSES
+        vm class=lc size=60M workload=calm pause=200us";
+    let (stall, vms) = late_stall(scenario, 160_000);
+    assert!(
+        stall < 0.02 && vms.resident_pages == 2 * 4096,
+        "{stall}: {vms:?}"
+    );
+}
+
+#[test]
+fn a_latency_critical_vms_cold_pages_stay_compressed_while_no_hot_page_pays_for_it() {
+    let report = simulate(
+        "host ram=64M
+         vm class=lc size=56M workload=calm pause=100us
+         vm size=16M workload=calm pause=20ms accesses=8000",
+    );
+    let vm = &report.groups[0];
+    assert!(vm.pool_pages > 0 && vm.disk_pages == 0, "{report}");
+}
+
+#[test]
+fn a_hot_set_that_moves_comes_in_with_few_waits() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let fill = (0..24_576).map(Page);
+    let visits = (0..600_000).map(|step| Page(step / 300_000 * 8192 + rng.u32(..8192)));
+    let accesses = fill
+        .chain(visits)
+        .map(|page| (Duration::from_micros(5), page, true));
+    let scenario: Scenario = "host ram=48M\nvm size=96M accesses=1".parse().unwrap();
+    let report = scenario.replaying(accesses).run();
+    assert!(report.groups[0].faults < 8192, "{report}");
+}
+
+#[test]
+fn a_vm_gets_what_it_lost_to_its_neighbours_back_in_one_sweep() {
+    let (mut rng, pages) = (fastrand::Rng::with_seed(1), 4096);
+    let mut turns = Vec::new();
+    for _ in 0..4 {
+        let mut visit = |micros| {
+            (
+                Duration::from_micros(micros),
+                Page(4 * rng.u32(..pages)),
+                false,
+            )
+        };
+        turns.push(visit(4_000_000));
+        turns.extend((0..100_000).map(|_| visit(20)));
+    }
+    let scenario = "host ram=24M pool=0\nvm size=64M accesses=1\nvm size=22M workload=uniform pause=100us\noff strides";
+    let report = scenario.parse::<Scenario>().unwrap().replaying(turns).run();
+    let vm = &report.groups[0];
+    assert!(
+        vm.swap_ins > 3 * 2000 && vm.swap_ins - vm.faults > 3 * 1500,
+        "{report}"
+    );
+}
+
 #[test]
 fn a_scattered_workload_stays_off_the_hard_disk() {
-    let report = simulate("host hdd=256M\nvm size=16M limit=4M written=100% accesses=150000");
+    let report =
+        simulate("host pool=0 hdd=256M\nvm size=16M limit=4M written=100% accesses=150000");
     assert!(report.hdd_write_share() <= 0.3, "{report}");
 }
 
@@ -129,8 +222,11 @@ fn two_hundred_vms_share_half_their_size() {
     let [service, batch, quiet] = &report.groups[..] else {
         panic!("{report}");
     };
+    // Each VM has 4,096 pages.
+    let on_disk = |pages: u64, vms: u64| pages as f64 / (4096 * vms) as f64;
+    let others = on_disk(batch.disk_pages + quiet.disk_pages, batch.vms + quiet.vms);
     assert!(
-        service.disk_pages * 20 <= batch.disk_pages + quiet.disk_pages,
+        on_disk(service.disk_pages, service.vms) < others / 3.0,
         "{report}"
     );
     assert!(

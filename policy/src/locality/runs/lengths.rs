@@ -2,7 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-use crate::locality::cost::{FAULT_US, WASTE_US};
+/// The unit of costs.
+pub(super) const FAULT_COST: u64 = 128;
 
 /// A run that outgrows this becomes a stream.
 pub(super) const MAX_RUN_PAGES: usize = 64;
@@ -38,6 +39,8 @@ pub(super) struct Lengths {
     plans: [Plan; MAX_RUN_PAGES],
     /// The age of the plans, in skipped runs.
     age: u32,
+    /// What a page costs that is read in vain.
+    pub waste_cost: u64,
 }
 
 impl Default for Lengths {
@@ -46,6 +49,7 @@ impl Default for Lengths {
             weights: [0; MAX_RUN_PAGES + 1],
             plans: [Plan::default(); MAX_RUN_PAGES],
             age: 0,
+            waste_cost: 0,
         }
     }
 }
@@ -90,7 +94,7 @@ impl Lengths {
         let mut reaching = self.weights;
         // The cost from a fault at each offset onwards, weighted by the runs that get there.
         let mut costs = [0; MAX_RUN_PAGES + 1];
-        costs[MAX_RUN_PAGES] = reaching[MAX_RUN_PAGES] * FAULT_US;
+        costs[MAX_RUN_PAGES] = reaching[MAX_RUN_PAGES] * FAULT_COST;
         for offset in (0..MAX_RUN_PAGES).rev() {
             reaching[offset] += reaching[offset + 1];
             let runs = reaching[offset];
@@ -102,10 +106,10 @@ impl Lengths {
             let ahead = &reaching[offset + 1..][..most_pages];
             let (mut best, mut waste) = ((costs[offset + 1], 0), 0);
             for (pages, users) in (1..).zip(ahead) {
-                waste += (runs - users) * WASTE_US;
+                waste += (runs - users) * self.waste_cost;
                 best = best.min((waste + costs[offset + 1 + pages], pages));
             }
-            costs[offset] = runs * FAULT_US + best.0;
+            costs[offset] = runs * FAULT_COST + best.0;
             let search_pages = ahead.partition_point(|users| users * PLAUSIBLE_ODDS >= runs);
             self.plans[offset] = Plan {
                 pages: best.1,

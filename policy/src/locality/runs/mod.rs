@@ -10,11 +10,12 @@ mod probes;
 
 use self::areas::Areas;
 use self::boundaries::{Boundaries, Boundary};
-use self::lengths::{Lengths, MAX_RUN_PAGES};
+use self::lengths::{FAULT_COST, Lengths, MAX_RUN_PAGES};
 use self::probes::Probes;
 use super::detector::{Evidence, MAX_DEAD_STEPS};
 use super::{Fault, Stored};
 use crate::Page;
+use crate::cost::whole;
 
 /// A run has ended once this many newer ones have begun. That lets eight vCPUs take turns.
 const OPEN_RUNS: usize = 16;
@@ -82,8 +83,15 @@ pub(super) struct Runs {
 }
 
 impl Runs {
-    /// Takes a fault that fits no stream.
-    pub fn handle_fault(&mut self, page: Page, tick: i64, stored: &impl Stored) -> Step {
+    /// Takes a fault that fits no stream. A page that is read in vain costs `waste` faults.
+    pub fn handle_fault(
+        &mut self,
+        page: Page,
+        tick: i64,
+        waste: f64,
+        stored: &impl Stored,
+    ) -> Step {
+        self.lengths.waste_cost = whole(waste * FAULT_COST as f64);
         let continued = self.open.iter_mut().enumerate().find_map(|(index, run)| {
             let run = run.as_mut()?;
             Some((index, run.next_fault(page, stored)?, run))

@@ -155,12 +155,29 @@ fn prefetch_stops_when_a_sweep_turns_random() {
 }
 
 #[test]
-fn prefetch_backs_off_from_strides_that_end_at_once_and_recovers() {
+fn strides_that_end_at_once_waste_next_to_nothing_and_a_sweep_is_still_found() {
     let mut guest = new_guest().swapped_out();
     let objects = uniform(PAGES / 4, PAGES / 4, &mut rng());
     let downward = |object: &u32| (object * 4..object * 4 + 4).rev();
-    assert_hardly_prefetched(guest.run(objects.iter().flat_map(downward)));
+    let counts = guest.run(objects.iter().flat_map(downward));
+    assert!(counts.wasted * 25 <= counts.blocking_faults, "{counts:?}");
     assert_well_prefetched(guest.run(0..PAGES));
+}
+
+#[test]
+fn an_object_that_straddles_two_pages_takes_one_wait_from_either_end() {
+    for order in [[0, 1], [1, 0]] {
+        let objects = uniform(PAGES / 2, PAGES, &mut rng());
+        let pages = objects
+            .iter()
+            .flat_map(|object| order.map(|half| 2 * object + half));
+        let counts = new_guest().swapped_out().run(pages);
+        assert!(
+            counts.blocking_faults * 100 <= 115 * (counts.prefetched - counts.wasted),
+            "{counts:?}"
+        );
+        assert!(counts.wasted * 10 <= counts.prefetched, "{counts:?}");
+    }
 }
 
 #[test]
