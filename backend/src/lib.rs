@@ -15,7 +15,6 @@
 #![deny(unsafe_code)]
 
 mod api;
-#[allow(dead_code, reason = "the daemon does not call it yet")]
 mod calibration;
 mod config;
 mod engine;

@@ -40,6 +40,8 @@ pub struct Finding {
     vm: Option<(VmName, u32)>,
     grace: Duration,
     lifetime: Duration,
+    /// How much longer it lives once it is listed.
+    lingering: Duration,
 }
 
 struct Listed {
@@ -62,6 +64,7 @@ impl Finding {
             vm: None,
             grace: Duration::ZERO,
             lifetime: USUAL_LIFETIME,
+            lingering: Duration::ZERO,
         }
     }
 
@@ -91,6 +94,12 @@ impl Finding {
 
     pub fn lasting(mut self, lifetime: Duration) -> Self {
         self.lifetime = lifetime;
+        self
+    }
+
+    /// Once it is listed, it outlives gaps of this length too.
+    pub fn lingering(mut self, time: Duration) -> Self {
+        self.lingering = time;
         self
     }
 
@@ -146,7 +155,9 @@ pub fn clear(kind: &str) {
 pub fn expire() {
     let (now, mut ended) = (now(), Vec::new());
     LIST.lock().retain(|_, listed| {
-        let goes_on = now - listed.last_raised <= listed.latest.lifetime;
+        let lingering =
+            (listed.logged.as_ref()).map_or(Duration::ZERO, |_| listed.latest.lingering);
+        let goes_on = now - listed.last_raised <= listed.latest.lifetime.max(lingering);
         if !goes_on && listed.latest.lifetime < NOTICE {
             ended.extend(listed.logged.take());
         }

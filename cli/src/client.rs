@@ -7,8 +7,10 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use ebb_protocol::control::{Action, Heat, Request, Response, Status, TierAction};
-use ebb_protocol::{VmName, quote};
+use ebb_protocol::{VmDetails, VmName, quote};
 use indicatif::{ProgressBar, ProgressStyle};
+use serde::Deserialize;
+use serde_json::Value;
 
 use crate::{dependents, paths};
 
@@ -37,9 +39,15 @@ impl Daemons {
     }
 
     pub fn status(&self) -> Result<Status> {
-        let mut all = Status::default();
+        self.detailed_status().map(|(status, _)| status)
+    }
+
+    /// With the details of each VM.
+    pub fn detailed_status(&self) -> Result<(Status, Vec<VmDetails>)> {
+        let (mut all, mut all_details) = (Status::default(), Vec::new());
         for socket in &self.0 {
-            let status = status_of(socket)?;
+            let (status, details) = status_of(socket)?;
+            all_details.extend(details);
             all.vms.extend(status.vms);
             all.pin_check = all.pin_check.or(status.pin_check);
             all.problems.extend(status.problems);
@@ -50,7 +58,7 @@ impl Daemons {
                 *all.tiers.entry(name).or_default() += tier;
             }
         }
-        Ok(all.with_totals())
+        Ok((all.with_totals(), all_details))
     }
 
     /// The shared daemon comes first.
@@ -71,7 +79,7 @@ impl Daemons {
 
     fn owner_of(&self, name: &VmName) -> Result<&Path> {
         let has_it = |socket: &&PathBuf| {
-            status_of(socket).is_ok_and(|s| s.vms.iter().any(|vm| vm.name == *name))
+            status_of(socket).is_ok_and(|(s, _)| s.vms.iter().any(|vm| vm.name == *name))
         };
         let owners: Vec<&PathBuf> = self
             .0
@@ -102,15 +110,20 @@ fn no_answer(socket: &Path, cause: &dyn std::fmt::Display, remedy: &str) -> anyh
     )
 }
 
-fn status_of(socket: &Path) -> Result<Status> {
-    match ask(socket, &Request::Status)? {
-        Response::Status(status) => Ok(status),
+fn status_of(socket: &Path) -> Result<(Status, Vec<VmDetails>)> {
+    let answer = ask_for_json(socket, &Request::Status)?;
+    match Response::deserialize(&answer)? {
+        Response::Status(status) => Ok((status, VmDetails::of_all(&answer["status"])?)),
         other => bail!("the daemon answered {other:?} to a request for its status"),
     }
 }
 
-/// Returns the last response. Progress shows meanwhile, if standard error is a terminal.
 fn ask(socket: &Path, request: &Request) -> Result<Response> {
+    Ok(Response::deserialize(ask_for_json(socket, request)?)?)
+}
+
+/// Returns the last response. Progress shows meanwhile, if standard error is a terminal.
+fn ask_for_json(socket: &Path, request: &Request) -> Result<Value> {
     let lost =
         |cause: &dyn std::fmt::Display| anyhow!("lost the daemon at {}: {cause}", socket.display());
     let mut stream = connect(socket)?;
@@ -125,7 +138,8 @@ fn ask(socket: &Path, request: &Request) -> Result<Response> {
         .map_err(|error| lost(&error))?;
     let mut bar = None;
     for line in BufReader::new(stream).lines() {
-        match serde_json::from_str(&line.map_err(unanswered)?)? {
+        let answer: Value = serde_json::from_str(&line.map_err(unanswered)?)?;
+        match Response::deserialize(&answer)? {
             Response::Progress {
                 done_bytes,
                 total_bytes,
@@ -136,7 +150,7 @@ fn ask(socket: &Path, request: &Request) -> Result<Response> {
             }
             Response::Trace(lines) => io::stdout().write_all(lines.as_bytes())?,
             Response::Failed(reason) => bail!(reason),
-            last => return Ok(last),
+            _ => return Ok(answer),
         }
     }
     Err(lost(&"it ended before the work did"))

@@ -67,7 +67,7 @@ fn execute(Cli { socket, command }: Cli) -> Result<()> {
         Command::Supervise { folder } => run::private::supervise(&folder),
         Command::Assist => run::helper::assist(&socket.unwrap_or_else(paths::own_socket)),
         Command::Simulate(args) => simulate::simulate(&args),
-        Command::Status { json } => status::print(&daemons().status()?, json),
+        Command::Status { json } => status::print(&daemons(), json),
         Command::Top => top::top(socket),
         Command::Doctor(args) => doctor::doctor(socket.as_deref(), args),
         Command::Manuals { share } => manuals::write(&share),

@@ -5,16 +5,19 @@ use std::time::Duration;
 
 use anyhow::Result;
 use ebb_protocol::control::{Status, TierStatus, VmState, VmStatus};
-use ebb_protocol::{Problem, format_bytes};
+use ebb_protocol::{Problem, VmDetails, format_bytes};
 use unicode_width::UnicodeWidthStr;
+
+use crate::client::Daemons;
 
 const TIER_ORDER: [&str; 4] = ["pool", "ssd", "hdd", "remote"];
 
-pub fn print(status: &Status, json: bool) -> Result<()> {
+pub fn print(daemons: &Daemons, json: bool) -> Result<()> {
+    let (status, details) = daemons.detailed_status()?;
     let text = if json {
-        serde_json::to_string_pretty(status)? + "\n"
+        serde_json::to_string_pretty(&VmDetails::join(&status, &details)?)? + "\n"
     } else {
-        describe(status)
+        describe(&status)
     };
     Ok(io::stdout().write_all(text.as_bytes())?)
 }

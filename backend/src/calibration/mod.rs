@@ -17,38 +17,21 @@ mod trials;
 
 use std::time::{Duration, Instant};
 
+use ebb_policy::cost::Costs;
+
 use crate::error::Error;
 
 /// An idle host needs about a tenth of this. The rest is for crowded cores.
 const TIME_LIMIT: Duration = Duration::from_millis(1500);
 
-/// Each is a median, for one page.
-#[derive(Clone, Copy, Debug)]
-pub struct Calibration {
-    /// What a guest loses to a lone fault before a sleeping pager has woken, and after its copy has ended.
-    pub unseen: Duration,
-    /// The same for faults in a row, with a pager that spins.
-    pub unseen_awake: Duration,
-    /// A touch of a resident page that has been unmapped, as after a sample.
-    pub retouch: Duration,
-    /// What the pager sees of a lone fault: it reads the message, and copies a page in from memory.
-    pub copy: Duration,
-    /// What a running guest loses when a page that it no longer uses is write-protected and punched.
-    pub eviction: Duration,
-    /// Decoding a typical page with LZ4.
-    pub lz4_decode: Duration,
-    /// Decoding a typical page with zstd.
-    pub zstd_decode: Duration,
-}
-
-/// Blocks while it measures, and gives up after [`TIME_LIMIT`]. Its thread, its descriptors and its
+/// Each cost is a median. This blocks while it measures, and gives up after [`TIME_LIMIT`]. Its thread, its descriptors and its
 /// memory are gone when it returns. The process may exit meanwhile.
-pub fn measure() -> Result<Calibration, Error> {
+pub fn measure() -> Result<Costs, Error> {
     measure_until(Instant::now() + TIME_LIMIT)
 }
 
 #[cfg(target_arch = "x86_64")]
-fn measure_until(deadline: Instant) -> Result<Calibration, Error> {
+fn measure_until(deadline: Instant) -> Result<Costs, Error> {
     use crate::error::At;
 
     let kvm = kvm_ioctls::Kvm::new().at("open", "/dev/kvm".as_ref())?;
@@ -57,7 +40,7 @@ fn measure_until(deadline: Instant) -> Result<Calibration, Error> {
 }
 
 #[cfg(not(target_arch = "x86_64"))]
-fn measure_until(_: Instant) -> Result<Calibration, Error> {
+fn measure_until(_: Instant) -> Result<Costs, Error> {
     let host = std::env::consts::ARCH;
     Err(Error::Host(format!(
         "the daemon's own guest runs only on x86-64, and this host is {host}"

@@ -64,11 +64,11 @@ fn every_cost_is_measured_and_nothing_remains() {
     let start = Instant::now();
     let costs = measure_until(start + PATIENCE).unwrap();
     println!("{costs:?} in {:?}", start.elapsed());
-    let faults = [costs.unseen, costs.unseen_awake, costs.copy, costs.retouch];
-    let others = [costs.eviction, costs.lz4_decode, costs.zstd_decode];
+    let faults = [costs.unseen, costs.unseen_awake, costs.retouch];
+    let others = [costs.eviction, costs.fast_decode, costs.dense_decode];
     let has_zero = faults.iter().chain(&others).any(Duration::is_zero);
     assert!(!has_zero, "{costs:?}");
-    assert!(costs.retouch < costs.unseen + costs.copy, "{costs:?}");
+    assert!(costs.retouch < costs.unseen, "{costs:?}");
     assert_nothing_remains();
 }
 

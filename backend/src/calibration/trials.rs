@@ -5,12 +5,13 @@ use std::ops::Range;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use ebb_policy::cost::Costs;
 use kvm_ioctls::Kvm;
 
 use super::guest::Guest;
 use super::pager::{Pager, Wait};
 use super::ram::Ram;
-use super::{Calibration, decoding, median};
+use super::{decoding, median};
 use crate::config::Codec;
 
 const BATCH_PAGES: u32 = 64;
@@ -34,7 +35,7 @@ struct Trials<'ram> {
     ram: &'ram Ram,
 }
 
-pub fn run(kvm: &Kvm, deadline: Instant) -> io::Result<Calibration> {
+pub fn run(kvm: &Kvm, deadline: Instant) -> io::Result<Costs> {
     let (ram, userfault) = Ram::new()?;
     thread::scope(|scope| {
         let trials = Trials {
@@ -42,37 +43,29 @@ pub fn run(kvm: &Kvm, deadline: Instant) -> io::Result<Calibration> {
             pager: Pager::new(&ram, userfault, deadline),
             ram: &ram,
         };
-        let (lz4_decode, zstd_decode) = (decoding::time(Codec::Lz4)?, decoding::time(Codec::Zstd)?);
-        let (unseen, copy) = trials.faults(LONE, LONE_PAUSE, Wait::Asleep)?;
-        let (unseen_awake, _) = trials.faults(IN_A_ROW, Duration::ZERO, Wait::Spinning)?;
-        Ok(Calibration {
-            unseen,
-            unseen_awake,
-            copy,
-            retouch: trials.retouch()?,
-            eviction: trials.eviction()?,
-            lz4_decode,
-            zstd_decode,
-        })
+        let mut costs = Costs::default();
+        costs.fast_decode = decoding::time(Codec::Lz4)?;
+        costs.dense_decode = decoding::time(Codec::Zstd)?;
+        costs.unseen = trials.unseen(LONE, LONE_PAUSE, Wait::Asleep)?;
+        costs.unseen_awake = trials.unseen(IN_A_ROW, Duration::ZERO, Wait::Spinning)?;
+        // On a crowded host a spinning thread is the slower, and the daemon does not spin there.
+        costs.unseen_awake = costs.unseen_awake.min(costs.unseen);
+        costs.retouch = trials.retouch()?;
+        costs.eviction = trials.eviction()?;
+        Ok(costs)
     })
 }
 
 impl Trials<'_> {
-    /// Returns the part of a fault that the pager does not see, and the part that it does.
-    fn faults(
-        &self,
-        targets: Range<usize>,
-        pause: Duration,
-        wait: Wait,
-    ) -> io::Result<(Duration, Duration)> {
+    /// The part of a fault that the pager does not see.
+    fn unseen(&self, targets: Range<usize>, pause: Duration, wait: Wait) -> io::Result<Duration> {
         let serve = || self.pager.serve(targets.clone(), wait);
         let (lost, seen) = self.guest.time_reads(targets.clone(), pause, serve)?;
         let limit = undisturbed_limit(&lost);
-        let (unseen, seen): (Vec<_>, Vec<_>) = (lost.into_iter().zip(seen))
-            .filter(|(lost, _)| *lost < limit)
-            .map(|(lost, seen)| (lost.saturating_sub(seen), seen))
-            .unzip();
-        Ok((median(unseen), median(seen)))
+        let undisturbed = lost.into_iter().zip(seen).filter(|(lost, _)| *lost < limit);
+        Ok(median(
+            undisturbed.map(|(lost, seen)| lost.saturating_sub(seen)),
+        ))
     }
 
     /// Leaves the victims mapped in the guest.

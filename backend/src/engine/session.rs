@@ -76,6 +76,7 @@ pub struct Session {
     /// Why a swap disk's server would not end when it was last told to.
     pub disk_kept: Mutex<Option<String>>,
     evictor: OnceLock<Thread>,
+    has_taken_over: AtomicBool,
     is_detaching: AtomicBool,
     has_ended: AtomicBool,
 }
@@ -109,6 +110,7 @@ impl Session {
             new_hints: Mutex::default(),
             disk_kept: Mutex::default(),
             evictor: OnceLock::new(),
+            has_taken_over: AtomicBool::new(false),
             is_detaching: AtomicBool::new(false),
             has_ended: AtomicBool::new(false),
         })
@@ -125,6 +127,7 @@ impl Session {
             pager.doubt_pages(&present);
         }
         drop(pager);
+        self.has_taken_over.store(true, Ordering::Release);
         self.vm.monitor().reset();
         crash_point!("restart-adopted");
         self.check_helpers();
@@ -231,6 +234,11 @@ impl Session {
 
     pub fn has_ended(&self) -> bool {
         self.has_ended.load(Ordering::Acquire)
+    }
+
+    /// Whether the pager knows which pages are resident.
+    pub fn has_taken_over(&self) -> bool {
+        self.has_taken_over.load(Ordering::Acquire)
     }
 
     /// Whether it has taken the VM over, and not ended.

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use ebb_policy::budget::{self, Budget, Grant, Host, Report};
+use ebb_policy::PAGE_BYTES;
+use ebb_policy::budget::{self, Budget, Host, Plan, Report};
 use ebb_policy::watermarks::HEADROOM_DIVISOR;
-use ebb_policy::{Class, PAGE_BYTES};
 use ebb_protocol::format_bytes;
 
 use super::{Daemon, Error, shortages};
@@ -30,6 +30,7 @@ impl Daemon {
             self.vms(),
             HostMemory::read().unwrap_or(HostMemory::UNKNOWN),
         );
+        let estimates = Vec::from_iter(vms.iter().map(|vm| vm.estimate(self.costs())));
         let headroom_pages = vms.iter().map(|vm| vm.headroom_pages()).sum();
         let reports: Vec<Report> = vms.iter().map(|vm| vm.report()).collect();
         let host = Host {
@@ -43,20 +44,26 @@ impl Daemon {
             priority: config.tuning.priority,
         };
         let activities = Vec::from_iter(vms.iter().map(|vm| vm.activity()));
-        let grants = budget.handle_tick_with(now(), &host, &reports, &activities);
-        apply_grants(
+        let plans = budget.plan(now(), &host, &reports, &activities, &estimates);
+        apply_plans(
             &vms,
             &reports,
-            &grants,
+            &plans,
             budget.capacity_pages(),
             config.ram_bytes.is_some(),
         );
-        bound_pools(&vms, &grants, &budget);
+        bound_shared_pools(&vms, &plans);
         shortages::findings(&config, memory, &budget, &reports).for_each(Finding::raise);
         let counts = vms.iter().map(|vm| vm.counts());
         counts
             .map(|counts| counts.faults + counts.evicted_pages)
             .sum()
+    }
+
+    /// Not during a tick, which may have seen the VM before its pages were known.
+    pub fn keep_resident_pages_of(&self, vm: &Vm) {
+        let _tick = self.budget.lock();
+        vm.keep_resident_pages();
     }
 
     pub fn reserve_bytes(&self) -> u64 {
@@ -123,41 +130,35 @@ impl Daemon {
     }
 }
 
-/// A shared pool may fill the shares of all its members, and keeps its records for the most demanding.
-fn bound_pools(vms: &[Arc<Vm>], grants: &[Grant], budget: &Budget) {
+/// A shared pool may fill the grants of all its members.
+fn bound_shared_pools(vms: &[Arc<Vm>], plans: &[Plan]) {
     let mut shared = HashMap::new();
-    for (vm, grant) in vms.iter().zip(grants) {
-        let class = vm.class();
-        vm.tiers.pool.set_lifetime(budget.pool_lifetime(class));
+    for (vm, plan) in vms.iter().zip(plans) {
         for store in vm.shared_stores() {
-            let (_, quota, best) = shared.entry(store.dir.id).or_insert((store, 0, class));
-            *quota += grant.pool_pages;
-            if class == Class::LatencyCritical {
-                *best = class;
-            }
+            shared.entry(store.dir.id).or_insert((store, 0)).1 += plan.grant.pool_pages;
         }
     }
-    for (store, quota, class) in shared.into_values() {
+    for (store, quota) in shared.into_values() {
         store.tiers.pool.set_quota(quota);
-        store.tiers.pool.set_lifetime(budget.pool_lifetime(class));
     }
 }
 
 /// Lowers grants first, and raises the others only by what that has really freed.
-fn apply_grants(
+fn apply_plans(
     vms: &[Arc<Vm>],
     reports: &[Report],
-    grants: &[Grant],
+    plans: &[Plan],
     capacity_pages: u64,
     has_budget: bool,
 ) {
-    let each = || vms.iter().zip(reports).zip(grants);
-    let pending = Vec::from_iter(
-        each().map(|((vm, report), grant)| vm.take_grant(report, *grant, has_budget)),
-    );
-    let granted = grants
-        .iter()
-        .fold(0_u64, |sum, grant| sum.saturating_add(grant.resident_pages));
+    let each = || vms.iter().zip(reports).zip(plans);
+    let pending =
+        Vec::from_iter(each().map(|((vm, report), plan)| vm.take_plan(report, plan, has_budget)));
+    // Floors may overdraw the budget. What a pool has yet to spill is not free.
+    let granted = each().fold(0_u64, |sum, ((_, report), plan)| {
+        let unspilled = report.pool_pages.saturating_sub(plan.grant.pool_pages);
+        sum.saturating_add(plan.grant.resident_pages.saturating_sub(unspilled))
+    });
     let gains = budget::distribute_free_pages(capacity_pages.max(granted), &pending);
     for (((vm, report), _), gain) in each().zip(gains) {
         vm.raise_grant(report, gain);

@@ -1,6 +1,7 @@
 //! The host's VMs: taking them in, taking them over from an earlier daemon, and letting them go.
 
 mod balance;
+mod costs;
 mod dependents;
 mod error;
 mod recovery;
@@ -11,10 +12,11 @@ mod vm_checks;
 pub mod watch;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 
 use ebb_policy::budget::Budget;
+use ebb_policy::cost::Costs;
 use ebb_policy::{Tier, VmId};
 use ebb_protocol::plugin::Attach;
 use ebb_protocol::{Qos, VmName};
@@ -52,6 +54,8 @@ pub struct Daemon {
     /// Signals each step of the recovery.
     recovered: Condvar,
     budget: Mutex<Budget>,
+    /// What paging costs a guest here, once that has been measured.
+    costs: OnceLock<Costs>,
     latencies: Mutex<Histograms>,
 }
 

@@ -2,8 +2,8 @@
 //! page map has been read.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use ebb_policy::VmId;
@@ -98,6 +98,7 @@ impl Daemon {
             vms: Mutex::new(registry),
             recovered: Condvar::new(),
             budget: Mutex::default(),
+            costs: OnceLock::new(),
             latencies: Mutex::default(),
         })
     }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ebb_policy::PAGE_BYTES;
+use ebb_policy::budget::Report;
 use ebb_protocol::{Size, format_bytes};
 
 use crate::engine::vm::Vm;
@@ -11,11 +12,17 @@ use crate::problems::Finding;
 /// A limit that was just lowered, a burst of faults or a reconnection may take this long.
 const GRACE: Duration = Duration::from_secs(10);
 
+/// A VM with no bound of its own has a problem above this stall.
+const MOST_STALL: f64 = 0.2;
+
+fn bytes(pages: u64) -> String {
+    format_bytes(pages.saturating_mul(PAGE_BYTES as u64))
+}
+
 /// What is wrong with a VM now. A hold is no problem: it is shown and logged as a state.
-pub fn findings(vm: &Vm) -> Vec<Finding> {
+pub fn findings(vm: &Vm, has_budget: bool) -> Vec<Finding> {
     let (record, report, blocker) = (vm.record(), vm.report(), vm.eviction_blocker());
-    let bytes = |pages: u64| format_bytes(pages.saturating_mul(PAGE_BYTES as u64));
-    let (resident, stall_ratio) = (report.resident_pages, vm.grant().stall_ratio);
+    let resident = report.resident_pages;
 
     let absent = vm.session().is_none().then(|| {
         let remedy = "let the VMM run if it is stopped, or read its standard error";
@@ -44,26 +51,54 @@ pub fn findings(vm: &Vm) -> Vec<Finding> {
         );
         Finding::warning("cannot_evict", cause, blocker.remedy().unwrap_or(usual))
     });
-    let stalling = report
-        .qos
-        .max_stall
-        .filter(|bound| stall_ratio > *bound)
-        .map(|bound| {
-            let (lost, bound) = (stall_ratio * 100.0, bound * 100.0);
-            let cause = format!(
-                "it loses {lost:.1}% of its time to faults, above its bound of {bound:.1}%"
-            );
-            Finding::warning(
-                "over_stall_bound",
-                cause,
-                "raise its limit, its minimum or the host's budget",
-            )
-            .after(GRACE)
-        });
+    let stalling = stalling(vm, &report, has_budget).map(|it| it.after(GRACE).lingering(3 * GRACE));
     let doubt = record.qos.min.and_then(|min| min.doubt("min"));
     let doubt = doubt.map(|doubt| Finding::warning("setting", doubt, Size::DOUBT_REMEDY));
     let findings = [absent, over_limit, blocked, stalling, doubt]
         .into_iter()
         .flatten();
     findings.map(|finding| finding.of_vm(&record)).collect()
+}
+
+/// The remedy names what keeps the VM from the RAM that it needs.
+fn stalling(vm: &Vm, report: &Report, has_budget: bool) -> Option<Finding> {
+    let (grant, bound) = (vm.grant(), report.qos.max_stall);
+    if grant.stall_ratio <= bound.unwrap_or(MOST_STALL) {
+        return None;
+    }
+    let need = vm.resident_need()?.max(report.resident_pages);
+    let limit = report
+        .qos
+        .limit_pages
+        .filter(|limit| *limit < report.size_pages);
+    let is_squeezed = grant.resident_pages < need.min(limit.unwrap_or(u64::MAX));
+    let host = match has_budget {
+        true => "raise --ram",
+        false => "free RAM on the host",
+    };
+    let more = match (
+        limit.is_some_and(|limit| limit - limit / 8 < need),
+        is_squeezed,
+    ) {
+        (true, false) => Some("raise its limit".to_owned()),
+        (true, true) => Some(format!("raise its limit, and {host}")),
+        (false, true) => Some(format!("{host}, or move other VMs away")),
+        (false, false) => None,
+    };
+    let remedy = more.map_or(
+        "it has the RAM that it needs: bring its pages back with `ebb warm`, or add a faster tier"
+            .into(),
+        |more| format!("it needs about {} resident: {more}", bytes(need)),
+    );
+    let lost = format!(
+        "it loses {:.1}% of its time to paging",
+        grant.stall_ratio * 100.0
+    );
+    Some(match bound {
+        Some(bound) => {
+            let cause = format!("{lost}, above its bound of {:.1}%", bound * 100.0);
+            Finding::warning("over_stall_bound", cause, remedy)
+        }
+        None => Finding::warning("stalling", lost, remedy),
+    })
 }

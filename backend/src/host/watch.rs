@@ -13,6 +13,8 @@ use crate::sys::heap;
 
 const PERIOD: Duration = Duration::from_secs(1);
 const TRIM_ROUNDS: u64 = 5;
+/// Guests that have waited for a restart go first.
+const CALIBRATION_ROUND: u64 = 1;
 
 /// Never returns.
 pub fn run(daemon: &Daemon) {
@@ -26,6 +28,9 @@ pub fn run(daemon: &Daemon) {
         check_vms(daemon);
         check_settings(daemon);
         problems::expire();
+        if round == CALIBRATION_ROUND {
+            daemon.measure_costs();
+        }
         if round % TRIM_ROUNDS == 0 {
             heap::trim();
         }
@@ -45,7 +50,7 @@ fn check_tiers(daemon: &Daemon) {
 fn check_vms(daemon: &Daemon) {
     daemon.vms.lock().unserved.iter().for_each(Unserved::report);
     for vm in daemon.running_vms() {
-        vm_checks::findings(&vm)
+        vm_checks::findings(&vm, daemon.config().ram_bytes.is_some())
             .into_iter()
             .for_each(Finding::raise);
     }

@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
@@ -86,6 +87,23 @@ impl Process {
             thread.file_name().to_str()?.parse().ok()
         };
         threads.flatten().flatten().filter_map(id_of_vcpu).collect()
+    }
+
+    /// For how long all of its threads have run.
+    pub fn cpu_time(&self) -> Option<Duration> {
+        super::clock::process_cpu_time(self.id.pid)
+    }
+
+    /// For how long one of them has.
+    pub fn thread_cpu_time(&self, thread: u32) -> Option<Duration> {
+        let times =
+            fs::read_to_string(self.folder().join(format!("task/{thread}/schedstat"))).ok()?;
+        times
+            .split(' ')
+            .next()?
+            .parse()
+            .ok()
+            .map(Duration::from_nanos)
     }
 
     pub fn is_alive(&self) -> bool {

@@ -9,6 +9,9 @@ const NICE_GAIN: i32 = 10;
 /// wakes. This is the shortest.
 pub const SHORTEST_SLICE: Duration = Duration::from_micros(100);
 
+/// A thread with this one gives its core to any that wakes, such as a vCPU whose page has come.
+pub const LONG_SLICE: Duration = Duration::from_millis(20);
+
 /// The kernel's `sched_attr`, in its first version.
 #[repr(C)]
 #[derive(Default)]
@@ -26,16 +29,18 @@ struct Attributes {
 /// The priority of the one thread that uses this.
 pub struct Priority {
     usual_nice: i32,
-    /// Its time slice while it is raised. Zero is the kernel's default.
-    slice: Duration,
+    /// Its usual time slice, and that while it is raised. Zero is the kernel's default.
+    slices: (Duration, Duration),
     is_raised: bool,
 }
 
 impl Priority {
-    pub fn new(slice: Duration) -> Self {
+    pub fn new(usual_slice: Duration, raised_slice: Duration) -> Self {
+        let usual_nice = rustix::process::getpriority_process(None).unwrap_or(0);
+        set(usual_nice, usual_slice);
         Self {
-            usual_nice: rustix::process::getpriority_process(None).unwrap_or(0),
-            slice,
+            usual_nice,
+            slices: (usual_slice, raised_slice),
             is_raised: false,
         }
     }
@@ -45,7 +50,11 @@ impl Priority {
         if std::mem::replace(&mut self.is_raised, is_raised) == is_raised {
             return;
         }
-        let slice = self.slice * u32::from(is_raised);
+        let slice = if is_raised {
+            self.slices.1
+        } else {
+            self.slices.0
+        };
         if !(is_raised && set(self.usual_nice - NICE_GAIN, slice)) {
             set(self.usual_nice, slice);
         }

@@ -195,7 +195,7 @@ impl Connection {
             .and_then(|()| session.take_over())
             .map_err(failed)?;
         if attach.resume && daemon.vms().len() > FEW_VMS {
-            vm.keep_resident_pages();
+            daemon.keep_resident_pages_of(&vm);
         } else {
             daemon.rebalance();
         }

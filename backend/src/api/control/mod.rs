@@ -10,9 +10,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use ebb_policy::{PAGE_BYTES, Tier};
-use ebb_protocol::control::{Action, MAX_REQUEST_BYTES, Request, Response, Status, TierStatus};
+use ebb_protocol::control::{
+    Action, MAX_REQUEST_BYTES, Request, Response, Status, TierStatus, VmStatus,
+};
 use ebb_protocol::plugin::Order;
-use ebb_protocol::{Qos, Size, VmName};
+use ebb_protocol::{Qos, Size, VmDetails, VmName};
+use serde::Serialize;
+use serde_json::json;
 
 use self::error::Error;
 use crate::config::Peer;
@@ -56,7 +60,7 @@ pub fn serve(daemon: &Daemon, stream: &UnixStream, peer: Peer) -> io::Result<()>
         client.send_progress(done_bytes, total_bytes)?;
     }
     let response = match serde_json::from_slice(&line) {
-        Ok(Request::Status) => Ok(Response::Status(status(daemon, peer))),
+        Ok(Request::Status) => return client.send_status(),
         Ok(Request::Vm { name, action }) => client.act(&name, action).map(|()| Response::Done),
         Ok(Request::Tier { action }) => client.change_tiers(action).map(|()| Response::Done),
         Ok(Request::HeatMap { name, cells }) => client
@@ -109,10 +113,22 @@ pub fn status(daemon: &Daemon, peer: Peer) -> Status {
 }
 
 impl Client<'_> {
-    fn send(&self, response: &Response) -> io::Result<()> {
+    fn send(&self, response: &impl Serialize) -> io::Result<()> {
         let mut line = serde_json::to_vec(response)?;
         line.push(b'\n');
         { self.stream }.write_all(&line)
+    }
+
+    /// Sends a [`Response::Status`], whose VMs have their details too.
+    fn send_status(&self) -> io::Result<()> {
+        let (status, vms) = (status(self.daemon, self.peer), self.daemon.vms());
+        let most_pool_pages = self.daemon.config().pool_bytes / PAGE;
+        let details_of = |shown: &VmStatus| {
+            let vm = vms.iter().find(|vm| vm.process.id.pid == shown.pid);
+            vm.map(|vm| vm.details(most_pool_pages)).unwrap_or_default()
+        };
+        let details = Vec::from_iter(status.vms.iter().map(details_of));
+        self.send(&json!({ "status": VmDetails::join(&status, &details)? }))
     }
 
     fn send_progress(&self, done_bytes: u64, total_bytes: u64) -> io::Result<()> {

@@ -43,7 +43,7 @@ const OF_VM: &[Family<VmStatus>] = &[
     (Gauge, "ebb_vm_pool_bytes", "The RAM that the VM's part of the pool takes.", |vm| vm.pool_bytes as f64),
     (Gauge, "ebb_vm_working_set_bytes", "The memory that the VM uses, or used before it went idle.", |vm| vm.working_set_bytes as f64),
     (Gauge, "ebb_vm_idle", "1 if the VM has stopped using its working set.", |vm| vm.idle.into()),
-    (Gauge, "ebb_vm_stall_ratio", "The share of recent time spent waiting for evicted pages.", |vm| vm.stall_ratio),
+    (Gauge, "ebb_vm_stall_ratio", "The share of recent time lost to paging.", |vm| vm.stall_ratio),
     (Gauge, "ebb_vm_max_stall_ratio", "The bound on that share, or 1 if there is none.", |vm| vm.max_stall_ratio.unwrap_or(1.0)),
     (Gauge, "ebb_vm_held", "1 if the VM is kept resident.", |vm| (vm.state == VmState::Held).into()),
     (Gauge, "ebb_vm_in_trouble", "1 if its pages cannot be stored or loaded.", |vm| vm.trouble.is_some().into()),
@@ -57,7 +57,7 @@ const OF_VM: &[Family<VmStatus>] = &[
     (Counter, "ebb_vm_discarded_pages", "Pages that the guest gave up.", |vm| vm.counts.discarded_pages as f64),
     (Counter, "ebb_vm_pin_checked_pages", "Victims that the kernel was asked about.", |vm| vm.counts.pin_checked_pages as f64),
     (Counter, "ebb_vm_pin_check_seconds", "Time spent asking.", |vm| vm.counts.pin_check_ns as f64 / 1e9),
-    (Counter, "ebb_vm_stalled_seconds", "Time spent waiting for evicted pages.", |vm| vm.counts.stalled_ns as f64 / 1e9),
+    (Counter, "ebb_vm_stalled_seconds", "Time lost to paging.", |vm| vm.counts.stalled_ns as f64 / 1e9),
 ];
 
 #[rustfmt::skip]

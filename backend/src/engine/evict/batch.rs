@@ -222,6 +222,7 @@ impl Batch {
         victims: &[Page],
     ) -> io::Result<Vec<Record>> {
         let mut records = self.encode(session, victims, |_, _| {}, |_, _| Codec::None)?;
+        let write_cost = session.vm.tiers.shared.write_cost();
         let pager = session.vm.pager();
         let bases = records
             .iter()
@@ -239,7 +240,7 @@ impl Batch {
                 let at = records.partition_point(|it| it.page < page);
                 let (record, base_len) =
                     (&mut records[at], bases[&page].place().map_or(0, Place::len));
-                let room = &mut self.scratch[..deltas::most_bytes(base_len.into())];
+                let room = &mut self.scratch[..deltas::room_bytes(base_len.into(), write_cost)];
                 if let Some(len) = delta::encode(base, self.bytes.of_mut(record), room) {
                     (record.codec, record.len) = (None, len);
                     self.bytes.of_mut(record).copy_from_slice(&room[..len]);

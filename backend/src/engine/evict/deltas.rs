@@ -28,6 +28,7 @@ impl Comparer {
     pub fn evict(&mut self, worker: &mut WriteBack<'_>, victims: &[Page]) -> io::Result<Vec<Page>> {
         let session = worker.target.session;
         let fingerprints = worker.batch.fingerprints(session, victims)?;
+        let write_cost = session.vm.tiers.shared.write_cost();
         let (mut pager, mut unchanged, mut changed) = (session.vm.pager(), Vec::new(), Vec::new());
         let (config, prefers_pool) = (&session.vm.config, pager.prefers_pool());
         let may_try = config.tuning.deltas && !config.remote_only;
@@ -43,7 +44,7 @@ impl Comparer {
                 let len = base.place().map_or(0, |place| place.len().into());
                 may_try
                     && !(prefers_pool && fits_pool)
-                    && deltas::most_bytes(len) > 0
+                    && deltas::room_bytes(len, write_cost) > 0
                     && self.odds.poll_try()
             };
             let salvage = |table: &mut PageTable| table.keep_base(page, is_wanted);

@@ -41,7 +41,7 @@ use super::vm::Vm;
 use crate::sabotage::crash_point;
 use crate::store;
 use crate::sys::clock::now;
-use crate::sys::sched::Priority;
+use crate::sys::sched::{LONG_SLICE, Priority};
 
 /// How often the thread asks the pager for work, while it has recently had some and otherwise.
 const BUSY_PERIOD: Duration = Duration::from_millis(10);
@@ -103,7 +103,10 @@ impl<'a> Evictor<'a> {
         let session = self.session;
         let (mut upkeep, mut has_buffers) = (Upkeep::new(session), false);
         let (mut last_work, mut next_placement) = (Time::default(), Time::default());
-        let (mut vcpus, mut priority) = (VcpuFinder::default(), Priority::new(Duration::ZERO));
+        let (mut vcpus, mut priority) = (
+            VcpuFinder::default(),
+            Priority::new(LONG_SLICE, Duration::ZERO),
+        );
         let mut urgent_until = Time::default();
         let give_up = now() + RESTORING_WAIT;
         while session.vm.tiers.shared.is_restoring() && now() < give_up {

@@ -15,25 +15,16 @@ use crate::format::entry::Entry;
 use crate::sabotage::crash_point;
 use crate::store::tiers::within_allowance;
 
-/// When a record is cold: with RAM to spare, and without.
+/// When a record is cold. Where the pool is worth zstd, all are.
 const COLD_AFTER: Duration = Duration::from_secs(30);
-const COLD_WHEN_SHORT_AFTER: Duration = Duration::from_secs(1);
-
-const MAX_CALM_STALL: f64 = 0.25;
 
 /// After this many pages in a row that zstd cannot shrink either, it tries only one in so many.
 const MAX_MISSES: usize = 8;
 
-fn is_on(vm: &Vm) -> bool {
-    vm.config.tuning.recompression && vm.config.codec == Codec::Lz4
-}
-
-/// The codec for a VM's new records. Where RAM is short and the guest seldom waits, they would soon be
-/// compressed again, and the pool might overflow meanwhile.
-pub fn first_codec(vm: &Vm) -> Codec {
+/// The codec for a VM's new records. Zstd is slow to write, so no fault is made to wait for it.
+pub fn codec_of(vm: &Vm) -> Codec {
     let pager = vm.pager();
-    let is_calm = !pager.wants_room() && pager.grant().stall_ratio < MAX_CALM_STALL;
-    match is_on(vm) && pager.is_squeezed() && is_calm {
+    match pager.wants_dense_codec() && !pager.wants_room() {
         true => Codec::Zstd,
         false => vm.config.codec,
     }
@@ -43,11 +34,11 @@ pub fn first_codec(vm: &Vm) -> Codec {
 pub fn recompress(worker: &mut WriteBack<'_>) -> io::Result<bool> {
     let target = worker.target.clone();
     let (vm, pool) = (&target.session.vm, &target.tiers().pool);
-    let age = match vm.pager().is_squeezed() {
-        true => COLD_WHEN_SHORT_AFTER,
+    let age = match vm.pager().wants_dense_codec() {
+        true => Duration::ZERO,
         false => COLD_AFTER,
     };
-    if !is_on(vm) || pool.used_frames() == 0 || vm.pager().is_held() {
+    if !vm.has_two_codecs() || pool.used_frames() == 0 || vm.pager().is_held() {
         return Ok(false);
     }
     let work = || {
@@ -81,7 +72,7 @@ pub fn recompress(worker: &mut WriteBack<'_>) -> io::Result<bool> {
 
 /// Gives zstd a try at the records that lz4 could not shrink, which the pool would not take otherwise.
 pub fn compress_harder(worker: &mut WriteBack<'_>, records: &mut [Record]) {
-    if !is_on(&worker.target.session.vm) {
+    if !worker.target.session.vm.has_two_codecs() {
         return;
     }
     let mut misses = 0;

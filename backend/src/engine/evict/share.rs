@@ -11,7 +11,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::batch::Record;
 use super::publish::punch;
-use super::recompress::{compress_harder, first_codec};
+use super::recompress::{codec_of, compress_harder};
 use super::write_back::WriteBack;
 use crate::config::Codec;
 use crate::engine::session::Session;
@@ -133,7 +133,7 @@ fn find_or_write(
     candidates: &mut Candidates<'_>,
     twins: &mut [Twin],
 ) -> io::Result<()> {
-    let (store, codec) = (candidates.store, first_codec(&worker.target.session.vm));
+    let (store, codec) = (candidates.store, codec_of(&worker.target.session.vm));
     let may_write = twins
         .iter()
         .any(|it| it.promotes || !store.contains(it.record.sum()));

@@ -11,7 +11,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::batch::{Batch, MAX_RECORDS, Record};
 use super::publish::{publish, punch};
-use super::recompress::{compress_harder, first_codec};
+use super::recompress::{codec_of, compress_harder};
 use super::share::{Twins, share};
 use super::target::Target;
 use crate::config::Codec;
@@ -64,7 +64,7 @@ impl<'a> WriteBack<'a> {
     }
 
     fn evict_part(&mut self, victims: &[Page]) -> io::Result<Option<Error>> {
-        let (session, codec) = (self.target.session, first_codec(&self.target.session.vm));
+        let (session, codec) = (self.target.session, codec_of(&self.target.session.vm));
         let (mut twins, mut filled, mut alike) =
             (Twins::new(session), Vec::new(), HashSet::default());
         let keep = |page, entry| filled.push((page, Some(entry), None));
@@ -84,6 +84,11 @@ impl<'a> WriteBack<'a> {
         if prefers_pool && codec == Codec::Lz4 {
             compress_harder(self, &mut records);
         }
+        let mut pager = session.vm.pager();
+        for record in &records {
+            pager.count_record(record.len, record.codec == Some(Codec::Zstd));
+        }
+        drop(pager);
         let left = self.store(records, prefers_pool)?;
         Ok((!left.is_empty()).then(|| session.vm.tiers.shared.write_blocker().into()))
     }
@@ -104,7 +109,7 @@ impl<'a> WriteBack<'a> {
         write: impl FnOnce(&mut Self, Vec<Record>) -> Left,
     ) -> io::Result<bool> {
         let mut records = self.batch.load(&self.target, pages)?;
-        let (count, codec) = (records.len(), first_codec(&self.target.session.vm));
+        let (count, codec) = (records.len(), codec_of(&self.target.session.vm));
         records
             .iter_mut()
             .for_each(|it| self.batch.compress(it, codec));

@@ -46,7 +46,7 @@ impl Idler {
             spin: Duration::ZERO,
             crowding: Crowding::default(),
             measured: (thread_cpu_time(), now()),
-            priority: Priority::new(SHORTEST_SLICE),
+            priority: Priority::new(Duration::ZERO, SHORTEST_SLICE),
         }
     }
 

@@ -116,6 +116,7 @@ impl<'a> Installer<'a> {
                 && let Some(tier) = pager.map().serving_tier(page)
             {
                 vm.monitor().finish_wait(fault, pager.class(), tier, now);
+                pager.count_service(tier, now - fault.read_at);
             }
             pager.handle_loaded(loaded, now);
             waits.remove(PageRange::new(page, 1));

@@ -103,6 +103,7 @@ impl<'a> FaultThread<'a> {
                     }
                     idler.sleep(self.session, &self.reader, alarm)?;
                     self.hints.skip();
+                    self.waits.note_sleep();
                 }
             }
         }

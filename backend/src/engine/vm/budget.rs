@@ -1,13 +1,16 @@
 //! What a VM tells the host's budget, and what it takes from it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_policy::budget::{self, Activity, Grant, PendingGrant, Report};
+use ebb_policy::budget::{self, Activity, Grant, PendingGrant, Plan, Report};
+use ebb_policy::cost::{Costs, Estimate, Storage};
 use ebb_policy::locality::Disks;
 use ebb_policy::{Class, PAGE_BYTES};
 use ebb_protocol::{self as wire, Percent};
 
 use super::Vm;
+use crate::config::Codec;
 use crate::format::VmRecord;
 use crate::sys::clock::now;
 
@@ -44,32 +47,51 @@ impl VmRecord {
 
 impl Vm {
     pub fn report(&self) -> Report {
-        let (record, is_connected) = (self.record(), self.session().is_some());
+        let record = self.record();
+        let is_connected = self.session().is_some_and(|it| it.has_taken_over());
         let (qos, size_pages) = (record.resolved_qos(), record.size_bytes / PAGE);
         let mut report = self.pager().report(self.id(), qos, size_pages, now());
         report.held |= !is_connected;
         report
     }
 
+    /// What RAM is worth to it, on a host with these costs.
+    pub fn estimate(&self, costs: Costs) -> Arc<Estimate> {
+        let run_time = self.run_clock.lock().read(&self.process, now());
+        let next_tier = self.tiers.shared.next_tier(self.config.remote_only);
+        let size_pages = self.record.lock().size_bytes / PAGE;
+        let mut pager = self.pager();
+        pager.set_costs(costs);
+        pager.set_storage(Storage::new(next_tier, self.has_two_codecs()));
+        run_time.inspect(|run_time| pager.handle_run_time(run_time, now()));
+        pager.estimate(size_pages, now())
+    }
+
+    /// The resident pages with which it would keep its stall bound, or that of its class.
+    pub fn resident_need(&self) -> Option<u64> {
+        let pager = self.pager();
+        let (estimate, bound) = (pager.last_estimate(), pager.stall_bound());
+        drop(pager);
+        Some(estimate?.resident_need(bound / 2.0))
+    }
+
+    /// Whether its pool may have zstd in place of lz4.
+    pub fn has_two_codecs(&self) -> bool {
+        self.config.tuning.recompression && self.config.codec == Codec::Lz4
+    }
+
     pub fn activity(&self) -> Activity {
-        let shared = self
-            .shared_stores()
-            .into_iter()
-            .map(|store| store.tiers.pool.age());
-        let pool_age = shared.fold(self.tiers.pool.age(), Duration::max);
         let record = self.record.lock();
         let idle_time = record.qos.reclaim_idle.or(record.ruled.reclaim_idle);
         let mut pager = self.pager();
         pager.set_reclaim_idle(idle_time.and_then(|time| time.0));
-        pager.activity(pool_age, now())
+        pager.activity(Duration::ZERO, now())
     }
 
     /// Takes the budget's answer to `report`, all but a rise in its resident pages.
-    pub fn take_grant(&self, report: &Report, grant: Grant, has_budget: bool) -> PendingGrant {
-        let costs = self.tiers.shared.disks().map(|disk| disk.write_cost());
-        let write_cost = costs
-            .reduce(f64::min)
-            .filter(|_| self.config.tuning.prefer_clean);
+    pub fn take_plan(&self, report: &Report, plan: &Plan, has_budget: bool) -> PendingGrant {
+        let grant = plan.grant;
+        let write_cost = (self.config.tuning.prefer_clean).then(|| self.tiers.shared.write_cost());
         let mut pager = self.pager();
         // A shared record serves several pages, so the VM's own ones make way for it.
         let shared_pages = pager.map().shares().pool_frames();
@@ -77,10 +99,11 @@ impl Vm {
             .pool
             .set_quota(grant.pool_pages.saturating_sub(shared_pages));
         pager.set_write_cost(write_cost.unwrap_or(0.0));
+        pager.follow_plan(plan);
         pager.take_grant(report, grant, has_budget, now())
     }
 
-    /// Adds to what [`Self::take_grant`] gave it.
+    /// Adds to what [`Self::take_plan`] gave it.
     pub fn raise_grant(&self, report: &Report, pages: u64) {
         let mut pager = self.pager();
         pager.raise_grant(report, pages);

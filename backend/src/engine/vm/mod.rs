@@ -5,6 +5,7 @@ mod dedup;
 mod heat;
 pub mod latency;
 mod monitor;
+mod run_time;
 mod status;
 
 use std::collections::BTreeMap;
@@ -18,6 +19,7 @@ use ebb_protocol::VmName;
 use parking_lot::{Mutex, MutexGuard};
 
 use self::monitor::Monitor;
+use self::run_time::RunClock;
 use super::holds::Hold;
 use super::session::Session;
 use super::{Locked, Pager};
@@ -40,6 +42,7 @@ pub struct Vm {
     dedup: Arc<Registry>,
     pager: Mutex<Pager>,
     monitor: Mutex<Monitor>,
+    run_clock: Mutex<RunClock>,
     /// Each with its cause.
     holds: Mutex<BTreeMap<Hold, String>>,
     record: Mutex<VmRecord>,
@@ -80,6 +83,7 @@ impl Vm {
             unpaged_bytes: AtomicU64::new(0),
             tiers,
             monitor: Mutex::default(),
+            run_clock: Mutex::default(),
             holds: Mutex::default(),
             record: Mutex::new(record),
             has_files: Mutex::new(true),

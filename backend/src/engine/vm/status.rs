@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering;
 use ebb_frontend::Pins;
 use ebb_policy::PAGE_BYTES;
 use ebb_policy::pager::PageMap;
-use ebb_protocol::Savings;
 use ebb_protocol::control::{ByTier, Counts, VmState, VmStatus};
+use ebb_protocol::{CurvePoint, Savings, VmDetails};
 
 use super::Vm;
 use crate::engine::{Error, Pager};
@@ -49,6 +49,15 @@ impl Vm {
         self.monitor()
             .write_error()
             .or(stall.filter(|_| pager.excess() > 0))
+    }
+
+    pub fn details(&self, most_pool_pages: u64) -> VmDetails {
+        let estimate = self.pager().last_estimate();
+        let curve = estimate.map(|it| it.stall_curve(most_pool_pages));
+        let point = |(pages, stall)| CurvePoint::new(pages * PAGE, stall);
+        let mut details = VmDetails::default();
+        details.curve = curve.into_iter().flatten().map(point).collect();
+        details
     }
 
     pub fn status(&self) -> VmStatus {

@@ -42,8 +42,6 @@ pub struct Pool {
     /// The packer's count, which every fault asks for.
     used_frames: AtomicU64,
     quota_frames: AtomicU64,
-    /// Older records spill even if there is room.
-    lifetime: Mutex<Option<Duration>>,
 }
 
 impl Pool {
@@ -58,7 +56,6 @@ impl Pool {
             packer: Mutex::new(Packer::new(packing)),
             used_frames: AtomicU64::new(0),
             quota_frames: AtomicU64::new(0),
-            lifetime: Mutex::default(),
         })
     }
 
@@ -72,15 +69,6 @@ impl Pool {
         self.used_frames
             .store(packer.used_frames(), Ordering::Relaxed);
         outcome
-    }
-
-    pub fn set_lifetime(&self, lifetime: Option<Duration>) {
-        *self.lifetime.lock() = lifetime;
-    }
-
-    /// How long its oldest records have been there.
-    pub fn age(&self) -> Duration {
-        self.packer.lock().oldest_age(now())
     }
 
     /// Some of the pages whose records have been there for `age`. Each is named about once.
@@ -100,7 +88,7 @@ impl Pool {
         self.quota_frames.load(Ordering::Relaxed)
     }
 
-    /// Whether its oldest records should spill, whatever their age.
+    /// Whether its oldest records should spill.
     pub fn is_nearly_full(&self) -> bool {
         let quota = self.quota();
         self.used_frames() > quota - quota / SLACK_DIVISOR
@@ -222,8 +210,7 @@ impl Tier for Pool {
             holes::punch(&self.file.read(), frames)?;
             crash_point!("pool-released");
         }
-        let (lifetime, mut slots) = (*self.lifetime.lock(), Vec::new());
-        let mut packer = self.packer.lock();
+        let (mut packer, mut slots) = (self.packer.lock(), Vec::new());
         packer.handle_time(now());
         packer.sparsest(MOVE_RECORDS, &mut slots);
         if !slots.is_empty() {
@@ -232,8 +219,6 @@ impl Tier for Pool {
         }
         if self.is_nearly_full() {
             packer.oldest(MOVE_RECORDS, &mut slots);
-        } else if let Some(lifetime) = lifetime {
-            packer.older_than(lifetime, MOVE_RECORDS, now(), &mut slots);
         }
         Ok(match slots.is_empty() {
             true => Cleaning::Done,

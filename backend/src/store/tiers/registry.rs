@@ -124,10 +124,18 @@ impl Tiers {
 
     /// Whether a record from the pool would find a place.
     pub fn has_room(&self, is_remote_only: bool) -> bool {
-        self.all()
-            .iter()
-            .filter(|tier| is_remote_only || tier.info().kind != Kind::Remote)
-            .any(|tier| tier.takes_writes() && !tier.is_full())
+        self.next_tier(is_remote_only).is_some()
+    }
+
+    /// The fastest tier that would serve a record from the pool, if any has room for it, with the time
+    /// of one read there.
+    pub fn next_tier(&self, is_remote_only: bool) -> Option<(Kind, Duration)> {
+        let mut tiers = self.all();
+        tiers.retain(|tier| tier.takes_writes() && !tier.is_full());
+        let has_home = is_remote_only || tiers.iter().any(|it| it.info().kind != Kind::Remote);
+        let speeds =
+            (tiers.iter()).map(|it| (it.info().kind, it.read_latency().unwrap_or_default()));
+        speeds.min().filter(|_| has_home)
     }
 
     /// Why records found no place. A disk's reason comes before a remote's.
@@ -142,6 +150,12 @@ impl Tiers {
     pub fn hdd_latency(&self) -> Option<Duration> {
         let latencies = self.of_kind(Kind::Hdd).filter_map(|it| it.read_latency());
         latencies.max().filter(|_| self.has(Kind::Ssd))
+    }
+
+    /// The time to write a page over the time to read one, on the disk where that is least.
+    pub fn write_cost(&self) -> f64 {
+        let costs = self.disks().map(|disk| disk.write_cost());
+        costs.reduce(f64::min).unwrap_or(0.0)
     }
 
     pub fn is_draining(&self) -> bool {
