@@ -108,6 +108,30 @@ fn weights_divide_memory_within_a_class_and_can_change() -> Result<()> {
 }
 
 #[test]
+fn a_restart_with_room_in_the_budget_evicts_nothing() -> Result<()> {
+    require!(Need::Kvm);
+    let mut daemon = Daemon::with_ssd(&["--ram", "160M"])?;
+    let mut guests = Vec::new();
+    for (name, size_mib, used_mib) in [("a", 256, 96), ("b", 256, 24)] {
+        let mut vm = PagedVm::boot(&daemon, name, size_mib, &[])?;
+        vm.guest
+            .run(Job::fill(Content::Text).pages(mibs(0..used_mib)))?;
+        vm.guest
+            .run(Job::new(Workload::Sweep).pages(mibs(0..used_mib)))?;
+        guests.push((name, used_mib, vm.guest));
+    }
+    daemon.restart()?;
+    for (name, used_mib, guest) in &mut guests {
+        wait_until("it has its grant", || {
+            Ok(daemon.vm(name)?.granted_bytes > (*used_mib + 2) * MIB)
+        })?;
+        guest.run(Job::new(Workload::Sweep).pages(mibs(0..*used_mib)))?;
+        assert_eq!(daemon.vm(name)?.counts.evicted_pages, 0);
+    }
+    Ok(())
+}
+
+#[test]
 fn cold_memory_is_reclaimed_on_request_and_given_back() -> Result<()> {
     require!(Need::Kvm);
     let daemon = Daemon::with_ssd(&[])?;

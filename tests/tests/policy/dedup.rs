@@ -174,7 +174,7 @@ fn vms_share_only_while_they_are_in_one_group() -> Result<()> {
 #[test]
 fn shared_records_are_cleaned_spilled_and_drained_whole() -> Result<()> {
     require!(Need::Kvm);
-    let daemon = Daemon::with_ssd_of("32M", &["--encrypt", "--pool", "1M"])?;
+    let daemon = Daemon::with_ssd_of("20M", &["--encrypt", "--pool", "1M"])?;
     let qos = [&GROUP[..], &["--class=lc", "--limit=4M"]].concat();
     let mut vms = [
         evicted(&daemon, "a", Content::Mix, &qos)?,

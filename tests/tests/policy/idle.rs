@@ -48,6 +48,18 @@ fn an_idle_vm_leaves_only_if_it_is_told_to_and_wakes_with_its_working_set() -> R
 }
 
 #[test]
+fn a_vm_that_has_stalled_and_gone_quiet_gives_its_memory_up_as_soon_as_it_is_told_to() -> Result<()>
+{
+    require!(Need::Kvm);
+    let daemon = Daemon::with_ssd(&[])?;
+    let vm = with_working_set(&daemon, "vm", &[])?;
+    vm.wait_until("it is idle", |vm| vm.idle)?;
+    assert!(vm.allocated_bytes()? >= 8 * MIB);
+    vm.ebb("set", &["--reclaim-idle", "0"])?;
+    vm.guest.ram()?.wait_until_within(MIB).map(drop)
+}
+
+#[test]
 fn with_no_working_set_on_record_warming_brings_back_what_fits() -> Result<()> {
     require!(Need::Kvm);
     let daemon = Daemon::with_ssd(&[])?;

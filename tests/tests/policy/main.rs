@@ -10,3 +10,4 @@ mod idle;
 mod placement;
 mod pool;
 mod scans;
+mod stall;

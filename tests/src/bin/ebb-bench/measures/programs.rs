@@ -8,7 +8,8 @@ use crate::bench::Bench;
 use crate::programs::case::{Case, Pattern};
 use crate::programs::cell::{Cell, EXCESS_PERCENT, LEAST_READ_PERCENT};
 use crate::programs::outcome::{FULL_SPEED, Outcome, RECOVERY_BATCHES, SETTLED, WINDOW};
-use crate::programs::side::Side;
+use crate::programs::prediction;
+use crate::programs::side::{Class, Side};
 use crate::row::{Row, Series};
 
 const A_BATCH: &str = "ms a batch";
@@ -35,7 +36,7 @@ pub fn rtree(bench: &Bench) -> Result<Findings> {
 pub fn hard_disk(bench: &Bench) -> Result<Findings> {
     let case = Case::new(bench, Program::Sqlite, Pattern::Hot).on_hard_disk();
     Ok(Findings {
-        rows: Trials::run(bench, case)?.rows(),
+        rows: rows_of(bench, case)?,
         method: format!(
             "As the hot third of `sqlite`, under `--ram {}M`, with the modelled hard disk as the \
              only disk.{}",
@@ -57,10 +58,19 @@ pub fn print_traces(bench: &Bench, program: Program) -> Result<()> {
 fn of_program(bench: &Bench, program: Program, about: &str) -> Result<Findings> {
     let mut rows = Vec::new();
     for &pattern in bench.programs.patterns() {
-        rows.extend(Trials::run(bench, Case::new(bench, program, pattern))?.rows());
+        rows.extend(rows_of(bench, Case::new(bench, program, pattern))?);
     }
     let method = format!("{about}{}", bench.subject.caveat());
     Ok(Findings { rows, method })
+}
+
+fn rows_of(bench: &Bench, case: Case) -> Result<Vec<Row>> {
+    let trials = Trials::run(bench, case)?;
+    let mut rows = trials.rows();
+    if bench.programs.predict {
+        rows.extend(trials.prediction()?);
+    }
+    Ok(rows)
 }
 
 /// One side's outcome in each repetition.
@@ -166,6 +176,22 @@ impl Trials {
             ));
         }
         rows
+    }
+
+    /// For one of the classes, since a VM that is alone on its host fares alike in both.
+    fn prediction(&self) -> Result<Option<Row>> {
+        let ebb = self.others.iter().find_map(|it| match it.side {
+            Side::Ebb(class @ Class::BestEffort) => Some((it, class)),
+            _ => None,
+        });
+        let Some((ebb, class)) = ebb else {
+            return Ok(None);
+        };
+        let millis = prediction::millis(self.case, class, self.alone.outcomes[0].batch)?;
+        let pair = [Series::plain("simulated", &[millis]), ebb.time()];
+        Ok(Some(
+            Row::ratio(self.title("the simulator's prediction"), A_BATCH, pair).between(0.75, 1.25),
+        ))
     }
 
     fn title(&self, figure: &str) -> String {

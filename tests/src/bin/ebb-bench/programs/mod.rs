@@ -6,5 +6,6 @@ pub mod cell;
 mod lru_misses;
 pub mod options;
 pub mod outcome;
+pub mod prediction;
 pub mod side;
 mod timeline;

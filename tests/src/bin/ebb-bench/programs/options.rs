@@ -27,6 +27,9 @@ pub struct Options {
     /// How long each of Ebb's cells runs, or each turn of `turns` [default: by the workload]
     #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
     seconds: Option<u64>,
+    /// Also have the simulator predict the time under Ebb
+    #[arg(long)]
+    pub predict: bool,
     /// Print a line for about every second of every cell
     #[arg(long, short)]
     pub verbose: bool,
