@@ -84,7 +84,7 @@ enum Order {
 #[derive(Debug)]
 pub struct Replacement {
     records: Records,
-    forecast: Forecast,
+    forecast: Box<Forecast>,
     order: Order,
     sampler: Sampler,
     write_cost: f64,
@@ -99,7 +99,7 @@ impl Replacement {
     pub fn new(kind: Kind) -> Self {
         Self {
             records: Records::default(),
-            forecast: Forecast::default(),
+            forecast: Forecast::new(),
             order: match kind {
                 Kind::Clock => Order::Clock(Clock::default()),
                 Kind::Reuse => Order::Reuse(Box::default()),

@@ -28,7 +28,15 @@ pub fn divide_ram(capacity: u64, claims: &[Claim], held: &[u64]) -> Vec<u64> {
             class,
             |_, claim| if claim.has_bound { claim.need } else { 0 },
         );
-        shares.raise_class(class, |_, claim| claim.urgent.min(claim.need));
+        // VMs that run divide among themselves, by weight, what they may take before those that rest.
+        let running_need = |claim: &Claim| match claim.class == class && claim.urgent > 0 {
+            true => claim.need,
+            false => 0,
+        };
+        shares.raise_within(
+            |_, it| running_need(it).min(it.urgent),
+            |_, it| running_need(it),
+        );
         shares.raise_class(class, |_, claim| claim.need);
         shares.raise_class(class, |_, claim| claim.demand.min(claim.need + claim.ahead));
     }

@@ -36,6 +36,16 @@ impl<'a> Shares<'a> {
         });
     }
 
+    /// Raises shares to `goal`, with no more pages than it would take to raise them to `allowance`.
+    pub fn raise_within(
+        &mut self,
+        allowance: impl Fn(usize, &Claim) -> u64,
+        goal: impl Fn(usize, &Claim) -> u64,
+    ) {
+        let pages = self.cost(u64::MAX, &self.goals(allowance));
+        self.spend(pages.min(self.left), &self.goals(goal));
+    }
+
     pub fn raise_one(&mut self, index: usize, goal: u64) {
         let gain = goal.saturating_sub(self.pages[index]).min(self.left);
         self.pages[index] += gain;

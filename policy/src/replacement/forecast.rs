@@ -4,6 +4,7 @@
 //! favours frequency on a skewed workload and recency on a drifting one, with nothing to tune.
 
 use std::array;
+use std::sync::LazyLock;
 
 use super::history::{PATTERNS, Pattern};
 use super::record::{GROUPS, Group, Records};
@@ -29,7 +30,7 @@ impl Threshold {
     pub const ANY: Self = Self(f64::INFINITY);
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Forecast {
     estimates: [Estimate; PATTERNS],
     /// What keeping a page of each group is expected to save, as of the last ranking.
@@ -38,8 +39,14 @@ pub struct Forecast {
     ranking: [Group; GROUPS],
 }
 
-impl Default for Forecast {
-    fn default() -> Self {
+impl Forecast {
+    /// One that has learned nothing. The model checker makes millions, so it is ranked only once.
+    pub fn new() -> Box<Self> {
+        static FIRST: LazyLock<Box<Forecast>> = LazyLock::new(|| Box::new(Forecast::guess()));
+        FIRST.clone()
+    }
+
+    fn guess() -> Self {
         let mut forecast = Self {
             estimates: array::from_fn(|pattern| Estimate {
                 // Until they are measured, pages seen idle must go before pages not yet watched.
@@ -52,9 +59,7 @@ impl Default for Forecast {
         forecast.rank(0.0);
         forecast
     }
-}
 
-impl Forecast {
     pub fn learn(&mut self, pattern: Pattern, touched: bool) {
         let estimate = &mut self.estimates[pattern.0];
         estimate.pages = (estimate.pages + 1.0).min(WINDOW_PAGES);

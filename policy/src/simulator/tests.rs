@@ -222,11 +222,11 @@ fn two_hundred_vms_share_half_their_size() {
     let [service, batch, quiet] = &report.groups[..] else {
         panic!("{report}");
     };
-    // Each VM has 4,096 pages.
-    let on_disk = |pages: u64, vms: u64| pages as f64 / (4096 * vms) as f64;
-    let others = on_disk(batch.disk_pages + quiet.disk_pages, batch.vms + quiet.vms);
+    // A class is a promise about stall, so latency-critical pages that are seldom used go to disk too.
+    let others = batch.stall_ratio().min(quiet.stall_ratio());
+    assert!(service.stall_ratio() < others, "{report}");
     assert!(
-        on_disk(service.disk_pages, service.vms) < others / 3.0,
+        service.disk_pages / service.vms < quiet.disk_pages / quiet.vms,
         "{report}"
     );
     assert!(
