@@ -56,9 +56,8 @@ fn in_front_of_a_hard_disk_the_pool_takes_most_of_a_budget_and_gives_it_back_to_
     let mut seeds = 1..;
     wait_until("what is not in use has made way", || {
         vm.guest.run(hot.seed(seeds.next().unwrap_or(0)))?;
-        Ok(vm.allocated_bytes()? > 32 * MIB)
+        Ok(vm.allocated_bytes()? > 32 * MIB && vm.status()?.stored_bytes.hdd > 4 * MIB)
     })?;
-    assert!(vm.status()?.stored_bytes.hdd > 4 * MIB);
     vm.guest
         .run(Job::new(Workload::Sweep).pages(mibs(0..92)))
         .map(drop)
