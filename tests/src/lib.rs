@@ -1,5 +1,6 @@
 //! What the end-to-end tests and benchmarks share.
 
+pub mod core_speed;
 pub mod daemon;
 mod deprecated;
 pub mod emulated_host;

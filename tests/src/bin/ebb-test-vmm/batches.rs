@@ -1,7 +1,10 @@
 //! What the VMM does when a real program ends a batch.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use ebb_programs::TICK;
+use ebb_tests::core_speed;
 use ebb_tests::guest::program::TIMES_MARK;
 
 use crate::batch_reclaimer::BatchReclaimer;
@@ -10,18 +13,27 @@ use crate::batch_reclaimer::BatchReclaimer;
 pub struct Batches {
     ticks: Vec<u32>,
     reclaimer: Option<BatchReclaimer>,
+    full_speed: Option<Duration>,
 }
 
 impl Batches {
-    pub fn new(reclaimer: Option<BatchReclaimer>) -> Self {
-        let ticks = Vec::new();
-        Self { ticks, reclaimer }
+    pub fn new(reclaimer: Option<BatchReclaimer>, full_speed: Option<Duration>) -> Self {
+        Self {
+            ticks: Vec::new(),
+            reclaimer,
+            full_speed,
+        }
     }
 
     pub fn end_one(&mut self, ticks: u32) -> Result<()> {
         self.ticks.push(ticks);
-        let reclaimer = self.reclaimer.as_mut();
-        reclaimer.map_or(Ok(()), |it| it.after_batch(TICK * ticks))
+        if let Some(reclaimer) = &mut self.reclaimer {
+            reclaimer.after_batch(TICK * ticks)?;
+        }
+        if let Some(full_speed) = self.full_speed {
+            core_speed::wait_for(full_speed);
+        }
+        Ok(())
     }
 
     pub fn print(&mut self) {

@@ -19,6 +19,7 @@ mod visit_list;
 
 use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 use std::{io, thread};
 
 use anyhow::Result;
@@ -78,6 +79,9 @@ struct Args {
     /// When it has a page leave that the kernel read ahead in vain.
     #[arg(long, default_value = "in-turn")]
     read_ahead: ReadAhead,
+    /// Between batches, wait while the core is slow. This is what its yardstick takes at full speed.
+    #[arg(long, value_name = "NANOSECONDS", requires = "programs")]
+    full_speed: Option<u64>,
     /// Be the other process of a `share` action.
     #[arg(long, hide = true)]
     peer: bool,
@@ -135,7 +139,7 @@ fn main() -> Result<()> {
     let (ending, endings) = mpsc::channel();
     for vcpu in machine.vcpus(args.cpus, entry)? {
         let (serial, ending) = (serial.clone(), ending.clone());
-        let batches = Batches::new(reclaimer.take());
+        let batches = Batches::new(reclaimer.take(), args.full_speed.map(Duration::from_nanos));
         thread::spawn(move || ending.send(machine::run(vcpu, &serial, batches)));
     }
     let actor = ActionRunner::new(memory, visits, usage, args.bare_pager);

@@ -252,7 +252,8 @@ fn method(bench: &Bench) -> String {
          transactions, timed by the guest's clock. Each reads and checks {VISITS} records, and one in \
          five updates one. With a hot third, one visit in 1,000 goes anywhere. The last third of a \
          run is timed; or the {} batches after a move; or whole periods of {SCAN_PERIOD} batches, \
-         during {SCAN_BATCHES} of which every record is scanned. Repetitions: {}. Alone, the guest \
+         during {SCAN_BATCHES} of which every record is scanned. Between batches, untimed, every side waits while a fixed \
+         loop shows that its core is slow. Repetitions: {}. Alone, the guest \
          has private huge pages. Ebb is held by `--ram`, which counts its pool. The kernel is held \
          between batches, untimed, by `MADV_PAGEOUT` of what an exact LRU would evict, going by a \
          trace of the same run. Its faster page size counts. A trial is void if its mean RAM by the \

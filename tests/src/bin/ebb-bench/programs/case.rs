@@ -81,7 +81,7 @@ impl Case {
     }
 
     pub fn time_alone(self) -> Duration {
-        Duration::from_secs(if self.is_quick { 1 } else { 4 })
+        Duration::from_secs(if self.is_quick { 1 } else { 9 })
     }
 
     /// How many batches are timed after the hot set has moved.

@@ -1,15 +1,17 @@
 //! Runs one case on one side, and checks that the side kept to its RAM.
 
+use std::process::Command;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ebb_images::kvm::PAGE_BYTES;
 use ebb_programs::HEAP_ADDRESS;
-use ebb_tests::MIB;
 use ebb_tests::guest::Action;
 use ebb_tests::guest::program::ProgramGuest;
 use ebb_tests::page_trace::PageTrace;
 use ebb_tests::procfs::vmstat;
+use ebb_tests::{MIB, core_speed};
 
 use super::case::Case;
 use super::lru_misses;
@@ -75,8 +77,17 @@ impl Cell<'_> {
         Ok(())
     }
 
-    fn by_itself(self) -> Result<Outcome> {
+    fn vmm(self) -> Command {
+        static FULL_SPEED: LazyLock<Duration> = LazyLock::new(core_speed::full_speed);
         let mut vmm = self.case.setup.vmm();
+        if !self.bench.is_quick {
+            vmm.arg(format!("--full-speed={}", FULL_SPEED.as_nanos()));
+        }
+        vmm
+    }
+
+    fn by_itself(self) -> Result<Outcome> {
+        let mut vmm = self.vmm();
         vmm.arg("--private");
         let mut guest = ProgramGuest::boot(vmm, self.case.setup)?;
         let length = Length::Time(self.case.time_alone());
@@ -93,7 +104,7 @@ impl Cell<'_> {
         } else {
             subject.serve(disk_mib, &flags)?
         };
-        let vmm = daemon.run(&["--name", VM, "--class", class.name()], &setup.vmm());
+        let vmm = daemon.run(&["--name", VM, "--class", class.name()], &self.vmm());
         let mut guest = ProgramGuest::boot(vmm, setup)?;
         let memfd = guest.ram()?;
         let time = self
@@ -109,7 +120,7 @@ impl Cell<'_> {
                 read_pages: vm.counts.loaded_pages,
                 resident_bytes,
                 pool_bytes: vm.pool_bytes,
-                stall_ratio: Some(vm.stall_ratio),
+                stalled: Some(Duration::from_nanos(vm.counts.stalled_ns)),
             })
         })?;
         Ok(self.outcome(&timeline))
@@ -120,7 +131,7 @@ impl Cell<'_> {
         let trace = PageTrace::read(&trace_file)?;
         // Made first, it is dropped last, when it has no pages to bring back.
         let _swap = SwapFile::for_guest(Shape::of_mib(setup.ram_mib()))?;
-        let mut vmm = setup.vmm();
+        let mut vmm = self.vmm();
         vmm.args([
             "--private",
             &format!("--page-size={page_size:?}").to_lowercase(),

@@ -55,7 +55,7 @@ impl Outcome {
             timed.iter().map(|it| it.growth(count)).sum::<f64>() / times.len() as f64
         };
         let mib = |bytes: fn(&Reading) -> u64| {
-            over_time(timed, |it| Some(bytes(it) as f64 / MIB as f64)).unwrap_or_default()
+            over_time(timed, |it| Some(bytes(&it.after) as f64 / MIB as f64)).unwrap_or_default()
         };
         let settled = windows(&all_times).position(|it| it <= batch.mul_f64(SETTLED));
         let (unsettled, settled) = all_times.split_at(settled.unwrap_or_default());
@@ -66,7 +66,7 @@ impl Outcome {
             read_pages_a_batch: a_batch(|it| it.read_pages),
             ram_mib: mib(|it| it.resident_bytes + it.pool_bytes),
             pool_mib: mib(|it| it.pool_bytes),
-            reported_stall_percent: over_time(timed, |it| Some(100.0 * it.stall_ratio?)),
+            reported_stall_percent: over_time(timed, |it| Some(100.0 * it.reported_stall()?)),
             lost_percent: 100.0 * (1.0 - alone.div_duration_f64(batch)),
             settling_secs: secs(unsettled),
             wave_millis: worst_millis(settled),
@@ -124,11 +124,11 @@ fn mean(times: &[Duration]) -> Duration {
     Duration::from_secs_f64(secs(times) / times.len() as f64)
 }
 
-/// The mean of what was read after each stretch, weighted by the stretch's time.
-fn over_time(stretches: &[Stretch], value: impl Fn(&Reading) -> Option<f64>) -> Option<f64> {
+/// The mean of a figure of each stretch, weighted by its time.
+fn over_time(stretches: &[Stretch], value: impl Fn(&Stretch) -> Option<f64>) -> Option<f64> {
     let weighted = stretches
         .iter()
-        .map(|it| Some(value(&it.after)? * secs(&it.times)));
+        .map(|it| Some(value(it)? * secs(&it.times)));
     Some(weighted.sum::<Option<f64>>()? / secs(&Timeline::times(stretches)))
 }
 

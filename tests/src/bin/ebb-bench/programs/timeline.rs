@@ -27,7 +27,7 @@ pub struct Reading {
     pub read_pages: u64,
     pub resident_bytes: u64,
     pub pool_bytes: u64,
-    pub stall_ratio: Option<f64>,
+    pub stalled: Option<Duration>,
 }
 
 pub struct Stretch {
@@ -40,6 +40,12 @@ pub struct Stretch {
 impl Stretch {
     pub fn time(&self) -> Duration {
         self.times.iter().sum()
+    }
+
+    /// The share of that time which the pager counts as lost.
+    pub fn reported_stall(&self) -> Option<f64> {
+        let stalled = self.after.stalled?.saturating_sub(self.before.stalled?);
+        Some(stalled.div_duration_f64(self.time()).min(1.0))
     }
 
     pub fn growth(&self, count: fn(&Reading) -> u64) -> f64 {
@@ -62,7 +68,7 @@ impl fmt::Display for Stretch {
             self.growth(|it| it.waits) / batches,
             self.growth(|it| it.read_pages) / batches,
         )?;
-        let stall = self.after.stall_ratio;
+        let stall = self.reported_stall();
         stall.map_or(Ok(()), |it| {
             write!(f, "; stall reported {:.1}%", 100.0 * it)
         })
