@@ -106,8 +106,6 @@ pub struct Activity {
     pub gives_cold_pages: bool,
     /// The faults, since it started, that waited for a stored page.
     pub refaults: u64,
-    /// Those of them that came while it was not streaming.
-    pub scattered_refaults: u64,
     /// How long its oldest record has been in the pool.
     pub pool_age: Duration,
     /// Whether its vCPUs have stopped working, for now.

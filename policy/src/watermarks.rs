@@ -134,7 +134,7 @@ impl Watermarks {
     fn lower_ceiling(&mut self, resident: u64) {
         self.ceiling = self
             .ceiling
-            .min(resident + self.headroom)
+            .min(resident + self.headroom - self.filled_headroom())
             .max(self.floor + self.headroom);
     }
 
@@ -224,6 +224,17 @@ mod tests {
             watermarks.handle_eviction(resident);
         }
         assert!(resident <= LIMIT, "{resident}");
+    }
+
+    #[test]
+    fn a_vm_that_has_shrunk_to_its_narrow_headroom_has_given_up_all_above_its_grant() {
+        let mut watermarks = Watermarks::default();
+        watermarks.set_narrow(true);
+        watermarks.set_target(LIMIT, None, 0, 2 * LIMIT);
+        let resident = 2 * LIMIT - watermarks.excess(2 * LIMIT);
+        watermarks.handle_eviction(resident);
+        assert!(resident > LIMIT && watermarks.room(resident) > 0);
+        assert_eq!(watermarks.reach_pages(), LIMIT);
     }
 
     #[test]

@@ -8,7 +8,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ebb_protocol::plugin::abstract_address;
 use libsystemd::daemon::{NotifyState, notify};
@@ -220,17 +220,15 @@ async fn keep_reloading(daemon: &Daemon, mut hangup: Signal, source: &Source<'_>
 }
 
 async fn tick(daemon: &Daemon) {
-    let mut last_activity = 0;
     loop {
         daemon.reap();
-        let activity = daemon.rebalance();
-        tokio::time::sleep(if activity == last_activity {
-            IDLE_TICK
-        } else {
-            BUSY_TICK
-        })
-        .await;
-        last_activity = activity;
+        let (activity, latest) = (daemon.activity(), Instant::now() + IDLE_TICK);
+        daemon.rebalance();
+        tokio::time::sleep(BUSY_TICK).await;
+        // A guest that wakes waits for this loop to find it RAM.
+        while daemon.activity() == activity && Instant::now() < latest {
+            tokio::time::sleep(BUSY_TICK).await;
+        }
     }
 }
 

@@ -22,8 +22,8 @@ pub(super) const PAGE: u64 = PAGE_BYTES as u64;
 const STATE_SLACK_BYTES: u64 = 1 << 20;
 
 impl Daemon {
-    /// Divides the host's RAM anew. Returns a sum that changes whenever any VM's memory does.
-    pub fn rebalance(&self) -> u64 {
+    /// Divides the host's RAM anew.
+    pub fn rebalance(&self) {
         let (mut budget, config) = (self.budget.lock(), self.config());
         budget.set_reserve_pages(self.safeguards().reserve_bytes.map(|bytes| bytes / PAGE));
         let (vms, memory) = (
@@ -54,7 +54,11 @@ impl Daemon {
         );
         bound_shared_pools(&vms, &plans);
         shortages::findings(&config, memory, &budget, &reports).for_each(Finding::raise);
-        let counts = vms.iter().map(|vm| vm.counts());
+    }
+
+    /// A sum that changes whenever any VM's memory does.
+    pub fn activity(&self) -> u64 {
+        let counts = self.vms().into_iter().map(|vm| vm.counts());
         counts
             .map(|counts| counts.faults + counts.evicted_pages)
             .sum()

@@ -19,7 +19,7 @@ const HEADROOM_PAGES: u64 = 512;
 const HEADROOM_DIVISORS: (u64, u64) = (32, 8);
 /// For how many ticks beyond the next one a VM asks for its present growth.
 const GROWTH_TICKS: u64 = 3;
-/// How many pages a VM takes from one that rests, for each scattered fault since the last tick.
+/// How many pages a VM takes from one that rests, for each of its waits since the last tick.
 const PAGES_PER_WAIT: u64 = 8;
 /// How much of a working set that is on its way back a VM asks for at a time.
 const MAX_RETURNING_PAGES: u64 = 16_384;
@@ -119,7 +119,7 @@ impl Controller {
             stalled,
             stall_ratio: 0.0,
             wanted_pages: resident_pages,
-            refaults: vm.activity.scattered_refaults,
+            refaults: vm.activity.refaults,
             was_held: vm.report.held,
             needs: Needs::new(vm.estimate, resident_pages + pool_pages, vm.stall_bound()),
             need_pages: 0.0,
@@ -240,8 +240,7 @@ impl Controller {
     }
 
     fn follow(&mut self, now: Time, vm: Vm<'_>) -> Progress {
-        let (report, wanted, refaults) =
-            (vm.report, vm.wanted_pages(), vm.activity.scattered_refaults);
+        let (report, wanted, refaults) = (vm.report, vm.wanted_pages(), vm.activity.refaults);
         let secs = (now - self.seen).as_secs_f64();
         let stall_secs = (report.stalled.saturating_sub(self.stalled).as_secs_f64()).min(secs);
         // What a VM turns out to have when it resumes is no growth.

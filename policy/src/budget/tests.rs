@@ -325,7 +325,7 @@ fn a_resting_vm_yields_more_than_its_share_only_to_one_of_its_class_that_waits()
         fixture.settle();
         fixture.activities[0].is_resting = true;
         for _ in 0..100 {
-            fixture.activities[1].scattered_refaults += waits;
+            fixture.activities[1].refaults += waits;
             fixture.run(1, |_| 0.0);
         }
         assert_eq!(fixture.settle()[1] == 70_000, yields);

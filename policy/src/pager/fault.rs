@@ -225,7 +225,7 @@ impl<M: PageMap> Pager<M> {
         if let Some(tier) = self.map().tier(loaded.page) {
             self.meter_load(loaded.page, tier, loaded.is_awaited);
             if loaded.is_awaited {
-                self.limits.count_wait(loaded.page, tier, is_far_ahead);
+                self.limits.count_wait(loaded.page, tier);
             }
         }
         self.finish_load(loaded.page, arrival, copy, now);

@@ -44,9 +44,8 @@ pub struct Limits {
     is_dense: bool,
     stall_bound: f64,
     last_burst: Time,
-    /// The faults that have waited for a record, and those of them outside streams.
+    /// The faults that have waited for a record.
     waits: u64,
-    scattered_waits: u64,
     /// The resident pages that the guest has waited for a device for.
     waited_for: Bitmap,
     is_held: bool,
@@ -77,7 +76,6 @@ impl Default for Limits {
             stall_bound: 1.0,
             last_burst: Time::default(),
             waits: 0,
-            scattered_waits: 0,
             waited_for: Bitmap::default(),
             is_held: false,
             is_write_blocked: false,
@@ -104,9 +102,8 @@ impl Limits {
         }
     }
 
-    pub fn count_wait(&mut self, page: Page, tier: Tier, is_streaming: bool) {
+    pub fn count_wait(&mut self, page: Page, tier: Tier) {
         self.waits += u64::from(tier != Tier::Filled);
-        self.scattered_waits += u64::from(tier != Tier::Filled && !is_streaming);
         if tier > Tier::Pool {
             self.waited_for.insert(page);
         }
@@ -149,7 +146,6 @@ impl<M: PageMap> Pager<M> {
             returning_pages: self.warming_pages(),
             gives_cold_pages: self.is_idle_reclaim_due(now),
             refaults: self.limits.waits,
-            scattered_refaults: self.limits.scattered_waits,
             pool_age,
             is_resting: self.run_state.is_resting(),
         }
