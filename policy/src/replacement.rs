@@ -248,10 +248,11 @@ impl Replacement {
         self.records.get(page).warmth()
     }
 
-    pub(crate) fn usage(&self) -> Usage {
+    pub(crate) fn usage(&self, now: Time) -> Usage {
         let pages = |pattern| Group::of(pattern).map(|it| self.records.group_pages(it) as u64);
         let pages = |pattern| pages(pattern).iter().sum();
-        let rate = |pattern| self.forecast.touches(pattern) / self.sampler.interval_secs();
+        let interval_secs = self.sampler.interval_secs(now);
+        let rate = |pattern| self.forecast.touches(pattern) / interval_secs;
         let known = (0..PATTERNS).map(Pattern).filter(|it| *it != Pattern::NEW);
         let mut groups = Vec::from_iter(known.map(|it| (pages(it), rate(it))));
         // New pages are taken to be used again about as often as the last ones were.
@@ -260,10 +261,26 @@ impl Replacement {
         groups.push((new_pages.saturating_sub(unproven_pages), 0.0));
         groups.retain(|(pages, _)| *pages > 0);
         groups.sort_unstable_by(|a, b| a.1.total_cmp(&b.1));
+        // Those have no rate yet, and would leave before the pages that are touched in most intervals.
+        let hot = groups.partition_point(|(_, rate)| rate * interval_secs < 1.0);
+        groups.insert(hot, (unproven_pages, 0.0));
         Usage {
+            unproven_pages: match unproven_pages {
+                0 => 0,
+                _ => groups[hot..].iter().map(|(pages, _)| pages).sum(),
+            },
             groups,
-            unproven_pages,
         }
+    }
+
+    pub(crate) fn samples_unmap(&self) -> bool {
+        self.sampler.unmaps()
+    }
+
+    /// A page that has just come in is unmapped, so the next sample can tell whether it was wanted.
+    pub(crate) fn handle_unmapping(&mut self, page: Page) {
+        self.records
+            .update(page, |record| record.close_interval(false, false));
     }
 
     pub(crate) fn set_sampling_prices(&mut self, prices: SamplingPrices) {

@@ -12,7 +12,7 @@ use crate::replacement::Usage;
 use crate::{Page, Tier, Time};
 
 /// How often there is a new estimate.
-const PERIOD: Duration = Duration::from_secs(1);
+pub const PERIOD: Duration = Duration::from_secs(1);
 
 /// The last victims, which stand for the next ones, are this share of the evicted pages.
 const RECENT_SHARE: f64 = 1.0 / 8.0;

@@ -20,7 +20,7 @@ use std::time::Duration;
 
 pub use estimate::Estimate;
 pub(crate) use estimate::{Bounds, Slope, Split};
-pub(crate) use meter::{Meter, Sizes};
+pub(crate) use meter::{Meter, PERIOD, Sizes};
 pub(crate) use prefetch::PrefetchPrices;
 pub(crate) use prices::DENSE_GAIN;
 pub use run_state::RunTime;

@@ -93,11 +93,9 @@ impl RunState {
         self.busy_vcpus.max(1)
     }
 
-    /// For how long the guest has done no work, if that is more than a gap in it.
-    pub fn rest(&self, now: Time) -> Option<Duration> {
-        self.quiet_since
-            .filter(|_| self.is_resting)
-            .map(|since| now - since)
+    /// Since when the guest has done no work, if that is more than a gap in it.
+    pub fn resting_since(&self) -> Option<Time> {
+        self.quiet_since.filter(|_| self.is_resting)
     }
 
     pub fn is_resting(&self) -> bool {

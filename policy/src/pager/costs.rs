@@ -62,7 +62,7 @@ impl<M: PageMap> Pager<M> {
         let sampling = self.replacement.take_sampling_loss();
         self.count_loss(sampling / self.run_state.busy_vcpus());
         self.meter.current_estimate(now).unwrap_or_else(|| {
-            let (sizes, usage) = (self.sizes(), self.replacement.usage());
+            let (sizes, usage) = (self.sizes(), self.replacement.usage(now));
             self.meter.new_estimate(size_pages, sizes, &usage, now)
         })
     }
@@ -72,24 +72,21 @@ impl<M: PageMap> Pager<M> {
         self.meter.last_estimate()
     }
 
-    /// Samples may take a quarter of the stall that the operator allows, and cost a resting guest nothing.
+    /// Samples may take a quarter of the stall that the operator allows, and cost nothing after a long rest.
     pub(super) fn price_samples(&mut self, max_stall: Option<f64>, now: Time) {
         let usual_share = SamplingPrices::default().share;
         let wait_secs = self.meter.pricer.wait_secs(Tier::Pool);
+        let paused_since = (self.run_state.resting_since()).filter(|it| now - *it < COLD_AFTER);
         self.replacement.set_sampling_prices(SamplingPrices {
-            retouch: match self.run_state.is_resting() {
+            retouch: match self.run_state.is_resting() && paused_since.is_none() {
                 true => Duration::ZERO,
                 false => self.costs().retouch,
             },
             share: max_stall.map_or(usual_share, |bound| usual_share.min(bound / 4.0)),
             wait_credit: Duration::from_secs_f64(SAMPLING_PER_LOAD * wait_secs),
             is_urgent: self.limits.is_host_short || self.is_idle_reclaim_due(now),
+            paused_since,
         });
-    }
-
-    /// A sample in a short pause would take the guest's pages for cold.
-    pub(super) fn is_pausing(&self, now: Time) -> bool {
-        (self.run_state.rest(now)).is_some_and(|rest| rest < COLD_AFTER)
     }
 
     pub(super) fn price_prefetch(&mut self) {

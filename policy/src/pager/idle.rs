@@ -7,10 +7,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::{BLOCK_PAGES, PageMap, PageState, Pager};
+use super::{BLOCK_PAGES, BlockState, PageMap, PageState, Pager};
 use crate::bitmap::Bitmap;
 use crate::replacement::Warmth;
-use crate::{Page, Time};
+use crate::{Page, PageRange, Time};
 
 /// How many pages are looked at under one hold of the lock.
 const SEARCH_PAGES: u32 = 16 * BLOCK_PAGES;
@@ -56,6 +56,8 @@ pub struct Idle {
     /// The pages that were in use when the guest began to rest, and have left since.
     pub(super) displaced: Bitmap,
     sweep: Option<Sweep>,
+    /// Those of them that it has brought back, and that have yet to be unmapped.
+    swept: Vec<Page>,
     /// How long the VM is idle before it gives up its cold pages unasked.
     reclaim_after: Option<Duration>,
 }
@@ -66,6 +68,12 @@ impl Idle {
             reclaim_after: self.reclaim_after,
             ..Self::default()
         };
+    }
+
+    pub fn note_swept(&mut self, page: Page) {
+        if (self.sweep.as_ref()).is_some_and(|it| matches!(it.goal, Goal::Displaced)) {
+            self.swept.push(page);
+        }
     }
 
     /// A VM that is going to be emptied wakes the faster, the less it has to read back.
@@ -128,7 +136,22 @@ impl<M: PageMap> Pager<M> {
         }
     }
 
+    /// Up to `most` pages that a sweep has just brought back, to be unmapped. The guest's first touch of
+    /// such a page is dear anyway, and one that it never touches would otherwise be swept back for ever.
+    pub fn poll_swept(&mut self, most: usize) -> Option<Vec<PageRange>> {
+        let swept = Some(&mut self.idle.swept).filter(|it| !it.is_empty())?;
+        let mut pages = swept.split_off(swept.len().saturating_sub(most));
+        pages.retain(|page| {
+            self.replacement.contains(*page) && self.block_state(*page) == BlockState::Small
+        });
+        for &page in &pages {
+            self.replacement.handle_unmapping(page);
+        }
+        Some(PageRange::runs(&pages).collect())
+    }
+
     fn begin_sweep(&mut self, goal: Goal, pages: u64, now: Time) {
+        self.idle.swept.clear();
         self.idle.sweep = Some(Sweep {
             cursor: Page(0),
             loading: VecDeque::new(),

@@ -280,13 +280,20 @@ impl<M: PageMap> Pager<M> {
     pub fn poll_sample(&mut self, now: Time) -> Option<PageRange> {
         self.follow_idleness(now);
         // The thread that samples is the one that makes room.
-        let may_sample = !self.is_held() && !self.is_pausing(now) && !self.wants_room();
+        let may_sample = !self.is_held() && !self.wants_room();
         may_sample.then(|| self.replacement.poll_sample(now))?
     }
 
-    /// Takes in which pages of a polled `range` were touched since its previous sample.
+    /// Whether the pages of a sample are to be unmapped. Those of a guest that only pauses are not.
+    pub fn samples_unmap(&self) -> bool {
+        self.replacement.samples_unmap()
+    }
+
+    /// Takes in which pages of a polled `range` were touched since they were last unmapped.
     pub fn handle_sample(&mut self, range: PageRange, touched: &[bool], now: Time) {
-        self.weigh_sample(range, touched, now);
+        if self.samples_unmap() {
+            self.weigh_sample(range, touched, now);
+        }
         self.working_set.handle_sampled(range.count());
         for (page, touched) in range.pages().zip(touched) {
             // A page that has just come in is mapped whether or not it is used.
@@ -307,7 +314,7 @@ impl<M: PageMap> Pager<M> {
             _ if self.run_state.is_vmm_alone() => self.scans.handle_vmm_access(page, now),
             Arrival::FirstTouch => self.working_set.handle_first_touch(),
             // Only a later sample can tell whether the guest wanted it.
-            Arrival::Prefetch if self.warming_pages() > 0 => {}
+            Arrival::Prefetch if self.warming_pages() > 0 => self.idle.note_swept(page),
             _ => self.working_set.handle_use(page),
         }
     }

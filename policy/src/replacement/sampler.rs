@@ -3,13 +3,15 @@
 //! Blocks take turns. A turn is due when time has passed or when eviction has moved on, and is
 //! taken only while three allowances are in credit. The guest's is spent on the touches that the forecast
 //! expects after a sample. Time earns little; waits earn more, since that is when knowing pays.
+//!
+//! While the guest pauses, a sample only looks at what it touched before, and unmaps nothing. That is free.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::Arrival;
 use super::record::Record;
-use crate::cost::Costs;
+use crate::cost::{Costs, PERIOD};
 use crate::pager::BLOCK_PAGES;
 use crate::{Page, PageRange, Time};
 
@@ -36,6 +38,8 @@ pub struct SamplingPrices {
     pub wait_credit: Duration,
     /// Whether something waits for the VM's cold pages to be found.
     pub is_urgent: bool,
+    /// Since when the guest has paused, if it may well go on soon.
+    pub paused_since: Option<Time>,
 }
 
 impl Default for SamplingPrices {
@@ -46,6 +50,7 @@ impl Default for SamplingPrices {
             share: 0.01,
             wait_credit: retouch,
             is_urgent: false,
+            paused_since: None,
         }
     }
 }
@@ -146,8 +151,8 @@ impl Allowances {
         self.burst_us -= cost_us;
     }
 
-    fn are_in_credit(&self) -> bool {
-        self.guest_us.min(self.daemon_us).min(self.burst_us) >= 0.0
+    fn are_in_credit(&self, guest_pays: bool) -> bool {
+        self.daemon_us.min(self.burst_us) >= 0.0 && (self.guest_us >= 0.0 || !guest_pays)
     }
 }
 
@@ -200,7 +205,7 @@ impl Sampler {
         let blocks = (self.ring.len() + self.second_samples.len()) as f64;
         let block_us = TURN_US + PAGE_US * f64::from(BLOCK_PAGES);
         self.allowances.daemon_us = self.allowances.daemon_us.min(2.0 * blocks * block_us);
-        if !self.allowances.are_in_credit() {
+        if !self.allowances.are_in_credit(self.unmaps()) {
             return None;
         }
         let QueuedBlock {
@@ -221,6 +226,10 @@ impl Sampler {
             Stage::New | Stage::Watched => Turn::Sample(block_of(start)),
             Stage::Absent | Stage::Empty | Stage::Steady => Turn::Rest,
         })
+    }
+
+    pub fn unmaps(&self) -> bool {
+        self.prices.paused_since.is_none()
     }
 
     pub fn charge_range(&mut self, range: PageRange) {
@@ -245,7 +254,8 @@ impl Sampler {
     pub fn handle_counts(&mut self, range: PageRange, found: SampleCounts) {
         self.note_activity(f64::from(found.retouched));
         self.settle(range, f64::from(found.retouched));
-        let Some(block) = self.blocks.get_mut(number_of(range.start)) else {
+        let unmaps = self.unmaps();
+        let Some(block) = (self.blocks.get_mut(number_of(range.start))).filter(|_| unmaps) else {
             return;
         };
         block.charged_touches = Some(found.expected);
@@ -270,9 +280,12 @@ impl Sampler {
         Duration::from_secs_f64(lost_us / 1e6)
     }
 
-    pub fn interval_secs(&self) -> f64 {
-        let interval = self.interval.unwrap_or(COLD_AFTER);
-        interval.as_secs_f64().max(1e-3)
+    /// The time for which the forecast holds: that between two turns of a block. It is at least the
+    /// period of an estimate, since a rate that is found in a burst need not last.
+    pub fn interval_secs(&self, now: Time) -> f64 {
+        let so_far = self.ring.front().map(|oldest| now - oldest.queued_at);
+        let interval = self.interval.unwrap_or(COLD_AFTER).max(PERIOD);
+        interval.max(so_far.unwrap_or_default()).as_secs_f64()
     }
 
     fn settle(&mut self, range: PageRange, touches: f64) {
@@ -303,9 +316,13 @@ impl Sampler {
 
     fn pop_due(&mut self, now: Time, resident_pages: usize) -> Option<QueuedBlock> {
         let interval_pages = (resident_pages as u64 / SAMPLES_PER_TURNOVER).max(1);
-        let is_due = |queued: &QueuedBlock| {
-            now - queued.queued_at >= COLD_AFTER
-                || self.evictions - queued.evictions >= interval_pages
+        let is_due = |queued: &QueuedBlock| match self.prices.paused_since {
+            // A block that the guest has had no time to touch would pass for cold.
+            Some(since) => self.prices.is_urgent && since - queued.queued_at >= PERIOD,
+            None => {
+                now - queued.queued_at >= COLD_AFTER
+                    || self.evictions - queued.evictions >= interval_pages
+            }
         };
         [&mut self.second_samples, &mut self.ring]
             .into_iter()

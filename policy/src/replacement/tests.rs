@@ -65,6 +65,26 @@ fn a_record_takes_three_bytes() {
 }
 
 #[test]
+fn samples_in_a_burst_of_eviction_foretell_no_great_rate() {
+    let mut guest = SampledGuest::new(Kind::Reuse, 4096);
+    guest.replacement.sampler.prices.retouch = Duration::ZERO;
+    for _ in 0..40 {
+        guest.now = guest.now + Duration::from_millis(5);
+        for page in guest.pick(512) {
+            (guest.replacement).admit(page, Arrival::Prefetch, false, guest.now);
+        }
+        while let Some(range) = guest.replacement.poll_sample(guest.now) {
+            let touched = vec![false; range.count() as usize];
+            guest.replacement.handle_sample(range, &touched, guest.now);
+        }
+    }
+    // The guest has touched 20,480 pages in all.
+    let usage = guest.replacement.usage(guest.now);
+    let touches: f64 = (usage.groups.iter()).map(|it| it.0 as f64 * it.1).sum();
+    assert!(touches < 20_480.0, "{usage:?}");
+}
+
+#[test]
 fn equals_leave_in_order_of_arrival() {
     for kind in KINDS {
         let mut guest = SampledGuest::new(kind, 4096);

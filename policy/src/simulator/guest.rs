@@ -192,13 +192,23 @@ impl Guest {
             while let Some(pages) = self.pager.poll_warm(now).filter(|it| !it.is_empty()) {
                 self.read(&pages, None, now);
             }
+            for range in self.pager.poll_swept(usize::MAX).into_iter().flatten() {
+                self.unmap(range);
+            }
             while let Some(range) = self.pager.poll_sample(now) {
-                let unmap = |page| std::mem::take(&mut self.mappings[page]) != Mapping::Unmapped;
-                let touched = Vec::from_iter(range.pages().map(unmap));
+                let is_mapped = |page| self.mappings[page] != Mapping::Unmapped;
+                let touched = Vec::from_iter(range.pages().map(is_mapped));
                 self.pager.handle_sample(range, &touched, now);
+                if self.pager.samples_unmap() {
+                    self.unmap(range);
+                }
                 self.report.sampled += u64::from(range.count());
             }
         }
+    }
+
+    fn unmap(&mut self, range: PageRange) {
+        (range.pages()).for_each(|page| self.mappings[page] = Mapping::Unmapped);
     }
 
     fn fault(&mut self, page: Page, access: pager::Access, now: Time) -> Time {

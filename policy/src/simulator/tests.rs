@@ -195,6 +195,21 @@ fn a_vm_gets_what_it_lost_to_its_neighbours_back_in_one_sweep() {
 }
 
 #[test]
+fn a_sweep_leaves_out_what_the_guest_did_not_touch_in_its_last_turn() {
+    let (mut rng, pause) = (fastrand::Rng::with_seed(1), Duration::from_micros);
+    // It fills 16 MiB, and then uses an eighth of that.
+    let mut turns = Vec::from_iter((0..4096).map(|page| (pause(20), Page(page), true)));
+    for _ in 0..8 {
+        turns.push((pause(4_000_000), Page(0), false));
+        turns.extend((0..75_000).map(|_| (pause(20), Page(8 * rng.u32(..512)), false)));
+    }
+    let scenario = "host ram=32M pool=0\nvm size=16M accesses=1\n\
+                    vm size=64M workload=uniform pause=100us\noff strides";
+    let report = scenario.parse::<Scenario>().unwrap().replaying(turns).run();
+    assert!(report.groups[0].swap_ins < 2 * 4096 + 8 * 512, "{report}");
+}
+
+#[test]
 fn a_scattered_workload_stays_off_the_hard_disk() {
     let report =
         simulate("host pool=0 hdd=256M\nvm size=16M limit=4M written=100% accesses=150000");

@@ -41,7 +41,7 @@ fn the_pool_leaves_a_database_the_ram_for_its_hot_third_in_either_class() -> Res
 fn in_front_of_a_hard_disk_the_pool_takes_most_of_a_budget_and_gives_it_back_to_pages_in_use()
 -> Result<()> {
     require!(Need::Kvm);
-    let mut daemon = Daemon::new(&["--ram", "48M"])?;
+    let mut daemon = Daemon::new(&["--ram", "48M", "--model-hdd"])?;
     daemon.add_disk("--hdd", "hdd", "256M");
     let daemon = daemon.started()?;
     let mut vm = PagedVm::boot(&daemon, "vm", 128, &[])?;
@@ -52,11 +52,11 @@ fn in_front_of_a_hard_disk_the_pool_takes_most_of_a_budget_and_gives_it_back_to_
     })?;
     assert!(daemon.tier("hdd")?.written_bytes < 2 * MIB);
 
-    let hot = Job::new(Workload::Uniform).pages(mibs(0..34)).ops(20_000);
+    let hot = Job::new(Workload::Uniform).pages(mibs(0..40)).ops(20_000);
     let mut seeds = 1..;
     wait_until("what is not in use has made way", || {
         vm.guest.run(hot.seed(seeds.next().unwrap_or(0)))?;
-        Ok(vm.allocated_bytes()? > 32 * MIB && vm.status()?.stored_bytes.hdd > 4 * MIB)
+        Ok(vm.allocated_bytes()? > 38 * MIB && vm.status()?.stored_bytes.hdd > 4 * MIB)
     })?;
     vm.guest
         .run(Job::new(Workload::Sweep).pages(mibs(0..92)))

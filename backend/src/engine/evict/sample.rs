@@ -3,6 +3,7 @@
 
 use std::io;
 
+use ebb_policy::PageRange;
 use ebb_policy::pager::BlockState;
 use ebb_protocol::plugin::MAX_SPANS;
 
@@ -12,19 +13,38 @@ use crate::sys::clock::now;
 
 /// Samples the ranges that the policy says are due.
 pub fn sample(session: &Session) -> io::Result<()> {
+    let next_swept = || session.vm.pager().poll_swept(MAX_SPANS);
     // A VMM that is stopped reads no orders, and eviction must not wait for it.
-    if !session.channel.has_room() {
+    while session.channel.has_room() {
+        match next_swept() {
+            Some(ranges) => unmap(session, ranges)?,
+            None => return unmap(session, take_samples(session)?),
+        }
+    }
+    Ok(())
+}
+
+fn unmap(session: &Session, ranges: Vec<PageRange>) -> io::Result<()> {
+    if ranges.is_empty() {
         return Ok(());
     }
-    let mut spans = Vec::new();
+    session.order_unmap(ranges.into_iter().map(span_of).collect())
+}
+
+/// Returns the ranges to unmap.
+fn take_samples(session: &Session) -> io::Result<Vec<PageRange>> {
+    let mut ranges = Vec::new();
     let next_due = || session.vm.pager().poll_sample(now());
-    while spans.len() < MAX_SPANS
+    while ranges.len() < MAX_SPANS
         && let Some(range) = next_due()
     {
         let (touched, now) = (session.memory.touched(range)?, now());
-        session.vm.pager().handle_sample(range, &touched, now);
-        let state = session.vm.pager().block_state(range.start);
-        if state == BlockState::Huge && touched.contains(&true) {
+        let mut pager = session.vm.pager();
+        pager.handle_sample(range, &touched, now);
+        let state = pager.block_state(range.start);
+        let unmaps = pager.samples_unmap() && touched.contains(&true);
+        drop(pager);
+        if unmaps && state == BlockState::Huge {
             let _protecting = session.protecting.lock();
             session.unmap_huge_page(range.start)?;
         }
@@ -34,12 +54,7 @@ pub fn sample(session: &Session) -> io::Result<()> {
             .monitor()
             .trace(pages.map(|(page, _)| page), false, now);
         // Nothing would map a block whole again that is unmapped just after its collapse.
-        let unmaps = touched.contains(&true) && state != BlockState::Collapsing;
-        spans.extend(unmaps.then(|| span_of(range)));
+        ranges.extend((unmaps && state != BlockState::Collapsing).then_some(range));
     }
-    if spans.is_empty() {
-        Ok(())
-    } else {
-        session.order_unmap(spans)
-    }
+    Ok(ranges)
 }

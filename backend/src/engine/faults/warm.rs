@@ -28,6 +28,10 @@ impl FaultThread<'_> {
         );
         drop(pager);
         let has_begun = !wanted.is_empty();
+        if has_begun {
+            // It unmaps what has come so far.
+            self.session.wake_evictor();
+        }
         self.has_large_batches |= has_begun;
         self.reader.prefetch(wanted);
         has_begun
