@@ -126,6 +126,11 @@ impl Runs {
         }
     }
 
+    /// Whether the latest fault lies beyond the second page of its run.
+    pub fn goes_on(&self) -> bool {
+        self.open[self.current].is_some_and(|run| run.reached > 1)
+    }
+
     /// A stream has started at the latest fault, and hides where its run ends.
     pub fn hand_over(&mut self) {
         if let Some(run) = self.open[self.current].take()

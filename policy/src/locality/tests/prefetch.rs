@@ -1,6 +1,9 @@
+use fastrand::Rng;
+
 use super::guest::{Counts, Guest};
 use super::orders::{interleaved, shuffled, shuffled_runs, uniform, zipf};
 use super::{LIMIT_PAGES, PAGES, new_guest, rng};
+use crate::cost::PrefetchPrices;
 use crate::locality::{Locality, Prefetch, Techniques};
 use crate::{Page, Tier, Time};
 
@@ -177,6 +180,25 @@ fn an_object_that_straddles_two_pages_takes_one_wait_from_either_end() {
             "{counts:?}"
         );
         assert!(counts.wasted * 10 <= counts.prefetched, "{counts:?}");
+    }
+}
+
+#[test]
+fn reading_around_in_dense_blocks_does_not_hide_a_sweep() {
+    for seed in 0..200 {
+        let (mut guest, mut rng) = (new_guest().swapped_out(), Rng::with_seed(seed));
+        guest.locality.set_prices(PrefetchPrices {
+            victim_chance: 1e-4,
+            mean_chance: 1e-4,
+            room_pages: 8192.0,
+            ..PrefetchPrices::default()
+        });
+        for _ in 0..rng.u32(10..100) {
+            let first = rng.u32(..1000);
+            guest.run(first..first + rng.u32(1..12));
+        }
+        let counts = guest.run(2048..6144);
+        assert!(counts.blocking_faults <= 40, "{seed}: {counts:?}");
     }
 }
 
