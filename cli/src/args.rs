@@ -110,7 +110,11 @@ pub enum Command {
     Manuals { share: PathBuf },
     /// Keep the private daemon of `run` alive until standard input ends
     #[command(hide = true)]
-    Supervise { folder: PathBuf },
+    Supervise {
+        folder: PathBuf,
+        #[arg(last = true)]
+        serve_flags: Vec<String>,
+    },
     /// Speak to the daemon for the vhost-user helper on standard input
     #[command(hide = true)]
     Assist,

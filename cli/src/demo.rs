@@ -25,6 +25,8 @@ use crate::run::private;
 
 const GUEST_BYTES: u64 = 256 << 20;
 const LIMIT_BYTES: u64 = 32 << 20;
+/// Beside a slow disk, a pool that sizes itself would take nearly all that the guest writes.
+const POOL_BYTES: u64 = 48 << 20;
 
 /// Each program that the demo needs, and the package that has it.
 const PROGRAMS: [(&str, &str); 3] = [
@@ -79,7 +81,7 @@ fn with_own_daemon(interrupted: &Interrupted) -> Result<()> {
     let image = Initramfs::new(&Kernel::fetch(Series::default())?)?.build()?;
     let accel = choose_accel(&image);
     interrupted.check()?;
-    let (socket, liveness_pipe) = private::start()?;
+    let (socket, liveness_pipe) = private::start(&["--pool", &POOL_BYTES.to_string()])?;
     let outcome = Guest::boot(&image, accel, &socket, interrupted).and_then(Guest::perform);
     drop(liveness_pipe);
     let deadline = Instant::now() + Duration::from_secs(5);
@@ -137,7 +139,7 @@ impl<'a> Guest<'a> {
     fn perform(mut self) -> Result<()> {
         self.write_files(
             0,
-            "The guest fills its memory. Cold pages go to a swap file.",
+            "The guest fills its memory. Cold pages go to a swap file, or to compressed RAM if that saves it time.",
         )?;
         let critical = Qos {
             class: Some(Class::Lc),
@@ -146,7 +148,7 @@ impl<'a> Guest<'a> {
         self.daemon.act(self.vm()?.name, Action::Set(critical))?;
         self.write_files(
             1,
-            "Now it is latency-critical, so they go to compressed RAM.",
+            "Now it is latency-critical, so they go to compressed RAM first.",
         )?;
         let checked = self.watch("It reads everything back.", CHECK_FILES)?;
         let intact = checked.lines().filter(|line| line.ends_with("OK")).count();

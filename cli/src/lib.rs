@@ -64,7 +64,10 @@ fn execute(Cli { socket, command }: Cli) -> Result<()> {
         Command::Libvirt(args) => libvirt::libvirt(socket, args),
         Command::Agent { job } => ebb_agent::main(&job),
         Command::Disk(args) => disk::disk(socket, args),
-        Command::Supervise { folder } => run::private::supervise(&folder),
+        Command::Supervise {
+            folder,
+            serve_flags,
+        } => run::private::supervise(&folder, &serve_flags),
         Command::Assist => run::helper::assist(&socket.unwrap_or_else(paths::own_socket)),
         Command::Simulate(args) => simulate::simulate(&args),
         Command::Status { json } => status::print(&daemons(), json),

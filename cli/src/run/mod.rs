@@ -51,7 +51,7 @@ pub fn run(socket: Option<PathBuf>, args: RunArgs) -> Result<()> {
         .or_else(|| is_helper.then(paths::own_socket));
     let (socket, _liveness_pipe) = match socket {
         Some(socket) => (client::connect(&socket).and(Ok(socket))?, None),
-        None => private::start().map(|(socket, liveness_pipe)| (socket, Some(liveness_pipe)))?,
+        None => private::start(&[]).map(|(socket, liveness_pipe)| (socket, Some(liveness_pipe)))?,
     };
     let socket = std::path::absolute(socket)?;
     let mut vmm = Command::new(&path);

@@ -30,7 +30,7 @@ const MAX_SWAP_BYTES: u64 = 256 << 30;
 const RESTART_PAUSE: Duration = Duration::from_millis(100);
 
 /// Returns the daemon's socket, and the descriptor that the VMM must inherit.
-pub fn start() -> Result<(PathBuf, OwnedFd)> {
+pub fn start(serve_flags: &[&str]) -> Result<(PathBuf, OwnedFd)> {
     paths::private_folders()
         .iter()
         .filter(|folder| is_abandoned(folder))
@@ -41,6 +41,8 @@ pub fn start() -> Result<(PathBuf, OwnedFd)> {
     let mut supervisor = Command::new(env::current_exe()?)
         .arg("supervise")
         .arg(&folder)
+        .arg("--")
+        .args(serve_flags)
         .stdin(watched)
         .stdout(Stdio::null())
         .stderr(log)
@@ -78,7 +80,7 @@ fn lock(folder: &Path) -> io::Result<File> {
 }
 
 /// `ebb supervise`. It fails only if the first daemon does not come up.
-pub fn supervise(folder: &Path) -> Result<()> {
+pub fn supervise(folder: &Path, serve_flags: &[String]) -> Result<()> {
     // The terminal's signals are meant for the VMM.
     rustix::process::setsid()?;
     let _lock = lock(folder)?;
@@ -103,7 +105,7 @@ pub fn supervise(folder: &Path) -> Result<()> {
         process::id(),
         swap.as_raw_fd()
     ));
-    serve.stdin(Stdio::null());
+    serve.args(serve_flags).stdin(Stdio::null());
 
     let mut daemon = serve.spawn()?;
     let mut has_served = false;
