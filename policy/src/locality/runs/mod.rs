@@ -62,7 +62,7 @@ impl Run {
 /// What a fault is to its run.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Step {
-    /// The first fault, or one in a run that is not being read ahead.
+    /// The first fault, or one at an offset from which nothing is read ahead.
     Stray,
     /// A later fault in a run that is being read ahead.
     Next,
@@ -113,16 +113,16 @@ impl Runs {
         self.current = index;
         let newer_runs = (self.oldest + OPEN_RUNS - 1 - index) % OPEN_RUNS;
         self.probes.handle_later_fault(newer_runs);
-        if !run.has_read_ahead && self.lengths.plan(offset).pages == 0 {
-            Step::Stray
-        } else if offset < MAX_RUN_PAGES {
-            Step::Next
-        } else {
+        if run.has_read_ahead && offset >= MAX_RUN_PAGES {
             Step::Outgrown(Evidence {
                 faults: page.0 - run.first.0 + 1,
                 first: run.first,
                 began: run.began,
             })
+        } else if self.lengths.plan(offset).pages == 0 {
+            Step::Stray
+        } else {
+            Step::Next
         }
     }
 

@@ -198,7 +198,7 @@ fn reading_around_in_dense_blocks_does_not_hide_a_sweep() {
             guest.run(first..first + rng.u32(1..12));
         }
         let counts = guest.run(2048..6144);
-        assert!(counts.blocking_faults <= 40, "{seed}: {counts:?}");
+        assert!(counts.blocking_faults <= 20, "{seed}: {counts:?}");
     }
 }
 
