@@ -38,7 +38,11 @@ fn small_changes_take_a_sector_a_page_and_outlive_the_daemon() -> Result<()> {
         let written_bytes = bytes_for_a_pass(&daemon, &mut vm)?;
         assert!(written_bytes < 3 * MIB, "{written_bytes}");
     }
-    assert!(vm.status()?.counts.delta_evicted_pages >= 3 * mibs(0..16).end);
+    let counts = vm.status()?.counts;
+    assert!(
+        counts.delta_evicted_pages >= 3 * mibs(0..16).end,
+        "{counts:?}"
+    );
     let (mut guest, used_bytes) = (vm.guest, daemon.tier("ssd")?.used_bytes);
     daemon.restart()?;
     assert_eq!(daemon.tier("ssd")?.used_bytes / MIB, used_bytes / MIB);

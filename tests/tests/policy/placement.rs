@@ -57,9 +57,9 @@ fn a_full_pool_spills_its_oldest_pages_to_disk() -> Result<()> {
 }
 
 /// The percentage of the writes that these jobs cause which go to the hard disk.
-fn hard_disk_percent(jobs: &[Job]) -> Result<u64> {
+fn hard_disk_percent(memory_mib: u64, jobs: &[Job]) -> Result<u64> {
     let daemon = with_both_disks(&[])?;
-    let mut vm = PagedVm::boot(&daemon, "vm", 48, &["--limit", "12M"])?;
+    let mut vm = PagedVm::boot(&daemon, "vm", memory_mib, &["--limit", "12M"])?;
     for job in jobs {
         vm.guest.run(job.content(Content::Text))?;
     }
@@ -72,7 +72,8 @@ fn hard_disk_percent(jobs: &[Job]) -> Result<u64> {
 #[test]
 fn a_repeating_sweep_goes_to_the_hard_disk() -> Result<()> {
     require!(Need::Kvm);
-    let percent = hard_disk_percent(&[Job::fill(Content::Text), REWRITE_IN_ORDER.passes(3)])?;
+    // While the disk is slow to answer, the head of each pass, which stays on the SSD, is up to 16 MiB.
+    let percent = hard_disk_percent(128, &[Job::fill(Content::Text), REWRITE_IN_ORDER.passes(3)])?;
     assert!(percent >= 60, "{percent}%");
     Ok(())
 }
@@ -81,7 +82,7 @@ fn a_repeating_sweep_goes_to_the_hard_disk() -> Result<()> {
 fn scattered_pages_stay_on_the_ssd() -> Result<()> {
     require!(Need::Kvm);
     let scattered = Job::new(Workload::Uniform).write_percent(100).passes(3);
-    let percent = hard_disk_percent(&[Job::fill(Content::Text), scattered])?;
+    let percent = hard_disk_percent(48, &[Job::fill(Content::Text), scattered])?;
     assert!(percent <= 30, "{percent}%");
     Ok(())
 }

@@ -4,21 +4,20 @@ use anyhow::{Context, Result};
 use ebb_images::kvm::{Content, Job, Workload};
 use ebb_protocol::{Problem, VmDetails};
 use ebb_tests::daemon::Daemon;
-use ebb_tests::guest::wait_for;
+use ebb_tests::guest::{wait_for, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::paged::{PagedVm, mibs};
 use ebb_tests::{MIB, require};
 
 const DATA: Job = Job::fill(Content::Random).pages(mibs(0..40));
 
+const VISITS: Job = Job::new(Workload::Uniform).pages(mibs(0..24)).ops(2000);
+
 /// Has a guest visit 24 of its 40 MiB until a problem is listed. Returns all that are.
 fn thrash(daemon: &Daemon, vm: &mut PagedVm) -> Result<Vec<Problem>> {
-    let (visits, mut seeds) = (
-        Job::new(Workload::Uniform).pages(mibs(0..24)).ops(2000),
-        1..,
-    );
+    let mut seeds = 1..;
     wait_for("it has a problem", || {
-        vm.guest.run(visits.seed(seeds.next().unwrap_or(0)))?;
+        vm.guest.run(VISITS.seed(seeds.next().unwrap_or(0)))?;
         Ok(Some(daemon.status()?.problems).filter(|problems| !problems.is_empty()))
     })
 }
@@ -39,15 +38,19 @@ fn a_best_effort_vm_that_thrashes_has_one_problem_and_a_curve_that_says_what_it_
     );
     assert!(vm.allocated_bytes()? <= 9 * MIB);
 
-    let status = serde_json::from_str(&daemon.ebb(&["status", "--json"])?)?;
-    let curve = VmDetails::of_all(&status)?.pop().context("no VM")?.curve;
-    assert!(
-        curve.is_sorted_by(|a, b| a.ram_bytes < b.ram_bytes),
-        "{curve:?}"
-    );
-    let enough = curve.iter().find(|point| point.stall_ratio < 0.2);
-    let enough_bytes = enough.context("no size is enough")?.ram_bytes;
-    assert!((20 * MIB..34 * MIB).contains(&enough_bytes), "{curve:?}");
+    // Its first visits were to the pages that had left longest ago.
+    let mut seeds = 1000..;
+    wait_until("the curve says that about 24 MiB are enough", || {
+        vm.guest.run(VISITS.seed(seeds.next().unwrap_or(0)))?;
+        let status = serde_json::from_str(&daemon.ebb(&["status", "--json"])?)?;
+        let curve = VmDetails::of_all(&status)?.pop().context("no VM")?.curve;
+        assert!(
+            curve.is_sorted_by(|a, b| a.ram_bytes < b.ram_bytes),
+            "{curve:?}"
+        );
+        let enough = curve.iter().find(|point| point.stall_ratio < 0.2);
+        Ok(enough.is_some_and(|it| (20 * MIB..34 * MIB).contains(&it.ram_bytes)))
+    })?;
     Ok(())
 }
 
