@@ -22,7 +22,7 @@ const BEST_EFFORT_PAUSE: Duration = Duration::from_millis(6);
 
 /// After so many pages have come in at once, or a fault has found no room, a VM has its whole headroom
 /// for this long.
-const BURST_PAGES: usize = 64;
+const BURST_PAGES: usize = 256;
 const WIDE_FOR: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]

@@ -4,6 +4,8 @@
 //! in the active list if not. Worth changes with every sample and lists cannot be kept sorted, so
 //! a hand moves along the active list and each page is judged again as it leaves the inactive one.
 
+use std::collections::VecDeque;
+
 use super::Arrival;
 use super::forecast::{Forecast, Threshold};
 use super::queue::Queue;
@@ -14,7 +16,7 @@ use crate::Page;
 const CANDIDATE_SHARE: usize = 16;
 /// One resident page in this many is too new to be evicted.
 const GRACE_SHARE: usize = 64;
-/// The same while pages are prefetched, which the guest needs longer to reach.
+/// Prefetched pages, which the guest needs longer to reach, come on top of those, up to this share.
 const PREFETCH_GRACE_SHARE: usize = 4;
 /// How far the hand moves for each victim: enough to outrun eviction.
 const HAND_STEPS: usize = 2 * CANDIDATE_SHARE;
@@ -28,22 +30,20 @@ pub struct Reuse {
     grace: Queue,
     inactive: Queue,
     active: Queue,
-    /// How many pages must leave `grace` before it holds no prefetched one.
-    prefetch_depth: usize,
+    /// Whether each page in `grace` was prefetched, and how many were.
+    are_prefetched: VecDeque<bool>,
+    prefetched_pages: usize,
 }
 
 impl Reuse {
     pub fn push(&mut self, page: Page, arrival: Arrival, records: &Records) {
         self.grace.push(page);
-        if arrival == Arrival::Prefetch {
-            self.prefetch_depth = self.grace.len();
-        }
-        let share = match self.prefetch_depth {
-            0 => GRACE_SHARE,
-            _ => PREFETCH_GRACE_SHARE,
-        };
+        self.are_prefetched.push_back(arrival == Arrival::Prefetch);
+        self.prefetched_pages += usize::from(arrival == Arrival::Prefetch);
+        let resident = records.resident_pages();
+        let most = resident / GRACE_SHARE + self.prefetched_pages;
         // Two for one, so that the list can shrink.
-        let excess = (self.grace.len()).saturating_sub(records.resident_pages() / share);
+        let excess = (self.grace.len()).saturating_sub(most.min(resident / PREFETCH_GRACE_SHARE));
         self.end_grace(excess.min(2));
     }
 
@@ -78,8 +78,9 @@ impl Reuse {
         }
         let skips_left = (BASE_SKIPS + count * SKIPS_PER_VICTIM).min(resident);
         self.take(goal, skips_left, forecast, records, out);
-        for share in [CANDIDATE_SHARE, 2] {
-            let least = resident / share + count;
+        let usual = resident / CANDIDATE_SHARE;
+        for pages in [usual, usual + self.grace.len(), resident / 2] {
+            let least = pages + count;
             self.threshold = forecast.threshold(least, least, records);
             self.take(goal, skips_left, forecast, records, out);
         }
@@ -87,9 +88,10 @@ impl Reuse {
         self.take(goal, usize::MAX, forecast, records, out);
     }
 
-    /// Pages in grace count towards any threshold, but cannot be taken.
+    /// Pages in grace count towards any threshold, but cannot be taken. Prefetched ones are not allowed
+    /// for, since they may be in use, and the threshold would then pass that of other pages in use.
     fn usual_threshold(&self, count: usize, forecast: &Forecast, records: &Records) -> Threshold {
-        let least = count + self.grace.len();
+        let least = count + self.grace.len().min(records.resident_pages() / GRACE_SHARE);
         let most = records.resident_pages() / CANDIDATE_SHARE;
         forecast.threshold(least, most, records)
     }
@@ -133,7 +135,7 @@ impl Reuse {
     }
 
     fn pop_grace(&mut self) -> Option<Page> {
-        self.prefetch_depth = self.prefetch_depth.saturating_sub(1);
+        self.prefetched_pages -= usize::from(self.are_prefetched.pop_front()?);
         self.grace.pop()
     }
 

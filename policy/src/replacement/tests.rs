@@ -78,10 +78,22 @@ fn samples_in_a_burst_of_eviction_foretell_no_great_rate() {
             guest.replacement.handle_sample(range, &touched, guest.now);
         }
     }
-    // The guest has touched 20,480 pages in all.
+    // Even during the burst, the guest has touched only 102,400 pages a second.
     let usage = guest.replacement.usage(guest.now);
     let touches: f64 = (usage.groups.iter()).map(|it| it.0 as f64 * it.1).sum();
-    assert!(touches < 20_480.0, "{usage:?}");
+    assert!(touches < 102_400.0, "{touches}");
+}
+
+#[test]
+fn a_prefetch_does_not_put_stray_pages_before_those_in_use() {
+    let mut guest = SampledGuest::new(Kind::Reuse, 8192);
+    let is_hot = |page: Page| page.0 < 7000;
+    guest.run(600, is_hot);
+    (guest.replacement).admit(Page(9000), Arrival::Prefetch, true, guest.now);
+    for stray in (10_000..20_000).map(Page) {
+        (guest.replacement).admit(stray, Arrival::Fault, true, guest.now);
+        assert!(!is_hot(guest.pick(1)[0]), "{stray:?}");
+    }
 }
 
 #[test]
