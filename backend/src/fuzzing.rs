@@ -1,7 +1,8 @@
 //! Lets `fuzz/` reach the daemon's private parsers. Each function returns whether one accepted its input.
 
-use crate::config::Codec;
-use crate::format::entry::{Entry, RemoteId};
+use ebb_policy::store::{Codec, RemoteId};
+
+use crate::format::entry::{decode, encode};
 use crate::store::Role;
 use crate::store::codec::Coder;
 use crate::store::tiers::disk::swap_file::is_header;
@@ -12,14 +13,14 @@ use crate::sys::process::start_ticks;
 /// What the daemon reads back from its files and its remotes.
 pub fn formats(input: &[u8]) -> bool {
     let entry = input.split_first_chunk().and_then(|(word, rest)| {
-        Entry::decode(
+        decode(
             u64::from_le_bytes(*word),
             u32::from_le_bytes(*rest.first_chunk()?),
         )
     });
     let again = entry
-        .map(Entry::encode)
-        .and_then(|(word, half)| Entry::decode(word, half));
+        .map(encode)
+        .and_then(|(word, half)| decode(word, half));
     assert_eq!(again, entry);
     let is_record = Coder::default().decode(Codec::Lz4, input, &mut [0; ebb_policy::PAGE_BYTES]);
     entry.is_some()

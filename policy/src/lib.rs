@@ -5,29 +5,26 @@
 
 #![forbid(unsafe_code)]
 
-mod bitmap;
 pub mod budget;
 pub mod cost;
-pub mod cpu_allowance;
-pub mod crowding;
-pub mod deltas;
 mod deprecated;
-pub mod flash;
-pub mod frames;
 pub mod locality;
-pub mod log;
-pub mod migration;
-pub mod models;
-mod overlap;
-pub mod packing;
-mod page_table;
+mod pacing;
 pub mod pager;
 pub mod replacement;
 pub mod simulator;
+#[doc(hidden)]
+pub mod store;
+mod tables;
+mod tiers;
 mod units;
-pub mod watermarks;
 
 #[expect(deprecated, reason = "its old path")]
 pub use deprecated::write_ahead;
-pub use page_table::PageTable;
+pub use pacing::{cpu_allowance, crowding, watermarks};
+#[doc(inline)]
+pub use store::deltas;
+pub use tables::frames;
+pub use tables::page_table::PageTable;
+pub use tiers::{flash, log, migration, models, packing};
 pub use units::{Class, PAGE_BYTES, Page, PageRange, Tier, Time, VmId};

@@ -1,4 +1,4 @@
-//! The daemon's main loop: connections, signals and the budget's tick.
+//! The daemon's main loop: connections and signals.
 
 use std::collections::HashMap;
 use std::fs;
@@ -8,7 +8,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ebb_protocol::plugin::abstract_address;
 use libsystemd::daemon::{NotifyState, notify};
@@ -24,12 +24,13 @@ use super::reload::{Source, reload, report_mistake};
 use super::{attach, control, metrics};
 use crate::config::{Config, Peer, Settings};
 use crate::error::{At, Error};
-use crate::host::{Daemon, MAX_VMS, dependents, link_state_folder, watch};
+use crate::host::{Daemon, MAX_VMS, balance, departures, dependents, link_state_folder, watch};
 use crate::probe;
 use crate::problems::{Finding, UNTIL_CLEARED};
+use crate::sys::abort_on_panic;
 
-const BUSY_TICK: Duration = Duration::from_millis(100);
-const IDLE_TICK: Duration = Duration::from_millis(500);
+/// How often to try again to listen, or to stop.
+const RETRY_PERIOD: Duration = Duration::from_millis(500);
 
 /// Each try to stop may copy a swap file.
 const LONGEST_STOP_PAUSE: Duration = Duration::from_secs(30);
@@ -90,14 +91,20 @@ pub fn serve_with(settings: Settings, source: &Source<'_>) -> Result<(), Error> 
         .as_deref()
         .inspect(|mistake| report_mistake(mistake));
     let daemon = Arc::new(Daemon::open(settings)?);
-    let watched = Arc::clone(&daemon);
-    let watcher = thread::Builder::new().name("watch".into());
-    // With that thread gone, nothing would be repaired, and no fault would have a deadline.
-    let watch = move || {
-        crate::sys::abort_on_panic(|| watch::run(&watched));
-        std::process::abort()
-    };
-    watcher.spawn::<_, ()>(watch).at("start serving", &socket)?;
+    let threads = [
+        ("watch", watch::run as fn(&Daemon)),
+        ("budget", balance::run),
+        ("departures", departures::run),
+    ];
+    for (name, run) in threads {
+        let (daemon, thread) = (
+            Arc::clone(&daemon),
+            thread::Builder::new().name(name.into()),
+        );
+        // Guests would hang with one of these gone, and only wait for the next daemon.
+        let started = thread.spawn(move || abort_on_panic(|| run(&daemon)));
+        started.at("start serving", &socket)?;
+    }
     let outcome = runtime.block_on(async {
         tokio::select! {
             outcome = listen(&daemon, &socket) => outcome,
@@ -145,7 +152,6 @@ async fn listen(daemon: &Arc<Daemon>, socket: &Path) -> io::Result<()> {
     tokio::select! {
         () = accept_at_file(daemon, socket, listener, &connections) => {}
         () = accept_without_file(daemon, socket, &connections) => {}
-        () = tick(daemon) => {}
         () = stop_request(daemon, terminate, interrupt) => {}
     }
     Ok(())
@@ -157,7 +163,7 @@ async fn stop_request(daemon: &Daemon, mut terminate: Signal, mut interrupt: Sig
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
-    let mut pause = IDLE_TICK;
+    let mut pause = RETRY_PERIOD;
     while !daemon.prepare_to_stop() {
         let cause = "the daemon was told to stop, and goes on, since only it still has files that were deleted";
         let remedy = "make room for their copies, or end the VMs; it then stops";
@@ -189,7 +195,7 @@ async fn accept_at_file(
 ) {
     let successor = || async {
         loop {
-            tokio::time::sleep(IDLE_TICK).await;
+            tokio::time::sleep(RETRY_PERIOD).await;
             // The state folder's parent may be the socket's too, and must be made private.
             if !socket.exists() && daemon.state.path().exists() {
                 match bind(daemon, socket) {
@@ -219,19 +225,6 @@ async fn keep_reloading(daemon: &Daemon, mut hangup: Signal, source: &Source<'_>
     }
 }
 
-async fn tick(daemon: &Daemon) {
-    loop {
-        daemon.reap();
-        let (activity, latest) = (daemon.activity(), Instant::now() + IDLE_TICK);
-        daemon.rebalance();
-        tokio::time::sleep(BUSY_TICK).await;
-        // A guest that wakes waits for this loop to find it RAM.
-        while daemon.activity() == activity && Instant::now() < latest {
-            tokio::time::sleep(BUSY_TICK).await;
-        }
-    }
-}
-
 /// Listens under the socket's path in the abstract namespace too, which a VMM can reach from a chroot.
 async fn accept_without_file(daemon: &Arc<Daemon>, socket: &Path, connections: &Connections) {
     let bind = || {
@@ -248,7 +241,7 @@ async fn accept_without_file(daemon: &Arc<Daemon>, socket: &Path, connections: &
             }
             Err(_) => {}
         }
-        tokio::time::sleep(IDLE_TICK).await;
+        tokio::time::sleep(RETRY_PERIOD).await;
     }
 }
 

@@ -16,6 +16,9 @@ use ebb_policy::migration::TierPrefetch;
 use ebb_policy::packing::Packing;
 use ebb_policy::pager::Options;
 use ebb_policy::replacement::Kind;
+use ebb_policy::store;
+#[doc(inline)]
+pub use ebb_policy::store::Codec;
 use ebb_protocol::control::SwapSpace;
 use ebb_protocol::{Size, quote};
 
@@ -127,6 +130,15 @@ impl Config {
         own.chain(default).chain(ruled).collect()
     }
 
+    pub(crate) fn store_options(&self) -> store::Options {
+        store::Options {
+            codec: self.codec,
+            recompression: self.tuning.recompression,
+            deltas: self.tuning.deltas,
+            remote_only: self.remote_only,
+        }
+    }
+
     /// The swap files and devices, as the operator is told of them.
     pub fn swap_spaces(&self) -> impl Iterator<Item = SwapSpace> {
         self.disks.iter().map(|disk| SwapSpace {
@@ -146,25 +158,6 @@ pub struct DiskConfig {
     pub size_bytes: u64,
     /// [`Tier::Ssd`] or [`Tier::Hdd`].
     pub tier: Tier,
-}
-
-/// How a record is compressed. The numbers are part of the page map's format.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Codec {
-    /// Not at all.
-    None = 0,
-    /// Fast.
-    Lz4 = 1,
-    /// Smaller, and several times slower.
-    Zstd = 2,
-}
-
-impl Codec {
-    pub(crate) fn from_number(number: u64) -> Option<Self> {
-        [Self::None, Self::Lz4, Self::Zstd]
-            .into_iter()
-            .find(|codec| *codec as u64 == number)
-    }
 }
 
 /// Switches for comparing a technique with its absence. The default is the best choice.
@@ -214,6 +207,7 @@ impl Tuning {
 
 impl Default for Tuning {
     fn default() -> Self {
+        let store = store::Options::default();
         Self {
             replacement: Kind::Reuse,
             prefer_clean: true,
@@ -226,8 +220,8 @@ impl Default for Tuning {
             huge_pages: true,
             early_hints: true,
             dedup: true,
-            deltas: true,
-            recompression: true,
+            deltas: store.deltas,
+            recompression: store.recompression,
             scan_resistance: true,
             model_hdd: false,
         }

@@ -1,18 +1,20 @@
-//! Each VM's two threads, which carry out the steps that its pager asks for.
+//! Each VM's two threads and the host's upkeep, which carry out the steps that the policy asks for.
 //!
 //! # The order of locks
 //!
 //! A thread that holds one of these takes only those further down.
 //!
 //! 1. The host's `budget`, then its list of VMs or its `latencies`.
-//! 2. `Session::protecting`, `Vm::has_files` or a shared store's `writing`, then `Session::unmapping`.
+//! 2. `Session::protecting` or `Vm::has_files`, then `Session::unmapping`.
 //! 3. `Vm::record`, `Vm::holds`, `Vm::session`, `Session::splits`, `Session::new_hints` or
 //!    `Session::commands`.
 //! 4. `Vm::pager`. It is never held across device I/O or a call on guest memory. The one long hold is
 //!    the copying back of a page map that has been deleted.
 //! 5. `Vm::monitor`, and the locks inside `guest` and `store`, which never call back into the engine.
-//!    A shared store's pager is one of those.
+//!    A shared store's catalog and a group's index are among those, and so is the upkeep's scheduler.
 
+mod ageing;
+mod driver;
 mod evict;
 mod faults;
 mod hints;
@@ -21,6 +23,7 @@ mod huge_pages;
 mod punches;
 pub mod session;
 mod threads;
+pub mod upkeep;
 pub mod vm;
 pub mod watchdog;
 
@@ -32,14 +35,14 @@ use ebb_policy::Page;
 use parking_lot::MutexGuard;
 
 use crate::guest::pin_check::{NOT_PRIVILEGED, PRIVILEGE_REMEDY};
-use crate::store::{self, PageTable};
+use crate::store::{self, Records};
 
-type Pager = ebb_policy::pager::Pager<PageTable>;
+type Pager = ebb_policy::pager::Pager<Records>;
 type Locked<'a> = MutexGuard<'a, Pager>;
 
 /// A page, its state and its place, for the log.
 fn describe(pager: &Pager, page: Page) -> String {
-    let (state, place) = (pager.state(page), pager.map().describe(page));
+    let (state, place) = (pager.state(page), store::describe(pager.map(), page));
     format!("page {}, which is {state:?} and {place}", page.0)
 }
 

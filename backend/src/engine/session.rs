@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::thread::Thread;
 
-use ebb_policy::pager::{Action, MAX_ZERO_PAGES};
+use ebb_policy::pager::{Action, BLOCK_PAGES, MAX_ZERO_PAGES};
 use ebb_policy::{PAGE_BYTES, Page, PageRange};
 use ebb_protocol::plugin::{Attach, Channel, Order, Span};
 use parking_lot::{Mutex, MutexGuard};
@@ -17,7 +17,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::holds::Hold;
 use super::huge_pages::SplitOrders;
 use super::vm::Vm;
-use super::{Error, Locked};
+use super::{Error, Locked, Pager};
 use crate::format::map_file::MAX_PAGES;
 use crate::guest::GuestMemory;
 use crate::guest::region::len_of;
@@ -122,9 +122,15 @@ impl Session {
         let present = self.memory.present(PageRange::new(Page(0), MAX_PAGES))?;
         let mut pager = self.vm.pager();
         pager.set_may_have_huge_pages(self.may_have_huge_pages());
-        let action = pager.handle_restart(&present, &self.memory.layout(), now());
+        // The budget and the status get their turns meanwhile, however large the VM is.
+        let (layout, now) = (self.memory.layout(), now());
+        let action =
+            Pager::restart_with_pauses(&mut pager, &present, &layout, now, MutexGuard::bump);
         if self.may_have_huge_pages() && !is_taken_out!("pieces") {
-            pager.doubt_pages(&present);
+            for pages in present.iter().flat_map(|range| range.blocks(BLOCK_PAGES)) {
+                pager.doubt_pages(&[pages]);
+                MutexGuard::bump(&mut pager);
+            }
         }
         drop(pager);
         self.has_taken_over.store(true, Ordering::Release);
@@ -186,10 +192,6 @@ impl Session {
     }
 
     pub(super) fn set_evictor(&self, evictor: Thread) {
-        self.vm
-            .tiers
-            .shared
-            .set_evictor(self.vm.id(), evictor.clone());
         self.evictor.get_or_init(|| evictor);
     }
 
@@ -284,8 +286,9 @@ impl Session {
         }
     }
 
-    /// Has both threads look for work.
+    /// Has both threads, and the VM's upkeep, look for work.
     pub fn wake(&self) {
+        self.vm.scheduler.wake(self.vm.id());
         self.wakeup.wake();
         self.wake_evictor();
     }

@@ -1,6 +1,7 @@
 //! Starts a session's fault thread and its evictor, and ends the session when either fails.
 
 use std::io;
+use std::sync::Arc;
 use std::thread::{self, Scope, Thread};
 use std::time::{Duration, Instant};
 
@@ -16,6 +17,7 @@ const SHORTEST_LIFE: Duration = Duration::from_millis(500);
 impl Session {
     /// The threads run until [`Self::end`].
     pub fn start<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>) -> io::Result<()> {
+        self.vm.tiers.set_keys(Arc::clone(&self.keys));
         let (faults, evictor) = (FaultThread::new(self)?, Evictor::new(self));
         self.set_evictor(self.spawn(scope, "evict", move || evictor.run())?);
         self.spawn(scope, "faults", move || faults.run()).map(drop)

@@ -9,17 +9,19 @@ use std::fs::File;
 use std::io;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
+use ebb_policy::store::{self, Entry, MapFile as _, Part};
 use ebb_policy::{Page, PageRange};
 use rustix::fs::{FallocateFlags, fallocate};
 use vm_memory::{FileOffset, MmapRegion, VolatileMemory};
 
 use super::VmDir;
-use super::entry::Entry;
-use crate::error::Error;
+use super::entry::{decode, encode};
+use crate::error::{At, Error};
+use crate::sabotage::crash_point;
 use crate::sys::holes::data_extents;
 
 /// The most pages in one VM: 4 TiB.
-pub const MAX_PAGES: u32 = 1 << 30;
+pub const MAX_PAGES: u32 = MapFile::MAX_PAGES;
 
 const BLOCK_PAGES: u32 = 1024;
 const WORDS_BYTES: usize = BLOCK_PAGES as usize * size_of::<u64>();
@@ -27,17 +29,8 @@ const BLOCK_BYTES: usize = WORDS_BYTES + BLOCK_PAGES as usize * size_of::<u32>()
 const PART_BYTES: usize = (MAX_PAGES / BLOCK_PAGES) as usize * BLOCK_BYTES;
 pub const FILE_BYTES: usize = 2 * PART_BYTES;
 
-/// One part of the file.
-#[derive(Clone, Copy)]
-pub enum Part {
-    Entries,
-    Bases,
-}
-
-impl Part {
-    fn block_offset(self, page: Page) -> usize {
-        self as usize * PART_BYTES + (page.0 / BLOCK_PAGES) as usize * BLOCK_BYTES
-    }
+fn block_offset(part: Part, page: Page) -> usize {
+    part as usize * PART_BYTES + (page.0 / BLOCK_PAGES) as usize * BLOCK_BYTES
 }
 
 pub struct MapFile {
@@ -49,8 +42,12 @@ pub struct MapFile {
 }
 
 impl MapFile {
+    pub fn open_in(dir: &VmDir) -> Result<Self, Error> {
+        Self::open(dir.open_map()?).at("read the page map in", &dir.path)
+    }
+
     /// Opens a file of [`FILE_BYTES`]: a new one, or one that an earlier daemon left.
-    pub fn open(file: File) -> io::Result<Self> {
+    fn open(file: File) -> io::Result<Self> {
         // The first format had no bases.
         if file.metadata()?.len() == PART_BYTES as u64 {
             file.set_len(FILE_BYTES as u64)?;
@@ -66,12 +63,12 @@ impl MapFile {
             file,
         };
         for part in [Part::Entries, Part::Bases] {
-            let start = part.block_offset(Page(0)) as u64;
+            let start = block_offset(part, Page(0)) as u64;
             for extent in data_extents(&map.file, start..start + PART_BYTES as u64)? {
                 let size = BLOCK_BYTES as u64;
                 for block in (extent.start - start) / size..(extent.end - start).div_ceil(size) {
                     let block = u32::try_from(block).map_err(io::Error::other)?;
-                    map.reserve(part, Page(block * BLOCK_PAGES))?;
+                    map.allocate(part, Page(block * BLOCK_PAGES))?;
                 }
             }
             if map
@@ -84,18 +81,18 @@ impl MapFile {
         Ok(map)
     }
 
-    pub fn file(&self) -> &File {
-        &self.file
-    }
-
-    /// Goes on in a copy of its file, which it puts where that belongs.
-    pub fn put_back(&mut self, dir: &VmDir) -> Result<(), Error> {
+    /// If its file has been deleted or moved, it goes on in a copy, which it puts where that belongs.
+    /// Returns whether it had.
+    pub fn repair(&mut self, dir: &VmDir) -> Result<bool, Error> {
+        if !dir.has_lost_map(&self.file) {
+            return Ok(false);
+        }
         let new = dir.put_back_map(&self.file, Self::open)?;
         let Self { file, mapping, .. } = std::mem::replace(self, new);
         drop(mapping);
         // A file that was only moved is stale from now on, and must never pass for a page map.
         let _ = file.set_len(0);
-        Ok(())
+        Ok(true)
     }
 
     /// How much more it may grow, in a VM with this many pages.
@@ -105,10 +102,10 @@ impl MapFile {
     }
 
     /// Makes room for the entry of `page`.
-    pub fn reserve(&mut self, part: Part, page: Page) -> io::Result<()> {
+    pub fn allocate(&mut self, part: Part, page: Page) -> io::Result<()> {
         if !self.has_room_for(part, page) {
             let block = (page.0 / BLOCK_PAGES) as usize;
-            let offset = part.block_offset(page) as u64;
+            let offset = block_offset(part, page) as u64;
             fallocate(
                 &self.file,
                 FallocateFlags::KEEP_SIZE,
@@ -123,27 +120,56 @@ impl MapFile {
         Ok(())
     }
 
-    pub fn get(&self, part: Part, page: Page) -> Option<Entry> {
+    pub fn has_room_for(&self, part: Part, page: Page) -> bool {
+        self.allocated[part as usize].get((page.0 / BLOCK_PAGES) as usize) == Some(&true)
+    }
+
+    fn cells(&self, part: Part, page: Page) -> Option<(&AtomicU64, &AtomicU32)> {
+        if !self.has_room_for(part, page) {
+            return None;
+        }
+        let block = block_offset(part, page);
+        let index = (page.0 % BLOCK_PAGES) as usize;
+        let word = self
+            .mapping
+            .get_atomic_ref(block + index * size_of::<u64>());
+        let half = self
+            .mapping
+            .get_atomic_ref(block + WORDS_BYTES + index * size_of::<u32>());
+        Some((word.ok()?, half.ok()?))
+    }
+}
+
+impl store::MapFile for MapFile {
+    fn get(&self, part: Part, page: Page) -> Option<Entry> {
         let (word, half) = self.cells(part, page)?;
-        Entry::decode(word.load(Ordering::Acquire), half.load(Ordering::Relaxed))
+        decode(word.load(Ordering::Acquire), half.load(Ordering::Relaxed))
     }
 
-    /// Sets an entry that has room. One that exists may change only in its place.
-    pub fn set(&mut self, part: Part, page: Page, entry: Entry) {
+    fn reserve(&mut self, part: Part, page: Page) -> bool {
+        self.allocate(part, page).is_ok()
+    }
+
+    fn set(&mut self, part: Part, page: Page, entry: Entry) {
         let (word, half) = self.cells(part, page).expect("room was reserved");
-        let (new_word, new_half) = entry.encode();
+        let (new_word, new_half) = encode(entry);
         half.store(new_half, Ordering::Relaxed);
-        word.store(new_word, Ordering::Release);
+        let old_word = word.swap(new_word, Ordering::Release);
+        if part == Part::Bases {
+            crash_point!("delta-based");
+        }
+        if old_word != 0 {
+            crash_point!("move-published");
+        }
     }
 
-    pub fn clear(&mut self, part: Part, page: Page) {
+    fn clear(&mut self, part: Part, page: Page) {
         if let Some((word, _)) = self.cells(part, page) {
             word.store(0, Ordering::Release);
         }
     }
 
-    /// The pages from `first` on that have entries, in order.
-    pub fn pages_from(&self, part: Part, first: Page) -> impl Iterator<Item = Page> {
+    fn pages_from(&self, part: Part, first: Page) -> impl Iterator<Item = Page> {
         (0..)
             .zip(&self.allocated[part as usize])
             .skip((first.0 / BLOCK_PAGES) as usize)
@@ -154,24 +180,5 @@ impl MapFile {
                 self.cells(part, *page)
                     .is_some_and(|(word, _)| word.load(Ordering::Acquire) != 0)
             })
-    }
-
-    pub fn has_room_for(&self, part: Part, page: Page) -> bool {
-        self.allocated[part as usize].get((page.0 / BLOCK_PAGES) as usize) == Some(&true)
-    }
-
-    fn cells(&self, part: Part, page: Page) -> Option<(&AtomicU64, &AtomicU32)> {
-        if !self.has_room_for(part, page) {
-            return None;
-        }
-        let block = part.block_offset(page);
-        let index = (page.0 % BLOCK_PAGES) as usize;
-        let word = self
-            .mapping
-            .get_atomic_ref(block + index * size_of::<u64>());
-        let half = self
-            .mapping
-            .get_atomic_ref(block + WORDS_BYTES + index * size_of::<u32>());
-        Some((word.ok()?, half.ok()?))
     }
 }

@@ -7,6 +7,7 @@
 //! vm-N/pool      its compressed pages
 //! shared-X/map   the same two for the records that pages share
 //! shared-X/pool
+//! shared-Y/      nothing: an owner has ended, and remote RAM may still have its values
 //! ```
 
 pub mod entry;
@@ -25,7 +26,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 pub use self::records::{DiskRecord, DiskShape, RemoteRecord, ShareRecord, TierTable, VmRecord};
-pub use self::vm_dir::{Leftover, VmDir, leftovers, shared_folder, shared_serials};
+pub use self::vm_dir::{Leftover, VmDir, leftovers, shared_serials};
 use crate::error::{At, Error};
 use crate::problems::{Finding, NOTICE};
 use crate::sys::files::{self, Space};

@@ -2,10 +2,10 @@
 
 use std::path::PathBuf;
 
+use ebb_policy::store::{DiskId, RemoteId, ShareId};
 use ebb_protocol::{DedupGroup, Qos, VmName};
 use serde::{Deserialize, Serialize};
 
-use super::entry::{DiskId, RemoteId, ShareId};
 use crate::problems::Finding;
 use crate::sys::process::ProcessId;
 

@@ -63,7 +63,7 @@ pub fn leftovers(folder: &Path) -> Result<Vec<Leftover>, Error> {
 }
 
 /// Where the shared store with this serial number is.
-pub fn shared_folder(state_folder: &Path, serial: u64) -> PathBuf {
+fn shared_folder(state_folder: &Path, serial: u64) -> PathBuf {
     state_folder.join(format!("{SHARED_PREFIX}{serial:016x}"))
 }
 
@@ -79,6 +79,12 @@ pub fn shared_serials(state_folder: &Path) -> Vec<u64> {
 }
 
 impl VmDir {
+    /// The folder of the shared store with this serial number.
+    pub fn of_store(state_folder: &Path, serial: u64, id: VmId) -> Self {
+        let path = shared_folder(state_folder, serial);
+        Self { id, path }
+    }
+
     fn inspect(self) -> Leftover {
         let record = json::read::<VmRecord>(&self.path.join(RECORD));
         let serial = record.iter().flatten().next().map(|record| record.serial);
@@ -195,6 +201,16 @@ impl VmDir {
     /// The record goes first, so that a crash leaves no VM with half of its files.
     pub fn remove(&self) -> Result<(), Error> {
         match json::remove(&self.path.join(RECORD)).and_then(|()| fs::remove_dir_all(&self.path)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            outcome => outcome.at("remove", &self.path),
+        }
+    }
+
+    /// Leaves only `other`, with nothing in it. After a crash, one of the two is there.
+    pub fn empty_into(&self, other: &Self) -> Result<(), Error> {
+        let remove_files =
+            |()| fs::read_dir(&other.path)?.try_for_each(|it| fs::remove_file(it?.path()));
+        match fs::rename(&self.path, &other.path).and_then(remove_files) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             outcome => outcome.at("remove", &self.path),
         }

@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::thread;
+use std::time::Duration;
 
 use ebb_policy::PAGE_BYTES;
 use ebb_policy::budget::{self, Budget, Host, Plan, Report};
@@ -21,13 +23,30 @@ pub(super) const PAGE: u64 = PAGE_BYTES as u64;
 /// What the pool leaves free on its file system, beside the page maps' room, for new VMs' records.
 const STATE_SLACK_BYTES: u64 = 1 << 20;
 
+const BUSY_TICK: Duration = Duration::from_millis(100);
+const IDLE_TICK: Duration = Duration::from_millis(500);
+
+/// The budget's thread. It never returns.
+pub fn run(daemon: &Daemon) {
+    loop {
+        daemon.check_helpers();
+        let (activity, latest) = (daemon.activity(), now() + IDLE_TICK);
+        daemon.rebalance();
+        thread::sleep(BUSY_TICK);
+        // A guest that wakes waits for this loop to find it RAM.
+        while daemon.activity() == activity && now() < latest {
+            thread::sleep(BUSY_TICK);
+        }
+    }
+}
+
 impl Daemon {
     /// Divides the host's RAM anew.
     pub fn rebalance(&self) {
         let (mut budget, config) = (self.budget.lock(), self.config());
         budget.set_reserve_pages(self.safeguards().reserve_bytes.map(|bytes| bytes / PAGE));
         let (vms, memory) = (
-            self.vms(),
+            self.running_vms(),
             HostMemory::read().unwrap_or(HostMemory::UNKNOWN),
         );
         let estimates = Vec::from_iter(vms.iter().map(|vm| vm.estimate(self.costs())));
@@ -43,6 +62,7 @@ impl Daemon {
             available_pages: (memory.available_bytes / PAGE).saturating_sub(headroom_pages),
             priority: config.tuning.priority,
         };
+        self.tiers.pool_frames.set_quota(host.pool_pages);
         let activities = Vec::from_iter(vms.iter().map(|vm| vm.activity()));
         let plans = budget.plan(now(), &host, &reports, &activities, &estimates);
         apply_plans(
@@ -57,7 +77,7 @@ impl Daemon {
     }
 
     /// A sum that changes whenever any VM's memory does.
-    pub fn activity(&self) -> u64 {
+    fn activity(&self) -> u64 {
         let counts = self.vms().into_iter().map(|vm| vm.counts());
         counts
             .map(|counts| counts.faults + counts.evicted_pages)
@@ -134,16 +154,21 @@ impl Daemon {
     }
 }
 
-/// A shared pool may fill the grants of all its members.
+/// A shared pool may fill the grants of all its members, and is dense if any of theirs is.
 fn bound_shared_pools(vms: &[Arc<Vm>], plans: &[Plan]) {
     let mut shared = HashMap::new();
     for (vm, plan) in vms.iter().zip(plans) {
         for store in vm.shared_stores() {
-            shared.entry(store.dir.id).or_insert((store, 0)).1 += plan.grant.pool_pages;
+            let (_, quota, is_dense) = shared
+                .entry(store.space().owner.id)
+                .or_insert((store, 0, false));
+            *quota += plan.grant.pool_pages;
+            *is_dense |= plan.is_dense;
         }
     }
-    for (store, quota) in shared.into_values() {
-        store.tiers.pool.set_quota(quota);
+    for (store, quota, is_dense) in shared.into_values() {
+        store.space().pool.set_quota(quota);
+        store.set_dense(is_dense);
     }
 }
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use ebb_protocol::VmName;
 
-use super::state_link;
+use super::repair::state_link;
 use crate::format::leftovers;
 
 /// A running VM whose evicted pages only a daemon on one state folder can serve.

@@ -1,7 +1,8 @@
 //! The host's VMs: taking them in, taking them over from an earlier daemon, and letting them go.
 
-mod balance;
+pub mod balance;
 mod costs;
+pub mod departures;
 mod dependents;
 mod error;
 mod recovery;
@@ -15,9 +16,9 @@ use std::collections::BTreeMap;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
+use ebb_policy::VmId;
 use ebb_policy::budget::Budget;
 use ebb_policy::cost::Costs;
-use ebb_policy::{Tier, VmId};
 use ebb_protocol::plugin::Attach;
 use ebb_protocol::{Qos, VmName};
 use parking_lot::{Condvar, Mutex};
@@ -26,15 +27,14 @@ pub use self::dependents::{Dependent, dependents, last_state_folder};
 pub use self::error::Error;
 use self::recovery::Recovery;
 pub use self::repair::link_state_folder;
-use self::repair::state_link;
 use self::unserved::Unserved;
 use crate::config::{Config, Peer, Safeguards, Settings};
-use crate::engine::session::Session;
-use crate::engine::vm::Vm;
+use crate::engine::upkeep::Scheduler;
 use crate::engine::vm::latency::Histograms;
+use crate::engine::vm::{Services, Vm};
 use crate::format::{StateDir, VmRecord};
 use crate::store::dedup;
-use crate::store::{Role, Tiers};
+use crate::store::{EndedOwners, Tiers};
 use crate::sys::process::Process;
 use crate::sys::random;
 
@@ -47,10 +47,14 @@ pub struct Daemon {
     pub is_config_stale: AtomicBool,
     pub tiers: Arc<Tiers>,
     dedup: Arc<dedup::Registry>,
+    scheduler: Arc<Scheduler>,
+    ended: EndedOwners,
     pub state: StateDir,
     /// Whether files of the state folder are gone, and cannot be put back.
     is_state_lost: AtomicBool,
     vms: Mutex<Registry>,
+    /// Held while VMs that have ended are let go.
+    reaping: Mutex<()>,
     /// Signals each step of the recovery.
     recovered: Condvar,
     budget: Mutex<Budget>,
@@ -72,6 +76,14 @@ struct Registry {
 impl Daemon {
     pub fn config(&self) -> Arc<Config> {
         Arc::clone(&self.config.lock())
+    }
+
+    fn services(&self) -> Services {
+        Services {
+            tiers: Arc::clone(&self.tiers),
+            dedup: Arc::clone(&self.dedup),
+            scheduler: Arc::clone(&self.scheduler),
+        }
     }
 
     pub fn safeguards(&self) -> Safeguards {
@@ -102,7 +114,6 @@ impl Daemon {
     pub fn admit(&self, peer: Peer, attach: &Attach, size_bytes: u64) -> Result<Arc<Vm>, Error> {
         let process = process_of(peer, attach)?;
         while self.await_recovery().is_some() {}
-        self.reap();
         // With no session, the process has become another program.
         let known = self.vms.lock().find(&process);
         if known.is_some_and(|vm| !self.remove_vm(&vm, None)) {
@@ -138,16 +149,7 @@ impl Daemon {
         let dir = self.state.vm_dir(VmId(registry.next_id));
         registry.next_id += 1;
         let created = self.state.repair().and_then(|()| dir.create_files(&record));
-        let open = |()| {
-            Vm::open(
-                dir.clone(),
-                record,
-                process,
-                &self.tiers,
-                &self.dedup,
-                &config,
-            )
-        };
+        let open = |()| Vm::open(dir.clone(), record, process, &self.services(), &config);
         let vm = created.map_err(Into::into).and_then(open);
         let vm = Arc::new(vm.inspect_err(|_| drop(dir.remove()))?);
         tracing::info!(vm = vm.name().as_str(), pid, "attached");
@@ -168,34 +170,6 @@ impl Daemon {
         own.chain(self.dedup.serials()).collect()
     }
 
-    /// Frees all that a VM had, unless it has a session other than `finished`, whose threads have
-    /// ended. Returns whether it did.
-    pub fn remove_vm(&self, vm: &Vm, finished: Option<&Session>) -> bool {
-        let mut registry = self.vms.lock();
-        if !vm.retire(finished) {
-            return false;
-        }
-        registry.vms.remove(&vm.id());
-        registry.reassign_name(&vm.name());
-        drop(registry);
-        tracing::info!(vm = vm.name().as_str(), "gone");
-        self.tiers
-            .purge(vm.record().serial, &[Role::Replica, Role::Primary]);
-        self.take_latencies(vm);
-        match vm.remove_files() {
-            Ok(()) => self.tiers.remove_owner(vm.id()),
-            // Its space on disk stays taken, since the next daemon may find its page map.
-            Err(error) => {
-                tracing::error!(%error, "cannot clean up after a VM");
-                let remotes = self.tiers.of_kind(Tier::Remote);
-                remotes.for_each(|remote| remote.remove_owner(vm.id()));
-            }
-        }
-        vm.leave_group();
-        self.dedup.remove_unused();
-        true
-    }
-
     /// Those of every VM since the daemon started.
     pub fn fault_latencies(&self) -> Histograms {
         self.vms().iter().for_each(|vm| self.take_latencies(vm));
@@ -207,44 +181,10 @@ impl Daemon {
         vm.monitor().report_latencies(&mut totals);
     }
 
-    /// Lets go of the VMs and helpers whose processes have ended.
-    pub fn reap(&self) {
-        self.vms()
-            .iter()
-            .filter_map(|vm| vm.session())
-            .for_each(|session| session.check_helpers());
-        for vm in self.vms().into_iter().filter(|vm| !vm.process.is_alive()) {
-            if !self.remove_vm(&vm, None)
-                && let Some(session) = vm.session()
-            {
-                session.end();
-            }
-        }
-        self.remove_unserved(Unserved::has_ended);
-    }
-
-    /// Removes the state folder, unless a VM still needs it.
-    pub fn close(&self) {
-        self.reap();
-        self.dedup.remove_unused();
-        self.tiers.finish_purges();
-        let registry = self.vms.lock();
-        let unread = registry.recovery.as_ref().map_or(0, Recovery::unread_count);
-        let kept = registry
-            .unserved
-            .iter()
-            .filter(|vm| vm.has_folder())
-            .count();
-        match registry.vms.len() + unread + kept {
-            0 => {
-                // The operator may keep other files there.
-                let _ = self.state.remove();
-                let _ = std::fs::remove_file(state_link(&self.config().socket));
-            }
-            vms => tracing::warn!(vms, "stopping; guests will wait for the next daemon"),
-        }
-        // No VM may come in, and nothing may be repaired, between now and the exit.
-        std::mem::forget(registry);
+    /// Lets go of the helpers whose processes have ended.
+    pub fn check_helpers(&self) {
+        let sessions = self.vms().into_iter().filter_map(|vm| vm.session());
+        sessions.for_each(|session| session.check_helpers());
     }
 }
 

@@ -17,7 +17,7 @@ use crate::engine::vm::Vm;
 use crate::error::Error;
 use crate::format::{self, Leftover, StateDir, VmDir, VmRecord};
 use crate::store::tiers::start;
-use crate::store::{Role, dedup};
+use crate::store::{EndedOwners, Role, dedup};
 use crate::sys::parallel::in_parallel;
 use crate::sys::process::{Process, ProcessId};
 
@@ -51,27 +51,19 @@ impl Daemon {
     pub fn open(settings: Settings) -> Result<Self, Error> {
         let (state, known) = StateDir::open(&settings.config.state_dir)?;
         let leftovers = format::leftovers(state.path())?;
+        let has_owners = !leftovers.is_empty() || !format::shared_serials(state.path()).is_empty();
+        let unswept = if has_owners { &known.remotes[..] } else { &[] };
         let known = leftovers.iter().any(Leftover::may_run).then_some(&known);
-        let tiers = Arc::new(start::open(&settings.config, &state, known)?);
+        let tiers = Arc::new(start::open(&settings.config, &state, known, unswept)?);
+        let ended = EndedOwners::new(state.path(), &tiers);
         let (mut registry, mut recovery) = (Registry::default(), Recovery::default());
         for leftover in leftovers {
             registry.next_id = registry.next_id.max(leftover.dir.id.0.saturating_add(1));
-            // No daemon knows of another's copies, and a dead VM needs nothing.
-            let roles: &[Role] = if leftover.may_run() {
-                &[Role::Replica]
-            } else {
-                &[Role::Replica, Role::Primary]
-            };
-            leftover
-                .serial
-                .inspect(|serial| tiers.purge(*serial, roles));
+            // No daemon knows of another's copies.
+            (leftover.serial).inspect(|serial| tiers.purge(*serial, &[Role::Replica]));
             match leftover.survivor {
                 Ok(Some((record, process))) => recovery.add(leftover.dir, record, process),
-                Ok(None) => {
-                    if let Err(error) = leftover.dir.remove() {
-                        tracing::error!(%error, "cannot clean up after a VM");
-                    }
-                }
+                Ok(None) => _ = ended.add(&leftover.dir, leftover.serial),
                 Err(error) => registry
                     .unserved
                     .push(Unserved::without_record(leftover.dir, &error)),
@@ -93,9 +85,12 @@ impl Daemon {
             config: Mutex::new(Arc::new(settings.config)),
             safeguards: Mutex::new(settings.safeguards),
             tiers,
+            scheduler: Arc::default(),
+            ended,
             state,
             is_state_lost: AtomicBool::new(false),
             vms: Mutex::new(registry),
+            reaping: Mutex::default(),
             recovered: Condvar::new(),
             budget: Mutex::default(),
             costs: OnceLock::new(),
@@ -128,8 +123,7 @@ impl Daemon {
             dir.clone(),
             record.clone(),
             process,
-            &self.tiers,
-            &self.dedup,
+            &self.services(),
             &self.config(),
         );
         if opened.is_err() {

@@ -17,7 +17,6 @@ use crate::error::Error;
 use crate::format::{VmDir, VmRecord};
 use crate::problems::{Finding, report_stop};
 use crate::store;
-use crate::store::Role;
 use crate::sys::clock::now;
 use crate::sys::process::{Process, ProcessId};
 
@@ -166,11 +165,7 @@ impl Daemon {
     pub(super) fn remove_unserved(&self, is_over: impl Fn(&Unserved) -> bool) {
         let over = Vec::from_iter(self.vms.lock().unserved.extract_if(.., |vm| is_over(vm)));
         for vm in over {
-            vm.serial
-                .inspect(|serial| self.tiers.purge(*serial, &[Role::Primary]));
-            if let Some(Err(error)) = vm.dir.as_ref().map(VmDir::remove) {
-                tracing::error!(%error, "cannot clean up after a VM");
-            }
+            vm.dir.inspect(|dir| _ = self.ended.add(dir, vm.serial));
         }
     }
 
@@ -198,10 +193,12 @@ impl Daemon {
     /// shared record.
     pub(super) fn drop_unneeded(&self) {
         if self.vms.lock().unserved.iter().any(Unserved::has_folder) {
+            self.ended.sweep();
             return;
         }
-        self.dedup.end_restoring();
-        self.dedup.remove_unused();
-        self.tiers.drop_unneeded(&self.state, || self.serials());
+        self.dedup.end_restoring(&self.ended);
+        self.dedup.remove_unused(&self.ended);
+        self.tiers
+            .drop_unneeded(&self.state, &self.ended.sweep(), || self.serials());
     }
 }

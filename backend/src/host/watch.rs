@@ -22,6 +22,7 @@ pub fn run(daemon: &Daemon) {
     let mut watchdog = Watchdog::default();
     for round in 0_u64.. {
         watchdog.look_at(&daemon.running_vms(), daemon.safeguards().read_deadline);
+        daemon.scheduler.keep_threads();
         daemon.repair_state();
         daemon.drop_unneeded();
         check_tiers(daemon);

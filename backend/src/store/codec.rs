@@ -1,10 +1,8 @@
 //! Turns a page into a record and back.
 
-use std::array;
 use std::io;
-use std::sync::LazyLock;
 
-use ebb_policy::{PAGE_BYTES, Page};
+use ebb_policy::PAGE_BYTES;
 
 use crate::config::Codec;
 use crate::format::entry::SECTOR_BYTES;
@@ -13,37 +11,6 @@ use crate::format::entry::SECTOR_BYTES;
 const MAX_COMPRESSED_BYTES: usize = PAGE_BYTES - SECTOR_BYTES;
 
 const ZSTD_LEVEL: i32 = 1;
-
-/// The page's number is part of the sum, so that another page's record does not pass.
-pub fn checksum(page: Page, content: &[u8]) -> u32 {
-    crc32c::crc32c_append(page.0, content)
-}
-
-/// A checksum with the page's number taken out, so that equal pages have the same.
-///
-/// A CRC is linear, so that needs no look at the content.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ContentSum(u32);
-
-impl ContentSum {
-    pub fn of(page: Page, checksum: u32) -> Self {
-        Self(checksum ^ Self::part_of(page))
-    }
-
-    /// What [`checksum`] gives for the same content in `page`.
-    pub fn checksum(self, page: Page) -> u32 {
-        self.0 ^ Self::part_of(page)
-    }
-
-    fn part_of(page: Page) -> u32 {
-        static BY_BIT: LazyLock<[u32; 32]> = LazyLock::new(|| {
-            let of_zeros = |number| checksum(Page(number), &[0; PAGE_BYTES]);
-            array::from_fn(|bit| of_zeros(1 << bit) ^ of_zeros(0))
-        });
-        let parts = BY_BIT.iter().enumerate();
-        parts.fold(0, |sum, (bit, part)| sum ^ (part * (page.0 >> bit & 1)))
-    }
-}
 
 /// The word that `content` repeats, if it is all one word.
 pub fn filling(content: &[u8]) -> Option<u64> {
@@ -63,18 +30,24 @@ pub struct Coder {
 }
 
 impl Coder {
-    /// Writes the record for `content` to the start of `record`. Returns its codec and length.
-    pub fn encode(&mut self, codec: Codec, content: &[u8], record: &mut [u8]) -> (Codec, usize) {
+    /// Writes the record for `content` to the start of `record`. Returns its length, if it is worth having.
+    pub fn compress(&mut self, codec: Codec, content: &[u8], record: &mut [u8]) -> Option<usize> {
         let room = &mut record[..MAX_COMPRESSED_BYTES];
-        let compressed = match codec {
+        match codec {
             Codec::None => None,
             Codec::Lz4 => lz4::block::compress_to_buffer(content, None, false, room).ok(),
             Codec::Zstd => self.zstd_encode(content, room).ok(),
-        };
-        compressed.map(|len| (codec, len)).unwrap_or_else(|| {
-            record[..PAGE_BYTES].copy_from_slice(content);
-            (Codec::None, PAGE_BYTES)
-        })
+        }
+    }
+
+    /// The same, with the page as it is for one that is not. Returns the record's codec too.
+    pub fn encode(&mut self, codec: Codec, content: &[u8], record: &mut [u8]) -> (Codec, usize) {
+        self.compress(codec, content, record)
+            .map(|len| (codec, len))
+            .unwrap_or_else(|| {
+                record[..PAGE_BYTES].copy_from_slice(content);
+                (Codec::None, PAGE_BYTES)
+            })
     }
 
     /// Whether `record` was a whole page, which is then in `content`.
@@ -127,14 +100,6 @@ mod tests {
     }
 
     proptest! {
-        #[test]
-        fn equal_pages_have_one_content_sum(seed: u64, a: u32, b: u32) {
-            let mut page = [0; PAGE_BYTES];
-            fastrand::Rng::with_seed(seed).fill(&mut page);
-            let sum = ContentSum::of(Page(a), checksum(Page(a), &page));
-            prop_assert_eq!(sum.checksum(Page(b)), checksum(Page(b), &page));
-        }
-
         #[test]
         fn pages_come_back_whole(noise in vec(any::<u8>(), 1..=PAGE_BYTES)) {
             let page: Vec<u8> = noise.iter().copied().cycle().take(PAGE_BYTES).collect();

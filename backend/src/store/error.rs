@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use ebb_policy::Page;
+use ebb_policy::store::Damage;
 
 use super::tiers::remote::Failure;
 use crate::config::RemoteUrl;
@@ -49,6 +50,15 @@ impl Error {
     /// Whether a tier delivered something else than was stored. Any other read may yet succeed.
     pub fn is_wrong_data(&self) -> bool {
         matches!(self, Self::Damaged { .. } | Self::Gone(_))
+    }
+}
+
+impl From<Damage> for Error {
+    fn from(damage: Damage) -> Self {
+        match damage {
+            Damage::UnknownShare => Self::UnknownShare,
+            Damage::Misplaced => Self::Misplaced,
+        }
     }
 }
 

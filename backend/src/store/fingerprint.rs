@@ -10,6 +10,8 @@ use polyval::Polyval;
 use polyval::universal_hash::UniversalHash;
 use rustix::rand::{GetRandomFlags, getrandom};
 
+use crate::sabotage::is_taken_out;
+
 pub struct Fingerprinter(Polyval);
 
 impl Fingerprinter {
@@ -21,6 +23,9 @@ impl Fingerprinter {
     }
 
     pub fn of(&self, content: &[u8]) -> Fingerprint {
+        if is_taken_out!("compare") {
+            return Fingerprint([0; 16]);
+        }
         let mut hash = self.0.clone();
         hash.update_padded(content);
         Fingerprint(hash.finalize().into())
@@ -29,10 +34,10 @@ impl Fingerprinter {
 
 #[cfg(test)]
 mod tests {
+    use ebb_policy::store::checksum;
     use ebb_policy::{PAGE_BYTES, Page};
 
     use super::*;
-    use crate::store::codec::checksum;
 
     #[test]
     fn any_changed_bit_shows() {

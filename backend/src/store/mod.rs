@@ -1,71 +1,43 @@
-//! Evicted pages: how they become records, which tier has each, and how they are read back.
+//! The bytes of records, and the tiers that hold them. `ebb_policy::store` decides what goes where.
 
 pub mod cipher;
 pub mod codec;
 pub mod dedup;
 pub mod delta;
+mod ended;
 mod error;
 mod fingerprint;
-mod page_table;
+mod owner_tiers;
 pub mod reader;
+mod slots;
 pub mod tiers;
-mod vm_tiers;
 
 use std::io;
 
-use ebb_policy::{Page, VmId};
+use ebb_policy::VmId;
+pub use ebb_policy::store::{Address, Role};
 use ebb_protocol::plugin::Secret;
 
 use self::cipher::Cipher;
+pub use self::ended::EndedOwners;
 pub use self::error::Error;
 use self::fingerprint::Fingerprinter;
-pub use self::page_table::PageTable;
+pub use self::owner_tiers::{OwnerTiers, Records, SharedStore, Source, describe};
+pub use self::slots::Slots;
 use self::tiers::remote::value::ValueCipher;
 pub use self::tiers::{Tier, Tiers};
-pub use self::vm_tiers::VmTiers;
-use crate::format::entry::Place;
 
 /// The VM, or the shared store, that records belong to.
 #[derive(Clone, Copy, Debug)]
-pub struct Owner {
+pub struct OwnerId {
     pub id: VmId,
     /// Tells it from the VMs of every other host.
     pub serial: u64,
 }
 
-/// What losing a record would cost.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Role {
-    /// Time: a disk has the page too.
-    Replica,
-    /// The page.
-    Primary,
-}
-
-/// Names one record of a VM.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Address {
-    pub page: Page,
-    pub place: Place,
-    pub role: Role,
-}
-
-impl Address {
-    /// The record that a page's entry names.
-    pub fn primary(page: Page, place: Place) -> Self {
-        let role = Role::Primary;
-        Self { page, place, role }
-    }
-
-    pub fn replica(page: Page, place: Place) -> Self {
-        let role = Role::Replica;
-        Self { page, place, role }
-    }
-}
-
 /// What it takes to write and read an owner's records. A VM's secret is its front end's, and is never stored.
 pub struct Keys {
-    pub owner: Owner,
+    pub owner: OwnerId,
     secret: Secret,
     /// For records on disk, if those are encrypted.
     cipher: Option<Cipher>,
@@ -75,7 +47,7 @@ pub struct Keys {
 }
 
 impl Keys {
-    pub fn new(owner: Owner, secret: &Secret, encrypts_disks: bool) -> io::Result<Self> {
+    pub fn new(owner: OwnerId, secret: &Secret, encrypts_disks: bool) -> io::Result<Self> {
         Ok(Self {
             owner,
             secret: *secret,

@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use std::{fmt, process, thread};
 
 use ebb_policy::log::Extent;
-use ebb_policy::{PAGE_BYTES, Page, Tier as Kind, VmId};
+use ebb_policy::store::{DiskId, Place, TierId, Write};
+use ebb_policy::{Class, PAGE_BYTES, Page, Tier as Kind, VmId};
 use ebb_protocol::control::TierStatus;
 use ebb_protocol::plugin::{Channel, Order, Span};
 use parking_lot::Mutex;
@@ -18,11 +19,10 @@ use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory};
 
 use super::{Host, admit, attach};
 use crate::engine::session::Session;
-use crate::format::entry::{DiskId, Place, TierId};
 use crate::guest::GuestMemory;
 use crate::guest::region::Region;
-use crate::store::tiers::{Info, Origin, Write};
-use crate::store::{Address, Error, Keys, Owner, Tier};
+use crate::store::tiers::{Info, Origin};
+use crate::store::{Address, Error, Keys, OwnerId, Tier};
 use crate::sys::userfault::Userfault;
 
 const ID: DiskId = DiskId(0);
@@ -61,7 +61,14 @@ impl Tier for MemoryTier {
             .status(1 << 30, self.records.lock().len() as u64 * PAGE)
     }
 
-    fn write(&self, keys: &Keys, _: Write, new: &[(Page, &[u8])], _: &mut [u8]) -> Vec<Place> {
+    fn write(
+        &self,
+        keys: &Keys,
+        _: Write,
+        _: Class,
+        new: &[(Page, &[u8])],
+        _: &mut [u8],
+    ) -> Vec<Place> {
         let mut records = self.records.lock();
         let insert = |(_, bytes): &(Page, &[u8])| {
             let offset = records.last_key_value().map_or(0, |(last, _)| last + PAGE);
@@ -89,13 +96,13 @@ impl Tier for MemoryTier {
         Ok(())
     }
 
-    fn free(&self, _: Owner, address: Address) {
+    fn free(&self, _: OwnerId, address: Address) {
         self.records
             .lock()
             .remove(&address.place.extent().unwrap().offset);
     }
 
-    fn restore(&self, _: Owner, _: Address) -> Result<(), Error> {
+    fn restore(&self, _: OwnerId, _: Address) -> Result<(), Error> {
         Err(Error::Misplaced)
     }
 

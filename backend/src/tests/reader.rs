@@ -5,19 +5,18 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use ebb_policy::log::Stream;
 use ebb_policy::pager::PageMap;
+use ebb_policy::store::{Entry, Purpose, Write, checksum};
 use ebb_policy::{Class, PAGE_BYTES, Page, PageRange};
 use ebb_protocol::plugin::Secret;
 
 use super::{Host, admit};
 use crate::config::Codec;
 use crate::engine::vm::Vm;
-use crate::format::entry::Entry;
 use crate::host::Daemon;
 use crate::store::reader::{Arrived, DecodeThread, Decoder, Reader, Wanted};
-use crate::store::tiers::{SCRATCH_BYTES, Write};
-use crate::store::{Keys, Role, Tier, codec};
+use crate::store::tiers::SCRATCH_BYTES;
+use crate::store::{Keys, Role, Tier};
 use crate::sys::buffer::Buffer;
 use crate::sys::clock::now;
 
@@ -53,8 +52,7 @@ impl Fixture {
     fn entry_on_disk(&self, page: Page) -> Entry {
         let why = Write {
             role: Role::Primary,
-            stream: Stream::Fresh,
-            class: Class::BestEffort,
+            purpose: Purpose::Store,
         };
         let (disk, content) = (
             self.vm.tiers.shared.disks().next().unwrap(),
@@ -62,9 +60,15 @@ impl Fixture {
         );
         let scratch = &mut Buffer::new(SCRATCH_BYTES);
         Entry::Record {
-            place: disk.write(&self.keys, why, &[(page, &content)], scratch)[0],
+            place: disk.write(
+                &self.keys,
+                why,
+                Class::BestEffort,
+                &[(page, &content)],
+                scratch,
+            )[0],
             codec: Codec::None,
-            checksum: codec::checksum(page, &content),
+            checksum: checksum(page, &content),
         }
     }
 

@@ -7,11 +7,11 @@ use std::os::unix::process::parent_id;
 use std::process;
 use std::sync::Arc;
 
-use ebb_policy::log::Stream;
 use ebb_policy::packing::Packing;
 use ebb_policy::pager::{
     Access, Action, Eviction, Fault, Loaded, PageMap, PageState, Response, Verdict,
 };
+use ebb_policy::store::{self, Entry, Place, Purpose, Write};
 use ebb_policy::{Class, PAGE_BYTES, Page, PageRange};
 use ebb_protocol::plugin::Secret;
 use proptest::collection::vec;
@@ -21,10 +21,9 @@ use proptest::test_runner::RngSeed;
 use super::{Host, admit};
 use crate::config::Codec;
 use crate::engine::vm::Vm;
-use crate::format::entry::{Entry, Place};
 use crate::host::Daemon;
 use crate::store::codec::{self, Coder};
-use crate::store::tiers::{SCRATCH_BYTES, Write};
+use crate::store::tiers::SCRATCH_BYTES;
 use crate::store::{Address, Keys, Role, Tier};
 use crate::sys::buffer::Buffer;
 use crate::sys::clock::now;
@@ -199,7 +198,7 @@ impl Subject {
     fn store(&mut self, page: Page, target: Target, codec: Codec) {
         let (content, mut record) = (&self.model.content[&page], [0; PAGE_BYTES]);
         let (codec, len) = self.coder.encode(codec, content, &mut record);
-        let checksum = codec::checksum(page, content);
+        let checksum = store::checksum(page, content);
         let entry = codec::filling(content).map(Entry::Filled).or_else(|| {
             let place = self.put(page, &record[..len], target)?;
             Some(Entry::Record {
@@ -246,7 +245,7 @@ impl Subject {
                 self.model.resident.remove(&page);
             }
         }
-        self.vm.tiers.pool.clean(self.keys.owner).unwrap();
+        self.vm.tiers.pool.next_move(self.keys.owner);
     }
 
     /// `None` if the disk is full.
@@ -257,12 +256,17 @@ impl Subject {
         };
         let why = Write {
             role: Role::Primary,
-            stream: Stream::Fresh,
-            class: Class::LatencyCritical,
+            purpose: Purpose::Store,
         };
         let mut scratch = Buffer::new(SCRATCH_BYTES);
         tier?
-            .write(&self.keys, why, &[(page, record)], &mut scratch)
+            .write(
+                &self.keys,
+                why,
+                Class::LatencyCritical,
+                &[(page, record)],
+                &mut scratch,
+            )
             .pop()
     }
 
@@ -314,7 +318,7 @@ impl Subject {
             } => {
                 let record = self.get(page, place);
                 assert!(self.coder.decode(codec, &record, &mut found), "{page:?}");
-                assert_eq!(codec::checksum(page, &found), checksum, "{page:?}");
+                assert_eq!(store::checksum(page, &found), checksum, "{page:?}");
             }
             Entry::Delta { .. } | Entry::Shared { .. } => {
                 unreachable!("the model stores whole pages")

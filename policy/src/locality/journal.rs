@@ -5,7 +5,7 @@
 
 use super::history::{Confidence, History, MAX_SLOTS};
 use crate::Page;
-use crate::bitmap::Bitmap;
+use crate::tables::bitmap::Bitmap;
 
 const CHUNK_SLOTS: u32 = u64::BITS;
 /// A chunk that most pages have left held no lasting order. Recycling it bounds the journal's size.

@@ -238,6 +238,13 @@ impl Locality {
         victims.iter().for_each(|&page| self.journal.settle(page));
     }
 
+    pub(crate) fn in_log_order(&mut self, pages: &[Page]) -> Vec<Page> {
+        let mut layout = Layout::default();
+        self.placement
+            .arrange(pages, &self.journal, None, &mut layout);
+        layout.ssd
+    }
+
     /// Whether a clean victim on SSD is worth writing again, beside the pages that it recurs with.
     ///
     /// This holds until the page next goes through [`Self::arrange`].

@@ -270,6 +270,11 @@ impl<M: PageMap> Pager<M> {
         layout
     }
 
+    /// The order that [`Self::arrange`] would give pages on one disk, for pages that may not go there.
+    pub(crate) fn in_log_order(&mut self, pages: &[Page]) -> Vec<Page> {
+        self.locality.in_log_order(pages)
+    }
+
     /// Whether a page on hard disk is read out of sequence, and so should be on flash.
     pub fn belongs_on_ssd(&self, page: Page) -> bool {
         self.locality.belongs_on_ssd(page)

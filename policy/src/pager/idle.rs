@@ -8,8 +8,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::{BLOCK_PAGES, BlockState, PageMap, PageState, Pager};
-use crate::bitmap::Bitmap;
 use crate::replacement::Warmth;
+use crate::tables::bitmap::Bitmap;
 use crate::{Page, PageRange, Time};
 
 /// How many pages are looked at under one hold of the lock.

@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::{Fault, Pace, PageMap, Pager};
-use crate::bitmap::Bitmap;
 use crate::budget::{Activity, Grant, PendingGrant, Plan, Qos, Report};
+use crate::tables::bitmap::Bitmap;
 use crate::watermarks::{HEADROOM_DIVISOR, Watermarks};
 use crate::{Class, Page, Tier, Time, VmId};
 

@@ -10,7 +10,6 @@
 mod blocks;
 mod costs;
 mod demote;
-mod deprecated;
 mod evict;
 mod fault;
 mod fingerprints;
@@ -22,6 +21,7 @@ mod model;
 mod pages;
 mod pinned;
 mod promote;
+mod restart;
 mod scans;
 #[cfg(test)]
 mod tests;
@@ -33,8 +33,6 @@ use ebb_protocol::control::{ByTier, Counts};
 
 pub use self::blocks::{BLOCK_PAGES, BlockState};
 pub use self::demote::Discard;
-#[expect(deprecated, reason = "their old path")]
-pub use self::deprecated::{Install, UnprotectAhead};
 pub use self::evict::{Eviction, Verdict, Victims};
 pub use self::fault::{
     Access, Action, Fault, Load, Loaded, MAX_ZERO_PAGES, Pace, Response, TRIGGER_TIMEOUT,
@@ -44,6 +42,7 @@ use self::holes::HoleCheck;
 use self::idle::Idle;
 use self::limits::Limits;
 use self::pages::Pages;
+pub(crate) use self::pages::count_in;
 pub use self::pages::{PageMap, PageState};
 pub use self::pinned::MAX_RETRY_PAGES;
 use self::pinned::Pinned;
@@ -52,6 +51,8 @@ pub use self::promote::Watch;
 use self::scans::Scans;
 use self::working_set::WorkingSet;
 use crate::cost::{Meter, RunState};
+#[expect(deprecated, reason = "their old path")]
+pub use crate::deprecated::{Install, UnprotectAhead};
 use crate::locality::{Locality, Prefetch, Techniques};
 use crate::replacement::{Arrival, Kind, Replacement, Warmth};
 use crate::{Page, PageRange, Tier, Time};
@@ -142,37 +143,6 @@ impl<M: PageMap> Pager<M> {
             #[cfg(test)]
             missing_guard: None,
         }
-    }
-
-    /// Starts over from the pages that are `present` in guest memory, which win over their entries.
-    /// Entries outside `regions` are dropped. No step may be under way.
-    ///
-    /// The action wakes every thread that was left waiting, so that it faults again.
-    pub fn handle_restart(
-        &mut self,
-        present: &[PageRange],
-        regions: &[PageRange],
-        now: Time,
-    ) -> Option<Action> {
-        self.pages.reset(regions);
-        self.replacement = Replacement::new(self.options.replacement);
-        self.promotion = Promotion::default();
-        self.hole_check = HoleCheck::None;
-        let doubts = self.may_have_huge_pages && self.has(Guard::DoubtBlocksAfterRestart);
-        for page in present.iter().flat_map(|range| range.pages()) {
-            self.pages.begin_load(page);
-            self.finish_load(page, Arrival::FirstTouch, None, now);
-            if doubts && self.pages.blocks.is_whole(page) {
-                self.pages.blocks.set_state(page, BlockState::Unknown);
-            }
-        }
-        self.punch_waiters.clear();
-        self.pinned = Pinned::default();
-        self.limits.reset();
-        self.scans.reset();
-        self.idle.reset();
-        self.has(Guard::WakeAfterRestart)
-            .then_some(Action::ClearProtection(PageRange::new(Page(0), u32::MAX)))
     }
 
     /// A copy of the record at `old` has been written to `new`. Returns whether that is now the

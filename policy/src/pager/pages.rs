@@ -244,18 +244,33 @@ impl<M: PageMap> Pages<M> {
         }
     }
 
-    /// Makes every page absent, and drops the entries that lie outside `regions`.
-    pub fn reset(&mut self, regions: &[PageRange]) {
-        let written = Vec::from_iter(self.states.written());
-        for page in written.into_iter().flat_map(PageRange::pages) {
+    /// The ranges outside which every page is absent.
+    pub fn known(&self) -> Vec<PageRange> {
+        self.states.written().collect()
+    }
+
+    pub fn make_absent(&mut self, pages: PageRange) {
+        for page in pages.pages() {
             self.step(page, self.state(page), PageState::Absent);
+            self.fingerprints.remove(page);
         }
-        self.fingerprints = Fingerprints::default();
+    }
+
+    /// Every page must be absent. Drops the entries that lie outside `regions`.
+    pub fn reset(&mut self, regions: &[PageRange]) {
         self.blocks.reset();
-        let is_unplugged = |page: &Page| !regions.iter().any(|region| region.contains(*page));
-        for page in Vec::from_iter(self.map.pages_from(Page(0)).filter(is_unplugged)) {
-            self.drop_entry(page);
+        let mut first = Page(0);
+        while let Some(page) = self.first_entry_from(first) {
+            let region = regions.iter().find(|region| region.contains(page));
+            first = region.map_or(page, |region| region.end);
+            if region.is_none() {
+                self.drop_entry(page);
+            }
         }
+    }
+
+    fn first_entry_from(&self, first: Page) -> Option<Page> {
+        self.map.pages_from(first).next()
     }
 
     pub fn edit_entry<T>(&mut self, page: Page, edit: impl FnOnce(&mut M) -> T) -> T {
@@ -296,13 +311,13 @@ impl<M: PageMap> Pages<M> {
         add(&mut totals.punching, state == PageState::Punching);
         add(&mut totals.entries, tier.is_some());
         if let Some(tier) = tier.filter(|_| state == PageState::Absent) {
-            add(of_tier(&mut totals.evicted, tier), true);
-            add(of_tier(&mut totals.shared, tier), self.map.is_shared(page));
+            add(count_in(&mut totals.evicted, tier), true);
+            add(count_in(&mut totals.shared, tier), self.map.is_shared(page));
         }
     }
 }
 
-fn of_tier(counts: &mut ByTier, tier: Tier) -> &mut u64 {
+pub(crate) fn count_in(counts: &mut ByTier, tier: Tier) -> &mut u64 {
     match tier {
         Tier::Filled => &mut counts.zero,
         Tier::Pool => &mut counts.pool,

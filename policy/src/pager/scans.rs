@@ -9,7 +9,7 @@ use std::mem;
 use std::time::Duration;
 
 use super::{Access, BLOCK_PAGES, BlockState, Load, PageMap, Pager};
-use crate::bitmap::Bitmap;
+use crate::tables::bitmap::Bitmap;
 use crate::{Page, PageRange, PageTable, Tier, Time};
 
 /// A reader is done with pages after this long, or once a window of later ones has come in.

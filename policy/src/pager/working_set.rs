@@ -6,8 +6,8 @@
 use std::mem;
 use std::time::Duration;
 
-use crate::bitmap::Bitmap;
 use crate::cost::Work;
+use crate::tables::bitmap::Bitmap;
 use crate::{Page, Time};
 
 const MIN_INTERVAL: Duration = Duration::from_secs(20);

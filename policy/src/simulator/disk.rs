@@ -5,13 +5,17 @@ use std::time::Duration;
 
 use super::DiskReport;
 use crate::flash::Throttle;
-use crate::log::{Config, Extent, Log, Stream};
+use crate::log::{Config, Extent, Log};
 use crate::models::{HardDisk, Ssd, SsdConfig};
-use crate::{Class, Page, Time, VmId};
+use crate::store::{DiskId, Purpose, TierId, TierState, append_to_log};
+use crate::{Class, Page, Tier, Time, VmId};
 
 /// Reads are merged across gaps up to this long, into requests up to this long.
 const MAX_GAP_BYTES: u64 = 16 << 10;
 const MAX_READ_BYTES: u64 = 256 << 10;
+
+/// A hard disk is taken to be no faster than this.
+const ASSUMED_HDD_LATENCY: Duration = Duration::from_millis(8);
 
 #[derive(Debug)]
 enum Model {
@@ -23,8 +27,6 @@ enum Model {
 pub struct Disk {
     pub log: Log,
     pub throttle: Throttle,
-    /// Whether the last write found no room.
-    pub is_full: bool,
     model: Model,
     report: DiskReport,
     writes_end: Time,
@@ -39,7 +41,6 @@ impl Disk {
         Self {
             log,
             throttle: Throttle::default(),
-            is_full: false,
             model: if config.rotational {
                 Model::HardDisk(HardDisk::default())
             } else {
@@ -50,13 +51,25 @@ impl Disk {
         }
     }
 
+    pub fn state(&self, id: DiskId, kind: Tier) -> TierState {
+        let least_latency = match self.model {
+            Model::Ssd(_) => Duration::ZERO,
+            Model::HardDisk(_) => ASSUMED_HDD_LATENCY,
+        };
+        TierState {
+            read_latency: Some(self.throttle.read_latency().max(least_latency)),
+            write_cost: Some(self.throttle.write_cost()),
+            ..TierState::new(TierId::Disk(id), kind).with_log(&self.log)
+        }
+    }
+
     /// Reads `extents`, which are in offset order, and gives the time at which each is there.
     pub fn read(&mut self, extents: &[Extent], class: Class, now: Time) -> Vec<Time> {
         let mut ends = Vec::with_capacity(extents.len());
         while let Some(first) = extents.get(ends.len()) {
             let (mut range, mut count) = (first.bytes(), 1);
             while let Some(next) = extents.get(ends.len() + count)
-                && next.offset - range.end <= MAX_GAP_BYTES
+                && next.offset.saturating_sub(range.end) <= MAX_GAP_BYTES
                 && next.offset - range.start < MAX_READ_BYTES
             {
                 (range.end, count) = (next.bytes().end, count + 1);
@@ -78,21 +91,23 @@ impl Disk {
     pub fn append(
         &mut self,
         owner: VmId,
-        stream: Stream,
+        purpose: Purpose,
         records: &[(Page, u16)],
         now: Time,
-    ) -> Option<Vec<Extent>> {
+    ) -> Vec<Extent> {
         let mut extents = Vec::new();
-        let range = self.log.append(owner, stream, records, now, &mut extents);
-        self.is_full = range.is_none();
-        let range = range?;
-        let bytes = range.end - range.start;
-        match stream {
-            Stream::Fresh => self.report.stored_bytes += bytes,
-            Stream::Survivor => self.report.cleaned_bytes += bytes,
+        if let Some(range) =
+            append_to_log(&mut self.log, owner, purpose, records, now, &mut extents)
+        {
+            match purpose {
+                Purpose::Store | Purpose::Merge => {
+                    self.report.stored_bytes += range.end - range.start
+                }
+                Purpose::Compact => self.report.cleaned_bytes += range.end - range.start,
+            }
+            self.write(range, now);
         }
-        self.write(range, now);
-        Some(extents)
+        extents
     }
 
     pub fn discard_what_is_due(&mut self, now: Time) {

@@ -72,10 +72,10 @@ fn take_table(
     if !peer.may_control(fs::metadata(folder_of(table.pid))?.uid()) {
         return Err(io::Error::other("the helper is another user's process"));
     }
-    daemon.reap();
+    daemon.check_helpers();
     let is_recovering = daemon.is_recovering();
     let sessions: Vec<Option<Arc<Session>>> = daemon
-        .vms()
+        .running_vms()
         .iter()
         .map(|vm| vm.session().filter(|s| s.is_running()))
         .collect();

@@ -51,7 +51,7 @@ impl Client<'_> {
         Ok(())
     }
 
-    /// Has each VM's evictor move its records off the tier. If that fails, the tier goes back into use.
+    /// Has each owner's upkeep move its records off the tier. If that fails, the tier goes back into use.
     fn drain(&self, tier: &dyn Tier) -> Outcome {
         let (daemon, info) = (self.daemon, tier.info());
         if info.set_draining(true) {

@@ -2,7 +2,6 @@
 
 mod families;
 
-use std::convert::Infallible;
 use std::future;
 use std::io;
 use std::net::SocketAddr;
@@ -15,7 +14,7 @@ use hyper::service::service_fn;
 use hyper::{Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
+use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{sleep, timeout};
 
 use self::families::Snapshot;
@@ -60,8 +59,11 @@ pub async fn serve(daemon: &Arc<Daemon>, listener: Option<TcpListener>) {
 }
 
 async fn serve_client(daemon: Arc<Daemon>, stream: TcpStream) {
-    let service =
-        service_fn(|request| future::ready(Ok::<_, Infallible>(answer(&daemon, &request))));
+    // The answer grows with the number of VMs, and this thread accepts their connections.
+    let service = service_fn(|request: Request<_>| {
+        let (daemon, uri) = (Arc::clone(&daemon), request.uri().clone());
+        spawn_blocking(move || answer(&daemon, uri.path()))
+    });
     let connection = http1::Builder::new()
         .keep_alive(false)
         .half_close(true)
@@ -70,8 +72,8 @@ async fn serve_client(daemon: Arc<Daemon>, stream: TcpStream) {
     let _ = timeout(CLIENT_TIMEOUT, connection).await;
 }
 
-fn answer<Body>(daemon: &Daemon, request: &Request<Body>) -> Response<String> {
-    let (status, text) = match request.uri().path() {
+fn answer(daemon: &Daemon, path: &str) -> Response<String> {
+    let (status, text) = match path {
         "/metrics" => match Snapshot::take(daemon).into_text() {
             Ok(text) => (StatusCode::OK, text),
             Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),

@@ -1,25 +1,13 @@
-//! The thread that takes one VM's pages out of RAM, and looks after their records.
+//! The thread that takes one VM's pages out of RAM.
 //!
-//! Only this thread gives the VM's records their places. So if an entry is unchanged after its record
-//! has been copied, the copy is good, whatever the fault thread did meanwhile. The same goes for a
-//! shared store, and the evictor that holds its `writing`.
+//! A batch is protected and checked for pins here. Each part of it is then planned, written, published and
+//! punched by a worker.
 
 mod barrier;
-mod batch;
-mod cleaner;
-mod deltas;
-mod merger;
-mod migrator;
+mod pace;
 mod pins;
-mod publish;
-mod recompress;
-mod sample;
-mod share;
-mod target;
-mod upkeep;
+mod punch;
 mod workers;
-mod write_back;
-mod zeros;
 
 use std::io;
 use std::mem;
@@ -27,19 +15,18 @@ use std::thread;
 use std::time::Duration;
 
 use ebb_policy::pager::{Eviction, Victims};
-use ebb_policy::{Page, PageRange, Tier, Time};
+use ebb_policy::store::{Part, into_parts};
+use ebb_policy::{Page, PageRange, Time};
 
-use self::batch::MAX_RECORDS;
-use self::deltas::Comparer;
+use self::pace::{Batch, LARGE_BATCH_PAGES, Pace};
 use self::pins::PinChecker;
-use self::upkeep::Upkeep;
 use self::workers::Workers;
 use super::Error;
-use super::hints::VcpuFinder;
+use super::ageing::Ageing;
 use super::session::Session;
+use super::upkeep::Enrolment;
 use super::vm::Vm;
 use crate::sabotage::crash_point;
-use crate::store;
 use crate::sys::clock::now;
 use crate::sys::sched::{LONG_SLICE, Priority};
 
@@ -47,41 +34,20 @@ use crate::sys::sched::{LONG_SLICE, Priority};
 const BUSY_PERIOD: Duration = Duration::from_millis(10);
 const IDLE_PERIOD: Duration = Duration::from_secs(1);
 
-/// How long less than a batch of excess is left resident.
-const REMAINDER_WAIT: Duration = Duration::from_millis(100);
-
-/// The pause after nothing could be stored. It doubles for as long as that lasts.
-const BACKOFF: (Duration, Duration) = (Duration::from_millis(50), Duration::from_millis(800));
-
-/// After this many batches in a row whose victims the guest took back, eviction pauses likewise.
-const MAX_CANCELLED_BATCHES: u32 = 8;
-
 /// How long a VM that has resumed evicts nothing, if other VMs' page maps keep the disks closed.
 const RESTORING_WAIT: Duration = Duration::from_millis(500);
-
-/// A VM with smaller batches is not worth starting threads for. Another takes up to this many at once
-/// while eviction is behind, and checks them for pins in parts of this size.
-const PART_PAGES: usize = 512;
-const MAX_SHARED_BATCHES: u64 = 8;
 
 /// How long the thread goes before others on its core, after a fault has had to wait for room.
 const URGENT_FOR: Duration = Duration::from_secs(2);
 
-/// How many batches go to a hard disk at once: the VM's whole headroom.
-const MAX_SEEKING_BATCHES: u64 = 4;
-
 pub struct Evictor<'a> {
     session: &'a Session,
     pins: PinChecker,
-    comparer: Comparer,
-    workers: Workers<'a>,
-    last_batch: Time,
-    /// Its buffers are freed a while after that, even if lighter work goes on.
+    pace: Pace,
+    workers: Workers,
+    /// The buffers are freed a while after either, even if lighter work goes on.
+    last_batch: Option<Time>,
     last_large_batch: Option<Time>,
-    /// How many batches in a row have evicted nothing, with no error.
-    cancelled_batches: u32,
-    backoff: Duration,
-    paused_until: Time,
 }
 
 impl<'a> Evictor<'a> {
@@ -89,58 +55,30 @@ impl<'a> Evictor<'a> {
         Self {
             session,
             pins: PinChecker::default(),
-            comparer: Comparer::default(),
-            workers: Workers::new(session),
-            last_batch: Time::default(),
+            pace: Pace::default(),
+            workers: Workers::default(),
+            last_batch: None,
             last_large_batch: None,
-            cancelled_batches: 0,
-            backoff: BACKOFF.0,
-            paused_until: Time::default(),
         }
     }
 
     pub fn run(mut self) -> io::Result<()> {
-        let session = self.session;
-        let (mut upkeep, mut has_buffers) = (Upkeep::new(session), false);
-        let (mut last_work, mut next_placement) = (Time::default(), Time::default());
-        let (mut vcpus, mut priority) = (
-            VcpuFinder::default(),
-            Priority::new(LONG_SLICE, Duration::ZERO),
-        );
-        let mut urgent_until = Time::default();
-        let give_up = now() + RESTORING_WAIT;
+        let (session, give_up) = (self.session, now() + RESTORING_WAIT);
         while session.vm.tiers.shared.is_restoring() && now() < give_up {
             thread::sleep(BUSY_PERIOD);
         }
+        let _upkeep = Enrolment::new(&session.vm, session.is_resumed);
+        let (mut ageing, mut urgent_until) = (Ageing::default(), Time::default());
+        let mut priority = Priority::new(LONG_SLICE, Duration::ZERO);
         while !session.has_ended() {
-            if now() >= next_placement {
-                next_placement = now() + IDLE_PERIOD;
-                session.follow_vmms_nodes();
-            }
             if session.vm.pager().wants_room() {
                 urgent_until = now() + URGENT_FOR;
             }
             priority.set_raised(now() < urgent_until);
-            vcpus.step(session);
-            sample::sample(session)?;
-            let next_promotion = session.promote()?;
-            session.vm.follow_group();
-            zeros::find_zeros(session, &mut self.workers.own.batch)?;
-            if self
-                .last_large_batch
-                .take_if(|at| now() - *at >= IDLE_PERIOD)
-                .is_some()
-            {
-                self.workers.shrink();
-            }
-            if self.evict_batch()? | upkeep.step(&mut self.workers.own)? {
-                (last_work, has_buffers) = (now(), true);
-            } else {
-                let is_idle = now() - last_work >= IDLE_PERIOD;
-                if is_idle && mem::take(&mut has_buffers) {
-                    self.workers.shrink();
-                }
-                let period = if is_idle { IDLE_PERIOD } else { BUSY_PERIOD };
+            let next_promotion = ageing.step(session)?;
+            self.free_idle_buffers();
+            if !self.evict_batch()? {
+                let period = self.last_batch.map_or(IDLE_PERIOD, |_| BUSY_PERIOD);
                 let alarms = [session.vm.pager().next_retry(), next_promotion];
                 let waits = alarms.into_iter().flatten().map(|due| due - now());
                 thread::park_timeout(waits.fold(period, Duration::min));
@@ -151,16 +89,17 @@ impl<'a> Evictor<'a> {
 
     /// Takes a batch of victims out of RAM, those that were pinned first. Returns whether any were free to go.
     fn evict_batch(&mut self) -> io::Result<bool> {
-        let (vm, (count, is_shared)) = (&self.session.vm, self.due_pages());
-        if count > 0 && !vm.pager().wants_room() {
-            cleaner::make_room_in_pool(&mut self.workers.own)?;
+        let (vm, batch) = (&self.session.vm, self.pace.next_batch(self.session));
+        if batch.pages > 0 {
+            vm.follow_group();
+            pace::await_room(self.session);
         }
         if self.pins.allow_eviction(self.session)? {
-            let retry = vm.pager().retry_pinned(count, now());
-            let fresh = (count > 0).then(|| Eviction::new(count));
+            let retry = vm.pager().retry_pinned(batch.pages, now());
+            let fresh = (batch.pages > 0).then(|| Eviction::new(batch.pages));
             for step in retry.into_iter().chain(fresh) {
                 let victims = self.protect(step)?;
-                if self.evict(victims, is_shared)? {
+                if self.evict(victims, batch)? {
                     return Ok(true);
                 }
             }
@@ -193,91 +132,54 @@ impl<'a> Evictor<'a> {
         }
     }
 
-    /// Checks, stores and punches protected victims. Returns whether any were free to go.
-    fn evict(&mut self, mut victims: Victims, is_shared: bool) -> io::Result<bool> {
+    /// Checks protected victims for pins, and has the workers take the others. Returns whether there were any.
+    fn evict(&mut self, mut victims: Victims, batch: Batch) -> io::Result<bool> {
         let (session, vm) = (self.session, &self.session.vm);
         let evicted_before = vm.counts().evicted_pages;
-        let (mut free, mut no_room, mut is_first) = (Vec::new(), None, true);
-        let error = self.workers.evict(is_shared, |own| {
+        let checked_pages = if batch.uses_helpers {
+            LARGE_BATCH_PAGES
+        } else {
+            usize::MAX
+        };
+        let (mut free, mut map_error, mut is_first) = (Vec::new(), None, true);
+        let unstored = self.workers.evict(session, batch.uses_helpers, || {
             // Even an empty retry has to be reported.
             if !mem::take(&mut is_first) && victims.is_empty() {
                 return Ok(None);
             }
-            let part = victims.take_part(if is_shared { PART_PAGES } else { usize::MAX });
-            let (clean, mut dirty) = self.pins.free_among(session, part)?;
+            let (clean, mut dirty) = self
+                .pins
+                .free_among(session, victims.take_part(checked_pages))?;
             free.extend(clean.iter().chain(&dirty));
-            dirty.extend(self.comparer.evict(own, &clean)?);
-            no_room = reserve_entries(vm, &mut dirty).err().or(no_room.take());
-            // The workers take it in pieces, each of which should continue the last.
-            Ok(Some(match is_shared {
-                true => vm.pager().arrange(&dirty, None, now()).ssd,
-                false => dirty,
-            }))
+            map_error = reserve_entries(vm, &mut dirty).err().or(map_error.take());
+            Ok(Some(into_parts(
+                vm.unlocked_pager(),
+                clean,
+                dirty,
+                batch.part_pages,
+            )))
         })?;
         if free.is_empty() {
             return Ok(false);
         }
-        self.last_batch = now();
-        if free.len() >= PART_PAGES / 2 {
-            self.last_large_batch = Some(self.last_batch);
+        self.last_batch = Some(now());
+        if free.len() >= LARGE_BATCH_PAGES / 2 {
+            self.last_large_batch = self.last_batch;
         }
         vm.pager().spare(free, now());
+        vm.scheduler.wake(vm.id());
+        let error = (unstored > 0).then(|| vm.tiers.shared.write_blocker().into());
         let has_evicted = vm.counts().evicted_pages > evicted_before;
-        self.handle_outcome(error.or(no_room), has_evicted);
+        self.pace
+            .handle_outcome(session, error.or(map_error), has_evicted);
         Ok(true)
     }
 
-    /// How many pages to evict now, and whether several workers share them.
-    fn due_pages(&self) -> (usize, bool) {
-        let (pager, tiers) = (self.session.vm.pager(), &self.session.vm.tiers.shared);
-        // Small batches make small writes, so what is left over waits a while for more.
-        let is_due = pager.needs_evictor()
-            || pager.reclaim_pages() > 0
-            || now() - self.last_batch > REMAINDER_WAIT;
-        let (excess, batch) = (pager.excess(), pager.batch_pages());
-        let is_behind = batch >= PART_PAGES as u64 && excess >= 2 * batch;
-        // Workers interleave their writes, and a hard disk or a remote wants them in order.
-        let is_shared = is_behind && !tiers.has(Tier::Hdd) && !tiers.has(Tier::Remote);
-        let most = if is_shared {
-            batch * MAX_SHARED_BATCHES
-        } else if tiers.has(Tier::Hdd) {
-            // Each batch costs two seeks, so the evictor can catch up only with larger ones.
-            (batch * MAX_SEEKING_BATCHES).min(batch::MAX_RECORDS as u64)
-        } else {
-            batch
-        };
-        let count = excess.min(most) * u64::from(is_due && now() >= self.paused_until);
-        (usize::try_from(count).unwrap_or(0), is_shared && count > 0)
-    }
-
-    /// `error` is why some victims had to stay.
-    fn handle_outcome(&mut self, error: Option<Error>, has_evicted: bool) {
-        // Copies of resident pages may be all that fills the tiers.
-        let is_full = matches!(error, Some(Error::Store(store::Error::Full)));
-        if is_full && self.session.vm.pager().drop_copies(MAX_RECORDS) > 0 {
-            return;
-        }
-        let mut disks = self.session.vm.tiers.shared.disks();
-        let awaits_cleaning = error.is_some() && disks.any(|disk| disk.owner_to_clean().is_some());
-        let is_stuck = error.is_some() && !has_evicted;
-        // An error lifts the VM's limit, and a log that only needs cleaning is no reason for that.
-        self.session
-            .set_write_error(error.filter(|_| is_stuck || !awaits_cleaning));
-        // A guest that keeps writing to a huge page that cannot be split would have it stored for ever.
-        self.cancelled_batches =
-            (self.cancelled_batches + 1) * u32::from(!has_evicted && !is_stuck);
-        let is_futile = self.cancelled_batches > MAX_CANCELLED_BATCHES;
-        if is_futile {
-            self.session.vm.set_reclaim(0);
-        }
-        if !is_stuck && !is_futile {
-            self.backoff = BACKOFF.0;
-            return;
-        }
-        self.paused_until = now() + self.backoff;
-        // Cleaning makes room within moments.
-        if !awaits_cleaning {
-            self.backoff = (self.backoff * 2).min(BACKOFF.1);
+    fn free_idle_buffers(&mut self) {
+        let has_passed =
+            |last: &mut Option<Time>| last.take_if(|at| now() - *at >= IDLE_PERIOD).is_some();
+        if has_passed(&mut self.last_batch) | has_passed(&mut self.last_large_batch) {
+            self.workers.shrink();
         }
     }
 }
@@ -285,9 +187,12 @@ impl<'a> Evictor<'a> {
 /// Makes room in the page map before anything is written, and lets the victims that get none stay.
 fn reserve_entries(vm: &Vm, victims: &mut Vec<Page>) -> Result<(), Error> {
     let mut pager = vm.pager();
-    let table = pager.map_mut();
-    let outcome = victims.iter().try_for_each(|page| table.reserve(*page));
-    let staying = Vec::from_iter(victims.extract_if(.., |page| !table.has_room_for(*page)));
+    let map = pager.map_mut().file_mut();
+    let outcome = victims
+        .iter()
+        .try_for_each(|page| map.allocate(Part::Entries, *page));
+    let staying =
+        Vec::from_iter(victims.extract_if(.., |page| !map.has_room_for(Part::Entries, *page)));
     pager.spare(staying, now());
     outcome.map_err(|error| Error::PageMapFull(vm.dir.path.clone(), error.into()))
 }

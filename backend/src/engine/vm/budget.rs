@@ -10,7 +10,6 @@ use ebb_policy::{Class, PAGE_BYTES};
 use ebb_protocol::{self as wire, Percent};
 
 use super::Vm;
-use crate::config::Codec;
 use crate::format::VmRecord;
 use crate::sys::clock::now;
 
@@ -58,11 +57,18 @@ impl Vm {
     /// What RAM is worth to it, on a host with these costs.
     pub fn estimate(&self, costs: Costs) -> Arc<Estimate> {
         let run_time = self.run_clock.lock().read(&self.process, now());
-        let next_tier = self.tiers.shared.next_tier(self.config.remote_only);
+        let next_tier = self
+            .tiers
+            .shared
+            .states()
+            .next_tier(self.config.remote_only);
         let size_pages = self.record.lock().size_bytes / PAGE;
         let mut pager = self.pager();
         pager.set_costs(costs);
-        pager.set_storage(Storage::new(next_tier, self.has_two_codecs()));
+        pager.set_storage(Storage::new(
+            next_tier,
+            self.config.store_options().has_two_codecs(),
+        ));
         run_time.inspect(|run_time| pager.handle_run_time(run_time, now()));
         pager.estimate(size_pages, now())
     }
@@ -73,11 +79,6 @@ impl Vm {
         let (estimate, bound) = (pager.last_estimate(), pager.stall_bound());
         drop(pager);
         Some(estimate?.resident_need(bound / 2.0))
-    }
-
-    /// Whether its pool may have zstd in place of lz4.
-    pub fn has_two_codecs(&self) -> bool {
-        self.config.tuning.recompression && self.config.codec == Codec::Lz4
     }
 
     pub fn activity(&self) -> Activity {
@@ -91,7 +92,8 @@ impl Vm {
     /// Takes the budget's answer to `report`, all but a rise in its resident pages.
     pub fn take_plan(&self, report: &Report, plan: &Plan, has_budget: bool) -> PendingGrant {
         let grant = plan.grant;
-        let write_cost = (self.config.tuning.prefer_clean).then(|| self.tiers.shared.write_cost());
+        let write_cost =
+            (self.config.tuning.prefer_clean).then(|| self.tiers.shared.states().write_cost());
         let mut pager = self.pager();
         // A shared record serves several pages, so the VM's own ones make way for it.
         let shared_pages = pager.map().shares().pool_frames();
@@ -129,7 +131,7 @@ impl Vm {
         };
         self.tiers.pool.set_quota(grant.pool_pages);
         for store in self.shared_stores() {
-            let pool = &store.tiers.pool;
+            let pool = &store.space().pool;
             pool.set_quota(pool.quota().max(2 * pool.used_frames()));
         }
         let mut pager = self.pager();
@@ -153,13 +155,13 @@ impl Vm {
 
     /// How much more its page map may grow.
     pub fn map_growth_bytes(&self, size_pages: u64) -> u64 {
-        self.pager().map().growth_bytes(size_pages)
+        self.pager().map().file().growth_bytes(size_pages)
     }
 
     /// What placement needs to know, if there is a choice between SSD and hard disk.
     pub fn disks(&self) -> Option<Disks> {
         Some(Disks {
-            hdd_latency: self.tiers.shared.hdd_latency()?,
+            hdd_latency: self.tiers.shared.states().hdd_latency()?,
             hdd_share: self.grant().hdd_share,
         })
     }

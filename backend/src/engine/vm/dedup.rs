@@ -4,22 +4,21 @@ use std::io;
 use std::sync::Arc;
 
 use ebb_policy::Page;
-use ebb_policy::pager::PageMap;
+use ebb_policy::store::{self as policy, ShareId};
+use parking_lot::MutexGuard;
 
 use super::Vm;
-use crate::engine::Pager;
-use crate::engine::session::Session;
-use crate::format::entry::{Entry, ShareId};
+use crate::format::map_file::MapFile;
 use crate::format::{ShareRecord, VmRecord};
 use crate::problems::Finding;
 use crate::sabotage::crash_point;
-use crate::store::dedup::{Registry, Scope, SharedStore};
-use crate::store::{self, Keys};
+use crate::store::dedup::{Registry, Scope};
+use crate::store::{Error, Keys, OwnerTiers, Records, SharedStore};
 
 /// How many entries are changed under one hold of the lock.
 const WINDOW_PAGES: usize = 512;
 
-type Membership = (ShareId, Arc<SharedStore>);
+type Membership = Arc<policy::Membership<OwnerTiers>>;
 
 impl VmRecord {
     /// Whom it shares pages with now.
@@ -32,152 +31,133 @@ impl VmRecord {
         }
     }
 
-    pub(super) fn open_stores(&self, registry: &Registry) -> Result<Vec<Membership>, store::Error> {
-        let open = |share: &ShareRecord| {
-            let scope = Scope {
-                group: share.group,
-                ..self.scope()
-            };
-            Ok((share.id, registry.restore(share.serial, scope)?))
-        };
-        self.shares.iter().map(open).collect()
+    /// A store that cannot be opened is forgotten, unless the page map refers to it.
+    pub(super) fn open_records(
+        &mut self,
+        map: MapFile,
+        tiers: &OwnerTiers,
+        registry: &Registry,
+    ) -> Result<Records, Error> {
+        let (own, mut stores, mut failure) = (self.scope(), Vec::new(), None);
+        self.shares.retain(|share| {
+            let group = share.group;
+            let opened = registry.restore(share.serial, Scope { group, ..own });
+            let opened = opened.map(|store| stores.push((share.id, store)));
+            opened.map_err(|error| failure = Some(error)).is_ok()
+        });
+        Records::open(map, tiers.clone(), stores).map_err(|error| match error {
+            Error::UnknownShare => failure.unwrap_or(error),
+            _ => error,
+        })
     }
 }
 
 impl Vm {
     pub fn shared_stores(&self) -> Vec<Arc<SharedStore>> {
-        let pager = self.pager();
-        pager
-            .map()
-            .shares()
-            .stores()
-            .map(|(_, it)| Arc::clone(it))
-            .collect()
+        self.pager().map().shares().stores().cloned().collect()
     }
 
     /// Gives each of its stores its keys, which a restart has lost.
     pub(in crate::engine) fn unlock_stores(&self, keys: &Keys) -> io::Result<()> {
-        for share in self.record().shares {
+        let record = self.record();
+        for share in record.shares {
             let secret = keys.unwrap(share.serial, share.key)?;
-            let store = self.pager().map().shares().store(share.id).cloned();
-            store.map_or(Ok(()), |store| store.unlock(&secret))?;
+            let store = self.pager().map().shares().find(share.id).cloned();
+            if let Some(space) = store.as_deref().map(SharedStore::space) {
+                space.unlock(Keys::new(space.owner, &secret, record.encrypted)?);
+            }
         }
         Ok(())
     }
 
-    /// Moves to the index of the group that its settings name. Only its evictor calls this.
-    pub(in crate::engine) fn follow_group(&self) {
-        let scope = self.record.lock().scope();
-        let group = self.pager().map().shares().index().map(|index| index.group);
-        if group != Some(scope.group) && self.config.tuning.dedup {
-            self.unindex_all(|_, _| {});
-            let index = self.dedup.index(scope);
-            self.pager().map_mut().shares_mut().set_index(index);
+    /// Moves to the group that its settings name. Returns whether that is another.
+    pub(in crate::engine) fn follow_group(&self) -> bool {
+        let record = self.record.lock();
+        let name = self
+            .pager()
+            .map()
+            .shares()
+            .group()
+            .map(|group| group.name());
+        let has_changed = name != Some(record.scope().group);
+        if has_changed {
+            let group = self.dedup.group(record.scope());
+            self.pager().map_mut().shares_mut().set_group(group);
         }
+        has_changed
     }
 
-    fn unindex_all(&self, mut visit: impl FnMut(&mut Pager, Page)) {
-        let mut from = Some(Page(0));
-        while let Some(first) = from {
-            let mut pager = self.pager();
-            let pages = Vec::from_iter(pager.map().pages_from(first).take(WINDOW_PAGES));
-            from = pages.last().map(|last| Page(last.0 + 1));
-            for page in pages {
-                if let Some(entry) = pager.map().entry(page) {
-                    pager.map_mut().shares_mut().unindex(page, entry);
-                    visit(&mut pager, page);
-                }
-            }
-        }
-    }
-
+    /// The store stays for as long as the record may list it.
     pub(in crate::engine) fn leave_unneeded_store(&self) {
-        let unneeded = self.pager().map().shares().unneeded();
-        if let Some(id) = unneeded
-            && self
-                .edit_record(|record| record.shares.retain(|it| it.id != id))
-                .is_ok()
+        let _joining = self.has_files.lock();
+        let left = self.pager().map_mut().shares_mut().leave_unneeded();
+        if let Some(left) = left
+            && (self.edit_record(|record| record.shares.retain(|it| it.id != left.id()))).is_err()
         {
-            self.pager().map_mut().shares_mut().leave(id);
+            self.pager()
+                .map_mut()
+                .shares_mut()
+                .join(left.id(), Arc::clone(left.store()));
         }
     }
 
     /// Takes a VM that is gone out of its group. The records that other VMs have too stay.
     pub fn leave_group(&self) {
-        let record = self.record();
-        let is_grouped = |pager: &Pager| {
-            pager
-                .map()
-                .shares()
-                .index()
-                .is_some_and(|it| it.group.is_some())
-        };
-        if !record.shares.is_empty() || is_grouped(&self.pager()) {
-            self.unindex_all(|pager, page| {
-                if matches!(pager.map().entry(page), Some(Entry::Shared { .. })) {
-                    pager.edit_entry(page, |table| table.remove(page));
-                }
-            });
+        let (mut pager, mut next) = (self.pager(), Some(Page(0)));
+        while let Some(first) = next {
+            next = pager.map_mut().leave_group(first, WINDOW_PAGES);
+            MutexGuard::bump(&mut pager);
         }
-        let mut pager = self.pager();
-        record
-            .shares
-            .iter()
-            .for_each(|it| pager.map_mut().shares_mut().leave(it.id));
     }
-}
 
-impl Session {
-    /// The store of the VM's group, which it joins if there is one. One is made if it `is_needed`.
+    /// The store of its group, which it joins if there is one. One is made if it `is_needed`.
     pub(in crate::engine) fn shared_store(&self, is_needed: bool) -> Option<Membership> {
-        let (vm, pager) = (&self.vm, self.vm.pager());
+        let current = self.pager().map().shares().current().cloned();
+        current.or_else(|| {
+            let joined = self.join(is_needed).inspect_err(|error| {
+                let cause = format!("equal pages are stored apart: {error}");
+                let finding =
+                    Finding::warning("cannot_share", cause, "make room in the state folder");
+                finding.of_vm(&self.record()).raise();
+            });
+            joined.ok()?
+        })
+    }
+
+    fn join(&self, is_needed: bool) -> io::Result<Option<Membership>> {
+        // Several threads may get here at once.
+        let _joining = self.has_files.lock();
+        let (record, pager) = (self.record(), self.pager());
         let (current, group) = (
-            pager.map().shares().current(),
-            pager.map().shares().index()?.group,
+            pager.map().shares().current().cloned(),
+            pager.map().shares().group().and_then(|it| it.name()),
         );
         drop(pager);
-        if current.is_some() || group.is_none() && !is_needed {
-            return current;
+        if current.is_some() || !self.config.tuning.dedup {
+            return Ok(current);
         }
-        let scope = Scope {
-            group,
-            ..vm.record.lock().scope()
-        };
-        let joined = self.join(scope, is_needed).inspect_err(|error| {
-            let cause = format!("equal pages are stored apart: {error}");
-            let finding = Finding::warning("cannot_share", cause, "make room in the state folder");
-            finding.of_vm(&vm.record()).raise();
-        });
-        joined.ok().flatten()
-    }
-
-    fn join(&self, scope: Scope, is_needed: bool) -> io::Result<Option<Membership>> {
-        let vm = &self.vm;
-        // Several workers may get here at once.
-        let _has_files = vm.has_files.lock();
-        if let Some(current) = vm.pager().map().shares().current() {
-            return Ok(Some(current));
-        }
-        let Some(store) = vm.dedup.find(scope, is_needed).map_err(io::Error::other)? else {
-            return Ok(None);
-        };
-        let taken = vm.record().shares;
         let mut ids = (0..ShareId::COUNT).map(ShareId);
-        let Some(id) = ids.find(|id| taken.iter().all(|it| it.id != *id)) else {
+        let id = ids.find(|id| record.shares.iter().all(|it| it.id != *id));
+        let store = self.dedup.find(
+            Scope {
+                group,
+                ..record.scope()
+            },
+            is_needed,
+        );
+        let Some((id, store)) = id.zip(store.map_err(io::Error::other)?) else {
             return Ok(None);
         };
         let share = ShareRecord {
             id,
-            serial: store.tiers.owner.serial,
-            group: scope.group,
-            key: self.keys.wrap(store.keys())?,
+            serial: store.space().owner.serial,
+            group,
+            key: self.tiers.keys().wrap(&store.space().keys())?,
         };
         crash_point!("share-joining");
-        vm.edit_record(|record| record.shares.push(share))
-            .map_err(io::Error::other)?;
-        let (pool, mut pager) = (&store.tiers.pool, vm.pager());
+        (self.edit_record(|record| record.shares.push(share))).map_err(io::Error::other)?;
+        let (pool, mut pager) = (&store.space().pool, self.pager());
         pool.set_quota(pool.quota().max(pager.grant().pool_pages));
-        pager.map_mut().shares_mut().join(id, Arc::clone(&store));
-        Ok(Some((id, store)))
+        Ok(Some(pager.map_mut().shares_mut().join(id, store)))
     }
 }

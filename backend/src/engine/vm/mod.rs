@@ -15,6 +15,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use ebb_policy::VmId;
+use ebb_policy::store::Owner;
 use ebb_protocol::VmName;
 use parking_lot::{Mutex, MutexGuard};
 
@@ -22,15 +23,24 @@ use self::monitor::Monitor;
 use self::run_time::RunClock;
 use super::holds::Hold;
 use super::session::Session;
+use super::upkeep::Scheduler;
 use super::{Locked, Pager};
 use crate::config::{Config, Peer};
 use crate::error::Error;
+use crate::format::map_file::MapFile;
 use crate::format::{VmDir, VmRecord};
 use crate::store::dedup::Registry;
 use crate::store::reader::Wanted;
-use crate::store::{self, Owner, PageTable, Tiers, VmTiers};
+use crate::store::{self, OwnerId, OwnerTiers, Tiers};
 use crate::sys::clock::now;
 use crate::sys::process::{Process, ProcessId};
+
+/// What all of a host's VMs share.
+pub struct Services {
+    pub tiers: Arc<Tiers>,
+    pub dedup: Arc<Registry>,
+    pub scheduler: Arc<Scheduler>,
+}
 
 pub struct Vm {
     pub dir: VmDir,
@@ -38,7 +48,8 @@ pub struct Vm {
     pub config: Arc<Config>,
     /// Guest RAM that the front end has seen and cannot have paged.
     pub unpaged_bytes: AtomicU64,
-    pub tiers: VmTiers,
+    pub tiers: OwnerTiers,
+    pub(super) scheduler: Arc<Scheduler>,
     dedup: Arc<Registry>,
     pager: Mutex<Pager>,
     monitor: Mutex<Monitor>,
@@ -57,26 +68,26 @@ impl Vm {
     /// Opens a VM's folder, which may be new.
     pub fn open(
         dir: VmDir,
-        record: VmRecord,
+        mut record: VmRecord,
         process: Process,
-        tiers: &Arc<Tiers>,
-        dedup: &Arc<Registry>,
+        services: &Services,
         config: &Arc<Config>,
     ) -> Result<Self, store::Error> {
         let (tuning, is_held) = (config.tuning, record.held);
-        let owner = Owner {
+        let owner = OwnerId {
             id: dir.id,
             serial: record.serial,
         };
-        let tiers = VmTiers::open(&dir, owner, tiers, &tuning)?;
+        let tiers = OwnerTiers::open(&dir, owner, &services.tiers, &tuning)?;
         // First, since the stores of a VM that is marked as lost would claim space that others have now.
-        let map = dir.open_map()?;
-        let table = PageTable::open(&dir, map, tiers.clone(), record.open_stores(dedup)?)?;
-        let mut pager = Pager::new(table, tuning.pager_options());
+        let map = MapFile::open_in(&dir)?;
+        let records = record.open_records(map, &tiers, &services.dedup)?;
+        let mut pager = Pager::new(records, tuning.pager_options());
         pager.set_scan_resistance(tuning.scan_resistance);
         let vm = Self {
             pager: Mutex::new(pager),
-            dedup: Arc::clone(dedup),
+            scheduler: Arc::clone(&services.scheduler),
+            dedup: Arc::clone(&services.dedup),
             dir,
             process,
             config: Arc::clone(config),
@@ -91,6 +102,7 @@ impl Vm {
         };
         vm.hold_for_operator(is_held);
         vm.follow_rules(config);
+        vm.follow_group();
         Ok(vm)
     }
 
@@ -99,13 +111,18 @@ impl Vm {
         self.pager.lock()
     }
 
+    /// For the store's steps, which lock it as they go.
+    pub(super) fn unlocked_pager(&self) -> &Mutex<Pager> {
+        &self.pager
+    }
+
     /// For the watchdog, which must not wait for a thread that is stuck.
     pub(super) fn pager_within(&self, timeout: Duration) -> Option<Locked<'_>> {
         self.pager.try_lock_for(timeout)
     }
 
     #[cfg(test)]
-    pub fn pager_for_test(&self) -> MutexGuard<'_, ebb_policy::pager::Pager<PageTable>> {
+    pub fn pager_for_test(&self) -> Locked<'_> {
         self.pager()
     }
 
@@ -146,12 +163,13 @@ impl Vm {
 
     /// The replica that was to be read has turned out to be gone.
     pub(super) fn drop_replica(&self, wanted: &Wanted) {
-        if let Some(replica) = wanted.replica {
-            let mut pager = wanted
-                .store
-                .as_ref()
-                .map_or_else(|| self.pager(), |it| it.pager());
-            pager.edit_entry(replica.page, |table| table.drop_replica(replica));
+        let Some(replica) = wanted.replica else {
+            return;
+        };
+        let forget = |records: &mut store::Records| records.drop_replica(replica);
+        match wanted.store() {
+            Some(store) => store.catalog().lock().edit(replica.page, forget),
+            None => self.pager().edit(replica.page, forget),
         }
     }
 
@@ -163,15 +181,14 @@ impl Vm {
             return Ok(false);
         }
         let had_lost_pool = self.tiers.pool.repair()?;
-        let had_lost_map = self.pager().map_mut().repair(&self.dir)?;
+        let had_lost_map = self.pager().map_mut().file_mut().repair(&self.dir)?;
         self.dir.repair_record(|| self.edit_record(|_| {}))?;
         Ok(had_lost_pool || had_lost_map)
     }
 
-    /// Removes the folder for good.
-    pub fn remove_files(&self) -> Result<(), Error> {
+    /// From now on its folder is not repaired, and so may be removed.
+    pub fn give_up_files(&self) {
         *self.has_files.lock() = false;
-        self.dir.remove()
     }
 
     pub fn follow_rules(&self, config: &Config) {

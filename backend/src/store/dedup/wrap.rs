@@ -45,11 +45,11 @@ mod tests {
     use ebb_policy::VmId;
 
     use super::*;
-    use crate::store::Owner;
+    use crate::store::OwnerId;
 
     fn keys(serial: u64, byte: u8) -> Keys {
         Keys::new(
-            Owner {
+            OwnerId {
                 id: VmId(0),
                 serial,
             },

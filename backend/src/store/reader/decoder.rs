@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use ebb_policy::pager::Fingerprint;
+use ebb_policy::store::{Entry, Place};
 use ebb_policy::{PAGE_BYTES, Page};
 
 use super::wanted::Meeting;
 use super::{Data, Wanted};
-use crate::format::entry::{Entry, Place};
 use crate::sabotage::is_taken_out;
 use crate::store::codec::{self, Coder};
 use crate::store::tiers::disk::log::{record_in, sectors_of};
-use crate::store::{Address, Error, Keys, VmTiers, delta};
+use crate::store::{Address, Error, Keys, OwnerTiers, delta};
 use crate::sys::buffer::Buffer;
 
 /// A page of a [`Decoded`].
@@ -61,20 +61,28 @@ impl Decoded {
 }
 
 pub struct Decoder {
-    tiers: VmTiers,
+    tiers: OwnerTiers,
     keys: Arc<Keys>,
     coder: Coder,
     scratch: Box<[u8]>,
+    is_in_background: bool,
 }
 
 impl Decoder {
-    pub fn new(tiers: &VmTiers, keys: &Arc<Keys>) -> Self {
+    pub fn new(tiers: &OwnerTiers, keys: &Arc<Keys>) -> Self {
         Self {
             tiers: tiers.clone(),
             keys: Arc::clone(keys),
             coder: Coder::default(),
             scratch: vec![0; PAGE_BYTES].into(),
+            is_in_background: false,
         }
+    }
+
+    /// For records that may be freed while they are read, so that wrong data is no fault of the tier's.
+    pub(super) fn in_background(mut self) -> Self {
+        self.is_in_background = true;
+        self
     }
 
     /// Replaces what `into` holds with some pages of a load.
@@ -144,7 +152,7 @@ impl Decoder {
         data: &mut Data,
         content: &mut [u8],
     ) -> Result<(), Error> {
-        let (entry, name, coder) = (wanted.entry, wanted.name(), &mut self.coder);
+        let entry = wanted.entry;
         let Some(place) = entry.place() else {
             let Entry::Filled(word) = entry else {
                 unreachable!("a reference has been followed");
@@ -153,41 +161,14 @@ impl Decoder {
             return Ok(());
         };
         let mut is_right = false;
-        let mut verify = |_: Page, record: &[u8]| {
+        let outcome = self.with_record(wanted, data, |coder, record| {
             is_right = if let Entry::Record { codec, .. } = entry {
                 coder.decode(codec, record, content) && is_intact(wanted.page, entry, content)
             } else {
                 content[..record.len()].copy_from_slice(record);
                 true
             };
-        };
-        let (tiers, keys) = match wanted.store.as_ref() {
-            Some(store) => (&store.tiers, store.keys()),
-            None => (&self.tiers, &self.keys),
-        };
-        let outcome = match (&mut *data, place) {
-            (Data::Threaded(Err(error)) | Data::Failed(error), _) => Err(error.clone()),
-            (Data::Threaded(Ok(found)), _) => {
-                found.get(&name).inspect(|record| verify(name, record));
-                Ok(())
-            }
-            (Data::Direct { buffer, start, len }, Place::Disk(_, extent)) => {
-                if let Some(mut sectors) = buffer[..*len].get_mut(sectors_of(extent, *start)) {
-                    // Another page of the load may have the same record, and must find it encrypted.
-                    if wanted.store.is_some() {
-                        let copy = &mut self.scratch[..sectors.len()];
-                        copy.copy_from_slice(sectors);
-                        sectors = copy;
-                    }
-                    verify(name, record_in(sectors, name, extent, keys));
-                }
-                Ok(())
-            }
-            _ => tiers.get(place.tier_id()).map_or(Ok(()), |tier| {
-                let address = [Address::primary(name, place)];
-                tier.read(keys, &address, &mut self.scratch, &mut verify)
-            }),
-        };
+        });
         match data {
             _ if is_right => Ok(()),
             // A tier with its own threads has counted the error already.
@@ -196,21 +177,65 @@ impl Decoder {
         }
     }
 
+    /// Passes the record to `found` as it was stored, if it is there.
+    pub fn with_record(
+        &mut self,
+        wanted: &Wanted,
+        data: &mut Data,
+        mut found: impl FnMut(&mut Coder, &[u8]),
+    ) -> Result<(), Error> {
+        let (name, coder) = (wanted.name(), &mut self.coder);
+        let shared = wanted.store().map(|it| (it.space(), it.space().keys()));
+        let (tiers, keys) =
+            (shared.as_ref()).map_or((&self.tiers, &self.keys), |(tiers, keys)| (*tiers, keys));
+        match (data, wanted.entry.place()) {
+            (Data::Threaded(Err(error)) | Data::Failed(error), _) => return Err(error.clone()),
+            (Data::Threaded(Ok(records)), _) => {
+                _ = records.get(&name).inspect(|it| found(coder, it))
+            }
+            (Data::Direct { buffer, start, len }, Some(Place::Disk(_, extent))) => {
+                if let Some(mut sectors) = buffer[..*len].get_mut(sectors_of(extent, *start)) {
+                    // Another page of the load may have the same record, and must find it encrypted.
+                    if shared.is_some() {
+                        let copy = &mut self.scratch[..sectors.len()];
+                        copy.copy_from_slice(sectors);
+                        sectors = copy;
+                    }
+                    found(coder, record_in(sectors, name, extent, keys));
+                }
+            }
+            (_, place) => {
+                if let Some((place, tier)) =
+                    place.and_then(|it| Some((it, tiers.get(it.tier_id())?)))
+                {
+                    let address = [Address::primary(name, place)];
+                    tier.read(keys, &address, &mut self.scratch, &mut |_, record| {
+                        found(coder, record)
+                    })?;
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Says why a page is not there, and counts that against the tier of `place`.
     fn damage(&self, wanted: &Wanted, place: Option<Place>, read: Result<(), Error>) -> Error {
         let (page, tiers) = (
             wanted.page,
-            wanted.store.as_ref().map_or(&self.tiers, |it| &it.tiers),
+            wanted.store().map_or(&self.tiers, |it| it.space()),
         );
         let Some(tier) = place.and_then(|place| tiers.get(place.tier_id())) else {
             return read.err().unwrap_or(Error::Gone(page));
         };
-        tier.info().traffic.errors.add(1);
+        if !self.is_in_background {
+            tier.info().traffic.errors.add(1);
+        }
         let tier = tier.to_string();
         read.err().unwrap_or(Error::Damaged { page, tier })
     }
 }
 
 fn is_intact(page: Page, entry: Entry, content: &[u8]) -> bool {
-    entry.checksum() == Some(codec::checksum(page, content)) || is_taken_out!("checksum")
+    entry.checksum() == Some(ebb_policy::store::checksum(page, content))
+        || is_taken_out!("checksum")
 }

@@ -16,6 +16,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
+use ebb_policy::store::Place;
 use ebb_policy::{Class, Page, PageRange, Time, migration};
 
 pub use self::arrived::{Arrived, Data};
@@ -26,9 +27,9 @@ pub use self::fetcher::Fetcher;
 use self::load::{Load, MAX_LOAD_PAGES, Request};
 use self::threaded::ThreadedReads;
 pub use self::wanted::Wanted;
+use super::tiers::disk::Disk;
 use super::tiers::disk::swap_file::HEADER_BYTES;
 use super::{Error, Keys, Tiers};
-use crate::format::entry::Place;
 use crate::sys::clock::now;
 use crate::sys::ring::{Completion, Ring, Source};
 use crate::sys::wakeup::Wakeup;
@@ -62,6 +63,7 @@ pub struct Reader {
     /// Since when `from_disk` has waited for a hard disk's writes.
     deferred_since: Option<Time>,
     buffers: Buffers,
+    is_in_background: bool,
 }
 
 impl Reader {
@@ -78,7 +80,20 @@ impl Reader {
             prefetch_bytes: 0,
             deferred_since: None,
             buffers: Buffers::default(),
+            is_in_background: false,
         })
+    }
+
+    /// For reads that no guest waits for. They spare a disk where there is a replica, and fail at once on
+    /// one that does not answer.
+    fn in_background(mut self) -> Self {
+        self.is_in_background = true;
+        self
+    }
+
+    /// The disks that reads are in flight on.
+    fn busy_disks(&mut self) -> impl Iterator<Item = &Arc<Disk>> {
+        (self.ring.tags_mut()).filter_map(|load| Some(&load.request.as_ref()?.disk))
     }
 
     /// Queues a page that the guest is waiting for. The `neighbours` that can come in the same load do,
@@ -130,7 +145,7 @@ impl Reader {
                 .read_latency()
                 .map(|it| source(it, self.threaded.in_flight()));
             // Only a guest's own reads are timed, so one of them tries a disk that is not yet known.
-            let is_known = is_demand || !latency.is_zero();
+            let is_known = !self.is_in_background && (is_demand || !latency.is_zero());
             if far.is_none_or(|far| is_known && local.is_sooner_than(far)) {
                 return false;
             }
@@ -298,7 +313,11 @@ impl Reader {
         request.not_before = request
             .disk
             .begin_read(request.range.clone(), request.started);
-        let (file, len) = (request.disk.file(), request.len());
+        let file = match self.is_in_background && request.disk.stall().is_some() {
+            true => Err(io::ErrorKind::TimedOut.into()),
+            false => request.disk.file(),
+        };
+        let len = request.len();
         let buffer = self.buffers.take(len);
         let file = match file {
             Ok(file) => Arc::clone(request.file.insert(file)),
@@ -344,7 +363,12 @@ impl Reader {
         let start = request.range.start;
         let data = match len {
             Ok(len) => Data::Direct { buffer, start, len },
-            Err(error) => Data::Failed(Error::Read(request.disk.path.clone(), error.into())),
+            Err(error) => {
+                if self.is_in_background && error.kind() != io::ErrorKind::TimedOut {
+                    request.disk.report("read", &error);
+                }
+                Data::Failed(Error::Read(request.disk.path.clone(), error.into()))
+            }
         };
         Some(Arrived::new(load, data))
     }

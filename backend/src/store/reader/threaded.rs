@@ -50,11 +50,11 @@ impl ThreadedReads {
             self.tickets,
             Vec::from_iter(wanted.iter().flat_map(Wanted::source)),
         );
-        let keys = wanted[0]
-            .store
-            .as_ref()
-            .map_or(&self.keys, |store| store.keys());
-        let (tier, keys) = (Arc::clone(tier), Arc::clone(keys));
+        let shared_keys = wanted[0].store().map(|store| store.space().keys());
+        let (tier, keys) = (
+            Arc::clone(tier),
+            shared_keys.unwrap_or_else(|| Arc::clone(&self.keys)),
+        );
         let (answers, wakeup) = (self.answers.0.clone(), Arc::clone(&self.wakeup));
         readers.spawn(is_demand, move || {
             let mut records = HashMap::new();

@@ -3,13 +3,14 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use ebb_policy::store::{DiskId, RemoteId, TierId};
+
 use super::disk::swap_file::SwapFile;
 use super::disk::{Disk, Identity, watch};
 use super::remote::Remote;
 use super::{Origin, Tier, Tiers};
 use crate::config::{Config, DiskConfig, RemoteUrl};
 use crate::error::Error;
-use crate::format::entry::{DiskId, RemoteId, TierId};
 use crate::format::{DiskRecord, DiskShape, RemoteRecord, StateDir, TierTable};
 use crate::store::Role;
 

@@ -10,20 +10,18 @@ pub mod start;
 
 use std::any::Any;
 use std::fmt::Display;
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use ebb_policy::log::Stream;
+use ebb_policy::store::{Move, Place, TierId, TierState, Write};
 use ebb_policy::{Class, Page, Tier as Kind, VmId};
 use ebb_protocol::control::TierStatus;
 
 pub use self::readers::Readers;
-pub use self::registry::{Tiers, within_allowance};
-use super::{Address, Error, Keys, Owner, Role};
+pub use self::registry::Tiers;
+use super::{Address, Error, Keys, OwnerId};
 use crate::config::Config;
-use crate::format::entry::{Place, TierId};
 use crate::problems::Finding;
 
 /// The size of the buffer that [`Tier::write`] and [`Tier::read`] may use: a disk's largest segment.
@@ -32,7 +30,8 @@ pub const SCRATCH_BYTES: usize = 256 << 10;
 
 /// A place for records. It displays as the name that an operator knows it by.
 ///
-/// Only a VM's evictor writes and moves that VM's records, so a tier never moves one by itself.
+/// It never moves a record by itself. Several threads may write for one owner at once, but only that
+/// owner's upkeep asks for its moves.
 pub trait Tier: Any + Display + Send + Sync {
     fn info(&self) -> &Info;
 
@@ -45,7 +44,8 @@ pub trait Tier: Any + Display + Send + Sync {
     fn write(
         &self,
         keys: &Keys,
-        request: Write,
+        why: Write,
+        class: Class,
         records: &[(Page, &[u8])],
         scratch: &mut [u8],
     ) -> Vec<Place>;
@@ -60,24 +60,29 @@ pub trait Tier: Any + Display + Send + Sync {
     ) -> Result<(), Error>;
 
     /// Frees a record. This runs under the pager's lock, so it must not wait for a device.
-    fn free(&self, owner: Owner, address: Address);
+    fn free(&self, owner: OwnerId, address: Address);
 
     /// Marks a record that an earlier daemon wrote as used.
-    fn restore(&self, owner: Owner, address: Address) -> Result<(), Error>;
+    fn restore(&self, owner: OwnerId, address: Address) -> Result<(), Error>;
 
-    /// Frees all of a VM's records.
+    /// Frees all of an owner's records.
     fn remove_owner(&self, owner: VmId);
 
-    /// Gives back the space of the VM's freed records, and says which live ones should move for more.
-    fn clean(&self, _owner: Owner) -> io::Result<Cleaning> {
-        Ok(Cleaning::Done)
+    /// Gives back the space of the owner's freed records, and says which live ones should move for more.
+    fn next_move(&self, _owner: OwnerId) -> Move {
+        Move::None
     }
 
-    /// Frees some of the records that the last daemon wrote and never published, in a tier that
+    /// The owner's live records that share a segment with the one at `place`.
+    fn segment_of(&self, _owner: OwnerId, _place: Place) -> Vec<Address> {
+        Vec::new()
+    }
+
+    /// Frees some of the records that an earlier session wrote and never published, in a tier that
     /// `restore` alone does not rid of them. Returns whether the search goes on at `step + 1`.
     fn free_orphans(
         &self,
-        _owner: Owner,
+        _keys: &Keys,
         _step: u64,
         _place_of: &dyn Fn(Page) -> Option<Place>,
     ) -> Result<bool, Error> {
@@ -93,8 +98,19 @@ pub trait Tier: Any + Display + Send + Sync {
         self.write_blocker().is_none() && !self.info().is_draining()
     }
 
-    fn is_full(&self) -> bool {
-        false
+    /// What the choice among tiers goes by. This makes no system call.
+    fn state(&self) -> TierState {
+        TierState {
+            takes_writes: self.takes_writes(),
+            is_draining: self.info().is_draining(),
+            read_latency: self.read_latency(),
+            ..self.space()
+        }
+    }
+
+    /// The part of that which is about its space and its writes.
+    fn space(&self) -> TierState {
+        TierState::new(self.info().id, self.info().kind)
     }
 
     /// Whether it may drop records to make room.
@@ -116,27 +132,6 @@ pub trait Tier: Any + Display + Send + Sync {
     fn findings(&self, _config: &Config, _has_disks: bool) -> Vec<Finding> {
         Vec::new()
     }
-}
-
-/// Why records are written.
-#[derive(Clone, Copy, Debug)]
-pub struct Write {
-    pub role: Role,
-    /// `Survivor` for a move within the tier, which frees more than it takes.
-    pub stream: Stream,
-    pub class: Class,
-}
-
-/// What a tier needs of a VM's evictor.
-#[derive(Debug)]
-pub enum Cleaning {
-    Done,
-    /// Write these records again, to the same tier. Their lengths may be rounded up.
-    Compact(Vec<Address>),
-    /// Write these pages' records to a slower tier.
-    Spill(Vec<Page>),
-    /// It is this other VM's turn.
-    Wake(VmId),
 }
 
 /// Why the daemon has a tier.

@@ -1,4 +1,4 @@
-//! One VM's part of the compressed pool: a sparse file on tmpfs, laid out by the policy's packer.
+//! One owner's part of the compressed pool: a sparse file on tmpfs, laid out by the policy's packer.
 //!
 //! It is read and written with system calls and never mapped, so that a full file system is an error
 //! and not a signal.
@@ -7,41 +7,67 @@ use std::fmt;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use ebb_policy::log::Stream;
 use ebb_policy::packing::{Packer, Packing, Slot};
-use ebb_policy::{PAGE_BYTES, Page, Tier as Kind, VmId};
+use ebb_policy::store::{self, Fill, Move, Place, Purpose, TierId, Write};
+use ebb_policy::{Class, PAGE_BYTES, Page, Tier as Kind, VmId};
 use ebb_protocol::control::TierStatus;
 use parking_lot::{Mutex, RwLock};
 
-use super::{Cleaning, Info, Origin, Tier, Tiers, Write};
+use super::{Info, Origin, Tier, Tiers};
 use crate::format::VmDir;
-use crate::format::entry::{Place, TierId};
 use crate::problems::Finding;
 use crate::sabotage::crash_point;
-use crate::store::{Address, Error, Keys, Owner};
+use crate::store::{Address, Error, Keys, OwnerId};
 use crate::sys::clock::now;
 use crate::sys::holes;
 
 const FRAME: u64 = PAGE_BYTES as u64;
 
-/// How many records are written, and how many are moved, at a time.
+/// How many records are written at a time.
 const WRITE_RECORDS: usize = 64;
-const MOVE_RECORDS: usize = 256;
 
-/// The pool spills when it is within this part of its quota, so that new victims still fit.
-const SLACK_DIVISOR: u64 = 16;
+/// The RAM that one pool takes, or all of them, and may take. Every fault asks for it.
+#[derive(Default)]
+pub struct Frames {
+    used: AtomicU64,
+    quota: AtomicU64,
+}
+
+impl Frames {
+    pub fn with_quota(quota: u64) -> Self {
+        Self {
+            used: AtomicU64::new(0),
+            quota: AtomicU64::new(quota),
+        }
+    }
+
+    pub fn set_quota(&self, frames: u64) {
+        self.quota.store(frames, Ordering::Relaxed);
+    }
+
+    fn fill(&self) -> Fill {
+        Fill {
+            used_frames: self.used.load(Ordering::Relaxed),
+            quota_frames: self.quota.load(Ordering::Relaxed),
+        }
+    }
+}
 
 pub struct Pool {
     info: Info,
     dir: VmDir,
     file: RwLock<File>,
+    /// Held while slots are handed out, and from the naming of empty frames until they are punched. Faults
+    /// free slots meanwhile, so this is not the packer's lock, and is taken before that.
+    allocating: Mutex<()>,
     packer: Mutex<Packer>,
-    /// The packer's count, which every fault asks for.
-    used_frames: AtomicU64,
-    quota_frames: AtomicU64,
+    frames: Frames,
+    host_frames: Arc<Frames>,
 }
 
 impl Pool {
@@ -53,45 +79,86 @@ impl Pool {
             },
             dir: dir.clone(),
             file: RwLock::new(dir.open_pool()?),
+            allocating: Mutex::default(),
             packer: Mutex::new(Packer::new(packing)),
-            used_frames: AtomicU64::new(0),
-            quota_frames: AtomicU64::new(0),
+            frames: Frames::default(),
+            host_frames: Arc::clone(&tiers.pool_frames),
         })
     }
 
+    pub fn folder(&self) -> &Path {
+        &self.dir.path
+    }
+
     pub fn used_frames(&self) -> u64 {
-        self.used_frames.load(Ordering::Relaxed)
+        self.frames.fill().used_frames
     }
 
     fn pack<T>(&self, change: impl FnOnce(&mut Packer) -> T) -> T {
         let mut packer = self.packer.lock();
         let outcome = change(&mut packer);
-        self.used_frames
-            .store(packer.used_frames(), Ordering::Relaxed);
+        self.count(packer.used_frames());
         outcome
     }
 
-    /// Some of the pages whose records have been there for `age`. Each is named about once.
-    pub fn poll_cold(&self, age: Duration) -> Vec<Page> {
-        let mut slots = Vec::new();
-        self.packer
-            .lock()
-            .poll_cold(age, MOVE_RECORDS, now(), &mut slots);
-        slots.into_iter().map(|(page, _)| page).collect()
+    fn count(&self, used_frames: u64) {
+        let growth =
+            used_frames.wrapping_sub(self.frames.used.swap(used_frames, Ordering::Relaxed));
+        if growth != 0 {
+            self.host_frames.used.fetch_add(growth, Ordering::Relaxed);
+        }
+    }
+
+    pub fn cold_pages(&self, age: Duration) -> Vec<Page> {
+        store::cold_pages(&mut self.packer.lock(), age, now())
     }
 
     pub fn set_quota(&self, frames: u64) {
-        self.quota_frames.store(frames, Ordering::Relaxed);
+        self.frames.set_quota(frames);
     }
 
     pub fn quota(&self) -> u64 {
-        self.quota_frames.load(Ordering::Relaxed)
+        self.frames.fill().quota_frames
     }
 
-    /// Whether its oldest records should spill.
     pub fn is_nearly_full(&self) -> bool {
-        let quota = self.quota();
-        self.used_frames() > quota - quota / SLACK_DIVISOR
+        self.frames.fill().is_nearly_full()
+    }
+
+    fn allocate(&self, purpose: Purpose, records: &[(Page, &[u8])]) -> Vec<Slot> {
+        let _allocating = self.allocating.lock();
+        let mut packer = self.packer.lock();
+        let allocate = |(page, bytes): &(Page, &[u8])| {
+            let has_room = self
+                .frames
+                .fill()
+                .has_room(self.host_frames.fill(), purpose);
+            let slot = packer.allocate(*page, bytes.len().try_into().ok().filter(|_| has_room)?);
+            self.count(packer.used_frames());
+            Some(slot)
+        };
+        records
+            .iter()
+            .take(WRITE_RECORDS)
+            .map_while(allocate)
+            .collect()
+    }
+
+    /// Gives a run of empty frames back to the host. Returns whether there was one.
+    fn release(&self) -> bool {
+        let _allocating = self.allocating.lock();
+        let Some(frames) = self.pack(Packer::poll_release) else {
+            return false;
+        };
+        self.info
+            .traffic
+            .discarded_bytes
+            .add(frames.end - frames.start);
+        if let Err(error) = holes::punch(&self.file.read(), frames) {
+            self.report(&error);
+        }
+        crash_point!("pool-released");
+        true
     }
 
     /// Copies the file back, if it has been deleted or moved. Returns whether it had.
@@ -144,15 +211,15 @@ impl Tier for Pool {
             .status(self.quota() * FRAME, self.used_frames() * FRAME)
     }
 
-    fn write(&self, _: &Keys, why: Write, records: &[(Page, &[u8])], _: &mut [u8]) -> Vec<Place> {
-        let slots = self.pack(|packer| {
-            let allocate = |(page, bytes): &(Page, &[u8])| {
-                let len = u16::try_from(bytes.len()).ok()?;
-                (why.stream == Stream::Survivor || packer.used_frames() < self.quota())
-                    .then(|| packer.allocate(*page, len))
-            };
-            Vec::from_iter(records.iter().take(WRITE_RECORDS).map_while(allocate))
-        });
+    fn write(
+        &self,
+        _: &Keys,
+        why: Write,
+        _: Class,
+        records: &[(Page, &[u8])],
+        _: &mut [u8],
+    ) -> Vec<Place> {
+        let slots = self.allocate(why.purpose, records);
         for (slot, (_, bytes)) in slots.iter().zip(records) {
             if let Err(error) = self.file.read().write_all_at(bytes, slot.offset) {
                 self.report(&error);
@@ -184,13 +251,13 @@ impl Tier for Pool {
         Ok(())
     }
 
-    fn free(&self, _: Owner, address: Address) {
+    fn free(&self, _: OwnerId, address: Address) {
         if let Place::Pool(slot) = address.place {
             self.pack(|it| it.free(slot));
         }
     }
 
-    fn restore(&self, _: Owner, Address { page, place, .. }: Address) -> Result<(), Error> {
+    fn restore(&self, _: OwnerId, Address { page, place, .. }: Address) -> Result<(), Error> {
         match place {
             Place::Pool(slot) if self.pack(|it| it.restore(page, slot)).is_ok() => Ok(()),
             _ => Err(Error::Misplaced),
@@ -200,29 +267,14 @@ impl Tier for Pool {
     /// The file goes with the VM's folder.
     fn remove_owner(&self, _: VmId) {}
 
-    fn clean(&self, _: Owner) -> io::Result<Cleaning> {
-        let next_empty = || self.pack(Packer::poll_release);
-        while let Some(frames) = next_empty() {
-            self.info
-                .traffic
-                .discarded_bytes
-                .add(frames.end - frames.start);
-            holes::punch(&self.file.read(), frames)?;
-            crash_point!("pool-released");
-        }
-        let (mut packer, mut slots) = (self.packer.lock(), Vec::new());
-        packer.handle_time(now());
-        packer.sparsest(MOVE_RECORDS, &mut slots);
-        if !slots.is_empty() {
-            let address = |(page, slot)| Address::primary(page, Place::Pool(slot));
-            return Ok(Cleaning::Compact(slots.into_iter().map(address).collect()));
-        }
-        if self.is_nearly_full() {
-            packer.oldest(MOVE_RECORDS, &mut slots);
-        }
-        Ok(match slots.is_empty() {
-            true => Cleaning::Done,
-            false => Cleaning::Spill(slots.into_iter().map(|(page, _)| page).collect()),
-        })
+    fn next_move(&self, _: OwnerId) -> Move {
+        while self.release() {}
+        store::next_move_in_pool(&mut self.packer.lock(), self.quota(), now())
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        self.count(0);
     }
 }

@@ -9,6 +9,7 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use ebb_policy::Tier as Kind;
+use ebb_policy::store::TierId;
 use ebb_protocol::format_bytes;
 
 use super::disk::swap_file::SwapFile;
@@ -18,7 +19,6 @@ use super::remote::{Remote, is_denial};
 use super::{Origin, Tier, Tiers};
 use crate::config::{Config, DiskConfig, RemoteUrl};
 use crate::error::{At, Error};
-use crate::format::entry::TierId;
 use crate::format::{DiskRecord, DiskShape, RemoteRecord, StateDir, TierTable};
 use crate::problems::{Finding, NOTICE, UNTIL_CLEARED};
 use crate::sabotage::crash_point;
@@ -37,10 +37,16 @@ struct Start<'a> {
 }
 
 /// Opens the tiers and puts them on record. No disk takes a page until [`Tiers::end_restoring`].
-/// `known` is the last daemon's table, if any of its VMs may still run.
-pub fn open(config: &Config, state: &StateDir, known: Option<&TierTable>) -> Result<Tiers, Error> {
+/// `known` is the last daemon's table, if any of its VMs may still run. `unswept` are its remotes, if any of
+/// its owners may have values there.
+pub fn open(
+    config: &Config,
+    state: &StateDir,
+    known: Option<&TierTable>,
+    unswept: &[RemoteRecord],
+) -> Result<Tiers, Error> {
     let start = Start {
-        tiers: Tiers::new(config.tier_prefetch),
+        tiers: Tiers::new(config.tier_prefetch, config.pool_bytes),
         config,
         state,
         known: known.unwrap_or(const { &TierTable::EMPTY }),
@@ -59,6 +65,9 @@ pub fn open(config: &Config, state: &StateDir, known: Option<&TierTable>) -> Res
     }
     for record in &start.known.remotes {
         start.go_on(start.open_known_remote(record))?;
+    }
+    for record in unswept {
+        start.open_unswept_remote(record);
     }
     start.record()?;
     crash_point!("restart-recorded");
@@ -205,15 +214,21 @@ impl Start<'_> {
 
     fn open_known_remote(&self, record: &RemoteRecord) -> Result<(), Error> {
         if self.tiers.get(TierId::Remote(record.id)).is_none() {
-            let url = record.url.clone().or(record.added.clone());
-            let url = url.unwrap_or_else(|| format!("redis://{}", record.address));
             let origin = origin_of(record.added.is_some());
-            let remote =
+            (self.tiers).add(
                 self.tiers
-                    .new_remote(&url.parse().map_err(Error::Host)?, origin, self.known)?;
-            self.tiers.add(remote);
+                    .new_remote(&url_of(record)?, origin, self.known)?,
+            );
         }
         Ok(())
+    }
+
+    /// It takes no pages, and is dropped once the values of ended owners are gone.
+    fn open_unswept_remote(&self, record: &RemoteRecord) {
+        // This fails for one that is open already.
+        let opened = url_of(record)
+            .and_then(|url| self.tiers.new_remote(&url, Origin::Leftover, self.known));
+        opened.into_iter().for_each(|remote| self.tiers.add(remote));
     }
 
     /// A page may go only to a tier that the next daemon will know.
@@ -264,6 +279,12 @@ impl Start<'_> {
             }
         })
     }
+}
+
+fn url_of(record: &RemoteRecord) -> Result<RemoteUrl, Error> {
+    let url = record.url.clone().or(record.added.clone());
+    let url = url.unwrap_or_else(|| format!("redis://{}", record.address));
+    url.parse().map_err(Error::Host)
 }
 
 fn origin_of(is_added: bool) -> Origin {
@@ -334,8 +355,9 @@ impl Tiers {
     }
 
     /// Lets go of what nobody needs, once every running VM's pages are accounted for: space that was set
-    /// aside, files that are missing, and tiers that the settings no longer give. `serials` lists the VMs.
-    pub fn drop_unneeded(&self, state: &StateDir, serials: impl Fn() -> Vec<u64>) {
+    /// aside, files that are missing, and tiers that the settings no longer give. `serials` lists the owners,
+    /// and a remote stays until it has no values of those that have `ended`.
+    pub fn drop_unneeded(&self, state: &StateDir, ended: &[u64], serials: impl Fn() -> Vec<u64>) {
         // The record is saved again at the next check.
         let remove = |tier: &dyn Tier| drop(self.remove(tier.info().id, state));
         for disk in self.disks() {
@@ -347,7 +369,10 @@ impl Tiers {
             }
         }
         for remote in self.remotes() {
-            if remote.info().origin == Origin::Leftover && remote.status().used_bytes == 0 {
+            let is_empty = || {
+                remote.status().used_bytes == 0 && !ended.iter().any(|it| remote.is_purging(*it))
+            };
+            if remote.info().origin == Origin::Leftover && is_empty() {
                 serials()
                     .into_iter()
                     .for_each(|serial| remote.purge(serial, &[Role::Primary]));

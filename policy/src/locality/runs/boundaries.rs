@@ -1,8 +1,8 @@
 //! Where runs are likely to end: at the start of another run, or at a resident page.
 
 use crate::Page;
-use crate::bitmap::Bitmap;
 use crate::locality::Stored;
+use crate::tables::bitmap::Bitmap;
 
 const CERTAIN: u32 = 1 << 16;
 /// Stopping saves the waste of a few pages if it is right, and costs a fault if it is wrong.

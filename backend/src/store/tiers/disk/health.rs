@@ -13,8 +13,8 @@ use crate::store::Error;
 /// How long a disk that failed a write is left alone: as long as it has been failing, within these bounds.
 const BACKOFF: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(8));
 
-/// A disk with a write this old takes no more, so that it ties up no further VM's evictor.
-const STALLED_AFTER: Duration = Duration::from_secs(2);
+/// A disk with a request this old takes no more but those of faults, so that it ties up no further thread.
+pub const STALLED_AFTER: Duration = Duration::from_secs(2);
 
 /// The time between two writes of one batch, in which the first one's pages leave RAM.
 const WRITE_GAP: Duration = Duration::from_millis(2);
@@ -26,6 +26,8 @@ pub struct Health {
     /// When each write in flight began.
     writes: Vec<Time>,
     last_write_end: Time,
+    /// Those that have been given up, and are still in flight.
+    pub unanswered_reads: usize,
 }
 
 /// Writes have failed, and none has worked since.
@@ -77,10 +79,10 @@ impl Health {
             .or_else(|| self.spent_budget(path, now))
     }
 
-    /// Says so if a write has been in flight for too long.
+    /// Says so if a request has been in flight for too long.
     pub fn stall(&self, path: &Path, now: Time) -> Option<Error> {
-        let oldest = self.writes.iter().min()?;
-        (now - *oldest > STALLED_AFTER).then(|| Error::Stalled(path.into()))
+        let has_old_write = self.writes.iter().any(|start| now - *start > STALLED_AFTER);
+        (has_old_write || self.unanswered_reads > 0).then(|| Error::Stalled(path.into()))
     }
 
     /// Says so if it may not be written to until more of the day has passed.

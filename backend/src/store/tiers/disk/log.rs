@@ -1,25 +1,21 @@
 //! A disk as a tier: records are appended to a log, a segment at a time.
 
-use std::io;
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use ebb_policy::log::{Extent, Stream};
+use ebb_policy::log::Extent;
+use ebb_policy::store::{self, Move, Place, Purpose, TierState, Write};
 use ebb_policy::{Class, Page, VmId};
 use ebb_protocol::control::TierStatus;
+use parking_lot::MutexGuard;
 
 use super::Disk;
 use crate::config::Config;
-use crate::format::entry::Place;
 use crate::problems::Finding;
-use crate::sabotage::crash_point;
-use crate::store::tiers::{Cleaning, Info, SCRATCH_BYTES, Tier, Write};
-use crate::store::{Address, Error, Keys, Owner};
+use crate::store::tiers::{Info, Tier};
+use crate::store::{Address, Error, Keys, OwnerId};
 use crate::sys::clock::now;
-
-/// The most requests for one [`Tier::read`], which eviction has to wait for.
-const MAX_READS: usize = 16;
 
 /// Where a record's sectors lie in a buffer that holds the log from `start` on.
 pub fn sectors_of(extent: Extent, start: u64) -> Range<usize> {
@@ -58,18 +54,27 @@ impl Tier for Disk {
         &self,
         keys: &Keys,
         why: Write,
+        class: Class,
         records: &[(Page, &[u8])],
         scratch: &mut [u8],
     ) -> Vec<Place> {
-        if why.stream == Stream::Survivor || why.class == Class::BestEffort {
+        if class == Class::BestEffort {
             self.yield_to_faults();
         }
         let size = |(page, bytes): &(Page, &[u8])| Some((*page, bytes.len().try_into().ok()?));
         let (sizes, mut extents) = (Vec::from_iter(records.iter().map_while(size)), Vec::new());
         // Looked at under the lock, so that an empty log that is being drained stays empty.
         let mut log = self.log.lock();
-        let range = (!self.info.is_draining() && !self.is_restoring())
-            .then(|| log.append(keys.owner.id, why.stream, &sizes, now(), &mut extents));
+        let range = (!self.info.is_draining() && !self.is_restoring()).then(|| {
+            store::append_to_log(
+                &mut log,
+                keys.owner.id,
+                why.purpose,
+                &sizes,
+                now(),
+                &mut extents,
+            )
+        });
         drop(log);
         let Some(range) = range.flatten() else {
             return Vec::new();
@@ -90,7 +95,7 @@ impl Tier for Disk {
             extents
                 .drain(..)
                 .for_each(|extent| self.log.lock().free(extent, now()));
-        } else if why.stream == Stream::Survivor {
+        } else if why.purpose == Purpose::Compact {
             self.info.traffic.cleaned_bytes.add(range.end - range.start);
         }
         extents
@@ -99,7 +104,7 @@ impl Tier for Disk {
             .collect()
     }
 
-    /// Reads in the background, a segment at a time. Faults use the reader's io_uring instead.
+    /// Reads one record at a time. The daemon's own readers use io_uring instead.
     fn read(
         &self,
         keys: &Keys,
@@ -107,38 +112,35 @@ impl Tier for Disk {
         scratch: &mut [u8],
         found: &mut dyn FnMut(Page, &[u8]),
     ) -> Result<(), Error> {
-        let extent = |it: &Address| Some((it.place.extent()?, it.page));
-        let mut records = Vec::from_iter(wanted.iter().filter_map(extent));
-        records.sort_unstable_by_key(|(extent, _)| extent.offset);
-        let segment = |extent: Extent| extent.offset / SCRATCH_BYTES as u64;
-        for group in records
-            .chunk_by(|a, b| segment(a.0) == segment(b.0))
-            .take(MAX_READS)
+        for (page, extent) in wanted
+            .iter()
+            .filter_map(|it| Some((it.page, it.place.extent()?)))
         {
-            let range = self.widen(group[0].0.offset..group[group.len() - 1].0.bytes().end);
-            self.yield_to_faults();
-            if self
-                .read_at(range.start, &mut scratch[..len_of(&range)])
-                .is_err()
-            {
-                continue;
-            }
-            crash_point!("clean-read");
-            for &(extent, page) in group {
-                let sectors = &mut scratch[sectors_of(extent, range.start)];
-                found(page, record_in(sectors, page, extent, keys));
-            }
+            let range = self.widen(extent.bytes());
+            let read = self
+                .file()
+                .and_then(|file| file.read(range.start, &mut scratch[..len_of(&range)]));
+            read.map_err(|error| Error::Read(self.path.clone(), error.into()))?;
+            found(
+                page,
+                record_in(
+                    &mut scratch[sectors_of(extent, range.start)],
+                    page,
+                    extent,
+                    keys,
+                ),
+            );
         }
         Ok(())
     }
 
-    fn free(&self, _: Owner, address: Address) {
+    fn free(&self, _: OwnerId, address: Address) {
         if let Some(extent) = address.place.extent() {
             self.log.lock().free(extent, now());
         }
     }
 
-    fn restore(&self, owner: Owner, address: Address) -> Result<(), Error> {
+    fn restore(&self, owner: OwnerId, address: Address) -> Result<(), Error> {
         let extent = address.place.extent().ok_or(Error::Misplaced)?;
         self.log
             .lock()
@@ -147,21 +149,21 @@ impl Tier for Disk {
     }
 
     fn remove_owner(&self, owner: VmId) {
-        self.log.lock().remove_owner(owner, now());
+        let mut log = self.log.lock();
+        while !store::remove_some_of(&mut log, owner) {
+            MutexGuard::bump(&mut log);
+        }
     }
 
-    /// Names the live records of one segment, which becomes free once they have moved.
-    fn clean(&self, owner: Owner) -> io::Result<Cleaning> {
-        Ok(match self.owner_to_clean() {
-            None => Cleaning::Done,
-            Some(other) if other != owner.id => Cleaning::Wake(other),
-            Some(_) => {
-                let mut live = Vec::new();
-                self.log.lock().pick_cleaning(owner.id, now(), &mut live);
-                let address = |(page, extent)| Address::primary(page, Place::Disk(self.id, extent));
-                Cleaning::Compact(live.into_iter().map(address).collect())
-            }
-        })
+    fn next_move(&self, owner: OwnerId) -> Move {
+        match self.takes_writes() {
+            true => store::next_move_in_log(&mut self.log.lock(), self.id, owner.id, now()),
+            false => Move::None,
+        }
+    }
+
+    fn segment_of(&self, owner: OwnerId, place: Place) -> Vec<Address> {
+        store::segment_of(&mut self.log.lock(), owner.id, place, now())
     }
 
     fn write_blocker(&self) -> Option<Error> {
@@ -176,8 +178,12 @@ impl Tier for Disk {
         }
     }
 
-    fn is_full(&self) -> bool {
-        self.log.lock().is_full()
+    fn space(&self) -> TierState {
+        let write_cost = Some(self.throttle.lock().write_cost());
+        TierState {
+            write_cost,
+            ..TierState::new(self.info.id, self.info.kind).with_log(&self.log.lock())
+        }
     }
 
     fn read_latency(&self) -> Option<Duration> {

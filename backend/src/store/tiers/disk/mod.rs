@@ -17,15 +17,16 @@ use std::time::Duration;
 use ebb_policy::flash::Throttle;
 use ebb_policy::log::{Config as LogConfig, Log};
 use ebb_policy::models::HardDisk;
+use ebb_policy::store::{DiskId, TierId};
 use ebb_policy::{Class, PAGE_BYTES, Tier as Kind, Time, VmId};
 use ebb_protocol::control::SwapSpace;
 use parking_lot::{Mutex, RwLock};
 
 use self::health::Health;
+pub use self::health::STALLED_AFTER;
 use self::swap_file::{HEADER_BYTES, SwapFile};
 use super::{Info, Origin, Tier};
 use crate::config::{Config, DiskConfig};
-use crate::format::entry::{DiskId, TierId};
 use crate::problems::Finding;
 use crate::sabotage::crash_point;
 use crate::store::Error;
@@ -69,6 +70,14 @@ pub struct Disk {
     is_throttled: bool,
     /// Slows a file to a hard disk's speed, for measurements on hosts that have none.
     model: Option<Mutex<HardDisk>>,
+}
+
+pub struct Stall(Arc<Disk>);
+
+impl Drop for Stall {
+    fn drop(&mut self) {
+        self.0.health.lock().unanswered_reads -= 1;
+    }
 }
 
 impl fmt::Display for Disk {
@@ -171,12 +180,18 @@ impl Disk {
         log.used_bytes() == 0 && !self.info.set_draining(true)
     }
 
-    /// Says so if a write has been in flight for too long.
+    /// A read has been given up. The disk counts as stalled for as long as the result is kept.
+    pub fn begin_stall(self: &Arc<Self>) -> Stall {
+        self.health.lock().unanswered_reads += 1;
+        Stall(Arc::clone(self))
+    }
+
+    /// Says so if a request has been in flight for too long.
     pub fn stall(&self) -> Option<Error> {
         self.health.lock().stall(&self.path, now())
     }
 
-    /// The VM that should clean a segment now, if space is short and that would gain some.
+    /// The owner that should clean a segment now, if space is short and that would gain some.
     pub fn owner_to_clean(&self) -> Option<VmId> {
         let owner = self.log.lock().poll_clean(now());
         owner.filter(|_| self.takes_writes())
@@ -214,15 +229,7 @@ impl Disk {
         is_written
     }
 
-    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let file = self.file()?;
-        let due = self.begin_read(offset..offset + buffer.len() as u64, now());
-        let outcome = file.read(offset, buffer);
-        thread::sleep(due - now());
-        outcome.inspect_err(|error| self.report("read", error))
-    }
-
-    fn report(&self, action: &str, error: &io::Error) {
+    pub fn report(&self, action: &str, error: &io::Error) {
         self.info.traffic.errors.add(1);
         let remedy = match error.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
@@ -266,10 +273,6 @@ impl Disk {
             }
             _ => usize::MAX,
         }
-    }
-
-    pub fn write_cost(&self) -> f64 {
-        self.throttle.lock().write_cost()
     }
 
     /// Discards what the log says is due. Returns whether anything was.

@@ -5,13 +5,13 @@ use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ebb_policy::store::Place;
 use ebb_policy::{Page, Time};
 use redis::{cmd, from_redis_value};
 
 use super::value::{self, ValueId};
 use super::{Remote, by_key};
-use crate::format::entry::Place;
-use crate::store::{Error, Owner, Role};
+use crate::store::{Error, Keys, OwnerId, Role};
 use crate::sys::clock::now;
 
 /// The most keys or values that one request removes, so that it ends well within its time-out.
@@ -31,7 +31,7 @@ pub struct Usage {
 }
 
 impl Remote {
-    pub(super) fn delete_queued(&self, owner: Owner) {
+    pub(super) fn delete_queued(&self, owner: OwnerId) {
         let mut ids = match self.usage.lock().get_mut(&owner.id) {
             Some(usage) if now() >= usage.retry_at => mem::take(&mut usage.to_delete),
             _ => return,
@@ -52,14 +52,15 @@ impl Remote {
         }
     }
 
-    /// Looks through one of a VM's keys for only copies that no entry names.
+    /// Looks through one of an owner's keys for only copies that no entry names, and none is about to.
     pub(super) fn queue_orphans(
         &self,
-        owner: Owner,
+        keys: &Keys,
         shard: u64,
         place_of: &dyn Fn(Page) -> Option<Place>,
     ) -> Result<(), Error> {
         self.check_up()?;
+        let owner = keys.owner;
         let key = value::key(owner.serial, Role::Primary, shard);
         let answer = self.run(&[cmd("HKEYS").arg(key).clone()])?.pop();
         let fields: Option<Vec<Vec<u8>>> = answer.and_then(|it| from_redis_value(it).ok());
@@ -67,6 +68,7 @@ impl Remote {
             .iter()
             .flatten()
             .filter_map(|field| ValueId::from_field(field, self.id, Role::Primary))
+            .filter(|id| !keys.values.has_issued(id.version))
             .filter(|id| place_of(id.page).and_then(Place::version) != Some(id.version));
         let mut orphans = Vec::from_iter(ids);
         self.usage
@@ -80,18 +82,26 @@ impl Remote {
 
     /// Removes all of a VM's values in these roles, as soon as the remote can be reached.
     pub fn purge(&self, serial: u64, roles: &[Role]) {
-        let keys = roles.iter().flat_map(|role| value::keys(serial, *role));
-        self.dead_keys.lock().extend(keys);
+        (self.dead_keys.lock()).extend(roles.iter().map(|role| (serial, *role)));
+    }
+
+    pub fn is_purging(&self, serial: u64) -> bool {
+        let own = (serial, Role::Replica)..=(serial, Role::Primary);
+        let is_listed = |_purging| self.dead_keys.lock().range(own).next().is_some();
+        self.purging.try_lock().is_none_or(is_listed)
     }
 
     /// Removes what [`Self::purge`] has named.
     pub fn remove_dead_keys(&self) {
         let _purging = self.purging.lock();
-        let keys = mem::take(&mut *self.dead_keys.lock());
-        for part in keys.chunks(REMOVALS_AT_ONCE) {
-            let commands = Vec::from_iter(part.iter().map(|key| cmd("UNLINK").arg(key).clone()));
+        let dead = Vec::from_iter(mem::take(&mut *self.dead_keys.lock()));
+        for part in dead.chunks(REMOVALS_AT_ONCE / value::keys(0, Role::Primary).count()) {
+            let keys = part
+                .iter()
+                .flat_map(|(serial, role)| value::keys(*serial, *role));
+            let commands = Vec::from_iter(keys.map(|key| cmd("UNLINK").arg(key).clone()));
             if self.check_up().and_then(|()| self.run(&commands)).is_err() {
-                self.dead_keys.lock().extend_from_slice(part);
+                self.dead_keys.lock().extend(part);
             }
         }
     }

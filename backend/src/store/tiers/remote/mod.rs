@@ -5,12 +5,13 @@ mod health;
 mod link;
 pub mod value;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 use std::{fmt, io, thread};
 
-use ebb_policy::{Page, Tier as Kind, VmId};
+use ebb_policy::store::{Move, Place, RemoteId, TierId, Write};
+use ebb_policy::{Class, Page, Tier as Kind, VmId};
 use ebb_protocol::control::TierStatus;
 use parking_lot::Mutex;
 use redis::{Cmd, RedisResult, Value, cmd};
@@ -20,12 +21,11 @@ use self::health::Health;
 pub use self::health::{Failure, is_denial};
 use self::link::Link;
 use self::value::ValueId;
-use super::{Cleaning, Info, Origin, Readers, Tier, Write};
+use super::{Info, Origin, Readers, Tier};
 use crate::config::{Config, Node, RemoteUrl};
-use crate::format::entry::{Place, RemoteId, TierId};
 use crate::problems::Finding;
 use crate::sabotage::crash_point;
-use crate::store::{Address, Error, Keys, Owner, Role};
+use crate::store::{Address, Error, Keys, OwnerId, Role};
 use crate::sys::clock::now;
 
 /// How many requests for faults may be on the network at once.
@@ -49,7 +49,8 @@ pub struct Remote {
     health: Mutex<Health>,
     readers: Readers,
     usage: Mutex<HashMap<VmId, Usage>>,
-    dead_keys: Mutex<Vec<String>>,
+    /// By their owner's serial number.
+    dead_keys: Mutex<BTreeSet<(u64, Role)>>,
     /// Held while those are being removed.
     purging: Mutex<()>,
 }
@@ -148,6 +149,7 @@ impl Tier for Remote {
         &self,
         keys: &Keys,
         why: Write,
+        _: Class,
         records: &[(Page, &[u8])],
         _: &mut [u8],
     ) -> Vec<Place> {
@@ -212,14 +214,14 @@ impl Tier for Remote {
         Ok(())
     }
 
-    fn free(&self, owner: Owner, address: Address) {
+    fn free(&self, owner: OwnerId, address: Address) {
         if let Some(usage) = self.usage.lock().get_mut(&owner.id) {
             usage.bytes -= u64::from(address.place.len());
             usage.to_delete.extend(ValueId::of(address));
         }
     }
 
-    fn restore(&self, owner: Owner, address: Address) -> Result<(), Error> {
+    fn restore(&self, owner: OwnerId, address: Address) -> Result<(), Error> {
         self.usage.lock().entry(owner.id).or_default().bytes += u64::from(address.place.len());
         Ok(())
     }
@@ -229,18 +231,18 @@ impl Tier for Remote {
         self.usage.lock().remove(&owner);
     }
 
-    fn clean(&self, owner: Owner) -> io::Result<Cleaning> {
+    fn next_move(&self, owner: OwnerId) -> Move {
         self.delete_queued(owner);
-        Ok(Cleaning::Done)
+        Move::None
     }
 
     fn free_orphans(
         &self,
-        owner: Owner,
+        keys: &Keys,
         step: u64,
         place_of: &dyn Fn(Page) -> Option<Place>,
     ) -> Result<bool, Error> {
-        self.queue_orphans(owner, step, place_of)?;
+        self.queue_orphans(keys, step, place_of)?;
         Ok(step + 1 < value::SHARDS)
     }
 

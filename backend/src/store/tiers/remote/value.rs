@@ -8,10 +8,10 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use ebb_policy::Page;
+use ebb_policy::store::{RemoteId, Version};
 use ebb_protocol::plugin::Secret;
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce};
 
-use crate::format::entry::{RemoteId, Version};
 use crate::format::map_file::MAX_PAGES;
 use crate::store::cipher::derive_key;
 use crate::store::{Address, Role};
@@ -77,19 +77,28 @@ pub fn keys(serial: u64, role: Role) -> impl Iterator<Item = String> {
 pub struct ValueCipher {
     key: LessSafeKey,
     /// Starts anywhere, so that no session repeats an earlier one's versions.
+    first_version: u64,
     last_version: AtomicU64,
 }
 
 impl ValueCipher {
     pub fn new(serial: u64, secret: &Secret) -> io::Result<Self> {
+        let first_version = u64::from_ne_bytes(random()?) >> 1;
         Ok(Self {
+            first_version,
             key: derive_key(secret, serial, b"ebb remote 1")?,
-            last_version: AtomicU64::new(u64::from_ne_bytes(random()?) >> 1),
+            last_version: AtomicU64::new(first_version),
         })
     }
 
     pub fn last_version(&self) -> u64 {
         self.last_version.load(Ordering::Relaxed)
+    }
+
+    /// Whether the version is one of this session's.
+    pub fn has_issued(&self, version: Version) -> bool {
+        let last = self.last_version();
+        version.age(last) < last - self.first_version
     }
 
     pub fn next_version(&self, remote: RemoteId) -> Version {

@@ -1,0 +1,93 @@
+//! Lets go of VMs that have ended. That takes time in proportion to their sizes, so it has a thread of
+//! its own, and holds no lock for long that another needs.
+
+use std::thread;
+use std::time::Duration;
+
+use ebb_policy::Tier;
+
+use super::Daemon;
+use super::repair::state_link;
+use super::unserved::Unserved;
+use crate::engine::session::Session;
+use crate::engine::vm::Vm;
+use crate::host::recovery::Recovery;
+
+const PERIOD: Duration = Duration::from_millis(100);
+
+/// Never returns.
+pub fn run(daemon: &Daemon) {
+    loop {
+        daemon.reap();
+        thread::sleep(PERIOD);
+    }
+}
+
+impl Daemon {
+    /// Lets go of the VMs whose processes have ended.
+    pub fn reap(&self) {
+        let _reaping = self.reaping.lock();
+        for vm in self.vms().into_iter().filter(|vm| !vm.process.is_alive()) {
+            if !self.remove_vm(&vm, None)
+                && let Some(session) = vm.session()
+            {
+                session.end();
+            }
+        }
+        self.remove_unserved(Unserved::has_ended);
+    }
+
+    /// Frees all that a VM had, unless it has a session other than `finished`, whose threads have
+    /// ended. Returns whether it did.
+    pub fn remove_vm(&self, vm: &Vm, finished: Option<&Session>) -> bool {
+        let mut registry = self.vms.lock();
+        if !vm.retire(finished) {
+            return false;
+        }
+        registry.vms.remove(&vm.id());
+        registry.reassign_name(&vm.name());
+        drop(registry);
+        tracing::info!(vm = vm.name().as_str(), "gone");
+        self.take_latencies(vm);
+        vm.give_up_files();
+        if self.ended.add(&vm.dir, Some(vm.record().serial)) {
+            self.tiers.remove_owner(vm.id());
+        } else {
+            // Its space on disk stays taken, since the next daemon may find its page map.
+            let remotes = self.tiers.of_kind(Tier::Remote);
+            remotes.for_each(|remote| remote.remove_owner(vm.id()));
+        }
+        vm.leave_group();
+        self.dedup.remove_unused(&self.ended);
+        true
+    }
+
+    /// Removes the state folder, unless a VM still needs it, or a remote still has values of one that ended.
+    pub fn close(&self) {
+        self.reap();
+        self.dedup.remove_unused(&self.ended);
+        self.tiers.finish_purges();
+        let (has_ended_owners, registry) = (!self.ended.sweep().is_empty(), self.vms.lock());
+        let unread = registry.recovery.as_ref().map_or(0, Recovery::unread_count);
+        let kept = registry
+            .unserved
+            .iter()
+            .filter(|vm| vm.has_folder())
+            .count();
+        match registry.vms.len() + unread + kept {
+            0 if has_ended_owners => {
+                tracing::warn!(
+                    "stopping; the next daemon will remove ended VMs' pages from remote RAM"
+                );
+            }
+            0 => {
+                // The operator may keep other files there.
+                let _ = self.state.remove();
+                let _ = std::fs::remove_file(state_link(&self.config().socket));
+            }
+            vms => tracing::warn!(vms, "stopping; guests will wait for the next daemon"),
+        }
+        // No VM may come in, and nothing may be repaired, between now and the exit.
+        std::mem::forget(registry);
+    }
+}

@@ -1,0 +1,5 @@
+//! When work runs, and when it gives way.
+
+pub mod cpu_allowance;
+pub mod crowding;
+pub mod watermarks;

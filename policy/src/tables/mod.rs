@@ -1,0 +1,5 @@
+//! Tables by page.
+
+pub mod bitmap;
+pub mod frames;
+pub mod page_table;
