@@ -15,7 +15,7 @@ use ebb_frontend::GuestRam;
 use crate::inject::Injector;
 use crate::inspect::{PageableRam, inspect};
 use crate::paging::ManagedVm;
-use crate::record::{Phase, Record};
+use crate::record::{AgentRecord, Phase};
 use crate::target::Target;
 use crate::tracee::{self, Tracee};
 use crate::{Options, filter};
@@ -23,7 +23,7 @@ use crate::{Options, filter};
 /// `record` is the VMM's, if it has been detached before. A refusal leaves the VMM as it was.
 pub fn adopt(
     target: &Arc<Target>,
-    record: Option<Arc<Record>>,
+    record: Option<Arc<AgentRecord>>,
     options: &Options,
 ) -> Result<(ManagedVm, GuestRam)> {
     ensure!(
@@ -41,7 +41,7 @@ pub fn adopt(
         Some(record) => (record, None),
         None => {
             let fd = injector.record()?;
-            let record = Record::format(target.copy(fd)?)?;
+            let record = AgentRecord::format(target.copy(fd)?)?;
             (Arc::new(record), Some(fd))
         }
     };

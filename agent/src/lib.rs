@@ -34,7 +34,7 @@ use rustix::io::{FdFlags, fcntl_setfd};
 use rustix::process::{PTracer, set_ptracer};
 use serde::{Deserialize, Serialize};
 
-use crate::record::Record;
+use crate::record::AgentRecord;
 use crate::supervisor::{Job, Supervisor, Task};
 
 #[expect(deprecated)]
@@ -66,7 +66,7 @@ pub fn start_before_exec(options: Options) -> Result<[OwnedFd; 2]> {
     // It fails only where there is no Yama, and then no permission is needed.
     let _ = set_ptracer(PTracer::ProcessID(supervisor.pid()));
     let kept = [
-        Record::make_here()?,
+        AgentRecord::make_here()?,
         filter::install_here().context("cannot install a seccomp filter")?,
     ];
     for descriptor in &kept {

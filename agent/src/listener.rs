@@ -11,7 +11,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
-use crate::record::Record;
+use crate::record::AgentRecord;
 use crate::sys::checked;
 use crate::target::Target;
 
@@ -90,7 +90,7 @@ pub struct Listeners {
 }
 
 impl Listeners {
-    pub fn of(target: &Target, record: &Record) -> io::Result<Self> {
+    pub fn of(target: &Target, record: &AgentRecord) -> io::Result<Self> {
         let all = copies(target)?.into_iter().map(Arc::new).collect();
         let (len, access) = (
             size_of::<seccomp_notif>(),

@@ -18,7 +18,7 @@ use ebb_protocol::userfault::Userfault;
 
 use crate::inject::Injector;
 use crate::maps::{self, Area};
-use crate::record::{Phase, Record};
+use crate::record::{AgentRecord, Phase};
 use crate::target::Target;
 use crate::{Options, sys};
 
@@ -26,7 +26,7 @@ use crate::{Options, sys};
 #[derive(Clone)]
 pub struct ManagedVm {
     pub target: Arc<Target>,
-    pub record: Arc<Record>,
+    pub record: Arc<AgentRecord>,
     pub options: Options,
 }
 

@@ -57,13 +57,13 @@ pub enum Phase {
     Released,
 }
 
-pub struct Record {
+pub struct AgentRecord {
     /// Closing any other descriptor of this file would drop the lock.
     file: File,
     state: Mutex<State>,
 }
 
-impl Record {
+impl AgentRecord {
     /// Makes the record of this process, which is about to get the filter and become a VMM.
     pub fn make_here() -> Result<OwnedFd> {
         let record = Self::format(memfd_create(NAME, FLAGS)?)?;
@@ -144,7 +144,7 @@ impl Record {
     }
 }
 
-impl AsFd for Record {
+impl AsFd for AgentRecord {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.file.as_fd()
     }

@@ -13,7 +13,7 @@ use crate::adopt::adopt;
 use crate::calls::CallHandler;
 use crate::listener::{self, Listeners, Verdict};
 use crate::paging::ManagedVm;
-use crate::record::Record;
+use crate::record::AgentRecord;
 use crate::supervisor::{Job, Task, report};
 use crate::target::Target;
 
@@ -59,7 +59,7 @@ fn take_charge(job: &Job) -> Result<(ManagedVm, Start)> {
     let target = Arc::new(Target::open(job.pid)?);
     let adopt =
         |record| adopt(&target, record, &job.options).map(|(vm, ram)| (vm, Start::Adopted(ram)));
-    let record = match Record::find(&target)? {
+    let record = match AgentRecord::find(&target)? {
         None if job.task == Task::Adopt => return adopt(None),
         found => Arc::new(found.context("the VMM has no record")?),
     };

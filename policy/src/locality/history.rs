@@ -3,7 +3,7 @@
 use crate::PageTable;
 
 /// Every page's record.
-pub(super) type History = PageTable<Record>;
+pub(super) type History = PageTable<PageHistory>;
 
 /// The deepest that a record can tell, and so the longest head.
 pub(super) const MAX_DEPTH_PAGES: u32 = 4096;
@@ -71,9 +71,9 @@ impl Confidence {
 
 /// One page's place in the journal, and how it last came into memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Record(u32);
+pub(super) struct PageHistory(u32);
 
-impl Record {
+impl PageHistory {
     /// Its slot in the journal.
     pub fn slot(self) -> Option<u32> {
         self.get(SLOT).checked_sub(1)

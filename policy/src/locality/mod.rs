@@ -23,13 +23,13 @@ use std::time::Duration;
 use self::dense::DenseBlocks;
 use self::detector::Detector;
 use self::first_touch::FirstTouch;
-use self::history::Record;
+use self::history::PageHistory;
 use self::journal::Journal;
 use self::lifetime::Lifetime;
 use self::neighbours::Neighbours;
 use self::placement::Placement;
 use self::runs::{Runs, Step};
-use self::stream::{Fit, Stream};
+use self::stream::{Fit, PrefetchStream};
 use crate::cost::PrefetchPrices;
 use crate::{Page, PageRange, Tier, Time};
 
@@ -125,7 +125,7 @@ pub struct Locality {
     neighbours: Neighbours,
     dense_blocks: DenseBlocks,
     prices: PrefetchPrices,
-    streams: Vec<Stream>,
+    streams: Vec<PrefetchStream>,
     lifetime: Lifetime,
     first_touch: FirstTouch,
     placement: Placement,
@@ -206,7 +206,7 @@ impl Locality {
             for page in fill.range.pages() {
                 // The range may cover pages that are in use, and those keep their history.
                 let record = &mut self.journal.history[page];
-                if *record == Record::default() {
+                if *record == PageHistory::default() {
                     record.came_in_sequence(fill.depth_pages);
                 }
             }
@@ -326,7 +326,9 @@ impl Locality {
                 None
             }
         };
-        if let Some(stream) = detection.and_then(|it| Stream::new(it, fault, &self.journal, tick)) {
+        if let Some(stream) =
+            detection.and_then(|it| PrefetchStream::new(it, fault, &self.journal, tick))
+        {
             out.pages.clear();
             self.runs.hand_over();
             self.neighbours.handle_stream();
@@ -369,7 +371,7 @@ impl Locality {
         self.prices.waste(self.lifetime.average_ticks() as f64)
     }
 
-    fn admit(&mut self, stream: Stream) -> usize {
+    fn admit(&mut self, stream: PrefetchStream) -> usize {
         if self.streams.len() == MAX_STREAMS {
             let idlest = (0..MAX_STREAMS).min_by_key(|&index| self.streams[index].seen_tick());
             self.streams.swap_remove(idlest.unwrap_or_default());

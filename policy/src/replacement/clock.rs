@@ -1,7 +1,7 @@
 //! The two-list clock of SSDRAM: one referenced bit, an active list and an inactive list.
 
+use super::page_use::{PageUse, PageUses};
 use super::queue::Queue;
-use super::record::{Record, Records};
 use crate::Page;
 
 /// How many pages a pick may pass over for each victim before it takes what comes.
@@ -28,35 +28,35 @@ impl Clock {
         &mut self,
         count: usize,
         dirty_premium: f64,
-        records: &mut Records,
+        uses: &mut PageUses,
         out: &mut Vec<Page>,
     ) {
         let goal = out.len() + count;
         let mut skips_left = count * SKIPS_PER_VICTIM;
         while out.len() < goal {
-            self.refill(records);
+            self.refill(uses);
             let Some(page) = self.inactive.pop().or_else(|| self.active.pop()) else {
                 return;
             };
-            let record = records.get(page);
-            if !record.is_resident() {
-                records.update(page, Record::leave);
-            } else if skips_left > 0 && record.is_referenced() {
+            let page_use = uses.get(page);
+            if !page_use.is_resident() {
+                uses.update(page, PageUse::leave);
+            } else if skips_left > 0 && page_use.is_referenced() {
                 skips_left -= 1;
-                records.update(page, Record::clear_referenced);
+                uses.update(page, PageUse::clear_referenced);
                 self.active.push(page);
-            } else if skips_left > 0 && !record.is_clean() && self.skips_dirty(dirty_premium) {
+            } else if skips_left > 0 && !page_use.is_clean() && self.skips_dirty(dirty_premium) {
                 skips_left -= 1;
                 self.inactive.push(page);
             } else {
-                records.update(page, Record::leave);
+                uses.update(page, PageUse::leave);
                 out.push(page);
             }
         }
     }
 
     /// Keeps the inactive list at two thirds of the active one, as Linux does.
-    fn refill(&mut self, records: &mut Records) {
+    fn refill(&mut self, uses: &mut PageUses) {
         for _ in 0..HAND_STEPS {
             if 3 * self.inactive.len() >= 2 * self.active.len() {
                 return;
@@ -64,8 +64,8 @@ impl Clock {
             let Some(page) = self.active.pop() else {
                 return;
             };
-            if records.get(page).is_referenced() {
-                records.update(page, Record::clear_referenced);
+            if uses.get(page).is_referenced() {
+                uses.update(page, PageUse::clear_referenced);
                 self.active.push(page);
             } else {
                 self.inactive.push(page);

@@ -7,7 +7,7 @@ use std::array;
 use std::sync::LazyLock;
 
 use super::history::{PATTERNS, Pattern};
-use super::record::{GROUPS, Group, Records};
+use super::page_use::{GROUPS, Group, PageUses};
 
 /// How many pages a pattern's chance is averaged over.
 const WINDOW_PAGES: f64 = 1024.0;
@@ -94,10 +94,10 @@ impl Forecast {
     }
 
     /// The highest threshold with at most `most` pages under it, raised until it has `least`.
-    pub fn threshold(&self, least: usize, most: usize, records: &Records) -> Threshold {
+    pub fn threshold(&self, least: usize, most: usize, uses: &PageUses) -> Threshold {
         let (mut threshold, mut under) = (Threshold::default(), 0);
         for &group in &self.ranking {
-            let pages = records.group_pages(group);
+            let pages = uses.group_pages(group);
             if under >= least && under + pages > most {
                 break;
             }

@@ -6,8 +6,8 @@
 mod clock;
 mod forecast;
 mod history;
+mod page_use;
 mod queue;
-mod record;
 mod reuse;
 mod sampler;
 #[cfg(test)]
@@ -20,7 +20,7 @@ use crate::{Page, PageRange, PageTable, Time};
 use clock::Clock;
 use forecast::Forecast;
 use history::{PATTERNS, Pattern};
-use record::{Group, Record, Records};
+use page_use::{Group, PageUse, PageUses};
 use reuse::Reuse;
 pub(crate) use sampler::{COLD_AFTER, SamplingPrices};
 use sampler::{SampleCounts, Sampler, Turn, block_of};
@@ -83,7 +83,7 @@ enum Order {
 /// One VM's resident set. Every call does work in proportion to its arguments, not to the VM.
 #[derive(Debug)]
 pub struct Replacement {
-    records: Records,
+    uses: PageUses,
     forecast: Box<Forecast>,
     order: Order,
     sampler: Sampler,
@@ -98,7 +98,7 @@ impl Replacement {
     /// An empty resident set.
     pub fn new(kind: Kind) -> Self {
         Self {
-            records: Records::default(),
+            uses: PageUses::default(),
             forecast: Forecast::new(),
             order: match kind {
                 Kind::Clock => Order::Clock(Clock::default()),
@@ -114,14 +114,14 @@ impl Replacement {
     /// Adds `page` to the resident set. It is `clean` if it has a stored copy.
     pub fn admit(&mut self, page: Page, arrival: Arrival, clean: bool, now: Time) {
         let clean = clean && !self.is_rewritten(page);
-        let is_listed = self.records.get(page).is_listed();
-        self.records
-            .update(page, |record| record.arrive(arrival, clean));
+        let is_listed = self.uses.get(page).is_listed();
+        self.uses
+            .update(page, |page_use| page_use.arrive(arrival, clean));
         // A page that was removed may still have its entry, and takes that over.
         if !is_listed {
             match &mut self.order {
                 Order::Clock(clock) => clock.push(page),
-                Order::Reuse(reuse) => reuse.push(page, arrival, &self.records),
+                Order::Reuse(reuse) => reuse.push(page, arrival, &self.uses),
             }
         }
         if clean {
@@ -132,8 +132,8 @@ impl Replacement {
 
     /// Notes the first write to a clean resident page.
     pub fn handle_write(&mut self, page: Page) {
-        if self.records.get(page).is_clean() {
-            self.records.update(page, Record::write);
+        if self.uses.get(page).is_clean() {
+            self.uses.update(page, PageUse::write);
             self.count_write();
         }
     }
@@ -159,22 +159,22 @@ impl Replacement {
 
     /// Forgets a page that the guest discarded, whether or not it is resident.
     pub fn remove(&mut self, page: Page) {
-        self.records.update(page, Record::forget);
+        self.uses.update(page, PageUse::forget);
     }
 
     /// Takes a page out of the resident set, as if it had been picked.
     pub fn take(&mut self, page: Page) {
-        self.records.update(page, Record::take);
+        self.uses.update(page, PageUse::take);
     }
 
     /// Whether a page is in the resident set.
     pub fn contains(&self, page: Page) -> bool {
-        self.records.get(page).is_resident()
+        self.uses.get(page).is_resident()
     }
 
     /// Whether a page has come in since its last sample.
     pub fn is_fresh(&self, page: Page) -> bool {
-        self.records.get(page).is_fresh()
+        self.uses.get(page).is_fresh()
     }
 
     /// Whether `page` is in use, and `other` is not.
@@ -195,14 +195,14 @@ impl Replacement {
     /// Takes `count` pages out of the resident set, or all if it has fewer, and appends them to
     /// `out`. Among equals, the oldest arrival goes first.
     pub fn pick_victims(&mut self, count: usize, now: Time, out: &mut Vec<Page>) {
-        let count = count.min(self.records.resident_pages());
+        let count = count.min(self.uses.resident_pages());
         // Evicting a clean page saves nothing if the guest is about to write to it anyway.
         let dirty_premium = self.write_cost * (1.0 - self.written_share);
         match &mut self.order {
-            Order::Clock(clock) => clock.pick(count, dirty_premium, &mut self.records, out),
+            Order::Clock(clock) => clock.pick(count, dirty_premium, &mut self.uses, out),
             Order::Reuse(reuse) => {
                 self.forecast.rank(dirty_premium);
-                reuse.pick(count, &self.forecast, &mut self.records, out);
+                reuse.pick(count, &self.forecast, &mut self.uses, out);
             }
         }
         self.sampler.handle_evictions(count, now);
@@ -212,11 +212,11 @@ impl Replacement {
     /// aligned block of 512 pages.
     pub fn poll_sample(&mut self, now: Time) -> Option<PageRange> {
         for _ in 0..MAX_TURNS_A_POLL {
-            let block = match self.sampler.poll_turn(now, self.records.resident_pages())? {
+            let block = match self.sampler.poll_turn(now, self.uses.resident_pages())? {
                 Turn::Sample(block) => block,
                 Turn::Rest => continue,
             };
-            if let Some(span) = self.records.resident_span(block) {
+            if let Some(span) = self.uses.resident_span(block) {
                 self.sampler.charge_range(span);
                 return Some(span);
             }
@@ -234,22 +234,22 @@ impl Replacement {
             index.and_then(|index| touched.get(index)) != Some(&false)
         });
         if let Order::Reuse(reuse) = &mut self.order {
-            reuse.presort(range.count() as usize, &self.forecast, &self.records);
+            reuse.presort(range.count() as usize, &self.forecast, &self.uses);
         }
     }
 
     /// Resident pages that went untouched for 20 seconds or more, up to their last sample.
     pub fn cold_pages(&self, _now: Time) -> u64 {
-        self.records.cold_pages() as u64
+        self.uses.cold_pages() as u64
     }
 
     /// What the samples say of a resident page.
     pub fn warmth(&self, page: Page) -> Warmth {
-        self.records.get(page).warmth()
+        self.uses.get(page).warmth()
     }
 
     pub(crate) fn usage(&self, now: Time) -> Usage {
-        let pages = |pattern| Group::of(pattern).map(|it| self.records.group_pages(it) as u64);
+        let pages = |pattern| Group::of(pattern).map(|it| self.uses.group_pages(it) as u64);
         let pages = |pattern| pages(pattern).iter().sum();
         let interval_secs = self.sampler.interval_secs(now);
         let rate = |pattern| self.forecast.touches(pattern) / interval_secs;
@@ -279,8 +279,8 @@ impl Replacement {
 
     /// A page that has just come in is unmapped, so the next sample can tell whether it was wanted.
     pub(crate) fn handle_unmapping(&mut self, page: Page) {
-        self.records
-            .update(page, |record| record.close_interval(false, false));
+        self.uses
+            .update(page, |page_use| page_use.close_interval(false, false));
     }
 
     pub(crate) fn set_sampling_prices(&mut self, prices: SamplingPrices) {
@@ -302,18 +302,17 @@ impl Replacement {
         let ends_window = self.sampler.poll_cold_window(block, now);
         let mut counts = SampleCounts::default();
         for page in block.pages() {
-            let before = self.records.get(page);
+            let before = self.uses.get(page);
             if !before.is_tracked() {
                 continue;
             }
             let mapped = before.is_resident() && is_mapped(page);
             self.forecast
                 .learn(before.sampled_pattern(), mapped || before.is_fresh());
-            self.records
-                .update(page, |record| record.close_interval(mapped, ends_window));
-            let next_chance = self
-                .forecast
-                .chance(self.records.get(page).sampled_pattern());
+            self.uses.update(page, |page_use| {
+                page_use.close_interval(mapped, ends_window)
+            });
+            let next_chance = self.forecast.chance(self.uses.get(page).sampled_pattern());
             counts.count(before, mapped, next_chance);
         }
         self.sampler.handle_counts(block, counts);

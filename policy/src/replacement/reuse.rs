@@ -8,8 +8,8 @@ use std::collections::VecDeque;
 
 use super::Arrival;
 use super::forecast::{Forecast, Threshold};
+use super::page_use::{PageUse, PageUses};
 use super::queue::Queue;
-use super::record::{Record, Records};
 use crate::Page;
 
 /// One resident page in this many is under the threshold.
@@ -36,11 +36,11 @@ pub struct Reuse {
 }
 
 impl Reuse {
-    pub fn push(&mut self, page: Page, arrival: Arrival, records: &Records) {
+    pub fn push(&mut self, page: Page, arrival: Arrival, uses: &PageUses) {
         self.grace.push(page);
         self.are_prefetched.push_back(arrival == Arrival::Prefetch);
         self.prefetched_pages += usize::from(arrival == Arrival::Prefetch);
-        let resident = records.resident_pages();
+        let resident = uses.resident_pages();
         let most = resident / GRACE_SHARE + self.prefetched_pages;
         // Two for one, so that the list can shrink.
         let excess = (self.grace.len()).saturating_sub(most.min(resident / PREFETCH_GRACE_SHARE));
@@ -48,16 +48,16 @@ impl Reuse {
     }
 
     /// Sorts `steps` pages ahead of need, so that the first pick after a quiet spell finds good victims.
-    pub fn presort(&mut self, steps: usize, forecast: &Forecast, records: &Records) {
-        self.threshold = self.usual_threshold(1, forecast, records);
+    pub fn presort(&mut self, steps: usize, forecast: &Forecast, uses: &PageUses) {
+        self.threshold = self.usual_threshold(1, forecast, uses);
         self.end_grace(steps.div_ceil(GRACE_SHARE));
         for _ in 0..steps {
             match self.inactive.front() {
-                Some(page) if !self.is_candidate(page, forecast, records) => {
+                Some(page) if !self.is_candidate(page, forecast, uses) => {
                     self.inactive.pop();
                     self.active.push(page);
                 }
-                _ => self.move_hand(forecast, records),
+                _ => self.move_hand(forecast, uses),
             }
         }
     }
@@ -67,33 +67,33 @@ impl Reuse {
         &mut self,
         count: usize,
         forecast: &Forecast,
-        records: &mut Records,
+        uses: &mut PageUses,
         out: &mut Vec<Page>,
     ) {
         let goal = out.len() + count;
-        let resident = records.resident_pages();
-        self.threshold = self.usual_threshold(count, forecast, records);
+        let resident = uses.resident_pages();
+        self.threshold = self.usual_threshold(count, forecast, uses);
         for _ in 0..(count * HAND_STEPS).min(self.active.len()) {
-            self.move_hand(forecast, records);
+            self.move_hand(forecast, uses);
         }
         let skips_left = (BASE_SKIPS + count * SKIPS_PER_VICTIM).min(resident);
-        self.take(goal, skips_left, forecast, records, out);
+        self.take(goal, skips_left, forecast, uses, out);
         let usual = resident / CANDIDATE_SHARE;
         for pages in [usual, usual + self.grace.len(), resident / 2] {
             let least = pages + count;
-            self.threshold = forecast.threshold(least, least, records);
-            self.take(goal, skips_left, forecast, records, out);
+            self.threshold = forecast.threshold(least, least, uses);
+            self.take(goal, skips_left, forecast, uses, out);
         }
         self.threshold = Threshold::ANY;
-        self.take(goal, usize::MAX, forecast, records, out);
+        self.take(goal, usize::MAX, forecast, uses, out);
     }
 
     /// Pages in grace count towards any threshold, but cannot be taken. Prefetched ones are not allowed
     /// for, since they may be in use, and the threshold would then pass that of other pages in use.
-    fn usual_threshold(&self, count: usize, forecast: &Forecast, records: &Records) -> Threshold {
-        let least = count + self.grace.len().min(records.resident_pages() / GRACE_SHARE);
-        let most = records.resident_pages() / CANDIDATE_SHARE;
-        forecast.threshold(least, most, records)
+    fn usual_threshold(&self, count: usize, forecast: &Forecast, uses: &PageUses) -> Threshold {
+        let least = count + self.grace.len().min(uses.resident_pages() / GRACE_SHARE);
+        let most = uses.resident_pages() / CANDIDATE_SHARE;
+        forecast.threshold(least, most, uses)
     }
 
     /// Takes victims until `out` holds `goal`, or `skips_left` pages were passed over.
@@ -102,7 +102,7 @@ impl Reuse {
         goal: usize,
         mut skips_left: usize,
         forecast: &Forecast,
-        records: &mut Records,
+        uses: &mut PageUses,
         out: &mut Vec<Page>,
     ) {
         while out.len() < goal && skips_left > 0 {
@@ -110,9 +110,9 @@ impl Reuse {
                 .or_else(|| self.active.pop())
                 .or_else(|| self.pop_grace());
             let Some(page) = next else { return };
-            if self.is_candidate(page, forecast, records) {
-                out.extend(records.get(page).is_resident().then_some(page));
-                records.update(page, Record::leave);
+            if self.is_candidate(page, forecast, uses) {
+                out.extend(uses.get(page).is_resident().then_some(page));
+                uses.update(page, PageUse::leave);
             } else {
                 skips_left -= 1;
                 self.active.push(page);
@@ -121,14 +121,14 @@ impl Reuse {
     }
 
     /// The entry of a removed page counts too, which carries it to where it is dropped.
-    fn is_candidate(&self, page: Page, forecast: &Forecast, records: &Records) -> bool {
-        let record = records.get(page);
-        !record.is_resident() || forecast.is_under(record.group(), self.threshold)
+    fn is_candidate(&self, page: Page, forecast: &Forecast, uses: &PageUses) -> bool {
+        let page_use = uses.get(page);
+        !page_use.is_resident() || forecast.is_under(page_use.group(), self.threshold)
     }
 
-    fn move_hand(&mut self, forecast: &Forecast, records: &Records) {
+    fn move_hand(&mut self, forecast: &Forecast, uses: &PageUses) {
         match self.active.pop() {
-            Some(page) if self.is_candidate(page, forecast, records) => self.inactive.push(page),
+            Some(page) if self.is_candidate(page, forecast, uses) => self.inactive.push(page),
             Some(page) => self.active.push(page),
             None => {}
         }

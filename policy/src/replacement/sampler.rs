@@ -10,7 +10,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::Arrival;
-use super::record::Record;
+use super::page_use::PageUse;
 use crate::cost::{Costs, PERIOD};
 use crate::pager::BLOCK_PAGES;
 use crate::{Page, PageRange, Time};
@@ -86,7 +86,7 @@ pub struct SampleCounts {
 }
 
 impl SampleCounts {
-    pub fn count(&mut self, before: Record, mapped: bool, next_chance: f64) {
+    pub fn count(&mut self, before: PageUse, mapped: bool, next_chance: f64) {
         if before.is_resident() {
             self.expected += next_chance;
         }

@@ -61,7 +61,7 @@ impl SampledGuest {
 
 #[test]
 fn a_record_takes_three_bytes() {
-    assert_eq!(size_of::<Record>(), 3);
+    assert_eq!(size_of::<PageUse>(), 3);
 }
 
 #[test]
@@ -234,7 +234,7 @@ fn a_discarded_page_loses_its_history() {
     replacement.admit(Page(7), Arrival::Fault, true, Time(0));
     replacement.close_interval(block_of(Page(7)), Time(0), |_| true);
     replacement.remove(Page(7));
-    assert!(!replacement.records.get(Page(7)).is_tracked());
+    assert!(!replacement.uses.get(Page(7)).is_tracked());
 }
 
 /// How many of the first 1024 victims are clean, when every other page is.

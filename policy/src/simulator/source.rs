@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::workload::{Stream, Workload};
+use super::workload::{PageSequence, Workload};
 use crate::Page;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +42,7 @@ impl Source {
             Self::Seeded(recipe) => recipe,
             Self::Trace(accesses) => return Box::new(accesses.iter().copied()),
         };
-        let mut stream = Stream::new(recipe.workload, size_pages, seed);
+        let mut stream = PageSequence::new(recipe.workload, size_pages, seed);
         let mut rng = Rng::with_seed(!seed);
         let is_written: Vec<bool> = (0..size_pages)
             .map(|_| rng.f64() < recipe.written_share)

@@ -51,14 +51,14 @@ impl Workload {
 
 /// An endless stream of pages: each page once, as a guest fills its memory, and then the workload.
 #[derive(Clone, Debug)]
-pub struct Stream {
+pub struct PageSequence {
     workload: Workload,
     shuffled: Vec<u32>,
     rng: Rng,
     position: u64,
 }
 
-impl Stream {
+impl PageSequence {
     /// `size_pages` must not be zero.
     pub fn new(workload: Workload, size_pages: u32, seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);

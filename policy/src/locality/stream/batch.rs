@@ -1,8 +1,8 @@
 //! Which pages a stream fetches next.
 
 use super::window::FIRST_BATCH_PAGES;
-use super::{LONG_STRIDE_PAGES, Stream};
-use crate::locality::history::{MAX_DEPTH_PAGES, MIN_DEPTH_PAGES, Record};
+use super::{LONG_STRIDE_PAGES, PrefetchStream};
+use crate::locality::history::{MAX_DEPTH_PAGES, MIN_DEPTH_PAGES, PageHistory};
 use crate::locality::journal::Journal;
 use crate::locality::path::Path;
 use crate::locality::{Fault, Prefetch, SEEK_PAGES, Stored};
@@ -21,7 +21,7 @@ const TRUSTED_REACH: u32 = 4;
 /// A head is still recognised if noise has changed the record of one page in this many.
 const PAGES_PER_MISMATCH: u32 = 8;
 
-impl Stream {
+impl PrefetchStream {
     /// Fetches the next batch, if the guest has come to the trigger.
     pub fn refill(
         &mut self,
@@ -127,7 +127,7 @@ impl Stream {
     }
 
     /// Records that the page at position `at` is being fetched as part of this stream.
-    fn mark(&self, at: i64, record: &mut Record) {
+    fn mark(&self, at: i64, record: &mut PageHistory) {
         let depth_pages = self.depth_pages(at);
         // A grant reaches further than the guest has confirmed, and must not vouch for itself.
         let trusted_pages = self.depth_pages(self.reached).saturating_mul(TRUSTED_REACH);
@@ -139,7 +139,7 @@ impl Stream {
     }
 
     /// Whether a page with this record is laid out on disk in the order of this stream's path.
-    fn orders(&self, record: Record) -> bool {
+    fn orders(&self, record: PageHistory) -> bool {
         (self.path == Path::Journal) == record.slot().is_some()
     }
 

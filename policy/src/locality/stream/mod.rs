@@ -50,7 +50,7 @@ pub(super) struct Progress {
 }
 
 #[derive(Debug)]
-pub(super) struct Stream {
+pub(super) struct PrefetchStream {
     path: Path,
     window: Window,
     ramp: Ramp,
@@ -79,7 +79,7 @@ pub(super) struct Stream {
     seen_time: Time,
 }
 
-impl Stream {
+impl PrefetchStream {
     /// The stream whose proof ends with `fault`.
     pub fn new(detection: Detection, fault: Fault, journal: &Journal, tick: i64) -> Option<Self> {
         let Detection { path, run } = detection;

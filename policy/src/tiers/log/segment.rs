@@ -7,7 +7,7 @@ use crate::{Page, Time, VmId};
 
 const SECTOR: u32 = SECTOR_BYTES as u32;
 const BLOCK: u32 = BLOCK_BYTES as u32;
-/// The bits of [`Record::place`] that count its sectors.
+/// The bits of [`LiveRecord::place`] that count its sectors.
 const LENGTH_BITS: u32 = 3;
 /// The largest segment whose sectors the other bits can number.
 pub(super) const MAX_BYTES: u32 = SECTOR << (u16::BITS - LENGTH_BITS);
@@ -15,13 +15,13 @@ pub(super) const MAX_BYTES: u32 = SECTOR << (u16::BITS - LENGTH_BITS);
 /// Six bytes a record.
 #[derive(Clone, Copy, Debug)]
 #[repr(C, packed(2))]
-struct Record {
+struct LiveRecord {
     page: Page,
     /// Its first sector in the segment, above the number of further sectors.
     place: u16,
 }
 
-impl Record {
+impl LiveRecord {
     fn new(page: Page, start: u32, len: u16) -> Self {
         let place = (start / SECTOR) << LENGTH_BITS | u32::from((len - 1) / SECTOR_BYTES);
         let place = u16::try_from(place).expect("a segment is at most MAX_BYTES");
@@ -77,7 +77,7 @@ pub(super) struct Segment {
     live_bytes: u32,
     has_lost_records: bool,
     /// In offset order.
-    records: Vec<Record>,
+    records: Vec<LiveRecord>,
 }
 
 impl Segment {
@@ -162,7 +162,7 @@ impl Segment {
             if end + extent.padded_len() > self.size_bytes {
                 break;
             }
-            self.records.push(Record::new(page, end, len));
+            self.records.push(LiveRecord::new(page, end, len));
             out.push(extent);
             end += extent.padded_len();
         }
@@ -187,7 +187,7 @@ impl Segment {
 
     /// Adds a record that lies wholly within this segment.
     pub fn restore(&mut self, owner: VmId, page: Page, extent: Extent) -> Result<(), Overlap> {
-        let record = Record::new(page, self.within(extent.offset), extent.len);
+        let record = LiveRecord::new(page, self.within(extent.offset), extent.len);
         let at = (self.records).partition_point(|other| other.end() <= record.start());
         let next = self.records.get(at);
         let overlaps = next.is_some_and(|next| next.start() < record.end());

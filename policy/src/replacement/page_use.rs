@@ -42,12 +42,12 @@ impl Group {
 /// One page's state. The history outlives eviction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C, packed)]
-pub struct Record {
+pub struct PageUse {
     history: History,
     flags: u8,
 }
 
-impl Record {
+impl PageUse {
     fn has(self, flag: u8) -> bool {
         self.flags & flag != 0
     }
@@ -164,16 +164,16 @@ impl Record {
     }
 }
 
-/// Every page's record. All changes go through [`Records::update`], which keeps the totals true.
+/// Every page's page_use. All changes go through [`PageUses::update`], which keeps the totals true.
 #[derive(Debug)]
-pub struct Records {
-    table: PageTable<Record>,
+pub struct PageUses {
+    table: PageTable<PageUse>,
     group_pages: [usize; GROUPS],
     resident_pages: usize,
     cold_pages: usize,
 }
 
-impl Default for Records {
+impl Default for PageUses {
     fn default() -> Self {
         Self {
             table: PageTable::default(),
@@ -184,12 +184,12 @@ impl Default for Records {
     }
 }
 
-impl Records {
-    pub fn get(&self, page: Page) -> Record {
+impl PageUses {
+    pub fn get(&self, page: Page) -> PageUse {
         self.table[page]
     }
 
-    pub fn update(&mut self, page: Page, change: impl FnOnce(&mut Record)) {
+    pub fn update(&mut self, page: Page, change: impl FnOnce(&mut PageUse)) {
         let before = self.table[page];
         let mut after = before;
         change(&mut after);
