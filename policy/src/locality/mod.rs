@@ -29,7 +29,8 @@ use self::lifetime::Lifetime;
 use self::neighbours::Neighbours;
 use self::placement::Placement;
 use self::runs::{Runs, Step};
-use self::stream::{Fit, PrefetchStream};
+pub(crate) use self::stream::Passed;
+use self::stream::{Batch, Fit, PrefetchStream, Trail};
 use crate::cost::PrefetchPrices;
 use crate::{Page, PageRange, Tier, Time};
 
@@ -126,6 +127,10 @@ pub struct Locality {
     dense_blocks: DenseBlocks,
     prices: PrefetchPrices,
     streams: Vec<PrefetchStream>,
+    /// The stream that the last fault belonged to.
+    last_stream: Option<usize>,
+    /// What scans have gone by, and the pager has yet to take.
+    passed: Vec<Passed>,
     lifetime: Lifetime,
     first_touch: FirstTouch,
     placement: Placement,
@@ -145,6 +150,8 @@ impl Locality {
             dense_blocks: DenseBlocks::default(),
             prices: PrefetchPrices::default(),
             streams: Vec::with_capacity(MAX_STREAMS),
+            last_stream: None,
+            passed: Vec::new(),
             lifetime: Lifetime::new(),
             first_touch: FirstTouch::default(),
             placement: Placement::new(),
@@ -190,13 +197,36 @@ impl Locality {
             uses_hdd: self.uses_hdd,
         };
 
-        self.streams
-            .retain_mut(|stream| stream.survives_fault(&self.lifetime));
+        let ended = (self.streams).extract_if(.., |stream| !stream.survives_fault(&self.lifetime));
+        self.passed
+            .extend(ended.filter_map(|mut stream| stream.trail.end()));
         let followed = self.follow_stream(fault, &stored);
-        if let Some(index) = followed.or_else(|| self.handle_stray(fault, &stored, out)) {
+        self.last_stream = followed.or_else(|| self.handle_stray(fault, &stored, out));
+        if let Some(index) = self.last_stream {
             let lifetime_ticks = self.lifetime.average_ticks();
             self.streams[index].refill(fault, lifetime_ticks, &mut self.journal, &stored, out);
         }
+    }
+
+    /// The last fault has begun to load `batch` for its stream.
+    pub(crate) fn extend_trail(&mut self, batch: Batch, is_read: bool, now: Time) {
+        let stream = self.last_stream.map(|index| &mut self.streams[index]);
+        self.passed
+            .extend(stream.and_then(|it| it.trail.extend(batch, is_read, now)));
+    }
+
+    /// Takes the guest to have left the streams that have fetched nothing for `age`.
+    pub(crate) fn end_trails_older_than(&mut self, age: Duration, now: Time) {
+        let trails = self.streams.iter_mut().map(|stream| &mut stream.trail);
+        self.passed.extend(
+            trails
+                .filter(|it| it.is_older_than(age, now))
+                .filter_map(Trail::end),
+        );
+    }
+
+    pub(crate) fn take_passed(&mut self) -> Vec<Passed> {
+        std::mem::take(&mut self.passed)
     }
 
     /// Takes a fault on an untouched page, and gives the range around it to fill with zeros.
@@ -374,7 +404,8 @@ impl Locality {
     fn admit(&mut self, stream: PrefetchStream) -> usize {
         if self.streams.len() == MAX_STREAMS {
             let idlest = (0..MAX_STREAMS).min_by_key(|&index| self.streams[index].seen_tick());
-            self.streams.swap_remove(idlest.unwrap_or_default());
+            let mut ended = self.streams.swap_remove(idlest.unwrap_or_default());
+            self.passed.extend(ended.trail.end());
         }
         self.streams.push(stream);
         self.streams.len() - 1

@@ -274,7 +274,7 @@ impl<M: PageMap> Pager<M> {
             trigger: self.prefetch.trigger.filter(|page| prefetch.contains(page)),
             prefetch,
         };
-        self.follow_scan(page, &load, access, now);
+        self.follow_scan(&load, access, now);
         self.limits.handle_arrivals(load.prefetch.len(), now);
         if load.trigger.is_some() {
             self.streaming_until = now + TRIGGER_TIMEOUT;

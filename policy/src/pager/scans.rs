@@ -1,5 +1,5 @@
 //! Pages that came in only to be read once: zeros where the guest has never written, and what a long
-//! stream has passed.
+//! stream has passed. `locality` follows the streams.
 //!
 //! A save, a migration or a backup reads all of a guest's memory. Such pages leave before any other and
 //! count as no demand, so they push nothing out. Zeros leave even if RAM is plentiful.
@@ -8,7 +8,8 @@ use std::collections::{BTreeSet, VecDeque};
 use std::mem;
 use std::time::Duration;
 
-use super::{Access, BLOCK_PAGES, BlockState, Load, PageMap, Pager};
+use super::{Access, BLOCK_PAGES, BlockState, Load, PageMap, Pager, TRIGGER_TIMEOUT};
+use crate::locality::Passed;
 use crate::tables::bitmap::Bitmap;
 use crate::{Page, PageRange, PageTable, Tier, Time};
 
@@ -16,11 +17,6 @@ use crate::{Page, PageRange, PageTable, Tier, Time};
 const DONE_AFTER: Duration = Duration::from_millis(500);
 const WINDOW_DIVISOR: u64 = 32;
 const WINDOW_PAGES: (u64, u64) = (64, 2048);
-
-/// A shorter stream is more likely an object than a scan.
-const MIN_SCAN_PAGES: usize = 1024;
-const MAX_STREAMS: usize = 32;
-const MAX_GAP_PAGES: u32 = 64;
 
 /// A page that is wanted again within this time is in use.
 const REPEAT_WITHIN: Duration = Duration::from_secs(60);
@@ -37,19 +33,6 @@ struct Unchecked {
     arrivals: u64,
 }
 
-/// One batch of a stream, with whether each page is same-filled.
-type Batch = Vec<(Page, bool)>;
-
-/// The guest is somewhere in `previous` until it faults in `current`.
-#[derive(Debug)]
-struct Stream {
-    previous: Batch,
-    current: Batch,
-    pages: usize,
-    access: Access,
-    seen: Time,
-}
-
 #[derive(Debug, Default)]
 pub struct Scans {
     pub(super) is_on: bool,
@@ -57,8 +40,6 @@ pub struct Scans {
     /// The first pages of the whole blocks among those.
     unchecked_blocks: BTreeSet<Page>,
     arrivals: u64,
-    /// The one that advanced longest ago comes first.
-    streams: VecDeque<Stream>,
     /// Pages that should leave now, and those that should leave first.
     zeros: VecDeque<Page>,
     passed: VecDeque<Page>,
@@ -120,43 +101,12 @@ impl Scans {
         }
     }
 
-    /// A fault on `page` has asked for the next `batch` of a stream.
-    fn handle_batch(&mut self, page: Page, batch: Batch, access: Access, now: Time) {
-        // A stream that has had no room goes on page by page, and starts anew a little further on.
-        let is_just_beyond =
-            |(last, _): &(Page, bool)| page.0.wrapping_sub(last.0) <= MAX_GAP_PAGES;
-        let is_in = |it: &Stream| {
-            it.current.iter().any(|(other, _)| *other == page)
-                || it.current.last().is_some_and(is_just_beyond)
-        };
-        let known = self.streams.iter().position(is_in);
-        let known = known.and_then(|at| self.streams.remove(at));
-        let mut stream = known.unwrap_or_else(|| Stream {
-            previous: Vec::new(),
-            current: Vec::new(),
-            pages: 0,
-            access,
-            seen: now,
-        });
-        (stream.pages, stream.seen) = (stream.pages + batch.len(), now);
-        self.advance(&mut stream, batch, now);
-        self.streams.push_back(stream);
-        if self.streams.len() > MAX_STREAMS {
-            self.streams.pop_front();
-        }
-    }
-
-    fn advance(&mut self, stream: &mut Stream, next: Batch, now: Time) {
-        let current = mem::replace(&mut stream.current, next);
-        if stream.pages < MIN_SCAN_PAGES {
-            stream.previous.extend(current);
-            return;
-        }
-        let passed = mem::replace(&mut stream.previous, current);
+    /// A scan has gone by these pages.
+    fn handle_passed(&mut self, Passed { pages, is_read }: Passed, now: Time) {
         let mut filled = Vec::new();
-        for (page, is_filled) in passed {
+        for (page, is_filled) in pages {
             match (is_filled, self.is_repeat(page, now)) {
-                (true, true) if stream.access == Access::Read => filled.push(page),
+                (true, true) if is_read => filled.push(page),
                 (true, false) => filled.push(page),
                 (false, false) => {
                     self.passed.push_back(page);
@@ -166,7 +116,8 @@ impl Scans {
             }
         }
         filled.sort_unstable();
-        PageRange::runs(&filled).for_each(|run| self.handle_zeros(run, stream.access, now));
+        let access = if is_read { Access::Read } else { Access::Write };
+        PageRange::runs(&filled).for_each(|run| self.handle_zeros(run, access, now));
     }
 
     /// Notes that `page` seems to be read once. Returns whether it seemed so a short while ago, too.
@@ -182,14 +133,6 @@ impl Scans {
     }
 
     fn expire(&mut self, now: Time) {
-        while let Some(mut stream) = self.streams.pop_front() {
-            if now - stream.seen < super::TRIGGER_TIMEOUT {
-                self.streams.push_front(stream);
-                break;
-            }
-            self.advance(&mut stream, Vec::new(), now);
-            self.advance(&mut stream, Vec::new(), now);
-        }
         if now - self.last_passed > FORGOTTEN_AFTER {
             self.passed = VecDeque::new();
         }
@@ -206,6 +149,8 @@ impl<M: PageMap> Pager<M> {
     /// Resident pages, in order, that were zero when they came in. If they all still are, pass them to
     /// [`Self::handle_zeros`].
     pub fn poll_zero_check(&mut self, now: Time) -> Option<Vec<Page>> {
+        self.locality.end_trails_older_than(TRIGGER_TIMEOUT, now);
+        self.take_passed(now);
         self.scans.expire(now);
         let is_old = |it: &Unchecked| now - it.since >= DONE_AFTER;
         if !self.has_passed_zeros(1) && !self.scans.unchecked.front().is_some_and(is_old) {
@@ -239,12 +184,20 @@ impl<M: PageMap> Pager<M> {
         oldest.is_some_and(|it| self.scans.arrivals - it.arrivals >= windows * window)
     }
 
-    /// A fault on `page` has begun `load`.
-    pub(super) fn follow_scan(&mut self, page: Page, load: &Load, access: Access, now: Time) {
+    /// A fault has begun `load`, which may be the next batch of a stream.
+    pub(super) fn follow_scan(&mut self, load: &Load, access: Access, now: Time) {
         if self.scans.is_on && load.trigger.is_some() {
             let with_kind = |page: &Page| (*page, self.map().tier(*page) == Some(Tier::Filled));
             let batch = load.demand.iter().chain(&load.prefetch).map(with_kind);
-            self.scans.handle_batch(page, batch.collect(), access, now);
+            self.locality
+                .extend_trail(batch.collect(), access == Access::Read, now);
+        }
+        self.take_passed(now);
+    }
+
+    fn take_passed(&mut self, now: Time) {
+        for passed in self.locality.take_passed() {
+            self.scans.handle_passed(passed, now);
         }
     }
 

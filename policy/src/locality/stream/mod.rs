@@ -5,12 +5,15 @@
 
 mod batch;
 mod ramp;
+mod trail;
 mod window;
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use self::ramp::Ramp;
+pub(crate) use self::trail::Passed;
+pub(super) use self::trail::{Batch, Trail};
 use self::window::{FIRST_BATCH_PAGES, Window};
 use super::Fault;
 use super::detector::{Detection, MAX_DEAD_STEPS, MAX_JOURNAL_GAP};
@@ -51,6 +54,7 @@ pub(super) struct Progress {
 
 #[derive(Debug)]
 pub(super) struct PrefetchStream {
+    pub trail: Trail,
     path: Path,
     window: Window,
     ramp: Ramp,
@@ -90,9 +94,9 @@ impl PrefetchStream {
             Path::Journal => at - faults,
         };
         Some(Self {
+            trail: Trail::default(),
             path,
             ramp: Ramp::new(start),
-
             window: Window::new(faults, tick - run.began),
             batches: 0,
             first: run.first,

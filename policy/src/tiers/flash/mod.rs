@@ -53,10 +53,16 @@ impl WriteBudget {
     }
 }
 
-/// A read or write still counts as going on for this long after it ended.
+/// Latency-critical reads still count as going on for this long after one has ended.
 const RECENT: Duration = Duration::from_millis(250);
-/// A read is harmed when it takes this many times as long as on a quiet device.
-const HARM_FACTOR: f64 = 2.0;
+/// A read is slow when it takes this many times as long as on a quiet device.
+const SLOW_FACTOR: f64 = 2.0;
+/// Some reads are slow on any device. Writes are to blame once those beside them are slow this many times
+/// as often as the others, and this share more.
+const BLAME_FACTOR: f64 = 2.0;
+const BLAME_MARGIN: f64 = 0.1;
+/// How many reads those shares are averaged over.
+const SHARE_READS: f64 = 128.0;
 /// At worst a writer waits this many times as long as a write takes, so it keeps a fifth of the time.
 const MOST_WRITES_WAITED: f64 = 4.0;
 const LONGEST_DELAY: Duration = Duration::from_millis(100);
@@ -81,12 +87,29 @@ impl Average {
     }
 }
 
-/// Learns one device's speed, and slows background work while it hurts latency-critical reads.
+/// How many of some reads are slow.
+#[derive(Clone, Copy, Debug, Default)]
+struct SlowShare {
+    share: f64,
+    reads: f64,
+}
+
+impl SlowShare {
+    fn add(&mut self, is_slow: bool) {
+        self.reads = (self.reads + 1.0).min(SHARE_READS);
+        self.share += (f64::from(u8::from(is_slow)) - self.share) / self.reads;
+    }
+}
+
+/// Learns one device's speed, and slows other work while writes measurably delay latency-critical reads.
 #[derive(Clone, Debug, Default)]
 pub struct Throttle {
     read_seconds: Average,
     /// What a read takes with no write in its way.
     quiet_read_seconds: Average,
+    /// Of latency-critical reads.
+    slow_beside_writes: SlowShare,
+    slow_alone: SlowShare,
     write_seconds: Average,
     write_pages: Average,
     last_write: Option<Time>,
@@ -99,14 +122,25 @@ impl Throttle {
     /// A read for a VM of this class has just ended.
     pub fn handle_read(&mut self, latency: Duration, class: Class, now: Time) {
         let seconds = latency.as_secs_f64();
-        let beside_writes = (self.last_write).is_some_and(|end| now - end < RECENT.max(latency));
+        // The next write of a batch may have begun, and says so only when it ends.
+        let reach = latency + Duration::from_secs_f64(self.write_seconds.get());
+        let is_beside_writes = self.last_write.is_some_and(|end| now - end <= reach);
+        let quiet_seconds = self.quiet_read_seconds.0.unwrap_or(seconds);
+        let is_slow = seconds > SLOW_FACTOR * quiet_seconds;
         self.read_seconds.add(seconds);
-        if !beside_writes || (self.quiet_read_seconds.0).is_none_or(|quiet| seconds < quiet) {
+        // A first measure that was taken beside writes may be far too high.
+        if !is_beside_writes
+            || seconds * SLOW_FACTOR < quiet_seconds
+            || self.quiet_read_seconds.0.is_none()
+        {
             self.quiet_read_seconds.add(seconds);
         }
         if class == Class::LatencyCritical {
-            let is_slow = seconds > HARM_FACTOR * self.quiet_read_seconds.get();
-            self.handle_critical_read(beside_writes && is_slow, now);
+            match is_beside_writes {
+                true => self.slow_beside_writes.add(is_slow),
+                false => self.slow_alone.add(is_slow),
+            }
+            self.handle_critical_read(is_beside_writes && is_slow, now);
         }
     }
 
@@ -119,7 +153,7 @@ impl Throttle {
 
     /// How long background writes, cleaning and discards should wait before their next request.
     pub fn delay(&self, now: Time) -> Duration {
-        if !self.serves_critical_reads(now) || self.pressure < NEGLIGIBLE_PRESSURE {
+        if !self.is_active(now) {
             return Duration::ZERO;
         }
         let seconds = self.pressure * MOST_WRITES_WAITED * self.write_seconds.get();
@@ -128,7 +162,7 @@ impl Throttle {
 
     /// The most that each best-effort VM should have in flight in reads.
     pub fn best_effort_read_bytes(&self, now: Time) -> usize {
-        if self.serves_critical_reads(now) {
+        if self.is_active(now) {
             CONTENDED_READ_BYTES
         } else {
             UNCONTENDED_READ_BYTES
@@ -156,6 +190,13 @@ impl Throttle {
             self.pressure -= self.pressure * PRESSURE_FALL;
         }
         self.last_critical_read = self.last_critical_read.max(Some(now));
+    }
+
+    fn is_active(&self, now: Time) -> bool {
+        let blameless_share = BLAME_FACTOR * self.slow_alone.share + BLAME_MARGIN;
+        self.serves_critical_reads(now)
+            && self.pressure >= NEGLIGIBLE_PRESSURE
+            && self.slow_beside_writes.share > blameless_share
     }
 
     fn serves_critical_reads(&self, now: Time) -> bool {

@@ -111,15 +111,39 @@ fn the_delay_ends_when_reads_recover_or_stop() {
 }
 
 #[test]
-fn best_effort_reads_are_capped_only_beside_critical_ones() {
+fn best_effort_reads_are_capped_only_while_writes_delay_critical_ones() {
     let mut bench = Bench::new();
     assert_eq!(bench.throttle.best_effort_read_bytes(bench.now), 4 << 20);
     bench.run(1, WRITE, QUICK, Class::LatencyCritical);
+    assert_eq!(bench.throttle.best_effort_read_bytes(bench.now), 4 << 20);
+    bench.run(1, WRITE, SLOW, Class::LatencyCritical);
     assert_eq!(bench.throttle.best_effort_read_bytes(bench.now), 32 << 10);
     assert_eq!(
         bench.throttle.best_effort_read_bytes(bench.now + RECENT),
         4 << 20
     );
+}
+
+#[test]
+fn reads_that_are_as_often_slow_without_writes_are_not_blamed_on_those() {
+    let (mut bench, class) = (Bench::new(), Class::LatencyCritical);
+    let latency = |read: u32| {
+        if read.is_multiple_of(7) {
+            8 * QUICK
+        } else {
+            QUICK
+        }
+    };
+    for round in 0..20 {
+        bench.now = bench.now + 4 * WRITE;
+        for read in 1..50 {
+            bench.now = bench.now + latency(read);
+            bench.throttle.handle_read(latency(read), class, bench.now);
+        }
+        for read in 1..50 {
+            assert!(bench.run(1, WRITE, latency(read), class).is_zero() || round == 0);
+        }
+    }
 }
 
 #[test]
