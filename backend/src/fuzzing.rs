@@ -7,8 +7,6 @@ use crate::store::Role;
 use crate::store::codec::Coder;
 use crate::store::tiers::disk::swap_file::is_header;
 use crate::store::tiers::remote::value::ValueId;
-use crate::sys::host_memory::HostMemory;
-use crate::sys::process::start_ticks;
 
 /// What the daemon reads back from its files and its remotes.
 pub fn formats(input: &[u8]) -> bool {
@@ -27,16 +25,4 @@ pub fn formats(input: &[u8]) -> bool {
         | is_record
         | is_header(input)
         | ValueId::from_field(input, RemoteId(0), Role::Primary).is_some()
-}
-
-/// `meminfo`, and a process's `stat`, whose name may be anything.
-pub fn procfs(input: &[u8]) -> bool {
-    let with_that_name = [
-        b"7 (",
-        input,
-        b") S 1 2 3 0 -1 4 5 0 0 0 6 7 0 0 20 0 1 0 4242 8 9\n",
-    ]
-    .concat();
-    assert_eq!(start_ticks(&with_that_name), Some(4242));
-    start_ticks(input).is_some() | HostMemory::parse(&String::from_utf8_lossy(input)).is_ok()
 }

@@ -76,9 +76,7 @@ pub fn formats(input: &[u8]) -> bool {
 
 /// The files of `/proc`, in which a VMM chooses some of the text.
 pub fn procfs(input: &[u8]) -> bool {
-    ebb_backend::fuzzing::procfs(input)
-        | ebb_frontend::fuzz_procfs(input)
-        | ebb_agent::fuzz_maps(input)
+    ebb_frontend::fuzz_procfs(input) | ebb_agent::fuzz_maps(input)
 }
 
 /// A line of QEMU's or cloud-hypervisor's arguments, and then the file that `-readconfig` names.

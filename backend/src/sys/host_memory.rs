@@ -1,7 +1,8 @@
 //! How much RAM the host has.
 
-use std::fs;
 use std::io;
+
+use procfs_core::{FromRead, Meminfo};
 
 /// The host's RAM.
 #[derive(Clone, Copy, Debug)]
@@ -21,20 +22,10 @@ impl HostMemory {
 
     /// Asks the kernel.
     pub fn read() -> io::Result<Self> {
-        Self::parse(&fs::read_to_string("/proc/meminfo")?)
-    }
-
-    pub(crate) fn parse(text: &str) -> io::Result<Self> {
-        let bytes = |key: &str| {
-            let kib = text
-                .lines()
-                .find_map(|line| line.strip_prefix(key)?.strip_suffix("kB"));
-            let kib = kib.and_then(|kib| kib.trim().parse::<u64>().ok());
-            kib.map(|kib| kib << 10).ok_or(io::ErrorKind::InvalidData)
-        };
+        let info = Meminfo::from_file("/proc/meminfo").map_err(io::Error::other)?;
         Ok(Self {
-            total_bytes: bytes("MemTotal:")?,
-            available_bytes: bytes("MemAvailable:")?,
+            total_bytes: info.mem_total,
+            available_bytes: info.mem_available.ok_or(io::ErrorKind::InvalidData)?,
         })
     }
 }

@@ -7,6 +7,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use procfs_core::FromRead;
+use procfs_core::process::{MemoryMaps, Schedstat, Stat, VmFlags};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde::{Deserialize, Serialize};
@@ -40,7 +42,7 @@ impl Process {
         let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
         let id = ProcessId {
             pid,
-            start_ticks: start_ticks(&stat).ok_or(io::ErrorKind::InvalidData)?,
+            start_ticks: Stat::from_read(&*stat).map_err(io::Error::other)?.starttime,
             boot: boot.trim().into(),
         };
         Ok(Self { id, pidfd })
@@ -79,11 +81,10 @@ impl Process {
 
     /// Its threads that have spent time in a guest.
     pub fn vcpu_threads(&self) -> Vec<u32> {
-        const GUEST_TIME: usize = 43;
         let threads = fs::read_dir(self.folder().join("task")).into_iter();
         let id_of_vcpu = |thread: fs::DirEntry| {
-            let stat = fs::read(thread.path().join("stat")).ok()?;
-            stat_field(&stat, GUEST_TIME).filter(|ticks| *ticks > 0)?;
+            let stat = Stat::from_file(thread.path().join("stat")).ok()?;
+            stat.guest_time.filter(|ticks| *ticks > 0)?;
             thread.file_name().to_str()?.parse().ok()
         };
         threads.flatten().flatten().filter_map(id_of_vcpu).collect()
@@ -96,14 +97,20 @@ impl Process {
 
     /// For how long one of them has.
     pub fn thread_cpu_time(&self, thread: u32) -> Option<Duration> {
-        let times =
-            fs::read_to_string(self.folder().join(format!("task/{thread}/schedstat"))).ok()?;
-        times
-            .split(' ')
-            .next()?
-            .parse()
-            .ok()
-            .map(Duration::from_nanos)
+        let times = Schedstat::from_file(self.folder().join(format!("task/{thread}/schedstat")));
+        Some(Duration::from_nanos(times.ok()?.sum_exec_runtime))
+    }
+
+    /// Whether any of its memory is under a userfaultfd. `None` if that cannot be seen.
+    pub fn has_registered_memory(&self) -> Option<bool> {
+        let smaps = fs::read(self.folder().join("smaps")).ok()?;
+        let areas = MemoryMaps::from_read(String::from_utf8_lossy(&smaps).as_bytes()).ok()?;
+        // A process whose first thread has ended shows none at all.
+        (areas.len() > 0).then(|| {
+            areas
+                .iter()
+                .any(|it| it.extension.vm_flags.contains(VmFlags::UM))
+        })
     }
 
     pub fn is_alive(&self) -> bool {
@@ -129,16 +136,4 @@ pub fn find_mapper(files: &[fs::Metadata], known: &[u32]) -> Option<u32> {
             let maps = String::from_utf8_lossy(&maps);
             columns.iter().any(|column| maps.contains(column))
         })
-}
-
-pub fn start_ticks(stat: &[u8]) -> Option<u64> {
-    stat_field(stat, 22)
-}
-
-/// By its number in `proc_pid_stat(5)`. The command's name may hold anything, so fields are counted
-/// from its closing bracket.
-fn stat_field(stat: &[u8], number: usize) -> Option<u64> {
-    let stat = String::from_utf8_lossy(stat);
-    let mut fields = stat.rsplit(')').next()?.split_whitespace();
-    fields.nth(number - 3)?.parse().ok()
 }

@@ -4,6 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
+use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 
 use super::Error;
 
@@ -23,38 +24,21 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
 /// Reads UTF-8 or UTF-16, and gives lines that end in `\n`.
 pub fn decode(bytes: &[u8]) -> Result<String, Error> {
     // TOML starts with an ASCII character, so a zero byte shows UTF-16 that has no mark.
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [_, 0, ..] => from_utf16(bytes, u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, _, ..] => from_utf16(bytes, u16::from_be_bytes),
-        _ => String::from_utf8(bytes.into())
-            .map_err(|error| line_at(bytes, error.utf8_error().valid_up_to())),
+    let unmarked = match bytes {
+        [_, 0, ..] => UTF_16LE,
+        [0, _, ..] => UTF_16BE,
+        _ => UTF_8,
     };
-    let text = text.and_then(|text| match text.find('\0') {
-        Some(at) => Err(line_at(text.as_bytes(), at)),
-        None => Ok(text),
-    });
-    let cause = "this is neither UTF-8 nor UTF-16; save the file as UTF-8";
-    let text = text.map_err(|line| Error {
-        line,
-        cause: cause.into(),
-    })?;
-    Ok(text
-        .trim_start_matches('\u{feff}')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n"))
-}
-
-fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, usize> {
-    let (pairs, odd) = bytes.as_chunks();
-    let mut text = String::new();
-    let last_line = |text: &str| line_at(text.as_bytes(), text.len());
-    for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        text.push(character.map_err(|_| last_line(&text))?);
-    }
-    if odd.is_empty() {
-        Ok(text)
-    } else {
-        Err(last_line(&text))
+    let (text, _, is_malformed) = unmarked.decode(bytes);
+    match text.find(|it| it == '\0' || is_malformed && it == char::REPLACEMENT_CHARACTER) {
+        Some(at) => Err(Error {
+            line: line_at(text.as_bytes(), at),
+            cause: "this is neither UTF-8 nor UTF-16; save the file as UTF-8".into(),
+        }),
+        None => Ok(text
+            .trim_start_matches('\u{feff}')
+            .replace("\r\n", "\n")
+            .replace('\r', "\n")),
     }
 }
 

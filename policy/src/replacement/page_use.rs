@@ -164,7 +164,7 @@ impl PageUse {
     }
 }
 
-/// Every page's page_use. All changes go through [`PageUses::update`], which keeps the totals true.
+/// Every page's use. All changes go through [`PageUses::update`], which keeps the totals true.
 #[derive(Debug)]
 pub struct PageUses {
     table: PageTable<PageUse>,

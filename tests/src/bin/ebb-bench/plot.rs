@@ -1,73 +1,77 @@
 //! Draws rows as SVG: a bar for each median, and a line from the least sample to the most.
 
-use std::fmt;
+use anyhow::Result;
+use plotters::coord::Shift;
+use plotters::prelude::*;
 
 use crate::row::{Rounded, Row, Series};
 
-const WIDTH: usize = 980;
-const LINE_HEIGHT: usize = 24;
-const BARS_LEFT: f64 = 330.0;
-const BARS_WIDTH: f64 = 560.0;
-const JUDGED_COLOUR: &str = "#2b7bba";
-const BASELINE_COLOUR: &str = "#b0b0b0";
+pub const FONT: (&str, u32) = ("sans-serif", 16);
+pub const JUDGED_COLOUR: RGBColor = RGBColor(0x2b, 0x7b, 0xba);
+const BASELINE_COLOUR: RGBColor = RGBColor(0xb0, 0xb0, 0xb0);
+const WIDTH: u32 = 980;
+const LINE_HEIGHT: u32 = 24;
+const LABELS_WIDTH: i32 = 330;
 
-/// Each row has a scale of its own, which starts at zero.
-pub struct Plot<'a>(pub &'a [Row]);
+pub type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
-impl fmt::Display for Plot<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let height_of = |row: &Row| (row.series.len() + 2) * LINE_HEIGHT;
-        let height: usize = self.0.iter().map(height_of).sum();
-        writeln!(
-            f,
-            r#"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" font-family="sans-serif" font-size="13">
-<rect width="100%" height="100%" fill="white"/>"#
-        )?;
-        let mut top = 0;
-        for row in self.0 {
-            draw_row(f, row, top)?;
-            top += height_of(row);
-        }
-        writeln!(f, "</svg>")
-    }
+/// The text of a picture that `draw` draws.
+pub fn svg(size: (u32, u32), draw: impl FnOnce(Area<'_>) -> Result<()>) -> Result<String> {
+    let mut text = String::new();
+    let area = SVGBackend::with_string(&mut text, size).into_drawing_area();
+    area.fill(&WHITE)?;
+    draw(area)?;
+    Ok(text)
 }
 
-fn draw_row(f: &mut fmt::Formatter, row: &Row, top: usize) -> fmt::Result {
-    let title = escape(&format!("{} ({}): {}", row.title, row.unit, row.result()));
-    let y = top + LINE_HEIGHT;
-    writeln!(
-        f,
-        r#"<text x="10" y="{y}" font-weight="bold">{title}</text>"#
-    )?;
+/// Each row has a scale of its own, which starts at zero.
+pub fn plot(rows: &[Row]) -> Result<String> {
+    let height_of = |row: &Row| row.series.iter().fold(2, |lines, _| lines + 1) * LINE_HEIGHT;
+    svg((WIDTH, rows.iter().map(height_of).sum()), |mut rest| {
+        rows.iter().try_for_each(|row| {
+            let area;
+            (area, rest) = rest.split_vertically(height_of(row));
+            draw_row(&area, row)
+        })
+    })
+}
+
+fn draw_row(area: &Area<'_>, row: &Row) -> Result<()> {
     let mosts = row
         .series
         .iter()
         .map(Series::most)
         .filter(|it| it.is_finite());
     let full_scale = mosts.fold(f64::MIN_POSITIVE, f64::max);
-    for (index, series) in row.series.iter().enumerate() {
-        let y = y + (index + 1) * LINE_HEIGHT;
-        let colour = if index == 0 {
+    let mut chart = ChartBuilder::on(area)
+        .caption(
+            format!("{} ({}): {}", row.title, row.unit, row.result()),
+            FONT,
+        )
+        .margin(10)
+        .margin_left(LABELS_WIDTH)
+        .build_cartesian_2d(0.0..1.15, row.series.len() as f64..0.0)?;
+    for (y, series) in (0..).map(f64::from).zip(&row.series) {
+        let colour = if y == 0.0 {
             JUDGED_COLOUR
         } else {
             BASELINE_COLOUR
         };
         let [least, median, most] = [series.least(), series.median(), series.most()]
-            .map(|value| (value / full_scale).clamp(0.0, 1.0) * BARS_WIDTH);
-        let (label, value) = (escape(&series.label), Rounded(series.median()));
-        writeln!(
-            f,
-            r#"<g transform="translate({BARS_LEFT} {y})">
-<text x="-8" text-anchor="end">{label}</text>
-<rect y="-13" width="{median:.1}" height="17" fill="{colour}"/>
-<path d="M{least:.1} -4.5H{most:.1}" stroke="black"/>
-<text x="{most:.1}" dx="6">{value}</text>
-</g>"#
-        )?;
+            .map(|it| (it / full_scale).clamp(0.0, 1.0));
+        let text = |text: String, x, offset| {
+            EmptyElement::at((x, y + 0.25)) + Text::new(text, (offset, 0), FONT)
+        };
+        chart.draw_series([Rectangle::new(
+            [(0.0, y + 0.15), (median, y + 0.85)],
+            colour.filled(),
+        )])?;
+        chart.draw_series(LineSeries::new([(least, y + 0.5), (most, y + 0.5)], BLACK))?;
+        let value = Rounded(series.median()).to_string();
+        chart.draw_series([
+            text(series.label.clone(), 0.0, 10 - LABELS_WIDTH),
+            text(value, most, 6),
+        ])?;
     }
     Ok(())
-}
-
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;")
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 
 use crate::measures::Findings;
-use crate::plot::Plot;
+use crate::plot::plot;
 use crate::row::Row;
 
 const HEAD: &str = "\
@@ -35,7 +35,7 @@ impl Report {
     pub fn add(&mut self, name: &'static str, outcome: Result<Findings>) -> Result<()> {
         match outcome {
             Ok(findings) => {
-                self.save(&format!("{name}.svg"), &Plot(&findings.rows))?;
+                self.save(&format!("{name}.svg"), &plot(&findings.rows)?)?;
                 if let Some(chart) = findings.rows.iter().find_map(|row| row.chart.as_ref()) {
                     self.save(&format!("{name}-chart.svg"), chart)?;
                 }

@@ -1,133 +1,83 @@
 //! Draws both sides' curves as SVG.
 
-use std::fmt;
+use anyhow::Result;
+use plotters::prelude::*;
 
 use super::Curve;
+use crate::plot::{FONT, JUDGED_COLOUR, svg};
 
-const WIDTH: f64 = 760.0;
-const HEIGHT: f64 = 440.0;
-const LEFT: f64 = 70.0;
-const RIGHT: f64 = WIDTH - 30.0;
-const TOP: f64 = 70.0;
-const BOTTOM: f64 = HEIGHT - 55.0;
-const COLOURS: [&str; 2] = ["#2b7bba", "#d9730d"];
+const COLOURS: [RGBColor; 2] = [JUDGED_COLOUR, RGBColor(0xd9, 0x73, 0x0d)];
 
-/// Both axes are linear, and start at zero.
-pub struct Chart<'a> {
-    pub subtitle: String,
-    pub curves: [&'a Curve; 2],
-    /// The rate of waits at which the sides' RAM is compared.
-    pub compared_rate: f64,
-}
-
-/// An axis that ends on a round number.
-#[derive(Clone, Copy)]
-struct Axis {
-    tick: f64,
-    end: f64,
-    pixels: [f64; 2],
-}
-
-impl Axis {
-    fn covering(values: impl Iterator<Item = f64>, pixels: [f64; 2]) -> Self {
-        let most = values.fold(10.0, f64::max);
-        let power = 10_f64.powf(most.log10().floor() - 1.0);
-        let mut ticks = [2.0, 5.0, 10.0].into_iter().map(|digit| digit * power);
-        let tick = ticks
-            .find(|tick| most / tick <= 8.0)
-            .unwrap_or(20.0 * power);
-        let end = (most / tick).ceil() * tick;
-        Self { tick, end, pixels }
-    }
-
-    fn place(self, value: f64) -> f64 {
-        self.pixels[0] + value / self.end * (self.pixels[1] - self.pixels[0])
-    }
-
-    fn ticks(self) -> impl Iterator<Item = (f64, f64)> {
-        let values = (0..).map(move |index| f64::from(index) * self.tick);
-        let values = values.take_while(move |value| *value <= self.end);
-        values.map(move |value| (value, self.place(value)))
-    }
-}
-
-impl fmt::Display for Chart<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let points = || self.curves.iter().flat_map(|curve| &curve.points);
-        let rates = points().map(|point| point.wait_rate);
-        let ram = Axis::covering(points().map(|point| point.ram_mib), [LEFT, RIGHT]);
-        let waits = Axis::covering(rates.chain([self.compared_rate]), [BOTTOM, TOP]);
-        writeln!(
-            f,
-            r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{HEIGHT}" viewBox="0 0 {WIDTH} {HEIGHT}" font-family="sans-serif" font-size="13">
-<rect width="100%" height="100%" fill="white"/>
-<text x="{LEFT}" y="26" font-size="16" font-weight="bold">Waits for the disk against host RAM (emulated host)</text>
-<text x="{LEFT}" y="47" fill="#555">{}</text>"##,
-            self.subtitle
+/// Both axes start at zero. The sides' RAM is compared at `compared_rate` of waits.
+pub fn chart(subtitle: &str, curves: [&Curve; 2], compared_rate: f64) -> Result<String> {
+    let points = || curves.iter().flat_map(|curve| &curve.points);
+    let most_ram = 1.05 * points().map(|it| it.ram_mib).fold(1.0, f64::max);
+    let most_waits = 1.05
+        * points()
+            .map(|it| it.wait_rate)
+            .fold(compared_rate, f64::max);
+    svg((760, 440), |area| {
+        let area = area.titled(
+            "Waits for the disk against host RAM (emulated host)",
+            (FONT.0, 20),
         )?;
-        draw_axes(f, ram, waits)?;
-        let y = waits.place(self.compared_rate);
-        writeln!(
-            f,
-            r##"<path d="M{LEFT} {y:.1}H{RIGHT}" stroke="#555" stroke-dasharray="4 4"/>
-<text x="{LEFT}" y="{y:.1}" dx="6" dy="-5" fill="#555">RAM is compared here</text>"##
-        )?;
-        let mut legend_y = TOP;
-        for (curve, colour) in self.curves.into_iter().zip(COLOURS) {
-            legend_y += 22.0;
-            writeln!(f, r#"<g fill="{colour}">"#)?;
-            draw_curve(f, curve, colour, [ram, waits])?;
-            let needed_mib = curve.ram_needed_mib(self.compared_rate);
-            writeln!(
-                f,
-                r#"<text x="{RIGHT}" y="{legend_y}" dx="-8" text-anchor="end" font-weight="bold">{}: {needed_mib:.0} MiB</text>"#,
-                curve.label
-            )?;
-            if let Some((ram_mib, cause)) = curve.end {
-                legend_y += 17.0;
-                writeln!(
-                    f,
-                    r#"<text x="{RIGHT}" y="{legend_y}" dx="-8" text-anchor="end">at {ram_mib} MiB {cause}</text>"#
-                )?;
-            }
-            writeln!(f, "</g>")?;
+        let mut chart = ChartBuilder::on(&area)
+            .caption(subtitle, FONT)
+            .margin(15)
+            .set_left_and_bottom_label_area_size(55)
+            .build_cartesian_2d(0.0..most_ram, 0.0..most_waits)?;
+        (chart.configure_mesh().max_light_lines(0).label_style(FONT))
+            .x_desc("Host RAM for the whole fleet, pool and metadata included (MiB)")
+            .y_desc("Waits for the disk in 1,000 requests")
+            .draw()?;
+        let compared = [(0.0, compared_rate), (most_ram, compared_rate)];
+        chart.draw_series(DashedLineSeries::new(compared, 4, 4, BLACK.into()))?;
+        chart.draw_series([Text::new(" RAM is compared here", compared[0], FONT)])?;
+        for (curve, colour) in curves.into_iter().zip(COLOURS) {
+            let line = curve.points.iter().map(|it| (it.ram_mib, it.wait_rate));
+            let end = curve
+                .end
+                .map(|(ram_mib, cause)| format!("; at {ram_mib} MiB {cause}"));
+            let needed_mib = curve.ram_needed_mib(compared_rate);
+            (chart.draw_series(
+                LineSeries::new(line, colour.filled().stroke_width(2)).point_size(4),
+            )?)
+            .label(format!(
+                "{}: {needed_mib:.0} MiB{}",
+                curve.label,
+                end.unwrap_or_default()
+            ))
+            .legend(move |at| Circle::new(at, 4, colour.filled()));
         }
-        writeln!(f, "</svg>")
-    }
+        let corner = SeriesLabelPosition::UpperRight;
+        Ok(chart
+            .configure_series_labels()
+            .position(corner)
+            .label_font(FONT)
+            .draw()?)
+    })
 }
 
-fn draw_axes(f: &mut fmt::Formatter, ram: Axis, waits: Axis) -> fmt::Result {
-    for (value, x) in ram.ticks() {
-        writeln!(
-            f,
-            r#"<path d="M{x:.1} {BOTTOM}v5" stroke="black"/><text x="{x:.1}" y="{BOTTOM}" dy="20" text-anchor="middle">{value}</text>"#
-        )?;
-    }
-    for (value, y) in waits.ticks() {
-        writeln!(
-            f,
-            r##"<path d="M{LEFT} {y:.1}H{RIGHT}" stroke="#e4e4e4"/><text x="{LEFT}" y="{y:.1}" dx="-8" dy="4" text-anchor="end">{value}</text>"##
-        )?;
-    }
-    writeln!(
-        f,
-        r#"<path d="M{LEFT} {TOP}V{BOTTOM}H{RIGHT}" fill="none" stroke="black"/>
-<text x="{}" y="{HEIGHT}" dy="-12" text-anchor="middle">Host RAM for the whole fleet, pool and metadata included (MiB)</text>
-<text transform="translate(20 {}) rotate(-90)" text-anchor="middle">Waits for the disk in 1,000 requests</text>"#,
-        LEFT.midpoint(RIGHT),
-        TOP.midpoint(BOTTOM)
-    )
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fleet::Point;
 
-fn draw_curve(f: &mut fmt::Formatter, curve: &Curve, colour: &str, axes: [Axis; 2]) -> fmt::Result {
-    let mut line = String::new();
-    for point in &curve.points {
-        let (x, y) = (axes[0].place(point.ram_mib), axes[1].place(point.wait_rate));
-        line += &format!("{x:.1},{y:.1} ");
-        writeln!(f, r#"<circle cx="{x:.1}" cy="{y:.1}" r="4"/>"#)?;
+    #[test]
+    fn the_legend_gives_the_ram_that_each_side_needs() {
+        let mut curve = Curve::new("a <side>", 1000);
+        curve.points.extend(
+            [(600.0, 4.0), (400.0, 24.0)].map(|(ram_mib, wait_rate)| Point {
+                ram_mib,
+                wait_rate,
+                pool_fault_rate: 0.0,
+                written_mib: 0.0,
+            }),
+        );
+        let text = chart("A fleet", [&curve, &Curve::new("other", 900)], 14.0).unwrap();
+        assert!(
+            text.contains("a &lt;side&gt;: 500 MiB") && text.contains("other: 900 MiB"),
+            "{text}"
+        );
     }
-    writeln!(
-        f,
-        r#"<polyline points="{line}" fill="none" stroke="{colour}" stroke-width="2.5"/>"#
-    )
 }

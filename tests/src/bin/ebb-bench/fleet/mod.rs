@@ -6,7 +6,7 @@ mod host;
 mod software;
 mod trial;
 
-pub use chart::Chart;
+pub use chart::chart;
 pub use curve::{Curve, Point};
 pub use host::{POOL_PERCENT, RESERVE_MIB, Side};
 pub use software::Software;

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 
 use super::Findings;
 use crate::bench::Bench;
-use crate::fleet::{Chart, Curve, Fleet, POOL_PERCENT, Point, RESERVE_MIB, Side, Software};
+use crate::fleet::{Curve, Fleet, POOL_PERCENT, Point, RESERVE_MIB, Side, Software, chart};
 use crate::nested::Traffic;
 use crate::row::{Row, Series};
 
@@ -49,7 +49,7 @@ pub fn fleet(bench: &Bench) -> Result<Findings> {
         kernel.context("under the kernel")?,
     );
     let curves = [&ebb, &kernel];
-    let mut rows = ram_rows(fleet, curves);
+    let mut rows = ram_rows(fleet, curves)?;
     rows.extend(same_ram_rows(curves));
     Ok(Findings {
         rows,
@@ -57,21 +57,18 @@ pub fn fleet(bench: &Bench) -> Result<Findings> {
     })
 }
 
-fn ram_rows(fleet: Fleet, curves: [&Curve; 2]) -> Vec<Row> {
+fn ram_rows(fleet: Fleet, curves: [&Curve; 2]) -> Result<Vec<Row>> {
     let needed = |curve: &Curve, rate| Series::plain(curve.label, &[curve.ram_needed_mib(rate)]);
     let at_rate = |rate| {
         let title = format!("Fleet: RAM at {rate} {RATE_UNIT}");
         Row::ratio(title, "MiB", curves.map(|curve| needed(curve, rate)))
     };
     let plain_mib = curves[1].unpressed_mib;
-    let chart = Chart {
-        subtitle: format!(
-            "{} Linux guests of {} MiB run Redis, SQLite and Python. With no overcommit they take {plain_mib} MiB.",
-            fleet.guests, fleet.guest_mib
-        ),
-        curves,
-        compared_rate: JUDGED_RATE,
-    };
+    let subtitle = format!(
+        "{} Linux guests of {} MiB run Redis, SQLite and Python. With no overcommit they take {plain_mib} MiB.",
+        fleet.guests, fleet.guest_mib
+    );
+    let chart = chart(&subtitle, curves, JUDGED_RATE)?;
     let pair = [
         needed(curves[0], JUDGED_RATE),
         Series::plain("no overcommit", &[plain_mib]),
@@ -86,7 +83,7 @@ fn ram_rows(fleet: Fleet, curves: [&Curve; 2]) -> Vec<Row> {
             .at_most(0.333),
     ];
     rows.extend(OTHER_RATES.map(at_rate));
-    rows
+    Ok(rows)
 }
 
 /// Over every step that both sides completed, so that no step is picked.
