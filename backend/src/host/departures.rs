@@ -4,21 +4,28 @@
 use std::thread;
 use std::time::Duration;
 
-use ebb_policy::Tier;
+use ebb_policy::{Tier, VmId};
 
 use super::Daemon;
+use super::recovery::Recovery;
 use super::repair::state_link;
 use super::unserved::Unserved;
 use crate::engine::session::Session;
 use crate::engine::vm::Vm;
-use crate::host::recovery::Recovery;
 
 const PERIOD: Duration = Duration::from_millis(100);
 
+/// A VM that nothing pages is looked for once in so many rounds, and goes when it is found twice.
+const UNPAGED_ROUNDS: u64 = 10;
+
 /// Never returns.
 pub fn run(daemon: &Daemon) {
-    loop {
+    let mut unpaged = Vec::new();
+    for round in 0_u64.. {
         daemon.reap();
+        if round % UNPAGED_ROUNDS == 0 {
+            unpaged = daemon.drop_unpaged(&unpaged);
+        }
         thread::sleep(PERIOD);
     }
 }
@@ -35,6 +42,20 @@ impl Daemon {
             }
         }
         self.remove_unserved(Unserved::has_ended);
+    }
+
+    /// A daemon that dies during an attach or a detach leaves a VM on record whose front end will never
+    /// come back. Such a VM has nothing stored, and no memory under a userfaultfd. This lets go of those
+    /// that were `suspects` already, and returns the new ones.
+    fn drop_unpaged(&self, suspects: &[VmId]) -> Vec<VmId> {
+        let mut vms = self.running_vms();
+        vms.retain(|vm| {
+            vm.session().is_none()
+                && vm.is_whole()
+                && vm.process.has_registered_memory() == Some(false)
+        });
+        vms.retain(|vm| !(suspects.contains(&vm.id()) && self.remove_vm(vm, None)));
+        vms.iter().map(|vm| vm.id()).collect()
     }
 
     /// Frees all that a VM had, unless it has a session other than `finished`, whose threads have

@@ -1,7 +1,9 @@
 //! Tests that reach across the daemon's layers.
 
+mod departures;
 mod layers;
 mod memory_tier;
+mod pool;
 mod reader;
 mod sessions;
 mod storage;

@@ -68,3 +68,22 @@ impl<M: PageMap> Pager<M> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pager::tests::pager_with;
+
+    #[test]
+    fn no_step_of_a_restart_grows_with_the_vm() {
+        let (mut pager, all) = (pager_with(0), [PageRange::new(Page(0), 100_000)]);
+        let mut counts = vec![0];
+        for _ in 0..2 {
+            Pager::restart_with_pauses(&mut &mut pager, &all, &all, Time(0), |it| {
+                counts.push(it.resident_pages())
+            });
+        }
+        assert!(counts.is_sorted_by(|a, b| a.abs_diff(*b) <= STEP_PAGES.into()));
+        assert_eq!(counts.last(), Some(&100_000));
+    }
+}

@@ -13,7 +13,7 @@ use crate::{Class, VmId};
 const BLOCK: PageRange = PageRange::new(Page(0), BLOCK_PAGES);
 
 #[derive(Default)]
-struct Copies(BTreeSet<Page>);
+pub(super) struct Copies(BTreeSet<Page>);
 
 impl PageMap for Copies {
     type Entry = ();
@@ -50,7 +50,7 @@ fn at(millis: u64) -> Time {
     Time(0) + Duration::from_millis(millis)
 }
 
-fn pager_with(pages: u32) -> Pager<Copies> {
+pub(super) fn pager_with(pages: u32) -> Pager<Copies> {
     let options = Options {
         replacement: Kind::Reuse,
         locality: Techniques::default(),

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ebb_images::kvm::{Content, Job, Workload};
-use ebb_tests::daemon::Daemon;
+use ebb_tests::daemon::{Daemon, complaint};
 use ebb_tests::guest::{Action, KvmGuest, wait_until};
 use ebb_tests::needs::{Need, REDIS};
 use ebb_tests::paged::evict;
@@ -55,10 +55,28 @@ const DELTA: &[&str] = &["delta-based", "delta-encoded"];
 const RECOMPRESS: &[&str] = &["recompressed"];
 /// Each of these is passed once in a daemon's life.
 const RESTART: &[&str] = &["restart-recorded", "restart-adopted"];
+const ATTACH: &str = "vm-admitted";
+const DETACH: &str = "vm-detached";
 
 const ALL: &[&[&str]] = &[
-    EVICT, FAULT, UNPROTECT, DISCARD, POOL, MOVE, CLEAN, REMOTE, TRIM, COLLAPSE, SPLIT, ERASE,
-    SHARE, JOIN, DELTA, RECOMPRESS, RESTART,
+    EVICT,
+    FAULT,
+    UNPROTECT,
+    DISCARD,
+    POOL,
+    MOVE,
+    CLEAN,
+    REMOTE,
+    TRIM,
+    COLLAPSE,
+    SPLIT,
+    ERASE,
+    SHARE,
+    JOIN,
+    DELTA,
+    RECOMPRESS,
+    RESTART,
+    &[ATTACH, DETACH],
 ];
 
 #[test]
@@ -202,6 +220,30 @@ fn a_crash_while_records_are_compressed_again_loses_nothing() -> Result<()> {
             .run(SWEEP.pages(0..1).lasting(Duration::from_secs(2)))
             .map(drop)
     })
+}
+
+#[test]
+fn a_vm_is_paged_or_gone_after_a_crash_in_its_attach_or_its_detach() -> Result<()> {
+    require!(Need::Kvm, Need::Root);
+    let mut daemon = Daemon::with_ssd(&["--pool", "0"])?;
+    let mut guest = KvmGuest::boot(KvmGuest::test_vmm(GUEST_MIB, 1))?.filled(Content::Repeated)?;
+    let pid = guest.vmm_pid()?.to_string();
+    let attach = ["attach", "--name=vm", "--dedup=web", &pid];
+    for (point, words) in [(ATTACH, &attach[..]), (DETACH, &["detach", "vm"])] {
+        daemon.environment = vec![("EBB_TEST_CRASH".into(), format!("{point}:1"))];
+        daemon.restart()?;
+        daemon.environment.clear();
+        complaint(&mut daemon.command(words))?;
+        daemon.restart()?;
+        wait_until("the VM is gone", || Ok(daemon.status()?.vms.is_empty()))?;
+        guest.run(SWEEP)?;
+        daemon.ebb(&attach)?;
+        evict(&daemon, "vm", &guest)?;
+        wait_until("its group shares again", || {
+            Ok(daemon.tier("ssd")?.used_bytes < 2 * MIB)
+        })?;
+    }
+    guest.run(SWEEP).map(drop)
 }
 
 fn crash_at_each(mut daemon: Daemon, class: &str, points: &[&[&str]]) -> Result<()> {

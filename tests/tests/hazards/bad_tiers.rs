@@ -4,11 +4,12 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
-use ebb_images::kvm::{Content, Job};
+use ebb_images::kvm::{Content, Job, Workload};
 use ebb_tests::daemon::{Daemon, complaint};
 use ebb_tests::faulty_disk::Health;
 use ebb_tests::guest::wait_until;
 use ebb_tests::needs::Need;
+use ebb_tests::paged::mibs;
 use ebb_tests::{MIB, require};
 
 use crate::fixture::{FaultyFixture, SWEEP, evict, evicted, filled};
@@ -105,6 +106,31 @@ fn a_stall_of_30_seconds_holds_up_only_the_faults_that_need_that_disk() -> Resul
     evict(&fixture.daemon, "vm", &writer)?;
     writer.run(SWEEP)?;
     Ok(())
+}
+
+#[test]
+fn changed_pages_go_to_another_tier_while_the_disk_with_their_copies_hangs() -> Result<()> {
+    require!(Need::Kvm, Need::SlowDisk);
+    let fixture = with_spare_hdd()?;
+    let daemon = &fixture.daemon;
+    let mut guest = filled(daemon, &["--name", "vm"])?.filled(Content::PatchedRandom)?;
+    evict(daemon, "vm", &guest)?;
+    let changed = SWEEP.pages(mibs(0..8));
+    // In no order, so that they are not bound for the hard disk anyway.
+    guest.run(
+        Job::new(Workload::Permutation)
+            .pages(mibs(0..8))
+            .write_percent(100),
+    )?;
+    fixture.disk.set(Health::Stalled);
+    evict(daemon, "vm", &guest)?;
+    daemon.problem("swap_stalled")?;
+    assert!(daemon.vm("vm")?.stored_bytes.hdd >= 8 * MIB);
+
+    fixture.disk.set(Health::Good);
+    daemon.wait_for_end_of("swap_stalled")?;
+    guest.run(changed)?;
+    guest.run(SWEEP).map(drop)
 }
 
 #[test]

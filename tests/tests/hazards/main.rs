@@ -5,6 +5,8 @@ mod copies;
 mod damage;
 mod discards;
 mod fixture;
+mod full_tiers;
+mod groups;
 mod hints;
 mod hosts;
 mod numa;

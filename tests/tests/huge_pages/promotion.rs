@@ -1,8 +1,5 @@
 //! When a guest gets huge pages.
 
-use std::thread;
-use std::time::Duration;
-
 use anyhow::Result;
 use ebb_images::Accel;
 use ebb_images::kvm::{Content, Depth, Job, Workload};
@@ -84,8 +81,10 @@ fn huge_pages_can_be_turned_off() -> Result<()> {
     require!(Need::Kvm);
     let without = Daemon::with_ssd(&["--without", "huge-pages"])?;
     let small = PagedVm::boot(&without, "vm", GUEST_MIB, &[])?.filled(Content::Random)?;
-    huge_guest(&daemon()?)?;
-    thread::sleep(Duration::from_secs(1));
+    // Each of these began later than the other, and has had the time to get its huge pages.
+    for _ in 0..2 {
+        huge_guest(&daemon()?)?;
+    }
     assert_eq!(
         (small.status()?.huge_bytes, mapped_huge_bytes(&small)?),
         (0, 0)

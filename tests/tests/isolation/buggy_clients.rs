@@ -128,7 +128,6 @@ fn a_memfd_that_shrinks_under_eviction_ends_only_its_session() -> Result<()> {
         // It takes the answer to the barrier that is pending, and ignores the other.
         let answer = |id| client.send(format!(r#"{{"barrier":{{"id":{id},"obstacle":null}}}}"#));
         answer(1).ok();
-        std::thread::sleep(std::time::Duration::from_millis(10));
         Ok(answer(2).is_err())
     })?;
     assert_eq!(client.answer()?, "");

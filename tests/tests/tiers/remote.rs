@@ -9,7 +9,7 @@ use ebb_tests::redis::Redis;
 use ebb_tests::{MIB, require};
 use rustix::process::Signal;
 
-use crate::{EVICTED, VM, check, filled_guest, start};
+use crate::{EVICTED, VM, check, filled_guest, start, wait_for_replicas};
 
 /// Makes every value that of another field of its hash: genuine, and not the one that is asked for.
 const SHUFFLE: &str = "for _, key in ipairs(redis.call('keys', '*')) do
@@ -173,7 +173,7 @@ fn a_remote_that_evicts_is_named_and_gets_no_only_copy_if_there_is_a_disk() -> R
 
     let daemon = start(&flags, &["ssd"])?;
     let mut guest = filled_guest(&daemon)?;
-    assert!(daemon.vm(VM)?.stored_bytes.remote > EVICTED);
+    wait_for_replicas(&daemon)?;
     redis.cli(&["config", "set", "maxmemory", "2mb"])?;
     check(&mut guest)
 }
@@ -223,4 +223,33 @@ fn no_value_is_left_of_a_large_discard_or_by_a_killed_daemon() -> Result<()> {
     guest
         .run(Job::new(Workload::ExpectZeros).pages(0..8000))
         .map(drop)
+}
+
+#[test]
+fn the_next_daemon_removes_the_values_of_a_vm_that_ended_while_the_remote_was_down() -> Result<()> {
+    require!(Need::Kvm, REDIS);
+    for (signal, is_remote_given) in [(Signal::KILL, true), (Signal::TERM, false)] {
+        let redis = Redis::start(&[])?;
+        let mut daemon = start(&["--remote", &redis.url(), "--remote-only"], &[])?;
+        let mut guest = filled_guest(&daemon)?;
+        // These go to a shared store, which has values of its own.
+        guest.run(Job::fill(Content::Repeated).pages(0..3000))?;
+        daemon.ebb(&["reclaim", VM])?;
+        redis.signal(Signal::STOP)?;
+        daemon.problem("remote_down")?;
+        drop(guest);
+        wait_until("the VM is gone", || {
+            Ok(daemon.tier("remote")?.used_bytes == 0)
+        })?;
+        daemon.stop(signal)?;
+        redis.signal(Signal::CONT)?;
+        assert!(redis.keys()? > 0);
+
+        daemon.flags.retain(|_| is_remote_given);
+        daemon.start()?;
+        wait_until("its keys are gone", || Ok(redis.keys()? == 0))?;
+        daemon.stop(Signal::TERM)?;
+        assert!(!daemon.state_dir().exists());
+    }
+    Ok(())
 }

@@ -21,6 +21,7 @@ use crate::config::Peer;
 use crate::engine::holds::{self, Hold};
 use crate::engine::session::Session;
 use crate::host::Daemon;
+use crate::sabotage::crash_point;
 
 /// How long a client may take to say which VM it is.
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
@@ -199,6 +200,9 @@ impl Connection {
         } else {
             daemon.rebalance();
         }
+        if !attach.resume {
+            crash_point!("vm-admitted");
+        }
         self.handshake().session = Some(Arc::clone(&session));
         Ok(session)
     }
@@ -209,6 +213,7 @@ impl Connection {
         loop {
             let call = self.next_call(None)?.1;
             if matches!(call, Call::Detached) {
+                crash_point!("vm-detached");
                 return Ok(());
             }
             match calls::carry_out(session, call) {

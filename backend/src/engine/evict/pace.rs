@@ -89,8 +89,8 @@ impl Pace {
     pub fn handle_outcome(&mut self, session: &Session, error: Option<Error>, has_evicted: bool) {
         let (vm, now) = (&session.vm, now());
         let is_full = matches!(error, Some(Error::Store(store::Error::Full)));
-        if is_full && self.full_since.is_none() {
-            // Any owner may have copies or deltas to give up.
+        if is_full && (has_evicted || self.full_since.is_none()) {
+            // Any owner may have copies or deltas to give up, or records that are shared now.
             vm.scheduler.wake_all();
         }
         (self.last_batch, self.full_since) = (now, is_full.then(|| self.full_since.unwrap_or(now)));

@@ -52,6 +52,8 @@ pub struct Devices {
     pub capacity: Cell<Option<[usize; 2]>>,
     /// Every state that a crash could have left.
     pub history: RefCell<Vec<Durable>>,
+    /// How often each owner's entries have been gone through.
+    pub scans: [Cell<u32>; VMS + 1],
     pub flaws: RefCell<BTreeSet<&'static str>>,
 }
 
@@ -191,6 +193,7 @@ impl MapFile for View {
     }
 
     fn pages_from(&self, part: Part, first: Page) -> impl Iterator<Item = Page> {
+        self.1.scans[self.0].update(|count| count + u32::from(part == Part::Entries));
         let keys = (part, first)..(part, Page(u32::MAX));
         (self
             .1

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use ebb_protocol::control::ByTier;
 use parking_lot::Mutex;
 
 use super::devices::{Devices, Durable, PAGES, SSD, STORE, VMS, Value, View};
@@ -138,6 +139,11 @@ impl Host {
             self.read(vm, page, &|| {});
             self.discard(vm, page);
         }
+    }
+
+    /// Where the VM counts its shared pages.
+    pub fn stored(&self, vm: usize) -> ByTier {
+        self.vms[vm].lock().shared_pages()
     }
 
     fn view(&self, owner: usize) -> View {

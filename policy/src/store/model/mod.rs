@@ -136,7 +136,7 @@ fn the_search_of_records_fails_without_any_one_guard() {
         (Guard::ClaimMoves, "a wrong byte"),
         (Guard::KeepRecordsBeingRead, "a wrong byte"),
         (Guard::CountReaders, "a wrong byte"),
-        (Guard::KeepRestoredRecords, "a VM that cannot be served"),
+        (Guard::KeepRestoredRecords, "a leak"),
         (Guard::KeepMembership, "a panic"),
         (Guard::RestoreBases, "a double free"),
         (Guard::ReleaseBases, "a leak"),
@@ -146,4 +146,42 @@ fn the_search_of_records_fails_without_any_one_guard() {
         let found = search(Some(guard)).err().map(|(flaw, _)| flaw);
         assert_eq!(found, Some(flaw), "{guard:?}");
     }
+}
+
+#[test]
+fn a_member_goes_through_its_entries_neither_for_a_new_shared_record_nor_for_one_that_moves() {
+    const PAST: &[Op] = &[
+        UsePool(A),
+        UsePool(B),
+        Write(A, 0, X),
+        Write(A, 1, X),
+        Evict(A),
+        Write(B, 0, NOISE[0]),
+        Evict(B),
+        Tend(B, Merge),
+    ];
+    let host = search::after(&[PAST]).unwrap();
+    host.devices.scans[B].set(0);
+    for op in [
+        Write(A, 0, NOISE[0]),
+        Write(B, 1, X),
+        Evict(A),
+        Evict(B),
+        // A record that has been read stays for one more round.
+        Tend(STORE, Spill),
+        Tend(STORE, Spill),
+        Tend(B, Merge),
+    ] {
+        host.run(op, &|| {});
+    }
+    let stored = host.stored(B);
+    assert_eq!(
+        (
+            stored.ssd,
+            stored.pool,
+            host.devices.records_in(devices::SSD, None).len()
+        ),
+        (2, 0, 2)
+    );
+    assert_eq!(host.devices.scans[B].get(), 0);
 }

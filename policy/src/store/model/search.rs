@@ -111,7 +111,7 @@ impl Search {
     }
 }
 
-fn after(past: &[&[Op]]) -> Result<Host, Flaw> {
+pub fn after(past: &[&[Op]]) -> Result<Host, Flaw> {
     let mut last: Option<Host> = None;
     for ops in past {
         let durable = last.map_or_else(Durable::default, |it| it.devices.get(Durable::clone));

@@ -128,3 +128,26 @@ impl Drop for Seat {
         self.group.index.lock().leave(self.member);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each of these pages meets a record with its sum, as one in 16 does among a tebibyte of them.
+    #[test]
+    fn pages_that_have_only_their_sums_in_common_are_no_twins() {
+        let group = Arc::new(Group::new(None, true));
+        let [first, second] = [(); 2].map(|()| Seat::new(Arc::clone(&group)));
+        let tag = |vm: u32, number: u32| Tag::of(&[vm, number].map(u32::to_le_bytes).concat());
+        let mut twins = 0;
+        for number in 0..10_000 {
+            let (page, sum) = (Page(number), ContentSum(number));
+            first.list(page, sum, tag(0, number));
+            assert!(second.has_twin(page, sum, tag(0, number)));
+            twins += usize::from(second.has_twin(page, sum, tag(1, number)));
+            second.list(page, sum, tag(1, number));
+        }
+        assert!(twins < 10, "{twins}");
+        assert_eq!(second.take_due(usize::MAX).len(), twins);
+    }
+}

@@ -85,7 +85,7 @@ impl Config {
             && self.segment_base(extent.offset) == self.segment_base(extent.bytes().end - 1)
     }
 
-    /// Free space that only the cleaner may use, since it must write before it can free.
+    /// Free space that only cleaning and merging may use, since they must write before they can free.
     pub(super) fn reserve_bytes(self) -> u64 {
         self.share_bytes(512, 2, 64)
     }

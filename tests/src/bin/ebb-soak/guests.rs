@@ -13,9 +13,22 @@ use fastrand::Rng;
 
 use crate::TIMEOUT;
 
+/// The guests start in this group, and leave and join it as the run goes on.
+pub const GROUP: &str = "soak";
+
 const KVM_MIB: u64 = 64;
 const KVM_CPUS: usize = 2;
 const LINUX_FILES: u8 = 12;
+
+/// Repeated pages are shared, and patched ones become deltas.
+const CONTENTS: [Content; 6] = [
+    Content::Random,
+    Content::Text,
+    Content::Mix,
+    Content::Mix,
+    Content::Repeated,
+    Content::PatchedRandom,
+];
 
 /// An emulated guest that never rested would take the CPU that faults need.
 const LINUX_REST: Duration = Duration::from_millis(700);
@@ -35,7 +48,7 @@ pub enum Guest {
 }
 
 impl Guest {
-    /// An LC and a BE KVM guest, and perhaps a Linux guest, each with its memory filled.
+    /// An LC and a BE KVM guest of one group, and perhaps a Linux guest, each with its memory filled.
     pub fn boot_all(daemon: &Daemon, with_linux: bool) -> Result<Vec<Self>> {
         let linux = with_linux.then(|| Self::boot_linux(daemon));
         let others = ["lc", "be"]
@@ -45,7 +58,9 @@ impl Guest {
     }
 
     fn boot_kvm(daemon: &Daemon, class: &'static str) -> Result<Self> {
-        let flags = ["--name", class, "--class", class, "--limit", "16M"];
+        let flags = [
+            "--name", class, "--class", class, "--limit", "16M", "--dedup", GROUP,
+        ];
         let mut guest = KvmGuest::boot(daemon.run(&flags, &KvmGuest::test_vmm(KVM_MIB, KVM_CPUS)))?;
         guest.set_timeout(TIMEOUT);
         guest.run(Job::fill(Content::Mix))?;
@@ -112,8 +127,8 @@ fn kvm_round(guest: &mut KvmGuest, rng: &mut Rng) -> Result<()> {
     let (pages, seed) = (guest.pages(), rng.u64(..));
     match rng.u8(..16) {
         0 | 1 => {
-            let contents = [Content::Random, Content::Text, Content::Mix, Content::Mix];
-            let fill = Job::fill(contents[rng.usize(..contents.len())]).seed(seed);
+            // With so few seeds, the guests often write equal pages.
+            let fill = Job::fill(CONTENTS[rng.usize(..CONTENTS.len())]).seed(seed % 2);
             let part = part_of(0..pages, pages / 2, rng);
             // A fill reads nothing, so it would hide damage.
             guest.run(Job::new(Workload::Sweep).pages(part.clone()))?;

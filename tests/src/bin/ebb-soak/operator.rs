@@ -11,7 +11,7 @@ use fastrand::Rng;
 use rustix::process::Signal;
 
 use crate::failures::{Failure, FailureInjector};
-use crate::guests::Vm;
+use crate::guests::{GROUP, Vm};
 use crate::tally::Tally;
 use crate::{TIMEOUT, reattach};
 
@@ -80,6 +80,10 @@ impl<'a> Operator<'a> {
                 self.begin(&["hold", vm.name])
             }
             7 | 8 => self.begin(&["reclaim", vm.name]),
+            9 => {
+                let group = [GROUP, GROUP, GROUP, "none"][self.rng.usize(..4)];
+                self.order(&["set", vm.name, "--dedup", group])
+            }
             _ => {
                 let limit = format!("{}M", self.rng.u64(vm.least_mib..=vm.least_mib * 4));
                 self.order(&["set", vm.name, "--limit", &limit])

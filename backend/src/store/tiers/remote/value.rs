@@ -169,6 +169,14 @@ mod tests {
     }
 
     #[test]
+    fn a_session_knows_its_own_versions_from_an_earlier_ones() {
+        let [earlier, own] = [(); 2].map(|()| ValueCipher::new(1, &Secret([7; 32])).unwrap());
+        let old = earlier.next_version(RemoteId(0));
+        let new = [(); 3].map(|()| own.next_version(RemoteId(0)));
+        assert!(!own.has_issued(old) && new.into_iter().all(|it| own.has_issued(it)));
+    }
+
+    #[test]
     fn names_keep_the_first_format() {
         assert_eq!(id(5, 0x141).key(0xAB), "ebb:00000000000000ab:copy:1");
         assert_eq!(
