@@ -11,7 +11,7 @@ use crate::pager::{PageMap, Pager};
 use crate::store::draft::compress_all;
 use crate::store::records::Match;
 use crate::store::share::{Twin, share, take_twins};
-use crate::store::{Allowance, Draft, Driver, Entry, Owner, Records};
+use crate::store::{Allowance, Draft, Driver, Entry, Owner, Records, Space};
 use crate::{Class, Page, Tier, Time};
 
 /// How many entries are looked at under one hold of the lock.
@@ -107,23 +107,31 @@ fn survey<D: Driver>(mover: &mut VmMover<'_, D>) -> bool {
     true
 }
 
+/// Whether the page has a whole record of its own.
+fn is_private<S: Space>(pager: &Pager<Records<S>>, page: Page) -> bool {
+    pager.map().entry(page).and_then(Entry::codec).is_some()
+}
+
 /// Returns the pages that need no other try.
 fn merge_pages<D: Driver>(mover: &mut VmMover<'_, D>, pages: &[Page]) -> Vec<Page> {
     let (mut drafts, vm) = (mover.read_pages(pages), mover.owner);
-    let is_private = |page| vm.lock().map().entry(page).and_then(Entry::codec).is_some();
     for draft in &drafts {
         let pager = vm.lock();
-        if pager.map().is_claimed(draft.page) && !pager.map().is_shared(draft.page) {
+        if pager.map().is_claimed(draft.page) && is_private(&pager, draft.page) {
             pager.map().shares().learn(draft);
         }
     }
     let twins = take_twins(vm, &mut drafts);
     let mut settled = refer(mover, twins, &mut drafts);
-    let distinct = drafts.extract_if(.., |it| is_private(it.page));
+    let distinct = drafts.extract_if(.., |it| is_private(&vm.lock(), it.page));
     settled.extend(distinct.map(|it| it.page));
     let foreign = Vec::from_iter(drafts.iter().map(|it| it.page));
     write_privately(mover, drafts);
-    settled.extend(foreign.into_iter().filter(|page| is_private(*page)));
+    settled.extend(
+        foreign
+            .into_iter()
+            .filter(|page| is_private(&vm.lock(), *page)),
+    );
     settled
 }
 

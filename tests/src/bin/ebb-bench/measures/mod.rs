@@ -133,6 +133,7 @@ pub const MEASURES: &[Measure] = &[
         "against-prefetching",
         other_build::prefetching,
     ),
+    measure(other_build::GROUP, "against-faults", other_build::faults),
     measure(
         other_build::GROUP,
         "against-no-pressure",

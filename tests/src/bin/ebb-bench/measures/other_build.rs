@@ -7,7 +7,7 @@ use super::Findings;
 use super::no_pressure::Chase;
 use crate::bench::Bench;
 use crate::kernel_settings::Contender;
-use crate::round_trip::{Order, RoundTrip, Side};
+use crate::round_trip::{Order, RoundTrip, Side, Timing};
 use crate::row::{Row, Series};
 use crate::sample::Sample;
 use crate::subject::Subject;
@@ -16,6 +16,9 @@ use crate::subject::Subject;
 pub const GROUP: &str = "against";
 
 const TARGET: &str = "The target is the other build's slowest trial over its median.";
+
+/// The part of a round trip that a row is about.
+type Pick = fn(Timing) -> Sample;
 
 pub fn prefetching(bench: &Bench) -> Result<Findings> {
     let trips = [
@@ -50,6 +53,47 @@ pub fn prefetching(bench: &Bench) -> Result<Findings> {
         method: format!(
             "Ebb's side of `sequential`, `recurring`, `changing` and `objects`, under each build. \
              {TARGET}{}",
+            bench.subject.caveat()
+        ),
+    })
+}
+
+pub fn faults(bench: &Bench) -> Result<Findings> {
+    let trip = |mib, content, order| RoundTrip::new(bench.scale(mib, 16), content, order);
+    let pooled = RoundTrip {
+        is_pooled: true,
+        ..trip(64, Content::Text, Order::Scattered)
+    };
+    let (pass, eviction): (Pick, Pick) = (|it| it.pass, |it| it.eviction);
+    let trips = [
+        ("Random faults from the pool", pooled, pass),
+        (
+            "Random faults from SSD",
+            trip(64, Content::Random, Order::Scattered),
+            pass,
+        ),
+        (
+            "Eviction",
+            trip(256, Content::Text, Order::Sequential),
+            eviction,
+        ),
+        (
+            "Eviction, incompressible",
+            trip(256, Content::Random, Order::Sequential),
+            eviction,
+        ),
+    ];
+    let row = |(title, trip, pick): (&str, RoundTrip, Pick)| {
+        compare(bench, title, "µs a page", |subject, seed| {
+            trip.run_with(subject, Contender::Other(Side::Ebb), seed)
+                .map(pick)
+        })
+    };
+    Ok(Findings {
+        rows: trips.into_iter().map(row).collect::<Result<_>>()?,
+        method: format!(
+            "Ebb's side of `random-pool`, `random-ssd`, `sequential` and `sequential-incompressible`, \
+             under each build. {TARGET}{}",
             bench.subject.caveat()
         ),
     })
