@@ -150,7 +150,8 @@ impl Session {
     /// it could not split.
     pub fn check_for_huge_pages_later(&self) -> impl FnOnce() + use<> {
         let (memory, nodes) = (Arc::clone(&self.memory), self.nodes());
-        let (mut blocks, record) = (self.vm.pager().huge_blocks(), self.vm.record());
+        let record = self.vm.record();
+        let mut blocks = self.vm.pager().huge_blocks();
         move || {
             let Ok(check) = pin_check::get() else { return };
             blocks.retain(|block| !memory.split(check, *block, nodes).unwrap_or(false));
