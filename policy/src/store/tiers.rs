@@ -104,6 +104,10 @@ impl TierStates {
         self.0.iter().any(TierState::is_disk)
     }
 
+    pub(super) fn has_writable_disk(&self) -> bool {
+        self.writable().any(TierState::is_disk)
+    }
+
     /// The disks that take writes: those of `kind` first, and among those the emptiest.
     pub(super) fn writable_disks(&self, kind: Tier) -> Vec<&TierState> {
         let mut disks = Vec::from_iter(self.writable().filter(|it| it.is_disk()));

@@ -54,7 +54,7 @@ impl<'a, D: Driver, O: Owner<Space = D::Space>> Writer<'a, D, O> {
         if drafts.is_empty() {
             return;
         }
-        if self.driver.tiers().writable_of(Tier::Hdd).next().is_some() {
+        if self.driver.tiers().has_writable_disk() {
             self.replicate(drafts);
         }
         self.on_disks(drafts);

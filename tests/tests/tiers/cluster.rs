@@ -8,7 +8,7 @@ use ebb_tests::redis_cluster::Cluster;
 use ebb_tests::require;
 use rustix::process::Signal;
 
-use crate::{EVICTED, VM, check, filled_guest, start, wait_for_replicas};
+use crate::{EVICTED, VM, check, filled_guest, start};
 
 const REWRITE: Job = Job::new(Workload::Sweep)
     .content(Content::Text)
@@ -22,7 +22,7 @@ fn the_disk_serves_while_a_node_with_no_replica_is_dead() -> Result<()> {
     let cluster = Cluster::start(false, TIMEOUT_MS)?;
     let daemon = start(&["--remote", &cluster.nodes[0].url()], &["ssd"])?;
     let mut guest = filled_guest(&daemon)?;
-    wait_for_replicas(&daemon)?;
+    assert!(daemon.vm(VM)?.stored_bytes.remote > EVICTED);
     for node in &cluster.nodes {
         assert!(node.keys()? > 0, "every node takes a part");
     }

@@ -8,7 +8,7 @@ use anyhow::Result;
 use ebb_images::kvm::{Content, Job, Workload};
 use ebb_tests::MIB;
 use ebb_tests::daemon::Daemon;
-use ebb_tests::guest::{KvmGuest, wait_until};
+use ebb_tests::guest::KvmGuest;
 
 const VM: &str = "vm";
 
@@ -28,13 +28,6 @@ fn filled_guest(daemon: &Daemon) -> Result<KvmGuest> {
 fn check(guest: &mut KvmGuest) -> Result<()> {
     let sweep = Job::new(Workload::Sweep).content(Content::Text);
     guest.run(sweep.write_percent(20).cpus(2)).map(drop)
-}
-
-/// Pages on an SSD get their replicas in the background.
-fn wait_for_replicas(daemon: &Daemon) -> Result<()> {
-    wait_until("the evicted pages are in remote RAM", || {
-        Ok(daemon.vm(VM)?.stored_bytes.remote > EVICTED)
-    })
 }
 
 fn start(flags: &[&str], disks: &[&str]) -> Result<Daemon> {

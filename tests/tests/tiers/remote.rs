@@ -9,7 +9,7 @@ use ebb_tests::redis::Redis;
 use ebb_tests::{MIB, require};
 use rustix::process::Signal;
 
-use crate::{EVICTED, VM, check, filled_guest, start, wait_for_replicas};
+use crate::{EVICTED, VM, check, filled_guest, start};
 
 /// Makes every value that of another field of its hash: genuine, and not the one that is asked for.
 const SHUFFLE: &str = "for _, key in ipairs(redis.call('keys', '*')) do
@@ -173,7 +173,7 @@ fn a_remote_that_evicts_is_named_and_gets_no_only_copy_if_there_is_a_disk() -> R
 
     let daemon = start(&flags, &["ssd"])?;
     let mut guest = filled_guest(&daemon)?;
-    wait_for_replicas(&daemon)?;
+    assert!(daemon.vm(VM)?.stored_bytes.remote > EVICTED);
     redis.cli(&["config", "set", "maxmemory", "2mb"])?;
     check(&mut guest)
 }
