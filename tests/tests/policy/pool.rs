@@ -45,7 +45,8 @@ fn in_front_of_a_hard_disk_the_pool_takes_most_of_a_budget_and_gives_it_back_to_
     daemon.add_disk("--hdd", "hdd", "256M");
     let daemon = daemon.started()?;
     let mut vm = PagedVm::boot(&daemon, "vm", 128, &[])?;
-    vm.guest.run(Job::fill(Content::Text).pages(mibs(0..92)))?;
+    // So much that the pool still needs a third once its records have been compressed again.
+    vm.guest.run(Job::fill(Content::Text).pages(mibs(0..104)))?;
     wait_until("the pool has more than a third", || {
         let pool_bytes = daemon.tier("pool")?.used_bytes;
         Ok(pool_bytes > 16 * MIB && pool_bytes + vm.allocated_bytes()? <= 48 * MIB)
@@ -59,7 +60,7 @@ fn in_front_of_a_hard_disk_the_pool_takes_most_of_a_budget_and_gives_it_back_to_
         Ok(vm.allocated_bytes()? > 38 * MIB && vm.status()?.stored_bytes.hdd > 4 * MIB)
     })?;
     vm.guest
-        .run(Job::new(Workload::Sweep).pages(mibs(0..92)))
+        .run(Job::new(Workload::Sweep).pages(mibs(0..104)))
         .map(drop)
 }
 
