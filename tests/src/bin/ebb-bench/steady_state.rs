@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use ebb_images::kvm::{Content, Depth, PAGE_BYTES, Visit, Workload};
 use ebb_tests::MIB;
 use ebb_tests::daemon::Daemon;
@@ -51,11 +51,11 @@ impl SteadyState {
         let (warm_up, timed) = visits.split_at(visits.len() / 2);
         let job = self.shape.touch(Workload::Replay).depth(Depth::Full);
         let plan = Plan::replaying(job, &[warm_up.to_vec(), timed.to_vec()])?;
-        let outcome = match contender {
-            Contender::Kernel(setting) => self.under_kernel(setting, &plan, seed)?,
-            Contender::Other(class) => self.under_ebb(class, &plan, seed)?,
+        let (side, outcome) = match contender {
+            Contender::Kernel(it) => (it.to_string(), self.under_kernel(it, &plan, seed)?),
+            Contender::Other(it) => (format!("Ebb, {it}"), self.under_ebb(it, &plan, seed)?),
         };
-        self.check(&outcome, &plan)?;
+        self.check(&outcome, &plan).context(side)?;
         Ok(outcome)
     }
 
