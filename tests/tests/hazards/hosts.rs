@@ -84,9 +84,14 @@ fn a_guest_larger_than_the_host_runs_with_no_limit_given() -> Result<()> {
     require!(Need::Qemu, Need::Linux);
     let mut host = boot(256)?;
     host.serve("")?;
-    host.start_guest("ebb run -- ebb-test-vmm --memory-mib 288")?;
-    host.run_job(FILL)?;
-    host.run_job(SWEEP)?;
+    let pages = host.start_guest("ebb run -- ebb-test-vmm --memory-mib 288")?;
+    // On busy cores, one job over all of them takes so long that it would pass for a hang.
+    let part = 64 * MIB / PAGE_BYTES;
+    for job in [FILL, SWEEP] {
+        for first in (0..pages.div_ceil(part)).map(|index| index * part) {
+            host.run_job(job.pages(first..pages.min(first + part)))?;
+        }
+    }
     assert_eq!(host.count("/proc/vmstat", "oom_kill")?, 0);
     Ok(())
 }
