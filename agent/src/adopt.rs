@@ -3,10 +3,8 @@
 //! Its threads stand still from the last look at it until the filter is on, so nothing slips in
 //! between. A filter can never be taken off, so it comes after all that can be refused.
 
-use std::fs;
 use std::io;
 use std::os::fd::RawFd;
-use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
@@ -15,7 +13,7 @@ use ebb_frontend::GuestRam;
 use crate::inject::Injector;
 use crate::inspect::{PageableRam, inspect};
 use crate::paging::ManagedVm;
-use crate::record::{AgentRecord, Phase};
+use crate::record::{AgentRecord, Phase, State};
 use crate::target::Target;
 use crate::tracee::{self, Tracee};
 use crate::{Options, filter};
@@ -31,9 +29,12 @@ pub fn adopt(
         "only root can see all that shares a running VM's memory; use sudo, or `ebb run`"
     );
     inspect(target)?;
-    let threads = tracee::stop_all(target).context("cannot trace it; is a debugger attached?")?;
+    let before = record.as_ref().map(|old| old.state());
+    let adviser = before.as_ref().and_then(|state| Some(state.adviser?.tid));
+    let threads = tracee::stop_all_but(target, adviser);
+    let threads = threads.context("cannot trace it; is a debugger attached?")?;
     let pageable = inspect(target)?;
-    let has_filter = record.as_ref().is_some_and(|old| old.state().has_filter);
+    let has_filter = before.is_some_and(|state| state.has_filter);
     check_filters(target, &threads, has_filter)?;
 
     let injector = Injector::new(target, &threads[0])?;
@@ -56,12 +57,15 @@ pub fn adopt(
         .inspect_err(|_| undo(&vm, &injector, new_record_fd))?;
     vm.record.force_claim()?;
     match guard(&injector, &threads, &pageable, has_filter) {
-        Ok(()) => vm.record.edit(|state| state.has_filter = true)?,
+        Ok(()) if has_filter => {}
+        Ok(()) => vm.record.edit(State::note_filter)?,
         // Some threads may have the filter, so the agent stays.
         Err(error) => attached
             .ram
             .share(&format!("its calls cannot be watched: {error}"))?,
     }
+    // After the filter, since threads whose filters differ cannot be given one together.
+    vm.provide_adviser(&injector)?;
     vm.record.edit(|state| state.phase = Phase::Starting)?;
     let ram = vm.begin(attached)?;
     Ok((vm, ram))
@@ -69,25 +73,14 @@ pub fn adopt(
 
 /// A filter of the VMM's own may kill it for a call that the agent has it make.
 fn check_filters(target: &Target, threads: &[Tracee], has_filter: bool) -> Result<()> {
-    let harmless = filter_count(Path::new("/proc/self/status"))? + u32::from(has_filter);
     for thread in threads {
-        let count = filter_count(&target.path(&format!("task/{}/status", thread.tid)))?;
         ensure!(
-            count <= harmless || thread.can_suspend_filters(),
+            target.filters_on(thread.tid)? <= has_filter.into() || thread.can_suspend_filters(),
             "it has seccomp filters, and working beside them takes CAP_SYS_ADMIN, a kernel with \
              CONFIG_CHECKPOINT_RESTORE, and no filter on `ebb` itself"
         );
     }
     Ok(())
-}
-
-fn filter_count(status: &Path) -> Result<u32> {
-    let status = fs::read(status)?;
-    let status = String::from_utf8_lossy(&status);
-    let mut lines = status.lines();
-    let count = lines.find_map(|line| line.strip_prefix("Seccomp_filters:"));
-    let count = count.context("this kernel has no seccomp")?;
-    Ok(count.trim().parse()?)
 }
 
 fn undo(vm: &ManagedVm, injector: &Injector<'_>, new_record_fd: Option<RawFd>) {

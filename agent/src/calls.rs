@@ -121,7 +121,10 @@ impl CallHandler {
             }
             libc::SYS_munmap => ram.before_unmap(address, len)?,
             libc::SYS_madvise if call.int(2) == libc::MADV_REMOVE => {
-                ram.before_remove(address, len)?
+                ram.before_remove(address, len)?;
+                if len > 0 && ram.has_removed(address, len) {
+                    return Ok(Verdict::FakeSuccess);
+                }
             }
             // The filter stops no other advice but the harmful kinds.
             libc::SYS_madvise if ram.overlaps(address, len) => return Ok(Verdict::FakeSuccess),
@@ -160,7 +163,10 @@ impl CallHandler {
             return Ok(Verdict::FakeSuccess);
         }
         ram.before_punch(file.as_fd(), offset, len)?;
-        Ok(Verdict::Proceed)
+        Ok(match ram.has_punched(file.as_fd(), offset, len) {
+            true => Verdict::FakeSuccess,
+            false => Verdict::Proceed,
+        })
     }
 
     /// Returns the memfd, if the call maps new guest RAM.
@@ -192,15 +198,19 @@ impl CallHandler {
         let Ok(address) = thread.result()? else {
             return Ok(());
         };
-        let mapping = Mapping {
+        let mut mapping = Mapping {
             address,
             len: call.arguments[1],
             file: file.as_fd(),
             file_offset: call.arguments[5],
         };
         let injector = Injector::new(&self.vm.target, &thread)?;
+        // A VMM that asks for no address takes any.
+        if call.arguments[0] == 0 {
+            mapping.address = injector.align(&mapping)?;
+        }
         if let Some(ram) = &self.ram {
-            injector.forbid_thp_and_fork(address, mapping.len)?;
+            injector.forbid_thp_and_fork(mapping.address, mapping.len)?;
             ram.after_map(&mapping)?;
             return Ok(self.vm.save(ram)?);
         }
@@ -228,6 +238,7 @@ impl CallHandler {
         let first = first.transpose()?;
         let through_first = Injector::new(target, first.as_ref().unwrap_or(thread))?;
         self.vm.provide_userfault(&through_first)?;
+        self.vm.provide_adviser(&through_first)?;
         drop(first);
         self.vm.begin(self.vm.attach(vec![region], None)?)
     }

@@ -22,6 +22,10 @@ pub const FLAGS: u64 =
 /// A smaller memfd is not paged, so that an allocator's many small `munmap`s need not wait.
 pub const MIN_RAM_BYTES: u32 = 1 << 20;
 
+/// As the fifth argument of `madvise`, which has three, this marks a call of the adviser's. Those must not
+/// wait for the worker, which may be waiting for them.
+pub const OWN_CALL: u32 = 0xEBB0_AD71;
+
 /// Advice that would bring huge pages, or a child's mapping with no userfaultfd.
 const HARMFUL_ADVICE: [c_int; 3] = [libc::MADV_HUGEPAGE, libc::MADV_COLLAPSE, libc::MADV_DOFORK];
 
@@ -58,12 +62,17 @@ enum When {
     Has(usize, c_int),
     Lacks(usize, c_int),
     AtLeast(usize, u32),
+    /// The call passes if the argument has this value, whatever the tests after this one say.
+    Unless(usize, u32),
 }
 
 /// The filter. Reads and writes are too many to stop them all, so it stops those on `memfds`.
 pub fn program(memfds: &[RawFd]) -> Vec<sock_filter> {
-    use When::{AtLeast, Has, Is, Lacks};
+    use When::{AtLeast, Has, Is, Lacks, Unless};
     let advice = HARMFUL_ADVICE.into_iter().chain([libc::MADV_REMOVE]);
+    let advice = [Unless(4, OWN_CALL)]
+        .into_iter()
+        .chain(advice.map(|one| Is(2, one)));
     let mut rules = vec![
         (
             libc::SYS_mmap,
@@ -76,7 +85,7 @@ pub fn program(memfds: &[RawFd]) -> Vec<sock_filter> {
                 .collect(),
         ),
         (libc::SYS_munmap, vec![AtLeast(1, MIN_RAM_BYTES)]),
-        (libc::SYS_madvise, advice.map(|one| Is(2, one)).collect()),
+        (libc::SYS_madvise, advice.collect()),
         (
             libc::SYS_lseek,
             vec![Is(2, libc::SEEK_DATA), Is(2, libc::SEEK_HOLE)],
@@ -103,6 +112,37 @@ pub fn program(memfds: &[RawFd]) -> Vec<sock_filter> {
     program
 }
 
+/// A filter that refuses all other calls.
+pub fn allowing_only(calls: &[c_long]) -> Vec<sock_filter> {
+    let refuse = statement(
+        BPF_RET,
+        libc::SECCOMP_RET_ERRNO | libc::EPERM.cast_unsigned(),
+    );
+    let mut program = vec![
+        load(offset_of!(seccomp_data, arch)),
+        branch(BPF_JEQ, AUDIT_ARCH_X86_64, true),
+        refuse,
+        load(offset_of!(seccomp_data, nr)),
+    ];
+    for call in calls {
+        program.extend([branch(BPF_JEQ, narrow(*call), false), allow()]);
+    }
+    program.push(refuse);
+    program
+}
+
+/// The `sock_fprog` and the instructions that another process is to have at `address`.
+pub fn encode(program: &[sock_filter], address: u64) -> Vec<u8> {
+    let start = address + size_of::<libc::sock_fprog>() as u64;
+    let mut bytes = [program.len() as u64, start].map(u64::to_le_bytes).concat();
+    for step in program {
+        bytes.extend(step.code.to_le_bytes());
+        bytes.extend([step.jt, step.jf]);
+        bytes.extend(step.k.to_le_bytes());
+    }
+    bytes
+}
+
 impl When {
     /// Instructions that notify if the test holds, and otherwise go on.
     fn compile(self) -> Vec<sock_filter> {
@@ -118,6 +158,9 @@ impl When {
                 test(low(index) + size_of::<u32>(), BPF_JEQ, 0, true),
             ]
             .concat(),
+            Self::Unless(index, value) => {
+                vec![load(low(index)), branch(BPF_JEQ, value, false), allow()]
+            }
         }
     }
 }

@@ -2,9 +2,12 @@
 
 use std::io;
 use std::mem::offset_of;
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, RawFd};
 
+use ebb_frontend::{Mapping, whole_pages};
 use ebb_protocol::ancillary;
+use ebb_protocol::plugin::HUGE_PAGE_BYTES;
 use ebb_protocol::userfault::{self, USERFAULTFD_IOC_NEW, Userfault};
 use libc::{c_int, c_long, msghdr, sock_filter};
 
@@ -21,7 +24,7 @@ pub struct Injector<'a> {
     instruction: u64,
 }
 
-fn word(value: c_int) -> u64 {
+pub fn word(value: c_int) -> u64 {
     i64::from(value).cast_unsigned()
 }
 
@@ -77,16 +80,30 @@ impl<'a> Injector<'a> {
         advise(libc::MADV_DONTFORK).map(drop)
     }
 
+    /// Moves the mapping that this thread's `mmap` is about to return to where it can have huge pages, which
+    /// is where its address and its offset agree within a block. Returns the address that `mmap` now returns.
+    pub fn align(&self, mapping: &Mapping<'_>) -> io::Result<u64> {
+        let lead_from = |start: u64| mapping.file_offset.wrapping_sub(start) % HUGE_PAGE_BYTES;
+        let len = whole_pages(mapping.len);
+        if lead_from(mapping.address) == 0 || len < HUGE_PAGE_BYTES {
+            return Ok(mapping.address);
+        }
+        let Ok(room) = self.map_anonymous(len + HUGE_PAGE_BYTES, libc::PROT_NONE) else {
+            return Ok(mapping.address);
+        };
+        let address = room + lead_from(room);
+        let flags = word(libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED);
+        let arguments = [mapping.address, len, len, flags, address];
+        (self.thread).call_instead(self.instruction, libc::SYS_mremap, &arguments)?;
+        self.release(room..address)?;
+        self.release(address + len..room + len + HUGE_PAGE_BYTES)?;
+        Ok(address)
+    }
+
     /// Puts a filter on this thread, and with `more_flags` on others. The VMM keeps the listener.
     pub fn filter(&self, program: &[sock_filter], more_flags: u64) -> io::Result<()> {
         self.with_scratch(|header| {
-            let start = header + size_of::<libc::sock_fprog>() as u64;
-            let mut bytes = [program.len() as u64, start].map(u64::to_le_bytes).concat();
-            for step in program {
-                bytes.extend(step.code.to_le_bytes());
-                bytes.extend([step.jt, step.jf]);
-                bytes.extend(step.k.to_le_bytes());
-            }
+            let bytes = filter::encode(program, header);
             if bytes.len() as u64 > SCRATCH_BYTES {
                 return Err(io::Error::other("the filter is too long"));
             }
@@ -121,18 +138,19 @@ impl<'a> Injector<'a> {
 
     /// Gives the VMM a copy of `file`, over a socket pair of its own.
     fn pass(&self, file: BorrowedFd<'_>) -> io::Result<RawFd> {
-        self.with_scratch(|scratch| {
-            let kind = word(libc::SOCK_DGRAM | libc::SOCK_CLOEXEC);
-            self.call(
-                libc::SYS_socketpair,
-                &[word(libc::AF_UNIX), kind, 0, scratch],
-            )?;
-            let ends = [self.read_int(scratch)?, self.read_int(scratch + 4)?];
-            let passed = (self.target.copy(ends[0]))
-                .and_then(|near| ancillary::send(near, &[0], &[file]))
-                .and_then(|()| self.receive(ends[1], scratch));
-            ends.into_iter().for_each(|end| self.close(end));
-            passed
+        let ends = self.socket_pair(libc::SOCK_DGRAM)?;
+        let passed = (self.target.copy(ends[0]))
+            .and_then(|near| ancillary::send(near, &[0], &[file]))
+            .and_then(|()| self.with_scratch(|header| self.receive(ends[1], header)));
+        ends.into_iter().for_each(|end| self.close(end));
+        passed
+    }
+
+    pub fn socket_pair(&self, kind: c_int) -> io::Result<[RawFd; 2]> {
+        self.with_scratch(|ends| {
+            let kind = word(kind | libc::SOCK_CLOEXEC);
+            self.call(libc::SYS_socketpair, &[word(libc::AF_UNIX), kind, 0, ends])?;
+            Ok([self.read_int(ends)?, self.read_int(ends + 4)?])
         })
     }
 
@@ -154,11 +172,37 @@ impl<'a> Injector<'a> {
         self.target.read_array(address).map(c_int::from_le_bytes)
     }
 
+    /// Returns the address of new memory in the VMM.
+    pub fn allocate(&self, len: u64) -> io::Result<u64> {
+        self.map_anonymous(len, libc::PROT_READ | libc::PROT_WRITE)
+    }
+
+    pub fn make_executable(&self, address: u64, len: u64) -> io::Result<()> {
+        let access = word(libc::PROT_READ | libc::PROT_EXEC);
+        self.call(libc::SYS_mprotect, &[address, len, access])
+            .map(drop)
+    }
+
+    fn map_anonymous(&self, len: u64, access: c_int) -> io::Result<u64> {
+        let flags = word(libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+        self.call(libc::SYS_mmap, &[0, len, word(access), flags, word(-1)])
+    }
+
+    /// Gives addresses back, in pieces so small that the filter does not stop the calls.
+    fn release(&self, addresses: Range<u64>) -> io::Result<()> {
+        const PIECE_BYTES: u32 = filter::MIN_RAM_BYTES / 2;
+        let end = addresses.end;
+        addresses
+            .step_by(PIECE_BYTES as usize)
+            .try_for_each(|start| {
+                let len = (end - start).min(PIECE_BYTES.into());
+                self.call(libc::SYS_munmap, &[start, len]).map(drop)
+            })
+    }
+
     /// Lends `work` some new memory in the VMM.
     fn with_scratch<T>(&self, work: impl FnOnce(u64) -> io::Result<T>) -> io::Result<T> {
-        let access = word(libc::PROT_READ | libc::PROT_WRITE);
-        let flags = word(libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
-        let start = self.call(libc::SYS_mmap, &[0, SCRATCH_BYTES, access, flags, word(-1)])?;
+        let start = self.allocate(SCRATCH_BYTES)?;
         let outcome = work(start);
         self.call(libc::SYS_munmap, &[start, SCRATCH_BYTES])?;
         outcome
@@ -170,6 +214,11 @@ impl<'a> Injector<'a> {
     }
 
     fn call(&self, number: c_long, arguments: &[u64]) -> io::Result<u64> {
-        self.thread.call(self.instruction, number, arguments)
+        self.call_at(self.instruction, number, arguments)
+    }
+
+    /// Makes a call by the `syscall` instruction at this address.
+    pub fn call_at(&self, instruction: u64, number: c_long, arguments: &[u64]) -> io::Result<u64> {
+        self.thread.call(instruction, number, arguments)
     }
 }

@@ -6,9 +6,10 @@
 //! record. So if the agent dies, faults and calls wait, and the next agent finds all it needs.
 //!
 //! `supervisor` starts and restarts a `worker`, which may `adopt` a running VMM, and then answers its
-//! `calls`.
+//! `calls`. What only a thread of the VMM can do at any time is left to an `adviser`.
 
 mod adopt;
+mod adviser;
 mod calls;
 mod deprecated;
 mod filter;

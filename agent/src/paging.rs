@@ -1,13 +1,14 @@
 //! The agent's front end: carries out the daemon's orders, and keeps the record up to date.
 
+use std::ffi::c_int;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, RawFd};
 use std::os::unix::fs::MetadataExt;
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::thread;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use ebb_frontend::{
     AddressSpace, BarrierAnswer, Frontend, GuestRam, Mapping, Profile, Region, ResumeState, Vmm,
     is_guest_ram_path,
@@ -16,11 +17,15 @@ use ebb_protocol::VmName;
 use ebb_protocol::plugin::Span;
 use ebb_protocol::userfault::Userfault;
 
+use crate::adviser::{Adviser, Place};
 use crate::inject::Injector;
 use crate::maps::{self, Area};
 use crate::record::{AgentRecord, Phase};
 use crate::target::Target;
 use crate::{Options, sys};
+
+const OLDER_FILTER: &str =
+    "an older release first attached it, which holds until the VMM is restarted";
 
 /// The VMM that an agent looks after.
 #[derive(Clone)]
@@ -34,20 +39,38 @@ pub struct ManagedVm {
 pub struct Attached {
     pub ram: GuestRam,
     barriers: mpsc::Receiver<BarrierAnswer>,
+    adviser: Arc<OnceLock<Adviser>>,
 }
 
 struct TracedVmm {
     vm: ManagedVm,
     barriers: mpsc::Sender<BarrierAnswer>,
+    adviser: Arc<OnceLock<Adviser>>,
 }
 
 impl Vmm for TracedVmm {
     fn unmap(&self, address: u64, len: u64) {
-        // With swap, the kernel would write the pages out.
-        if rustix::system::sysinfo().totalswap == 0 {
-            // Pages that stay mapped only look recently used.
-            let _ = sys::page_out(&self.vm.target, address, len);
+        self.unmap_all(&[(address, len)]);
+    }
+
+    // Pages that stay mapped only look recently used, so errors do not matter.
+    fn unmap_all(&self, parts: &[(u64, u64)]) {
+        match self.adviser.get() {
+            Some(adviser) => drop(adviser.advise(parts, libc::MADV_DONTNEED)),
+            // With swap, the kernel would write the pages out.
+            None if rustix::system::sysinfo().totalswap > 0 => {}
+            None => (parts.iter())
+                .for_each(|(address, len)| drop(sys::page_out(&self.vm.target, *address, *len))),
         }
+    }
+
+    fn advise(&self, address: u64, len: u64, advice: c_int) -> io::Result<()> {
+        let adviser = self.adviser.get().ok_or(io::ErrorKind::Unsupported)?;
+        adviser.advise(&[(address, len)], advice)
+    }
+
+    fn is_whole(&self, address: u64) -> bool {
+        (self.adviser.get()).is_some_and(|adviser| adviser.is_whole(address))
     }
 
     fn barrier(&self, answer: BarrierAnswer) {
@@ -85,9 +108,44 @@ impl ManagedVm {
         Ok(())
     }
 
+    /// Gives the VMM an adviser, or notes why it can have none. `injector` is for its first thread.
+    pub fn provide_adviser(&self, injector: &Injector<'_>) -> io::Result<()> {
+        if self.find_adviser().is_ok() {
+            return Ok(());
+        }
+        let started = self.start_adviser(injector);
+        self.record.edit(|state| {
+            state.adviser_error = started.as_ref().err().map(|error| format!("{error:#}"));
+            state.adviser = started.ok();
+        })
+    }
+
+    fn start_adviser(&self, injector: &Injector<'_>) -> Result<Place> {
+        let target = &self.target;
+        ensure!(self.record.state().admits_adviser, OLDER_FILTER);
+        // The adviser inherits them. QEMU's is known to allow its calls, and another may kill for them.
+        ensure!(
+            target.filters_on(target.pid)? <= 1 || target.is_qemu(),
+            "the VMM's own seccomp filter may forbid the advice that this takes"
+        );
+        Adviser::start(target, injector)
+    }
+
+    fn find_adviser(&self) -> Result<Adviser> {
+        let state = self.record.state();
+        let cause = || state.adviser_error.unwrap_or_else(|| OLDER_FILTER.into());
+        Adviser::find(&self.target, state.adviser.with_context(cause)?)
+    }
+
     /// Lets eviction begin. The filter must be in place.
     pub fn begin(&self, attached: Attached) -> Result<GuestRam> {
         self.save(&attached.ram)?;
+        match self.find_adviser() {
+            Ok(adviser) => drop(attached.adviser.set(adviser)),
+            Err(error) => {
+                (attached.ram).report(|it| it.cannot_advise = Some(format!("{error:#}")))?
+            }
+        }
         let answer_all = move || {
             for answer in attached.barriers {
                 answer.give(None);
@@ -108,6 +166,13 @@ impl ManagedVm {
             return self.unregister().map(|()| None);
         };
         let regions = self.find_regions(&spans)?;
+        if let Ok(adviser) = self.find_adviser() {
+            // The last worker may have died in a collapse. The answer shows that this is over, and the
+            // block is registered again with the rest.
+            for region in &regions {
+                let _ = adviser.advise(&[(region.address, region.span.len)], libc::MADV_NOHUGEPAGE);
+            }
+        }
         let attached = self.attach(regions, Some(ResumeState { secret, shared }))?;
         self.begin(attached).map(Some)
     }
@@ -147,7 +212,9 @@ impl ManagedVm {
     /// A region that is registered but not among `spans` is so new that it has no stored page.
     fn find_regions(&self, spans: &[(u64, Span)]) -> Result<Vec<Region>> {
         let span_of = |area: &Area| spans.iter().find(|(at, _)| *at == area.addresses.start);
-        let mut areas = self.registered()?;
+        let mut areas = maps::guest_ram(&self.target.path("smaps"))?;
+        // A region of one block is not registered while that collapses.
+        areas.retain(|area| area.details.has_userfault || span_of(area).is_some());
         areas.sort_by_key(|area| span_of(area).is_none());
         let mut regions = Vec::new();
         for area in &areas {
@@ -175,13 +242,19 @@ impl ManagedVm {
         let vmm = TracedVmm {
             vm: self.clone(),
             barriers: sender,
+            adviser: Arc::default(),
         };
+        let adviser = Arc::clone(&vmm.adviser);
         let frontend = match resumed {
             Some(resumed) => Frontend::resume(profile, space, regions.clone(), vmm, resumed),
             None => Frontend::attach(profile, space, regions.clone(), vmm),
         }?;
         let ram = GuestRam::new(frontend, regions);
-        Ok(Attached { ram, barriers })
+        Ok(Attached {
+            ram,
+            barriers,
+            adviser,
+        })
     }
 
     fn userfault(&self) -> Result<Userfault> {

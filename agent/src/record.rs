@@ -22,6 +22,7 @@ use rustix::fs::{
 use rustix::process::{Flock, FlockType, Signal, fcntl_getlk, kill_process};
 use serde::{Deserialize, Serialize};
 
+use crate::adviser::Place;
 use crate::target::Target;
 
 pub const NAME: &CStr = c"ebb-agent";
@@ -39,7 +40,22 @@ pub struct State {
     pub userfault_fd: Option<RawFd>,
     /// Whether every thread has the filter.
     pub has_filter: bool,
+    /// Whether that filter lets an adviser's calls pass, as that of an older release does not.
+    #[serde(default)]
+    pub admits_adviser: bool,
+    #[serde(default)]
+    pub adviser: Option<Place>,
+    /// Why it has no adviser, once there has been a try.
+    #[serde(default)]
+    pub adviser_error: Option<String>,
     pub phase: Phase,
+}
+
+impl State {
+    /// Every thread has been given this release's filter.
+    pub fn note_filter(&mut self) {
+        (self.has_filter, self.admits_adviser) = (true, true);
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -67,7 +83,10 @@ impl AgentRecord {
     /// Makes the record of this process, which is about to get the filter and become a VMM.
     pub fn make_here() -> Result<OwnedFd> {
         let record = Self::format(memfd_create(NAME, FLAGS)?)?;
-        record.edit(|state| (state.has_filter, state.phase) = (true, Phase::Starting))?;
+        record.edit(|state| {
+            state.note_filter();
+            state.phase = Phase::Starting;
+        })?;
         Ok(record.file.into())
     }
 
@@ -79,6 +98,9 @@ impl AgentRecord {
         let state = Mutex::new(State {
             userfault_fd: None,
             has_filter: false,
+            admits_adviser: false,
+            adviser: None,
+            adviser_error: None,
             phase: Phase::Released,
         });
         let record = Self { file, state };

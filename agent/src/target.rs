@@ -33,6 +33,15 @@ pub fn numbered<N: std::str::FromStr>(folder: &Path) -> io::Result<Vec<N>> {
         .collect())
 }
 
+fn filter_count(status: &Path) -> Result<u32> {
+    let status = fs::read(status)?;
+    let status = String::from_utf8_lossy(&status);
+    let mut lines = status.lines();
+    let count = lines.find_map(|line| line.strip_prefix("Seccomp_filters:"));
+    let count = count.context("this kernel has no seccomp")?;
+    Ok(count.trim().parse()?)
+}
+
 pub struct Target {
     pub pid: u32,
     pidfd: OwnedFd,
@@ -55,6 +64,10 @@ impl Target {
         file_name(&fs::read_link(self.path("exe")).unwrap_or_default())
     }
 
+    pub fn is_qemu(&self) -> bool {
+        self.program().starts_with("qemu-")
+    }
+
     pub fn has_ended(&self) -> bool {
         let mut ended = [PollFd::new(self, PollFlags::IN)];
         poll(&mut ended, Some(&Timespec::default())) == Ok(1)
@@ -62,6 +75,17 @@ impl Target {
 
     pub fn has_thread(&self, tid: u32) -> bool {
         self.path(&format!("task/{tid}")).exists()
+    }
+
+    pub fn thread_name(&self, tid: u32) -> String {
+        let name = fs::read_to_string(self.path(&format!("task/{tid}/comm")));
+        name.unwrap_or_default().trim_end().into()
+    }
+
+    /// How many seccomp filters a thread has beyond those that the agent has too.
+    pub fn filters_on(&self, tid: u32) -> Result<u32> {
+        let count = filter_count(&self.path(&format!("task/{tid}/status")))?;
+        Ok(count.saturating_sub(filter_count(Path::new("/proc/self/status"))?))
     }
 
     /// The threads that run the VMM's own code.

@@ -44,13 +44,7 @@ impl Tracee {
 
     /// What its last system call returned.
     pub fn result(&self) -> io::Result<io::Result<u64>> {
-        let value = self.registers()?.rax;
-        Ok(match c_int::try_from(value.cast_signed()) {
-            Ok(negated) if (-MAX_ERRNO..0).contains(&negated) => {
-                Err(io::Error::from_raw_os_error(-negated))
-            }
-            _ => Ok(value),
-        })
+        Ok(result_of(self.registers()?.rax))
     }
 
     /// Whether the calls that it is made to do pass its seccomp filters by.
@@ -60,7 +54,29 @@ impl Tracee {
 
     /// Has it make a system call, by the `instruction` at that address.
     pub fn call(&self, instruction: u64, number: c_long, arguments: &[u64]) -> io::Result<u64> {
-        let (saved, mask) = (self.registers()?, self.signal_mask()?);
+        self.call_and_edit(instruction, number, arguments, |_, _| ())
+    }
+
+    /// The same. If that call succeeds, the thread takes its result for that of its own last call.
+    pub fn call_instead(
+        &self,
+        instruction: u64,
+        number: c_long,
+        arguments: &[u64],
+    ) -> io::Result<u64> {
+        self.call_and_edit(instruction, number, arguments, |saved, result| {
+            saved.rax = result
+        })
+    }
+
+    fn call_and_edit(
+        &self,
+        instruction: u64,
+        number: c_long,
+        arguments: &[u64],
+        on_success: fn(&mut user_regs_struct, u64),
+    ) -> io::Result<u64> {
+        let (mut saved, mask) = (self.registers()?, self.signal_mask()?);
         let at = |index: usize| arguments.get(index).copied().unwrap_or(0);
         let borrowed = user_regs_struct {
             rip: instruction,
@@ -86,6 +102,9 @@ impl Tracee {
         self.request_with_int(libc::PTRACE_INTERRUPT, 0)?;
         self.request_with_int(libc::PTRACE_CONT, 0)?;
         self.wait_for_interrupt()?;
+        if let Ok(result) = result {
+            on_success(&mut saved, result);
+        }
         self.set_state(&saved, mask)?;
         self.set_options(0)?;
         result
@@ -194,12 +213,23 @@ impl Drop for Tracee {
     }
 }
 
-/// Stops every thread, the first one first.
-pub fn stop_all(target: &Target) -> io::Result<Vec<Tracee>> {
+/// What a system call means by the value that it returns.
+pub fn result_of(value: u64) -> io::Result<u64> {
+    match c_int::try_from(value.cast_signed()) {
+        Ok(negated) if (-MAX_ERRNO..0).contains(&negated) => {
+            Err(io::Error::from_raw_os_error(-negated))
+        }
+        _ => Ok(value),
+    }
+}
+
+/// Stops every thread other than `spared`, the first one first.
+pub fn stop_all_but(target: &Target, spared: Option<u32>) -> io::Result<Vec<Tracee>> {
     let mut stopped = vec![Tracee::stop(target.pid)?];
     loop {
         let mut running = target.threads()?;
-        running.retain(|tid| stopped.iter().all(|tracee| tracee.tid != *tid));
+        running
+            .retain(|tid| Some(*tid) != spared && stopped.iter().all(|tracee| tracee.tid != *tid));
         if running.is_empty() {
             return Ok(stopped);
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use ebb_protocol::control::{Status, TierStatus, VmState, VmStatus};
-use ebb_protocol::{Problem, VmDetails, format_bytes};
+use ebb_protocol::{Lack, Problem, VmDetails, format_bytes};
 use unicode_width::UnicodeWidthStr;
 
 use crate::client::Daemons;
@@ -17,12 +17,12 @@ pub fn print(daemons: &Daemons, json: bool) -> Result<()> {
     let text = if json {
         serde_json::to_string_pretty(&VmDetails::join(&status, &details)?)? + "\n"
     } else {
-        describe(&status)
+        describe(&status, &details)
     };
     Ok(io::stdout().write_all(text.as_bytes())?)
 }
 
-fn describe(status: &Status) -> String {
+fn describe(status: &Status, details: &[VmDetails]) -> String {
     let vms = match &status.vms[..] {
         [] => String::new(),
         vms => table(
@@ -36,7 +36,8 @@ fn describe(status: &Status) -> String {
     let notes = status
         .vms
         .iter()
-        .flat_map(|vm| notes(status, vm))
+        .zip(details)
+        .flat_map(|(vm, details)| notes(status, vm).chain(lacks(vm, details)))
         .map(|note| note + "\n");
     let problems = status
         .problems
@@ -130,6 +131,13 @@ pub fn notes(status: &Status, vm: &VmStatus) -> impl Iterator<Item = String> {
         .cloned()
         .chain(amounts);
     causes.map(|cause| format!("{}: {}", vm.name, cause.replace(char::is_control, " ")))
+}
+
+/// What a VM goes without, and why.
+fn lacks(vm: &VmStatus, details: &VmDetails) -> impl Iterator<Item = String> {
+    details.lacks.iter().map(|Lack { what, cause, .. }| {
+        format!("{}: it gets no {what}: {cause}", vm.name).replace(char::is_control, " ")
+    })
 }
 
 pub fn tiers_in_use(status: &Status) -> impl Iterator<Item = (&str, &TierStatus)> {

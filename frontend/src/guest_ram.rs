@@ -10,7 +10,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 
 use ebb_protocol::ancillary::peer_pid;
-use ebb_protocol::plugin::Span;
+use ebb_protocol::plugin::{Facts, Span};
 use linux_raw_sys::ioctl::UFFDIO_API;
 
 use crate::devices::{Device, PinScope};
@@ -102,6 +102,7 @@ struct Table {
     stand_ins: Vec<u64>,
     /// The addresses and lengths of guest RAM that is in no region.
     unpaged: Vec<(u64, u64)>,
+    facts: Facts,
 }
 
 impl Table {
@@ -201,6 +202,18 @@ impl GuestRam {
         self.change(|table| edit(&mut table.unpaged));
         let bytes = self.table().unpaged.iter().map(|(_, len)| len).sum();
         self.frontend.report_unpaged(bytes)
+    }
+
+    /// Changes what the daemon knows of the VMM.
+    pub fn report(&self, edit: impl FnOnce(&mut Facts)) -> Result<(), Error> {
+        let _changing = self.lock();
+        let mut facts = self.table().facts.clone();
+        edit(&mut facts);
+        if facts != self.table().facts {
+            self.frontend.report(facts.clone())?;
+            self.change(|table| table.facts = facts);
+        }
+        Ok(())
     }
 
     /// One change of the table at a time.

@@ -48,7 +48,7 @@ impl<V: Vmm> Service<V> {
             if !edge.is_multiple_of(HUGE_PAGE_BYTES) {
                 self.split(edge - edge % HUGE_PAGE_BYTES);
                 let len = span.len.min(PAGE_BYTES);
-                self.unmap(Span { start, len });
+                self.unmap(&[Span { start, len }]);
             }
         }
     }

@@ -6,6 +6,7 @@
 
 #![forbid(unsafe_code)]
 
+mod advice;
 mod deprecated;
 mod devices;
 mod guest_ram;
@@ -16,6 +17,7 @@ mod pins;
 mod region;
 mod service;
 
+use std::ffi::c_int;
 use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
@@ -23,7 +25,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 
-use ebb_protocol::plugin::{Attach, Call, Secret, Span, VERSION};
+use ebb_protocol::plugin::{Attach, Call, Facts, Secret, Span, VERSION};
 use ebb_protocol::userfault::Userfault;
 use ebb_protocol::{Qos, VmName};
 use rustix::event::{EventfdFlags, eventfd};
@@ -45,6 +47,17 @@ pub trait Vmm: Send + 'static {
     /// Drops the page-table entries of a part of a region, and keeps the data.
     fn unmap(&self, address: u64, len: u64);
 
+    /// The same for several addresses and lengths.
+    fn unmap_all(&self, parts: &[(u64, u64)]) {
+        (parts.iter()).for_each(|(address, len)| self.unmap(*address, *len));
+    }
+
+    /// Calls `madvise` on a part of a region, with advice that keeps the data. It must get past whatever
+    /// keeps the VMM's own advice from guest RAM.
+    fn advise(&self, _address: u64, _len: u64, _advice: c_int) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
     /// Whether the aligned block at `address` is known to have no hole.
     fn is_whole(&self, _address: u64) -> bool {
         false
@@ -52,15 +65,19 @@ pub trait Vmm: Send + 'static {
 
     /// Makes such a block a huge page. Returns whether it did.
     /// No userfaultfd has the block meanwhile, and no page leaves it.
-    fn collapse(&self, _address: u64) -> bool {
-        false
+    fn collapse(&self, address: u64) -> bool {
+        advice::collapse(self, address)
     }
 
     /// Tries to split such a block, if it is a huge page of which some part is mapped.
-    fn split(&self, _address: u64) {}
+    fn split(&self, address: u64) {
+        advice::split(self, address);
+    }
 
     /// Maps the first page of such a block, which no userfaultfd has.
-    fn map(&self, _address: u64) {}
+    fn map(&self, address: u64) {
+        advice::map_first_page(self, address);
+    }
 
     /// Answers once pages may be evicted. It need not wait for I/O: the daemon asks the kernel which
     /// pages are pinned.
@@ -212,6 +229,7 @@ impl Frontend {
         Service {
             route: Route::new(profile.socket),
             unpaged_bytes: 0,
+            facts: Facts::default(),
             attach,
             space,
             regions,
@@ -256,6 +274,11 @@ impl Frontend {
     /// Tells the daemon how much of the guest's RAM is in no region.
     pub fn report_unpaged(&self, bytes: u64) -> Result<(), Error> {
         self.ask(Request::Unpaged { bytes })
+    }
+
+    /// Tells the daemon what is now true of the VMM.
+    pub fn report(&self, facts: Facts) -> Result<(), Error> {
+        self.ask(Request::Facts(facts))
     }
 
     /// Whether the process `pid` is a helper that may map the memory while it is paged.

@@ -7,7 +7,7 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use ebb_protocol::plugin::{Attach, Call, Order, Span};
+use ebb_protocol::plugin::{Attach, Call, Facts, Message, Order, Span};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
 
@@ -43,6 +43,7 @@ pub enum Request {
     Unpaged {
         bytes: u64,
     },
+    Facts(Facts),
     /// One that changes nothing on this side.
     Call(Call),
 }
@@ -61,6 +62,7 @@ pub enum Job {
 pub struct Service<V> {
     pub route: Route,
     pub unpaged_bytes: u64,
+    pub facts: Facts,
     pub attach: Attach,
     pub space: AddressSpace,
     pub regions: Vec<Region>,
@@ -133,10 +135,11 @@ impl<V: Vmm> Service<V> {
     }
 
     fn introduce(&mut self, connection: &mut Connection) -> Result<(), Error> {
-        self.call(connection, &Call::Attach(self.attach.clone()))?;
+        self.call(connection, Call::Attach(self.attach.clone()))?;
+        self.call(connection, Message::Facts(self.facts.clone()))?;
         match self.unpaged_bytes {
             0 => Ok(()),
-            bytes => self.call(connection, &Call::Unpaged { bytes }),
+            bytes => self.call(connection, Call::Unpaged { bytes }),
         }
     }
 
@@ -243,31 +246,36 @@ impl<V: Vmm> Service<V> {
                 if let Call::Discard(span) = call {
                     self.split_edges(*span);
                 }
-                self.call(connection, call)
+                self.call(connection, call.clone())
             }
             &Request::Unpaged { bytes } => {
                 self.unpaged_bytes = bytes;
-                self.call(connection, &Call::Unpaged { bytes })
+                self.call(connection, Call::Unpaged { bytes })
+            }
+            Request::Facts(facts) => {
+                self.facts = facts.clone();
+                self.call(connection, Message::Facts(facts.clone()))
             }
             Request::Share(reason) => {
                 let reason = self.attach.shared.get_or_insert_with(|| reason.clone());
                 let call = Call::Share {
                     reason: reason.clone(),
                 };
-                self.call(connection, &call)
+                self.call(connection, call)
             }
         }
     }
 
-    fn call(&mut self, connection: &mut Connection, call: &Call) -> Result<(), Error> {
-        connection.link.channel.send(call)?;
+    fn call(&mut self, connection: &mut Connection, call: impl Into<Message>) -> Result<(), Error> {
+        let call = call.into();
+        connection.link.channel.send(&call)?;
         let mut deferred = Vec::new();
         let outcome = loop {
-            match (connection.link.channel.receive()?, call) {
+            match (connection.link.channel.receive()?, &call) {
                 (Order::Done, _) => break Ok(()),
                 (Order::Refused(reason), _) => break Err(Error::Refused(reason)),
                 // A discard may check whether a block is a huge page, which unmapping would disturb.
-                (order @ (Order::Unmap(_) | Order::Split(_)), Call::Discard(_)) => {
+                (order @ (Order::Unmap(_) | Order::Split(_)), Message::Call(Call::Discard(_))) => {
                     deferred.push(order);
                 }
                 // The call may make holes, or have the daemon lift the block's protection.
@@ -286,16 +294,21 @@ impl<V: Vmm> Service<V> {
 
     /// A VMM that shares its memory may have mapped private memory over a part of it, which unmapping
     /// would zero. It does that only after this thread has heard of the sharing.
-    pub fn unmap(&self, span: Span) {
+    pub fn unmap(&self, spans: &[Span]) {
         if self.attach.shared.is_none() {
-            let parts = self.regions.iter().filter_map(|r| r.addresses_of(span));
-            parts.for_each(|(address, len)| self.vmm.unmap(address, len));
+            let parts_of = |span: Span| {
+                self.regions
+                    .iter()
+                    .filter_map(move |r| r.addresses_of(span))
+            };
+            self.vmm
+                .unmap_all(&Vec::from_iter(spans.iter().copied().flat_map(parts_of)));
         }
     }
 
     fn handle_order(&mut self, connection: &mut Connection, order: Order) -> io::Result<()> {
         match order {
-            Order::Unmap(spans) => spans.into_iter().for_each(|span| self.unmap(span)),
+            Order::Unmap(spans) => self.unmap(&spans),
             Order::Collapse(start) => {
                 let is_huge = self.collapse(start);
                 connection.link.channel.send(&Call::Collapsed { is_huge })?;

@@ -12,6 +12,29 @@ pub struct VmDetails {
     /// What it would lose with each amount of RAM, in rising order. An older daemon does not say.
     #[serde(default)]
     pub curve: Vec<CurvePoint>,
+    /// What other VMs get and it does not, each with its cause.
+    #[serde(default)]
+    pub lacks: Vec<Lack>,
+}
+
+/// Something that a VM goes without.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Lack {
+    /// `huge pages` or `sampling`.
+    pub what: String,
+    /// In words for the operator.
+    pub cause: String,
+}
+
+impl Lack {
+    /// From its parts.
+    pub fn new(what: &str, cause: impl Into<String>) -> Self {
+        Self {
+            what: what.into(),
+            cause: cause.into(),
+        }
+    }
 }
 
 /// What a VM would lose with one amount of RAM.

@@ -5,6 +5,7 @@ pub mod control;
 mod dedup;
 mod deprecated;
 mod details;
+mod facts;
 pub mod helper;
 mod idle;
 mod name;
@@ -19,7 +20,7 @@ mod version;
 pub use dedup::DedupGroup;
 #[expect(deprecated)]
 pub use deprecated::parcel;
-pub use details::{CurvePoint, VmDetails};
+pub use details::{CurvePoint, Lack, VmDetails};
 pub use idle::IdleTime;
 pub use name::{NameError, VmName, quote};
 pub use problem::{Problem, Severity};

@@ -20,14 +20,15 @@ use serde::{Deserialize, Serialize};
 use crate::ancillary::{self, AncillaryData};
 #[expect(deprecated)]
 pub use crate::deprecated::abstract_twin;
+pub use crate::facts::{Facts, Message};
 use crate::{Qos, VmName};
 
 /// The version of this protocol. A daemon serves every version up to its own.
 ///
 /// A front end of version 2 does not wait for the VMM's I/O at a barrier, so a daemon with no pin
 /// check must not serve it. One of version 3 may have made huge pages, which an older daemon would
-/// punch in part.
-pub const VERSION: u32 = 3;
+/// punch in part. One of version 4 sends [`Facts`].
+pub const VERSION: u32 = 4;
 
 /// The size of a huge page.
 pub const HUGE_PAGE_BYTES: u64 = 2 << 20;

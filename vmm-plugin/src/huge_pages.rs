@@ -1,10 +1,7 @@
-//! The system calls that make and split a huge page of guest RAM.
-//!
-//! Guest RAM is marked `MADV_NOHUGEPAGE` at all other times, so that the kernel makes none by itself,
-//! whatever the host's settings are or become.
+//! The system calls that huge pages of guest RAM need, other than advice.
 
-use std::ffi::{c_int, c_void};
-use std::{ptr, thread};
+use std::ffi::c_void;
+use std::ptr;
 
 use ebb_protocol::plugin::HUGE_PAGE_BYTES;
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
@@ -30,50 +27,9 @@ pub fn aligned_hint(len: usize) -> *mut c_void {
     })
 }
 
-/// Returns whether the block is now mapped as one huge page.
-pub fn collapse(address: u64) -> bool {
-    // A huge page that is mapped read-only would stay so, and the next write would undo the mapping.
-    let is_huge = [
-        libc::MADV_DONTNEED,
-        libc::MADV_HUGEPAGE,
-        libc::MADV_COLLAPSE,
-    ]
-    .into_iter()
-    .all(|advice| advise(address, 0..PAGES, advice).is_ok());
-    // A kernel that has no huge pages says `EINVAL`.
-    while advise(address, 0..PAGES, libc::MADV_NOHUGEPAGE).is_err_and(|it| it != libc::EINVAL) {
-        thread::yield_now();
-    }
-    is_huge
-}
-
-/// The kernel splits a huge page of which a mapped part is advised to be cold. It does not say whether it has.
-pub fn split(address: u64) {
-    for part in [1..PAGES, 0..1] {
-        let _ = advise(address, part, libc::MADV_COLD);
-    }
-}
-
-pub fn map_first_page(address: u64) {
-    let _ = advise(address, 0..1, libc::MADV_POPULATE_READ);
-}
-
 pub fn is_whole(address: u64) -> bool {
     let mut is_present = [0_u8; PAGES];
     // SAFETY: the kernel writes one byte for each page.
     let result = unsafe { libc::mincore(address as *mut c_void, BYTES, is_present.as_mut_ptr()) };
     result == 0 && is_present.iter().all(|byte| byte & 1 == 1)
-}
-
-/// Goes round this library's own `madvise`.
-fn advise(address: u64, pages: std::ops::Range<usize>, advice: c_int) -> Result<(), c_int> {
-    let (start, len) = (
-        address + (pages.start * PAGE_BYTES) as u64,
-        pages.len() * PAGE_BYTES,
-    );
-    // SAFETY: callers name guest RAM only. That is a shared mapping, so its data outlives any advice.
-    match unsafe { libc::syscall(libc::SYS_madvise, start, len, advice) } {
-        0 => Ok(()),
-        _ => Err(std::io::Error::last_os_error().raw_os_error().unwrap_or(0)),
-    }
 }

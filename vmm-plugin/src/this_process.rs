@@ -1,6 +1,6 @@
 //! Carries out the daemon's orders inside the VMM.
 
-use std::ffi::c_void;
+use std::ffi::{c_int, c_void};
 use std::io::{self, Write};
 use std::mem::MaybeUninit;
 use std::ptr;
@@ -23,16 +23,12 @@ impl Vmm for ThisProcess {
         huge_pages::is_whole(address)
     }
 
-    fn map(&self, address: u64) {
-        huge_pages::map_first_page(address);
-    }
-
-    fn collapse(&self, address: u64) -> bool {
-        huge_pages::collapse(address)
-    }
-
-    fn split(&self, address: u64) {
-        huge_pages::split(address);
+    fn advise(&self, address: u64, len: u64, advice: c_int) -> io::Result<()> {
+        // SAFETY: callers name guest RAM only. That is a shared mapping, so its data outlives any advice.
+        match unsafe { libc::syscall(libc::SYS_madvise, address, len, advice) } {
+            0 => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
     }
 
     fn warn(&self, message: &str) {

@@ -16,9 +16,6 @@ use crate::problems::{Finding, NOTICE};
 use crate::sabotage::{crash_point, is_taken_out};
 use crate::sys::clock::now;
 
-/// The first version of the protocol that has these orders.
-const FIRST_VERSION: u32 = 3;
-
 /// A VMM that has not answered for this long may be stopped.
 const SILENCE: Duration = Duration::from_millis(100);
 
@@ -31,12 +28,7 @@ pub struct SplitOrders {
 }
 
 impl Session {
-    /// Only a plug-in can give advice on the VMM's mappings.
-    fn takes_orders(&self) -> bool {
-        self.protocol >= FIRST_VERSION && !self.has_agent && !self.is_disk
-    }
-
-    /// Any other front end may have its memory from such a plug-in, which could not split all of it.
+    /// Even a front end that makes none may have its memory from one that could not split all of it.
     pub(super) fn may_have_huge_pages(&self) -> bool {
         !self.is_disk
     }
@@ -52,11 +44,7 @@ impl Session {
         let next =
             |collapse: Option<Time>| collapse.into_iter().chain(vm.pager().next_watch()).min();
         let due = vm.pager().next_collapse(now());
-        // The kernel splits no huge page that a helper maps too.
-        let is_wanted = vm.config.tuning.huge_pages
-            && self.takes_orders()
-            && pin_check::get().is_ok()
-            && self.memory.mirrors().is_empty();
+        let is_wanted = vm.config.tuning.huge_pages && self.may_collapse();
         if !is_wanted || due.is_none_or(|due| due > now()) {
             return Ok(next(due.filter(|_| is_wanted)));
         }

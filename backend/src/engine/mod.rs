@@ -16,6 +16,7 @@
 mod ageing;
 mod driver;
 mod evict;
+mod facts;
 mod faults;
 mod hints;
 pub mod holds;

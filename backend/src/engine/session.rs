@@ -11,7 +11,7 @@ use std::thread::Thread;
 
 use ebb_policy::pager::{Action, BLOCK_PAGES, MAX_ZERO_PAGES};
 use ebb_policy::{PAGE_BYTES, Page, PageRange};
-use ebb_protocol::plugin::{Attach, Channel, Order, Span};
+use ebb_protocol::plugin::{Attach, Channel, Facts, Order, Span};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::holds::Hold;
@@ -54,6 +54,7 @@ pub struct Session {
     pub(super) keys: Arc<Keys>,
     /// Whether an agent speaks for the VMM, and not a plug-in.
     pub(super) has_agent: bool,
+    pub(super) facts: Mutex<Facts>,
     pub(super) is_disk: bool,
     /// Whether the VM has had a session before.
     pub(super) is_resumed: bool,
@@ -93,6 +94,7 @@ impl Session {
         vm.unlock_stores(&keys)?;
         Ok(Self {
             has_agent: attach.pid.is_some(),
+            facts: Mutex::default(),
             is_disk: record.disk_socket.is_some(),
             is_resumed: attach.resume,
             protocol: attach.protocol,

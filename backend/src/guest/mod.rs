@@ -88,6 +88,12 @@ impl GuestMemory {
         self.layout().into_iter().map(PageRange::bytes).sum()
     }
 
+    /// Whether any of it lies where the kernel could map a huge page.
+    pub fn has_aligned_region(&self) -> bool {
+        let regions = self.regions.read();
+        regions.is_empty() || regions.iter().any(Region::is_aligned)
+    }
+
     /// The pages of the region that holds `page`.
     pub fn region_of(&self, page: Page) -> Option<PageRange> {
         self.regions

@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 
 use ebb_policy::{PAGE_BYTES, Page, PageRange};
 use ebb_protocol::helper::Mapping;
-use ebb_protocol::plugin::Span;
+use ebb_protocol::plugin::{HUGE_PAGE_BYTES, Span};
 
 use crate::format::map_file::MAX_PAGES;
 use crate::sys::userfault::{Request, Userfault, VmmAddress, in_pieces};
@@ -115,6 +115,12 @@ impl Region {
     }
 
     /// Whether the two claim the same pages, or the same addresses.
+    /// Whether its address in the VMM and its offset in the memfd agree within a block.
+    pub fn is_aligned(&self) -> bool {
+        let offset = self.file_range(self.window.pages).start;
+        (self.window.address.0.wrapping_sub(offset)).is_multiple_of(HUGE_PAGE_BYTES)
+    }
+
     pub fn clashes_with(&self, other: &Self) -> bool {
         self.window.pages.intersect(other.window.pages).is_some()
             || self.window.page_at(other.window.address).is_some()

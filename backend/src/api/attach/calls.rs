@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::atomic::Ordering;
 
-use ebb_protocol::plugin::{Call, Order};
+use ebb_protocol::plugin::{Call, Message, Order};
 
 use super::{helper, refuse};
 use crate::engine::holds;
@@ -11,7 +11,18 @@ use crate::engine::session::{Command, Session};
 use crate::guest::region::pages_of;
 
 /// Returns the answer, unless the call is itself the answer to an order.
-pub fn carry_out(session: &Session, call: Call) -> io::Result<Option<Order>> {
+pub fn carry_out(session: &Session, message: Message) -> io::Result<Option<Order>> {
+    match message {
+        Message::Call(call) => carry_out_call(session, call),
+        Message::Facts(facts) => {
+            session.learn(facts);
+            Ok(Some(Order::Done))
+        }
+        _ => Ok(Some(refuse("this daemon does not know that message"))),
+    }
+}
+
+fn carry_out_call(session: &Session, call: Call) -> io::Result<Option<Order>> {
     let answer = match call {
         Call::Barrier { id, obstacle } => {
             *session.barrier.lock() = Some((id, obstacle));

@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use ebb_protocol::plugin::{Attach, Call, Channel, Order, VERSION};
+use ebb_protocol::plugin::{Attach, Call, Channel, Message, Order, VERSION};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
 use rustix::net::{RecvFlags, recv};
@@ -212,7 +212,7 @@ impl Connection {
         session.channel.send(&Order::Done)?;
         loop {
             let call = self.next_call(None)?.1;
-            if matches!(call, Call::Detached) {
+            if matches!(call, Message::Call(Call::Detached)) {
                 crash_point!("vm-detached");
                 return Ok(());
             }

@@ -139,8 +139,8 @@ impl PinChecker {
 
 /// The check that serves this VM. Without one, [`pin_check::status`] says what is missing.
 fn check_for(session: &Session) -> Option<&'static PinCheck> {
-    // Neither an agent without privilege nor a helper unmaps pages on request.
-    let can_unmap = || !session.has_agent && session.memory.mirrors().is_empty();
+    // No helper unmaps pages on request.
+    let can_unmap = || session.can_unmap() && session.memory.mirrors().is_empty();
     pin_check::get()
         .ok()
         .filter(|check| !check.needs_unmapping() || can_unmap())

@@ -57,6 +57,7 @@ impl Vm {
         let point = |(pages, stall)| CurvePoint::new(pages * PAGE, stall);
         let mut details = VmDetails::default();
         details.curve = curve.into_iter().flatten().map(point).collect();
+        details.lacks = self.session().map_or_else(Vec::new, |it| it.lacks());
         details
     }
 

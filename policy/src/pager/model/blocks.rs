@@ -18,7 +18,7 @@ const BLOCK: PageRange = PageRange::new(PAGES[0], 2);
 const DISCARDED: PageRange = PageRange::new(PAGES[1], 1);
 const NOW: Time = Time(0);
 
-/// The thread in the VMM that talks to the daemon.
+/// The thread that talks to the daemon: in the VMM, or in an agent, which waits for each call of its adviser.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 enum PlugIn {
     #[default]
@@ -98,6 +98,7 @@ impl Model for World {
         |world, _| world.begin_eviction(2),
         World::evict,
         |world, _| world.crash(),
+        |world, _| world.kill_worker(),
         World::restart,
     ];
 
@@ -183,6 +184,14 @@ impl World {
         (self.fault_thread, self.evictor) = Default::default();
         (self.has_order, self.answer, self.is_daemon_dead) = (false, None, true);
         Some(())
+    }
+
+    /// An agent's worker can die alone, which ends the session. A collapse that its adviser has begun goes on, or
+    /// else none is made, and the next worker waits for either before it registers the block again.
+    fn kill_worker(&mut self) -> Option<()> {
+        only_if(self.plug_in == PlugIn::Unregistered)?;
+        self.plug_in = PlugIn::Collapsed(false);
+        self.crash()
     }
 
     /// The plug-in reconnects only after it has finished an order.

@@ -1,0 +1,71 @@
+//! What a VM's front end can do, by its version and by what it reports, and so what the VM goes without.
+
+use ebb_protocol::Lack;
+use ebb_protocol::plugin::Facts;
+
+use super::session::Session;
+use crate::guest::pin_check;
+
+/// The first version of the protocol in which a plug-in makes and splits huge pages.
+const PLUGIN_ADVISES_FROM: u32 = 3;
+
+/// The first in which an agent does, and unmaps pages on any host.
+const AGENT_ADVISES_FROM: u32 = 4;
+
+impl Session {
+    pub fn learn(&self, facts: Facts) {
+        *self.facts.lock() = facts;
+        self.wake_evictor();
+    }
+
+    /// Why the front end gives the kernel no advice on huge pages.
+    fn why_no_advice(&self) -> Option<String> {
+        let first_version = match self.has_agent {
+            true => AGENT_ADVISES_FROM,
+            false => PLUGIN_ADVISES_FROM,
+        };
+        match self.protocol < first_version {
+            true => Some("it was started under an older release".into()),
+            false => self.facts.lock().cannot_advise.clone(),
+        }
+    }
+
+    /// Whether the front end follows orders to make and split huge pages.
+    pub(super) fn takes_orders(&self) -> bool {
+        !self.is_disk && self.why_no_advice().is_none()
+    }
+
+    /// Whether an order to unmap is sure to be carried out.
+    pub(super) fn can_unmap(&self) -> bool {
+        !self.has_agent || self.why_no_advice().is_none()
+    }
+
+    pub(super) fn may_collapse(&self) -> bool {
+        !self.is_disk && self.why_no_huge_pages().is_none()
+    }
+
+    fn why_no_huge_pages(&self) -> Option<String> {
+        let cause = if pin_check::get().is_err() {
+            "the daemon has no pin check"
+        } else if !self.memory.mirrors().is_empty() {
+            "a helper maps its memory too, and the kernel splits no huge page that two processes map"
+        } else if !self.memory.has_aligned_region() {
+            "the VMM mapped its memory at an address that is no multiple of 2 MiB; `ebb run` aligns it"
+        } else {
+            return self.why_no_advice();
+        };
+        Some(cause.into())
+    }
+
+    pub fn lacks(&self) -> Vec<Lack> {
+        let wants_huge_pages = self.vm.config.tuning.huge_pages && !self.is_disk;
+        let huge_pages = self.why_no_huge_pages().filter(|_| wants_huge_pages);
+        // An agent that gives no advice has the kernel reclaim pages, which only unmaps them if there is no swap.
+        let is_blind = || !self.can_unmap() && rustix::system::sysinfo().totalswap > 0;
+        let sampling = self.why_no_advice().filter(|_| is_blind());
+        [("huge pages", huge_pages), ("sampling", sampling)]
+            .into_iter()
+            .filter_map(|(what, cause)| Some(Lack::new(what, cause?)))
+            .collect()
+    }
+}

@@ -1,0 +1,37 @@
+//! What a front end knows of its VMM and the daemon cannot see.
+
+use serde::{Deserialize, Serialize};
+
+use crate::plugin::Call;
+
+/// A front end sends all of them after each attach, and whenever one changes. From version 4 on.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Facts {
+    /// Why it cannot advise the kernel on the VMM's mappings, if it cannot. It then makes no huge pages,
+    /// splits none, and may unmap nothing.
+    pub cannot_advise: Option<String>,
+}
+
+/// Anything that a front end sends once it is attached.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "a message is sent at once, and not kept"
+)]
+pub enum Message {
+    /// These replace the earlier ones. Answered.
+    Facts(Facts),
+    /// One of the messages that all versions have.
+    #[serde(untagged)]
+    Call(Call),
+}
+
+impl From<Call> for Message {
+    fn from(call: Call) -> Self {
+        Self::Call(call)
+    }
+}
