@@ -2,6 +2,7 @@ ENTRY(pvh_entry)
 
 PHDRS {
     image PT_LOAD;
+    note PT_NOTE;
 }
 
 SECTIONS {
@@ -13,12 +14,13 @@ SECTIONS {
     . = 1M;
     .boot : { KEEP(*(.boot)) } :image
     .text : { *(.text .text.*) } :image
+    .note.pvh : { KEEP(*(.note.pvh)) } :image :note
     .rodata : { *(.rodata .rodata.*) } :image
     .got : { *(.got .got.*) } :image
     .data : ALIGN(4K) { *(.data .data.* .bss .bss.*) } :image
     .stacks (NOLOAD) : { *(.stacks) } :image
     ASSERT(. <= 4M, "the image runs into the heap")
 
-    /DISCARD/ : { *(.eh_frame* .gcc_except_table* .comment .note.*) }
+    /DISCARD/ : { *(.eh_frame* .gcc_except_table* .comment .note.gnu.*) }
 }
 EXTERN(run_on_host)

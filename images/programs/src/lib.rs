@@ -14,5 +14,8 @@ pub use protocol::{
 };
 pub use syntax::SyntaxError;
 
+/// Where the build has put [`ELF`], for a VMM that boots it by the PVH protocol.
+pub const BUILT_ELF: &str = concat!(env!("OUT_DIR"), "/programs.elf");
+
 /// The guest's image. Its first word is the address of its [`HostEntry`].
 pub const ELF: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/programs.elf"));

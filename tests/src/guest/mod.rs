@@ -5,6 +5,7 @@
 //! ends its VMM.
 
 pub mod action;
+pub mod cloud_hypervisor;
 mod kvm;
 mod linux;
 pub mod program;

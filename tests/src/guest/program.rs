@@ -10,6 +10,7 @@
 //! # anyhow::Ok(())
 //! ```
 
+use std::path::Path;
 use std::process;
 use std::time::Duration;
 
@@ -24,6 +25,11 @@ pub use ebb_programs::{Command, Program, Workload};
 
 /// What begins the line on which the VMM gives the times of batches, in ticks.
 pub const TIMES_MARK: &str = "times";
+
+/// The guest's image, for QEMU or cloud-hypervisor. Only `ebb-test-vmm` reports the times of batches.
+pub fn elf() -> &'static Path {
+    Path::new(ebb_programs::BUILT_ELF)
+}
 
 /// A program with its records.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,10 +86,20 @@ pub struct ProgramGuest {
 impl ProgramGuest {
     /// Starts `command`, which must end up running [`Setup::vmm`], and waits until the records are loaded.
     pub fn boot(command: process::Command, setup: Setup) -> Result<Self> {
+        let mut guest = Self::spawn(command)?;
+        guest.obey(setup.load()).map(|_| guest)
+    }
+
+    /// The same for a VMM that boots [`elf`] with [`Setup::load`] as its kernel's command line. Such a VMM
+    /// may drop what is typed before the guest listens.
+    pub fn boot_scripted(command: process::Command) -> Result<Self> {
+        let mut guest = Self::spawn(command)?;
+        guest.finish().map(|_| guest)
+    }
+
+    fn spawn(command: process::Command) -> Result<Self> {
         let vmm = KvmGuest::on(Console::spawn(command)?, 0);
-        let mut guest = Self { vmm, digest: 0 };
-        guest.obey(setup.load())?;
-        Ok(guest)
+        Ok(Self { vmm, digest: 0 })
     }
 
     /// Runs this many batches, and returns the time of each by the guest's clock.

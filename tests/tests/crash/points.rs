@@ -16,6 +16,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use ebb_images::kvm::{Content, Job, Workload};
 use ebb_tests::daemon::{Daemon, complaint};
+use ebb_tests::guest::cloud_hypervisor::{CloudHypervisor, TERMINAL};
 use ebb_tests::guest::{Action, KvmGuest, wait_until};
 use ebb_tests::needs::{Need, REDIS};
 use ebb_tests::paged::evict;
@@ -164,6 +165,29 @@ fn a_crash_at_any_step_of_a_collapse_or_a_split_loses_nothing() -> Result<()> {
         })?;
         daemon.ebb(&["release", "vm"])?;
         let reclaim = Mutex::new(daemon.command(&["reclaim", "vm", "3M"]));
+        crash_during(&mut daemon, &mut guest, point, |guest| {
+            reclaim.lock().expect("nothing panics").output()?;
+            stir(guest)
+        })?;
+    }
+    evict(&daemon, "vm", &guest)?;
+    guest.run(SWEEP).map(drop)
+}
+
+#[test]
+fn a_crash_at_any_step_loses_nothing_in_cloud_hypervisor() -> Result<()> {
+    require!(Need::Kvm, Need::Root, Need::CloudHypervisor, TERMINAL);
+    let mut daemon = Daemon::with_ssd(&["--pool", "0"])?;
+    let vmm = CloudHypervisor::new(&daemon, "vm");
+    let mut guest = vmm.boot(&daemon, &[], "--memory size=32M")?;
+    guest.run(Job::fill(Content::Random))?;
+    let busy = Job::new(Workload::Uniform).ops(1000).write_percent(50);
+    let stir = |guest: &mut KvmGuest| guest.run(busy.cpus(2)).map(drop);
+    for point in COLLAPSE {
+        crash_during(&mut daemon, &mut guest, point, stir)?;
+    }
+    let reclaim = Mutex::new(daemon.command(&["reclaim", "vm", "3M"]));
+    for point in [SPLIT, EVICT, &FAULT[..3], RESTART].concat() {
         crash_during(&mut daemon, &mut guest, point, |guest| {
             reclaim.lock().expect("nothing panics").output()?;
             stir(guest)

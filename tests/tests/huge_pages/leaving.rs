@@ -14,7 +14,7 @@ use rustix::process::Signal;
 use crate::{HUGE_BYTES, ZEROS, daemon, huge_guest};
 
 /// The arena's page that starts a block, well inside it.
-fn block_start(vm: &mut PagedVm) -> Result<u64> {
+pub fn block_start(vm: &mut PagedVm) -> Result<u64> {
     let page = mibs(6..7).start;
     Ok(page - vm.guest.locate(page)?.address % (2 * MIB) / PAGE_BYTES)
 }

@@ -2,6 +2,7 @@
 
 mod kernels;
 mod leaving;
+mod outside;
 mod pieces;
 mod promotion;
 

@@ -1,6 +1,6 @@
 //! A guest outlives its agent, as it does the daemon, and an agent speaks only for its own user.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ebb_images::kvm::{Job, Workload};
@@ -33,6 +33,54 @@ fn a_guest_goes_on_whole_after_its_worker_and_the_daemon_are_killed() -> Result<
 }
 
 #[test]
+fn a_worker_that_dies_in_a_collapse_leaves_no_block_unwatched() -> Result<()> {
+    require!(Need::Kvm, Need::Root);
+    let daemon = daemon()?;
+    let mut guest = KvmGuest::boot(run_outside(&daemon, &[]))?.filled(Content::Random)?;
+    let (vmm, mut hits) = (guest.vmm_pid()?, 0);
+    let is_collapsing = || {
+        let smaps = fs::read_to_string(format!("/proc/{vmm}/smaps"))?;
+        let mut areas = smaps.split("guest-ram").skip(1);
+        let flags_of = |area: &str| {
+            area.lines()
+                .find(|it| it.starts_with("VmFlags"))
+                .map(String::from)
+        };
+        anyhow::Ok(areas.any(|area| flags_of(area).is_some_and(|flags| !flags.contains(" um"))))
+    };
+    // A held VM's blocks are collapsed soon, and a worker that is stopped stays where it is.
+    wait_until("it has been caught twice", || {
+        daemon.ebb(&["hold", NAME])?;
+        let worker = agents(vmm, Role::Worker)?[0];
+        let deadline = Instant::now() + Duration::from_secs(3);
+        while Instant::now() < deadline {
+            kill_process(worker, Signal::STOP)?;
+            if is_collapsing()? {
+                hits += 1;
+                kill_agent(&guest, Role::Worker)?;
+                wait_until("the block is registered", || Ok(!is_collapsing()?))?;
+                break;
+            }
+            kill_process(worker, Signal::CONT)?;
+            std::thread::sleep(Duration::from_micros(200));
+        }
+        daemon.wait_for_state(NAME, VmState::Held)?;
+        daemon.ebb(&["release", NAME])?;
+        daemon.wait_for_state(NAME, VmState::Paging)?;
+        evict(&daemon, NAME, &guest)?;
+        guest.run(SWEEP.write_percent(50))?;
+        Ok(hits == 2)
+    })?;
+    let smaps = fs::read_to_string(format!("/proc/{vmm}/smaps"))?;
+    let mut areas = smaps.split("guest-ram").skip(1);
+    assert!(areas.all(|area| {
+        area.lines()
+            .any(|it| it.starts_with("VmFlags") && it.contains(" nh"))
+    }));
+    Ok(())
+}
+
+#[test]
 fn a_call_that_a_killed_worker_had_in_hand_is_answered_by_the_next() -> Result<()> {
     require!(Need::Kvm);
     let mut daemon = daemon()?;
@@ -49,7 +97,7 @@ fn a_call_that_a_killed_worker_had_in_hand_is_answered_by_the_next() -> Result<(
     })?;
     kill_agent(&guest, Role::Worker)?;
     daemon.start()?;
-    let deadline = std::time::Instant::now() + ebb_tests::guest::TIMEOUT;
+    let deadline = Instant::now() + ebb_tests::guest::TIMEOUT;
     assert_eq!(guest.console().read_line(deadline)?, r#"!{"Ok":0}"#);
     guest.run(Job::new(Workload::ExpectZeros).pages(mibs(0..1)))?;
     guest.run(SWEEP.pages(mibs(1..4))).map(drop)
