@@ -8,6 +8,7 @@ pub mod action;
 pub mod cloud_hypervisor;
 mod kvm;
 mod linux;
+pub mod migration;
 pub mod program;
 mod qmp;
 mod vmm;

@@ -1,11 +1,13 @@
 //! Every measure, by group.
 
+mod cloud_hypervisor;
 mod direct_io;
 mod fleet;
 mod lone_fault;
 mod many_vms;
 mod neighbours;
 mod no_pressure;
+mod operations;
 mod other_build;
 mod overcommitted;
 mod overhead;
@@ -94,6 +96,15 @@ pub const MEASURES: &[Measure] = &[
     measure("overhead", "huge-pages", overhead::huge_pages),
     measure("overhead", "first-touch", overhead::first_touch),
     measure("overhead", "linux-boot", overhead::linux_boot),
+    measure("operations", "migration", operations::migration),
+    measure("operations", "save", operations::save_and_restore),
+    measure("operations", "balloon", operations::balloon),
+    measure(
+        "cloud-hypervisor",
+        "ch-no-pressure",
+        cloud_hypervisor::no_pressure,
+    ),
+    measure("cloud-hypervisor", "ch-program", cloud_hypervisor::program),
     measure("scale", "touched", scaling::touched),
     measure("scale", "sparse", scaling::sparse),
     measure("scale", "many-vms", many_vms::cpu_a_page),

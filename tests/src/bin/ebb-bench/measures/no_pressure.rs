@@ -17,7 +17,7 @@ use crate::subject::Subject;
 
 #[derive(Clone, Copy)]
 pub struct Chase {
-    shape: Shape,
+    pub shape: Shape,
     warm_up: Duration,
     span: Duration,
 }
@@ -30,32 +30,43 @@ pub struct Outcome {
 
 pub fn dependent_reads(bench: &Bench) -> Result<Findings> {
     let chase = Chase::new(bench);
-    let Chase {
-        shape,
-        warm_up,
-        span,
-    } = chase;
     let sides = [Chase::under_ebb, Chase::on_huge_pages];
     let [ebb, stock] = bench.interleave(sides, |trial, seed| trial(chase, seed))?;
-    let huge_percent = |bytes: u64| 100.0 * bytes.min(shape.bytes()) as f64 / shape.bytes() as f64;
-    let pair = [("Ebb", ebb), ("kernel, private huge pages", stock)].map(|(label, trials)| {
-        let series = Series::timed(label, &trials, |it| it.sample);
-        series.noting("huge", "%", &trials, |it| it.huge_bytes.map(huge_percent))
-    });
     let title = "No pressure: dependent random reads";
-    Ok(Findings {
-        rows: vec![Row::ratio(title, "µs a visit", pair).at_most(1.03)],
-        method: format!(
-            "The guest reads and checks random words of {} MiB, each at a place that depends on the \
-             word before. A visit is {CHASE_READS} reads. Both sides warm up for {warm_up:?} and are \
-             timed for {span:?}; Ebb ages each block every 20 s. The baseline has its RAM as stock \
-             QEMU does, and must be on huge pages. Ebb must evict nothing.",
-            shape.mib
-        ),
-    })
+    Ok(chase.findings(title, "kernel, private huge pages", ebb, stock))
 }
 
 impl Chase {
+    pub fn findings(
+        self,
+        title: &str,
+        baseline: &str,
+        ebb: Vec<Outcome>,
+        stock: Vec<Outcome>,
+    ) -> Findings {
+        let Self {
+            shape,
+            warm_up,
+            span,
+        } = self;
+        let huge_percent =
+            |bytes: u64| 100.0 * bytes.min(shape.bytes()) as f64 / shape.bytes() as f64;
+        let pair = [("Ebb", ebb), (baseline, stock)].map(|(label, trials)| {
+            let series = Series::timed(label, &trials, |it| it.sample);
+            series.noting("huge", "%", &trials, |it| it.huge_bytes.map(huge_percent))
+        });
+        Findings {
+            rows: vec![Row::ratio(title, "µs a visit", pair).at_most(1.03)],
+            method: format!(
+                "The guest reads and checks random words of {} MiB, each at a place that depends on the \
+                 word before. A visit is {CHASE_READS} reads. Both sides warm up for {warm_up:?} and are \
+                 timed for {span:?}; Ebb ages each block every 20 s. The baseline has private RAM, as a stock \
+                 VMM does, and must be on huge pages. Ebb must evict nothing.",
+                shape.mib
+            ),
+        }
+    }
+
     pub fn new(bench: &Bench) -> Self {
         let [warm_up, span] = bench
             .scale([20_000, 25_000], [300, 300])
@@ -81,7 +92,10 @@ impl Chase {
 
     pub fn under(self, ebb: &Subject, seed: u64) -> Result<Outcome> {
         let daemon = ebb.serve(2 * self.shape.ram_mib(), &[])?;
-        let mut guest = self.shape.boot_under(&daemon, VM, &[])?;
+        self.paged_by(&daemon, self.shape.boot_under(&daemon, VM, &[])?, seed)
+    }
+
+    pub fn paged_by(self, daemon: &Daemon, mut guest: KvmGuest, seed: u64) -> Result<Outcome> {
         let sample = self.run(&mut guest, seed)?;
         // The guest's own idle pages may go cold, but none that it reads may have had to come back.
         let loaded_pages = daemon.vm(VM)?.counts.loaded_pages;
@@ -89,12 +103,15 @@ impl Chase {
             loaded_pages < self.shape.pages() / 100,
             "the trial is void: there was pressure, and {loaded_pages} pages were loaded"
         );
-        let huge_bytes = reported_huge_bytes(&daemon)?;
+        let huge_bytes = reported_huge_bytes(daemon)?;
         Ok(Outcome { sample, huge_bytes })
     }
 
     fn on_huge_pages(self, seed: u64) -> Result<Outcome> {
-        let mut guest = KvmGuest::boot(self.shape.private_vmm())?;
+        self.stock(KvmGuest::boot(self.shape.private_vmm())?, seed)
+    }
+
+    pub fn stock(self, mut guest: KvmGuest, seed: u64) -> Result<Outcome> {
         let sample = self.run(&mut guest, seed)?;
         let mappings = format!("/proc/{}/smaps_rollup", guest.vmm_pid()?);
         let huge_bytes = procfs::bytes(&mappings, "AnonHugePages")?;
