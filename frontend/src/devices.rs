@@ -96,9 +96,33 @@ pub fn watched_ioctls() -> impl Iterator<Item = u32> {
     pinning.map(|(request, _)| *request).chain(others)
 }
 
+/// One of KVM's memory slots, as a request is about to set it.
+pub struct Slot {
+    pub number: u64,
+    pub logs_writes: bool,
+    pub address: u64,
+    /// Zero deletes it.
+    pub len: u64,
+}
+
+impl Slot {
+    /// The slot that this request sets, if it sets one. `word` reads its argument.
+    pub fn set_by(request: u32, word: impl Fn(u64) -> io::Result<u64>) -> Option<Self> {
+        const KVM_MEM_LOG_DIRTY_PAGES: u64 = 1;
+        if ![KVM_SET_USER_MEMORY_REGION, KVM_SET_USER_MEMORY_REGION2].contains(&request) {
+            return None;
+        }
+        let number_and_flags = word(0).ok()?;
+        Some(Self {
+            number: number_and_flags & u64::from(u32::MAX),
+            logs_writes: number_and_flags >> 32 & KVM_MEM_LOG_DIRTY_PAGES != 0,
+            len: word(16).ok()?,
+            address: word(24).ok()?,
+        })
+    }
+}
+
 /// Whether this request gives KVM enough memory to run a guest in. `word` reads its argument.
 pub fn gives_ram_to_kvm(request: u32, word: impl Fn(u64) -> io::Result<u64>) -> bool {
-    const SIZE_AT: u64 = 16;
-    [KVM_SET_USER_MEMORY_REGION, KVM_SET_USER_MEMORY_REGION2].contains(&request)
-        && word(SIZE_AT).is_ok_and(|bytes| bytes >= LEAST_GUEST_BYTES)
+    Slot::set_by(request, word).is_some_and(|slot| slot.len >= LEAST_GUEST_BYTES)
 }

@@ -13,7 +13,7 @@ use ebb_protocol::ancillary::peer_pid;
 use ebb_protocol::plugin::{Facts, Span};
 use linux_raw_sys::ioctl::UFFDIO_API;
 
-use crate::devices::{Device, PinScope};
+use crate::devices::{Device, PinScope, Slot};
 use crate::{Error, Frontend, Region, ResumeState, is_own_thread};
 
 pub(crate) const PAGE_BYTES: u64 = 4096;
@@ -103,6 +103,8 @@ struct Table {
     /// The addresses and lengths of guest RAM that is in no region.
     unpaged: Vec<(u64, u64)>,
     facts: Facts,
+    /// The slots of guest RAM in which KVM logs writes.
+    logging_slots: Vec<u64>,
 }
 
 impl Table {
@@ -283,7 +285,7 @@ impl GuestRam {
         let len = whole_pages(len);
         self.table()
             .spans_at(address, len)
-            .try_for_each(|span| self.frontend.discard(span))
+            .try_for_each(|span| self.discard(span))
     }
 
     /// A hole is about to be punched in one of the memfds.
@@ -295,7 +297,22 @@ impl GuestRam {
         }
         self.spans_in(file, offset, len)
             .into_iter()
-            .try_for_each(|span| self.frontend.discard(span))
+            .try_for_each(|span| self.discard(span))
+    }
+
+    fn discard(&self, span: Span) -> Result<(), Error> {
+        let table = self.table();
+        let mut parts = table
+            .regions
+            .iter()
+            .filter_map(|(_, it)| it.addresses_of(span));
+        match parts.next() {
+            // A VMM that shares its memory may have mapped something else at the address.
+            Some((address, PAGE_BYTES)) if table.shared.is_none() => {
+                self.frontend.discard_page(span, address)
+            }
+            _ => self.frontend.discard(span),
+        }
     }
 
     /// Whether the daemon has dropped all the data at these addresses, after [`Self::before_remove`].
@@ -351,6 +368,9 @@ impl GuestRam {
         if request == UFFDIO_API {
             return self.before_userfaultfd();
         }
+        if let Some(slot) = Slot::set_by(request, &word) {
+            return self.before_slot(&slot);
+        }
         let Some((device, scope)) = Device::pinning_with(request) else {
             return Ok(());
         };
@@ -377,6 +397,22 @@ impl GuestRam {
         self.table()
             .spans_at(address, len)
             .try_for_each(|span| self.frontend.pin(device.cause(), span))
+    }
+
+    fn before_slot(&self, slot: &Slot) -> Result<(), Error> {
+        let logs_writes = slot.logs_writes && self.overlaps(slot.address, slot.len);
+        if self.table().logging_slots.contains(&slot.number) == logs_writes {
+            return Ok(());
+        }
+        let changing = self.lock();
+        self.change(|table| {
+            table.logging_slots.retain(|other| *other != slot.number);
+            table
+                .logging_slots
+                .extend(logs_writes.then_some(slot.number));
+        });
+        drop(changing);
+        self.report(|facts| facts.logs_writes = !self.table().logging_slots.is_empty())
     }
 
     /// The VMM is about to enable a userfaultfd of its own. Memory can have only one, and QEMU would

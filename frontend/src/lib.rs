@@ -9,6 +9,7 @@
 mod advice;
 mod deprecated;
 mod devices;
+mod erasures;
 mod guest_ram;
 mod helper_proxy;
 mod huge_pages;
@@ -34,6 +35,7 @@ use rustix::rand::{GetRandomFlags, getrandom};
 #[expect(deprecated)]
 pub use deprecated::{Assistant, Standing};
 pub use devices::{LEAST_GUEST_BYTES, gives_ram_to_kvm, watched_ioctls};
+use erasures::{Erasures, Outcome};
 pub use guest_ram::{GuestRam, Mapping, NOT_PAGED, is_guest_ram, is_guest_ram_path, whole_pages};
 pub use helper_proxy::HelperProxy;
 use link::Route;
@@ -171,6 +173,7 @@ pub struct Frontend {
     jobs: mpsc::Sender<Job>,
     wake_fd: Arc<OwnedFd>,
     is_detached: Arc<AtomicBool>,
+    erasures: Arc<Erasures>,
     secret: Secret,
 }
 
@@ -224,6 +227,7 @@ impl Frontend {
             jobs,
             wake_fd: Arc::new(wake_fd.map_err(io::Error::from)?),
             is_detached: Arc::default(),
+            erasures: Arc::new(Erasures::new(vmm.pid())),
             secret,
         };
         Service {
@@ -259,6 +263,15 @@ impl Frontend {
     /// Has the daemon free the stored copies of whole pages and make them zero.
     pub fn discard(&self, span: Span) -> Result<(), Error> {
         self.ask(Request::Call(Call::Discard(span)))
+    }
+
+    /// The same for one page, which the VMM has at `address`. It may return before the page has left RAM.
+    fn discard_page(&self, span: Span, address: u64) -> Result<(), Error> {
+        match self.erasures.erase(span.start, address) {
+            Outcome::Erased => Ok(()),
+            Outcome::Left => self.discard(span),
+            Outcome::LeftInBurst => self.discard(span).and(self.ask(Request::OfferErasures)),
+        }
     }
 
     /// Has the daemon bring every page back and keep it there, so that others may map the memory.

@@ -7,8 +7,8 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use ebb_protocol::plugin::{Attach, Call, Facts, Message, Order, Span};
-use rustix::event::{PollFd, PollFlags, poll};
+use ebb_protocol::plugin::{Attach, Call, Facts, MAX_SPANS, Message, Order, Span};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
 
 use crate::link::{Link, Route};
@@ -44,6 +44,7 @@ pub enum Request {
         bytes: u64,
     },
     Facts(Facts),
+    OfferErasures,
     /// One that changes nothing on this side.
     Call(Call),
 }
@@ -184,6 +185,9 @@ impl<V: Vmm> Service<V> {
                 None => self.wait(connection)?,
             }
             *job = None;
+            for spans in self.frontend.erasures.poll_report().chunks(MAX_SPANS) {
+                self.report_erasures(connection, spans)?;
+            }
         }
         Ok(())
     }
@@ -193,7 +197,11 @@ impl<V: Vmm> Service<V> {
             PollFd::new(&connection.link.channel, PollFlags::IN),
             PollFd::new(&*self.frontend.wake_fd, PollFlags::IN),
         ];
-        retry_on_intr(|| poll(&mut sources, None))?;
+        let timeout = self.frontend.erasures.time_to_report();
+        let timeout = timeout.and_then(|time| Timespec::try_from(time).ok());
+        if retry_on_intr(|| poll(&mut sources, timeout.as_ref()))? == 0 {
+            return Ok(());
+        }
         if sources[0].revents().is_empty() {
             rustix::io::read(&*self.frontend.wake_fd, &mut [0; 8])?;
         } else {
@@ -252,11 +260,13 @@ impl<V: Vmm> Service<V> {
                 self.unpaged_bytes = bytes;
                 self.call(connection, Call::Unpaged { bytes })
             }
+            Request::OfferErasures => Ok(self.report_erasures(connection, &[])?),
             Request::Facts(facts) => {
                 self.facts = facts.clone();
                 self.call(connection, Message::Facts(facts.clone()))
             }
             Request::Share(reason) => {
+                self.frontend.erasures.set_welcome(false);
                 let reason = self.attach.shared.get_or_insert_with(|| reason.clone());
                 let call = Call::Share {
                     reason: reason.clone(),
@@ -264,6 +274,14 @@ impl<V: Vmm> Service<V> {
                 self.call(connection, call)
             }
         }
+    }
+
+    fn report_erasures(&mut self, connection: &mut Connection, spans: &[Span]) -> io::Result<()> {
+        match self.call(connection, Message::Erased(spans.into())) {
+            Err(Error::Io(error)) => return Err(error),
+            answer => (self.frontend.erasures).set_welcome(answer.is_ok() && !connection.detached),
+        }
+        Ok(())
     }
 
     fn call(&mut self, connection: &mut Connection, call: impl Into<Message>) -> Result<(), Error> {
@@ -324,6 +342,7 @@ impl<V: Vmm> Service<V> {
             }),
             Order::Detach => {
                 connection.detached = true;
+                self.frontend.erasures.set_welcome(false);
                 self.frontend.is_detached.store(true, Ordering::SeqCst);
                 self.vmm.detached();
                 self.regions.iter().for_each(|it| self.unregister(it));

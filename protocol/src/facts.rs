@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::plugin::Call;
+use crate::plugin::{Call, Span};
 
 /// A front end sends all of them after each attach, and whenever one changes. From version 4 on.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -12,6 +12,10 @@ pub struct Facts {
     /// Why it cannot advise the kernel on the VMM's mappings, if it cannot. It then makes no huge pages,
     /// splits none, and may unmap nothing.
     pub cannot_advise: Option<String>,
+    /// Whether KVM logs the guest's writes, as it does for a live migration.
+    pub logs_writes: bool,
+    /// How much of its regions the guest may not use, because virtio-mem has not plugged it.
+    pub unplugged_bytes: u64,
 }
 
 /// Anything that a front end sends once it is attached.
@@ -25,6 +29,10 @@ pub struct Facts {
 pub enum Message {
     /// These replace the earlier ones. Answered.
     Facts(Facts),
+    /// The VMM has discarded these pages, and they have only been overwritten with zeros. At most
+    /// [`MAX_SPANS`](crate::plugin::MAX_SPANS), of at most a block each. Answered, with a refusal if
+    /// discards should come as calls for now.
+    Erased(Vec<Span>),
     /// One of the messages that all versions have.
     #[serde(untagged)]
     Call(Call),

@@ -13,7 +13,7 @@ use super::decoding::typical_page;
 use super::guest::time_left;
 use super::ram::Ram;
 use crate::sys::clock::thread_cpu_time;
-use crate::sys::userfault::{Copied, Userfault};
+use crate::sys::userfault::{Copied, Protection, Userfault};
 
 /// A pager that has spun for this long is probably keeping the guest from its core, so it sleeps.
 const MAX_SPIN: Duration = Duration::from_micros(250);
@@ -58,7 +58,10 @@ impl<'ram> Pager<'ram> {
 
     pub fn install(&self, target: usize) -> io::Result<()> {
         let address = self.ram.host_address_of(target);
-        match self.userfault.copy(address, &self.content)? {
+        match self
+            .userfault
+            .copy(address, &self.content, Protection::Writable)?
+        {
             Copied::Bytes(PAGE_BYTES) => Ok(()),
             other => Err(io::Error::other(format!("a copy failed ({other:?})"))),
         }

@@ -1,10 +1,14 @@
 //! What a VM's front end can do, by its version and by what it reports, and so what the VM goes without.
 
+use std::sync::atomic::Ordering;
+
+use ebb_policy::PageRange;
 use ebb_protocol::Lack;
 use ebb_protocol::plugin::Facts;
 
 use super::session::Session;
 use crate::guest::pin_check;
+use crate::sys::userfault::Protection;
 
 /// The first version of the protocol in which a plug-in makes and splits huge pages.
 const PLUGIN_ADVISES_FROM: u32 = 3;
@@ -14,8 +18,31 @@ const AGENT_ADVISES_FROM: u32 = 4;
 
 impl Session {
     pub fn learn(&self, facts: Facts) {
+        self.vm.pager().set_logs_writes(facts.logs_writes);
+        self.vm
+            .unplugged_bytes
+            .store(facts.unplugged_bytes, Ordering::Relaxed);
+        self.vm.resize(self.memory.size_bytes());
         *self.facts.lock() = facts;
         self.wake_evictor();
+    }
+
+    /// KVM would log the guest's first read of a writable page as a write.
+    pub(super) fn protection_of_loads(&self) -> Protection {
+        match self.facts.lock().logs_writes {
+            true => Protection::ReadOnly,
+            false => Protection::Writable,
+        }
+    }
+
+    /// Has pages leave that the VMM has overwritten with zeros. Returns whether it may go on doing that.
+    pub fn take_erasures(&self, erased: &[PageRange]) -> bool {
+        for pages in erased {
+            self.vm.pager().handle_erased(*pages);
+        }
+        self.wake_evictor();
+        // An erasure holds the page for a moment, as a device would.
+        self.has_pin_check() && self.vm.pager().takes_erasures()
     }
 
     /// Why the front end gives the kernel no advice on huge pages.
@@ -36,8 +63,14 @@ impl Session {
     }
 
     /// Whether an order to unmap is sure to be carried out.
-    pub(super) fn can_unmap(&self) -> bool {
+    fn can_unmap(&self) -> bool {
         !self.has_agent || self.why_no_advice().is_none()
+    }
+
+    /// Whether the daemon has a pin check that serves this VM. No helper unmaps pages on request.
+    pub(super) fn has_pin_check(&self) -> bool {
+        let can_unmap = || self.can_unmap() && self.memory.mirrors().is_empty();
+        pin_check::get().is_ok_and(|check| !check.needs_unmapping() || can_unmap())
     }
 
     pub(super) fn may_collapse(&self) -> bool {

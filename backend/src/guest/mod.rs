@@ -9,11 +9,12 @@ pub mod region;
 
 use std::fs::{File, Metadata};
 use std::io;
+use std::mem;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use ebb_policy::pager::{Fault, Verdict};
+use ebb_policy::pager::{BLOCK_PAGES, Fault, Verdict};
 use ebb_policy::{PAGE_BYTES, Page, PageRange};
 use ebb_protocol::helper::Mapping;
 use parking_lot::{Mutex, RwLock};
@@ -23,9 +24,9 @@ use self::mirror::Mirror;
 use self::pin_check::{MAPPED, PinCheck};
 use self::region::{Region, Window, len_of};
 use crate::sys::clock::now;
-use crate::sys::holes;
 use crate::sys::numa::Nodes;
-use crate::sys::userfault::{Copied, Request, Userfault, VmmAddress, in_pieces};
+use crate::sys::userfault::{Copied, Protection, Request, Userfault, VmmAddress, in_pieces};
+use crate::sys::{holes, pagemap};
 
 const MAX_REGIONS: usize = 256;
 
@@ -116,8 +117,8 @@ impl GuestMemory {
         self.mirrors.read().clone()
     }
 
-    /// Adds or replaces a helper's mirror. Its new windows are protected throughout, since any page
-    /// may be a victim.
+    /// Adds or replaces a helper's mirror. Any resident page may be a victim, so its new windows are protected
+    /// in every block that has one. Protecting the others would only cost the helper page tables.
     pub fn set_mirror(&self, mirror: Mirror) -> io::Result<()> {
         let mut mirrors = self.mirrors.write();
         let is_same = |other: &Arc<Mirror>| other.process.id == mirror.process.id;
@@ -127,7 +128,12 @@ impl GuestMemory {
             .iter()
             .filter(|new| old.is_none_or(|old| !old.windows.contains(new)))
         {
-            mirror.apply(window.pages, Userfault::protect)?;
+            let mut done = Page(0);
+            for run in self.present(window.pages)? {
+                let end = Page(run.end.0.next_multiple_of(BLOCK_PAGES)).min(window.pages.end);
+                let start = run.start.max(mem::replace(&mut done, end));
+                mirror.apply(PageRange { start, end }, Userfault::protect)?;
+            }
             mirror.apply(window.pages, Userfault::wake)?;
         }
         mirrors.retain(|other| !is_same(other));
@@ -173,13 +179,23 @@ impl GuestMemory {
 
     /// Fills holes with writable pages, and wakes their waiters. Returns how many were no holes.
     pub fn install(&self, pages: PageRange, content: &[u8]) -> io::Result<usize> {
+        self.install_as(Protection::Writable, pages, content)
+    }
+
+    /// The same, with a choice of what the VMM may do with them before it faults again.
+    pub fn install_as(
+        &self,
+        protection: Protection,
+        pages: PageRange,
+        content: &[u8],
+    ) -> io::Result<usize> {
         // Held throughout, so that a new mirror sees the pages either absent or present.
         let mirrors = self.mirrors.read();
         let mut present = 0;
         self.each_part(pages, |region, part, bytes| {
             let (start, content) = (region.window.address_of(part.start), &content[bytes]);
             in_pieces(start, content.len(), |to, piece| {
-                match self.userfault.copy(to, &content[piece])? {
+                match self.userfault.copy(to, &content[piece], protection)? {
                     Copied::Bytes(len) => Ok(len),
                     Copied::AlreadyPresent => {
                         present += 1;
@@ -371,6 +387,16 @@ impl GuestMemory {
             .into_iter()
             .map(|entry| entry & MAPPED != 0)
             .collect())
+    }
+
+    /// The first of `pages` that the VMM maps as a small page, if the kernel can tell.
+    pub fn first_small_page(&self, pages: PageRange) -> Option<Page> {
+        let first_in = |Region { window, .. }: &Region| {
+            let part = window.pages.intersect(pages)?;
+            let start = window.address_of(part.start);
+            window.page_at(pagemap::first_small_page(&self.pagemap, start, part.bytes()).ok()??)
+        };
+        self.regions.read().iter().filter_map(first_in).min()
     }
 
     /// Makes a request in the VMM and in each helper.

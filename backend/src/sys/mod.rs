@@ -13,6 +13,7 @@ pub mod kvm;
 pub mod lock;
 pub mod mapping;
 pub mod numa;
+pub mod pagemap;
 pub mod parallel;
 pub mod process;
 pub mod ring;

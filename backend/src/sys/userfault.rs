@@ -31,6 +31,15 @@ pub enum Copied {
     AlreadyPresent,
 }
 
+/// How copied pages are mapped.
+#[derive(Clone, Copy, Debug)]
+pub enum Protection {
+    Writable,
+    ReadOnly,
+}
+
+const COPY_MODE_WP: u64 = 1 << 1;
+
 /// One of the requests that take a range and nothing else.
 pub type Request = fn(&Userfault, VmmAddress, usize) -> io::Result<()>;
 
@@ -80,12 +89,15 @@ impl Userfault {
     }
 
     /// Puts whole pages into holes. The crate's own `copy` misreports `EAGAIN`.
-    pub fn copy(&self, to: VmmAddress, pages: &[u8]) -> io::Result<Copied> {
+    pub fn copy(&self, to: VmmAddress, pages: &[u8], protection: Protection) -> io::Result<Copied> {
         let mut request = uffdio_copy {
             dst: to.0,
             src: pages.as_ptr() as u64,
             len: pages.len() as u64,
-            mode: 0,
+            mode: match protection {
+                Protection::Writable => 0,
+                Protection::ReadOnly => COPY_MODE_WP,
+            },
             copy: 0,
         };
         // SAFETY: the kernel only reads `pages`, and writes to registered memory of the VMM.

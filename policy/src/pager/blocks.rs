@@ -32,6 +32,8 @@ pub struct Block {
     pub resident_pages: u16,
     /// Whether it waits for its turn to be collapsed.
     pub is_queued: bool,
+    /// Whether it is huge, and the VMM is not known to map it in small pages.
+    is_mapped_huge: bool,
     /// A bit for each resident page that is not known to be a page of its own.
     doubts: [u64; (BLOCK_PAGES / u64::BITS) as usize],
 }
@@ -108,12 +110,21 @@ impl Blocks {
 
     /// Any state but the small one casts doubt on every page of the block.
     pub fn set_state(&mut self, page: Page, state: BlockState) {
-        self.huge_count -= u64::from(self[page].state == BlockState::Huge);
-        self.huge_count += u64::from(state == BlockState::Huge);
+        self.set_mapped_huge(page, state == BlockState::Huge);
         self[page].state = state;
         if state != BlockState::Small {
             self[page].doubts.fill(u64::MAX);
         }
+    }
+
+    pub fn note_small_mapping(&mut self, page: Page) {
+        self.set_mapped_huge(page, false);
+    }
+
+    fn set_mapped_huge(&mut self, page: Page, is_mapped_huge: bool) {
+        self.huge_count -= u64::from(self[page].is_mapped_huge);
+        self.huge_count += u64::from(is_mapped_huge);
+        self[page].is_mapped_huge = is_mapped_huge;
     }
 
     pub fn reset(&mut self) {

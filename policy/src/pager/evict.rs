@@ -308,6 +308,7 @@ impl<M: PageMap> Pager<M> {
         self.count_evictions(pages.len() as u64);
         self.meter_evictions(pages);
         self.note_displaced(pages);
+        self.forget_erased(pages);
         let mut waiters = mem::take(&mut self.punch_waiters);
         waiters.retain(|_| self.has(Guard::WakeAfterPunch));
         waiters

@@ -116,6 +116,9 @@ impl<M: PageMap> Pager<M> {
             self.limits.pace(fault, now);
             return Response::Paced;
         }
+        if self.defer_zero_reader(fault) {
+            return Response::Paced;
+        }
         self.serve(fault, region, now)
     }
 
@@ -275,6 +278,7 @@ impl<M: PageMap> Pager<M> {
             prefetch,
         };
         self.follow_scan(&load, access, now);
+        self.lend_for_migration(usize::from(demand.is_some()) + load.prefetch.len(), access);
         self.limits.handle_arrivals(load.prefetch.len(), now);
         if load.trigger.is_some() {
             self.streaming_until = now + TRIGGER_TIMEOUT;

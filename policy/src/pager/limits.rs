@@ -128,7 +128,7 @@ impl<M: PageMap> Pager<M> {
     pub fn report(&self, id: VmId, qos: Qos, size_pages: u64, now: Time) -> Report {
         Report {
             id,
-            qos,
+            qos: self.qos_for_migration(qos, size_pages),
             held: self.is_held(),
             size_pages,
             resident_pages: self.resident_pages(),
@@ -224,6 +224,9 @@ impl<M: PageMap> Pager<M> {
     /// Adds to what [`Self::take_grant`] gave it.
     pub fn raise_grant(&mut self, report: &Report, pages: u64) {
         self.limits.grant.resident_pages += pages;
+        if let Some(migration) = &mut self.migration {
+            migration.owed_pages = migration.owed_pages.saturating_sub(pages);
+        }
         self.set_watermarks(report);
     }
 
@@ -267,6 +270,10 @@ impl<M: PageMap> Pager<M> {
     /// While victims cannot be stored, faults do not wait for room.
     pub fn set_write_blocked(&mut self, is_blocked: bool) {
         self.limits.is_write_blocked = is_blocked;
+    }
+
+    pub(super) fn is_write_blocked(&self) -> bool {
+        self.limits.is_write_blocked
     }
 
     /// Asks for this many pages to be evicted, whatever the limit and the grant.
@@ -330,6 +337,18 @@ impl<M: PageMap> Pager<M> {
 
     /// The next of the faults that wait for room, once there is some or it has waited its turn.
     pub fn poll_paced(&mut self, now: Time) -> Pace {
+        match self.poll_zero_readers(now) {
+            Pace::Idle => self.poll_room(now),
+            Pace::Until(due) => match self.poll_room(now) {
+                Pace::Idle => Pace::Until(due),
+                Pace::Until(other) => Pace::Until(due.min(other)),
+                serve => serve,
+            },
+            serve => serve,
+        }
+    }
+
+    fn poll_room(&mut self, now: Time) -> Pace {
         if self.wants_room() && self.room() == 0 {
             let charged = self.charged_pages();
             let mut pause = self.limits.marks.pause(charged, now);
@@ -375,14 +394,17 @@ impl<M: PageMap> Pager<M> {
         self.limits.marks.handle_eviction(charged);
     }
 
-    /// What counts against its grant. The budget learns of its pool's growth only at the next tick.
+    /// What counts against its grant. The budget learns of its pool's growth, and of what a migration
+    /// lets it keep, only at the next tick.
     fn charged_pages(&self) -> u64 {
         let resident = self.resident_pages();
         let growth = self
             .limits
             .pool_pages_at_grant
             .map_or(0, |before| self.map().pool_pages().saturating_sub(before));
-        resident + growth.min(resident.saturating_sub(self.limits.min_pages) / 2)
+        let owed = self.migration.filter(|_| !self.limits.is_squeezed);
+        let charged = resident + growth.min(resident.saturating_sub(self.limits.min_pages) / 2);
+        charged.saturating_sub(owed.map_or(0, |it| it.owed_pages))
     }
 
     fn set_watermarks(&mut self, report: &Report) {

@@ -16,6 +16,7 @@ mod fingerprints;
 mod holes;
 mod idle;
 mod limits;
+mod migration;
 #[cfg(test)]
 mod model;
 mod pages;
@@ -41,6 +42,7 @@ pub use self::fingerprints::Fingerprint;
 use self::holes::HoleCheck;
 use self::idle::Idle;
 use self::limits::Limits;
+use self::migration::Migration;
 use self::pages::Pages;
 pub(crate) use self::pages::count_in;
 pub use self::pages::{PageMap, PageState};
@@ -103,6 +105,7 @@ pub struct Pager<M> {
     pinned: Pinned,
     promotion: Promotion,
     scans: Scans,
+    migration: Option<Migration>,
     working_set: WorkingSet,
     idle: Idle,
     meter: Meter,
@@ -131,6 +134,7 @@ impl<M: PageMap> Pager<M> {
             pinned: Pinned::default(),
             promotion: Promotion::default(),
             scans: Scans::default(),
+            migration: None,
             working_set: WorkingSet::default(),
             idle: Idle::default(),
             meter: Meter::default(),
@@ -250,7 +254,7 @@ impl<M: PageMap> Pager<M> {
     pub fn poll_sample(&mut self, now: Time) -> Option<PageRange> {
         self.follow_idleness(now);
         // The thread that samples is the one that makes room.
-        let may_sample = !self.is_held() && !self.wants_room();
+        let may_sample = !self.is_held() && !self.wants_room() && !self.logs_writes();
         may_sample.then(|| self.replacement.poll_sample(now))?
     }
 

@@ -68,6 +68,11 @@ pub trait PageMap {
         false
     }
 
+    /// Whether the page's entry says that it is all zeros.
+    fn is_zero(&self, _page: Page) -> bool {
+        false
+    }
+
     /// Whether the page's copy shows that the pool would take the page.
     fn fits_pool(&self, _page: Page) -> bool {
         false

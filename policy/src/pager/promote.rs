@@ -34,6 +34,9 @@ const RETRIES: u32 = 3;
 const WATCH_WAITS: (Duration, Duration) = (Duration::from_micros(500), Duration::from_secs(3));
 const WATCH_FACTOR: u32 = 4;
 
+/// How many blocks one [`Pager::poll_mapping_check`] goes over.
+const CHECKED_BLOCKS: u32 = 2048;
+
 /// A VMM that has not collapsed a block within this time is stopped, or stuck.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -61,6 +64,8 @@ pub struct Promotion {
     paused_until: Time,
     failures: u32,
     calm_from: Time,
+    /// Where the next check of mappings begins.
+    next_checked: Page,
 }
 
 impl Promotion {
@@ -100,7 +105,7 @@ pub struct Watch {
 }
 
 impl<M: PageMap> Pager<M> {
-    /// Pages that are in huge pages.
+    /// Pages that are in huge pages, other than those that the VMM was found to map in small ones.
     pub fn huge_pages(&self) -> u64 {
         self.pages.blocks.huge_pages()
     }
@@ -108,7 +113,7 @@ impl<M: PageMap> Pager<M> {
     /// When [`Self::poll_collapse`] may have a block, as far as can be told now.
     pub fn next_collapse(&self, now: Time) -> Option<Time> {
         let promotion = &self.promotion;
-        if promotion.collapse.is_some() {
+        if promotion.collapse.is_some() || self.logs_writes() {
             return None;
         }
         let settled = promotion.whole.front().map(|(since, _)| {
@@ -201,6 +206,30 @@ impl<M: PageMap> Pager<M> {
         } else if wait <= WATCH_WAITS.1 {
             self.promotion.watches.insert((now + wait, first, wait));
         }
+    }
+
+    /// The next runs of huge pages, in turn. Pass each that the VMM maps in small pages to
+    /// [`Self::handle_small_mapping`].
+    pub fn poll_mapping_check(&mut self) -> Vec<PageRange> {
+        let (start, size) = (self.promotion.next_checked, self.pages.blocks.size);
+        let end = Page((start.0.saturating_add(CHECKED_BLOCKS * size)).min(self.pages.end().0));
+        self.promotion.next_checked = if end < self.pages.end() { end } else { Page(0) };
+        let mut runs: Vec<PageRange> = Vec::new();
+        for block in (PageRange { start, end }).blocks(size) {
+            match runs.last_mut() {
+                _ if self.block_state(block.start) != BlockState::Huge => {}
+                Some(run) if run.end == block.start => run.end = block.end,
+                _ => runs.push(block),
+            }
+        }
+        runs
+    }
+
+    /// Takes in which pages of such a block are mapped. It is mapped whole again by the usual test.
+    pub fn handle_small_mapping(&mut self, block: PageRange, touched: &[bool], now: Time) {
+        let waited = WATCH_WAITS.1;
+        self.pages.blocks.note_small_mapping(block.start);
+        self.handle_watch(Watch { block, waited }, touched, now);
     }
 
     /// A sample of `range` is about to be taken in. What was touched is about to be unmapped.

@@ -8,7 +8,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::mem;
 use std::time::Duration;
 
-use super::{Access, BLOCK_PAGES, BlockState, Load, PageMap, Pager, TRIGGER_TIMEOUT};
+use super::{Access, BLOCK_PAGES, BlockState, Fault, Load, Pace, PageMap, Pager, TRIGGER_TIMEOUT};
 use crate::locality::Passed;
 use crate::tables::bitmap::Bitmap;
 use crate::{Page, PageRange, PageTable, Tier, Time};
@@ -17,6 +17,11 @@ use crate::{Page, PageRange, PageTable, Tier, Time};
 const DONE_AFTER: Duration = Duration::from_millis(500);
 const WINDOW_DIVISOR: u64 = 32;
 const WINDOW_PAGES: (u64, u64) = (64, 2048);
+
+/// The VMM reads zeros faster than they can leave, so it waits while this many are resident. It asks again
+/// after the first time, and goes on regardless after the second.
+const MAX_BACKLOG_PAGES: u64 = 3 * WINDOW_PAGES.1;
+const BACKLOG_WAITS: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(100));
 
 /// A page that is wanted again within this time is in use.
 const REPEAT_WITHIN: Duration = Duration::from_secs(60);
@@ -47,6 +52,10 @@ pub struct Scans {
     /// The pages that have been on either list, and when that last happened in each block.
     listed: Bitmap,
     listed_at: PageTable<Time>,
+    /// The VMM's reads of zeros that wait for earlier zeros to leave.
+    zero_readers: VecDeque<Fault>,
+    /// Resident pages that the VMM has discarded by writing zeros.
+    erased: Bitmap,
     /// How many zeros have been victims.
     pub(super) taken_zeros: u64,
 }
@@ -175,6 +184,62 @@ impl<M: PageMap> Pager<M> {
             self.scans.is_repeat(page, now);
             self.scans.zeros.push_back(page);
         }
+    }
+
+    /// Whether pages that the VMM erases could leave, as discarded ones do.
+    pub fn takes_erasures(&self) -> bool {
+        !self.is_held() && self.unreserved_pages() > self.scans.zero_pages()
+    }
+
+    /// The VMM has discarded these pages by writing zeros, and the guest may have written to them since.
+    /// They leave soon, and are untouched from then on if they were still zero.
+    pub fn handle_erased(&mut self, pages: PageRange) {
+        for page in pages.pages() {
+            if self.state(page).may_be_chosen() && self.takes_erasures() {
+                self.scans.erased.insert(page);
+                self.scans.zeros.push_back(page);
+                self.counts.discarded_pages += 1;
+            }
+        }
+    }
+
+    /// These pages have been evicted.
+    pub(super) fn forget_erased(&mut self, pages: &[Page]) {
+        for &page in pages {
+            if self.scans.erased.contains(page) {
+                self.scans.erased.remove(page);
+                if self.map().is_zero(page) {
+                    self.pages.drop_entry(page);
+                    self.meter.forget(page);
+                }
+            }
+        }
+    }
+
+    /// Keeps a fault that would add to too many zeros, and returns whether it did.
+    pub(super) fn defer_zero_reader(&mut self, fault: Fault) -> bool {
+        let is_zero = || self.is_untouched(fault.page) || self.map().is_zero(fault.page);
+        let must_wait = fault.access == Access::Read && self.has_zero_backlog() && is_zero();
+        self.scans.zero_readers.extend(must_wait.then_some(fault));
+        must_wait
+    }
+
+    pub(super) fn poll_zero_readers(&mut self, now: Time) -> Pace {
+        let Some(&fault) = self.scans.zero_readers.front() else {
+            return Pace::Idle;
+        };
+        if self.has_zero_backlog() && now - fault.read_at < BACKLOG_WAITS.1 {
+            return Pace::Until(now + BACKLOG_WAITS.0);
+        }
+        self.scans.zero_readers.pop_front();
+        Pace::Serve(fault)
+    }
+
+    fn has_zero_backlog(&self) -> bool {
+        let oldest = self.scans.unchecked.front();
+        let unchecked = oldest.map_or(0, |it| self.scans.arrivals - it.arrivals);
+        let leaving = self.scans.zero_pages().min(self.excess());
+        unchecked + leaving >= MAX_BACKLOG_PAGES && !self.is_write_blocked()
     }
 
     /// Whether this many windows of pages have come in after the oldest that awaits its check.

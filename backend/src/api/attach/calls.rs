@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::atomic::Ordering;
 
-use ebb_protocol::plugin::{Call, Message, Order};
+use ebb_protocol::plugin::{Call, HUGE_PAGE_BYTES, Message, Order, Span};
 
 use super::{helper, refuse};
 use crate::engine::holds;
@@ -18,7 +18,17 @@ pub fn carry_out(session: &Session, message: Message) -> io::Result<Option<Order
             session.learn(facts);
             Ok(Some(Order::Done))
         }
+        Message::Erased(spans) => Ok(Some(take_erasures(session, &spans))),
         _ => Ok(Some(refuse("this daemon does not know that message"))),
+    }
+}
+
+fn take_erasures(session: &Session, spans: &[Span]) -> Order {
+    let pages = |span: &Span| pages_of(*span).filter(|_| span.len <= HUGE_PAGE_BYTES);
+    match spans.iter().map(pages).collect::<Option<Vec<_>>>() {
+        Some(erased) if session.take_erasures(&erased) => Order::Done,
+        Some(_) => refuse("no erased page could leave now"),
+        None => refuse("an erasure must be of whole pages, and at most a block"),
     }
 }
 

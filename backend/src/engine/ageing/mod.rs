@@ -3,6 +3,7 @@
 //! This runs between the evictor's batches, on its thread. The orders that it sends to the VMM must not
 //! come between a pin check's barrier and its verdicts.
 
+mod mappings;
 mod sample;
 mod zeros;
 
@@ -15,7 +16,7 @@ use super::hints::VcpuFinder;
 use super::session::Session;
 use crate::sys::clock::now;
 
-/// How often to look whether the VMM has moved to other NUMA nodes.
+/// How often to look whether the VMM has moved to other NUMA nodes, or has lost huge mappings.
 const PLACEMENT_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
@@ -30,6 +31,7 @@ impl Ageing {
         if now() >= self.next_placement {
             self.next_placement = now() + PLACEMENT_PERIOD;
             session.follow_vmms_nodes();
+            mappings::check_mappings(session)?;
         }
         self.vcpus.step(session);
         sample::sample(session)?;

@@ -139,11 +139,7 @@ impl PinChecker {
 
 /// The check that serves this VM. Without one, [`pin_check::status`] says what is missing.
 fn check_for(session: &Session) -> Option<&'static PinCheck> {
-    // No helper unmaps pages on request.
-    let can_unmap = || session.can_unmap() && session.memory.mirrors().is_empty();
-    pin_check::get()
-        .ok()
-        .filter(|check| !check.needs_unmapping() || can_unmap())
+    pin_check::get().ok().filter(|_| session.has_pin_check())
 }
 
 /// What in this process holds the VM.

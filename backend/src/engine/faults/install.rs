@@ -88,10 +88,15 @@ impl<'a> Installer<'a> {
 
     fn copy_in(&self, decoded: &Decoded) -> io::Result<()> {
         let (pages, session) = (&decoded.pages, self.session);
+        let protection = session.protection_of_loads();
         for run in pages.chunk_by(|a, b| (a.page.0 + 1, a.slot + 1) == (b.page.0, b.slot)) {
             let (start, end) = (run[0].page, Page(run[run.len() - 1].page.0 + 1));
             let content = decoded.content(&run[0], run.len());
-            if session.memory.install(PageRange { start, end }, content)? > 0 {
+            if session
+                .memory
+                .install_as(protection, PageRange { start, end }, content)?
+                > 0
+            {
                 session.stop_vm(
                     "something else maps its memory, and has put zeros over an evicted page",
                 )?;

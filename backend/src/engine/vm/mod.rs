@@ -10,7 +10,7 @@ mod status;
 
 use std::collections::BTreeMap;
 use std::ptr;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -48,6 +48,8 @@ pub struct Vm {
     pub config: Arc<Config>,
     /// Guest RAM that the front end has seen and cannot have paged.
     pub unpaged_bytes: AtomicU64,
+    /// The part of its regions that virtio-mem has not plugged.
+    pub(super) unplugged_bytes: AtomicU64,
     pub tiers: OwnerTiers,
     pub(super) scheduler: Arc<Scheduler>,
     dedup: Arc<Registry>,
@@ -92,6 +94,7 @@ impl Vm {
             process,
             config: Arc::clone(config),
             unpaged_bytes: AtomicU64::new(0),
+            unplugged_bytes: AtomicU64::new(0),
             tiers,
             monitor: Mutex::default(),
             run_clock: Mutex::default(),
@@ -227,8 +230,9 @@ impl Vm {
         Ok(())
     }
 
-    /// Notes the size of its memory, which shares in its QoS refer to.
-    pub fn resize(&self, size_bytes: u64) {
+    /// Takes the size of its regions. What of that is plugged is its size, which shares in its QoS refer to.
+    pub fn resize(&self, mapped_bytes: u64) {
+        let size_bytes = mapped_bytes.saturating_sub(self.unplugged_bytes.load(Ordering::Relaxed));
         // The saved size matters only until the plug-in reconnects, so it is not saved for its own sake.
         self.record.lock().size_bytes = size_bytes;
     }

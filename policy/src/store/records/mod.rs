@@ -336,6 +336,10 @@ impl<S: Space> PageMap for Records<S> {
         self.shares.tier(page).is_some()
     }
 
+    fn is_zero(&self, page: Page) -> bool {
+        self.entry(page) == Some(Entry::Filled(0))
+    }
+
     fn fits_pool(&self, page: Page) -> bool {
         let whole = match self.entry(page) {
             Some(Entry::Shared { share, record, .. }) => self.shares.store(share).entry(record),
