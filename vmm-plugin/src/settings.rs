@@ -81,6 +81,10 @@ fn read(settings: Settings, arguments: Arguments) -> Result<(Profile, Option<Arg
     let command = qemu::rewrite(arguments, build)?;
     // The flags of `ebb run` win over the object's options.
     profile.qos = command.qos.updated(profile.qos);
+    if command.forbids_merging {
+        // A setting of its own keeps it out of the groups that the configuration gives.
+        profile.qos.dedup = profile.qos.dedup.or("none".parse().ok());
+    }
     profile.name = profile.name.or(command.name);
     profile.guessed_name = command.guest_name.unwrap_or(profile.guessed_name);
     profile.expected_bytes = command.ram_bytes;

@@ -123,6 +123,11 @@ impl Backend {
         self.kind == FILE && path.is_some_and(|path| is_folder_in_ram(&path))
     }
 
+    /// Its `merge`, if that is given.
+    pub fn merges(&self) -> Option<bool> {
+        self.options.switch("merge")
+    }
+
     /// Its size, in whole pages.
     pub fn size_bytes(&self) -> Result<u64, Error> {
         let size = self.options.get("size").ok_or(Error::Missing("size"))?;

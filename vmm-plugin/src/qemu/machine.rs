@@ -28,6 +28,8 @@ pub struct Machine {
     device_backends: Vec<(DeviceMemory, String)>,
     has_ram_in_file: bool,
     locks_memory: bool,
+    /// `mem-merge`, which stands for `merge` in each backend that has none.
+    merges: Option<bool>,
     encrypted_by: Option<&'static str>,
 }
 
@@ -116,6 +118,8 @@ impl Machine {
             &mut self.main_backend,
             get("memory-backend").map(|path| id_in(&path)),
         );
+        let merges = options.switch("mem-merge").or(options.switch("mem_merge"));
+        replace(&mut self.merges, merges);
         let mut encrypting = ["confidential-guest-support", "memory-encryption"].into_iter();
         replace(
             &mut self.encrypted_by,
@@ -160,6 +164,11 @@ impl Machine {
         } else {
             Ok(is_paged)
         }
+    }
+
+    /// Whether the backend's pages may be merged with other processes' equal ones.
+    pub fn merges(&self, backend: &Backend) -> bool {
+        backend.merges().or(self.merges).unwrap_or(true)
     }
 
     /// The backend that `program` would make for main RAM, unless the command line names one.

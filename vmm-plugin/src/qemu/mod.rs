@@ -41,6 +41,8 @@ pub struct Rewritten {
     pub qos: Qos,
     /// The size of all the memfd backends in `args`, or 0 if no guest will run.
     pub ram_bytes: u64,
+    /// Whether any of those backends must not have its pages merged with other processes'.
+    pub forbids_merging: bool,
 }
 
 /// Rewrites `args`, which start with the program's name. It reads `-readconfig` files, and gives
@@ -65,7 +67,10 @@ pub fn rewrite(args: Vec<OsString>, build: Build) -> Result<Rewritten, Error> {
         if let Some(ram) = machine.implicit_ram(program.as_deref().unwrap_or_default())? {
             let use_it = Argument::new("machine", format!("memory-backend={}", ram.id).into());
             arguments.extend([
-                Argument::new("object", memory.add(ram)?.into_text("qom-type")),
+                Argument::new(
+                    "object",
+                    memory.add(ram, Some(machine))?.into_text("qom-type"),
+                ),
                 use_it,
             ]);
         }
@@ -81,6 +86,7 @@ pub fn rewrite(args: Vec<OsString>, build: Build) -> Result<Rewritten, Error> {
         name,
         socket,
         qos,
+        forbids_merging: memory.forbids_merging,
         ram_bytes: if guest.is_some() {
             memory.size_bytes
         } else {
@@ -109,6 +115,7 @@ struct Memory {
     build: Build,
     settings: Settings,
     size_bytes: u64,
+    forbids_merging: bool,
 }
 
 impl Memory {
@@ -149,12 +156,13 @@ impl Memory {
         };
         let is_paged = guest.map_or(Ok(false), |machine| machine.pages(&backend))?;
         (is_paged || backend.is_ebb())
-            .then(|| self.add(backend))
+            .then(|| self.add(backend, guest))
             .transpose()
     }
 
     /// Returns the options of the backend's memfd.
-    fn add(&mut self, backend: Backend) -> Result<Options, Error> {
+    fn add(&mut self, backend: Backend, guest: Option<&Machine>) -> Result<Options, Error> {
+        self.forbids_merging |= guest.is_some_and(|machine| !machine.merges(&backend));
         if backend.is_ebb() {
             self.settings.add(&backend)?;
         }

@@ -424,3 +424,26 @@ fn an_old_qemu_is_not_told_that_private_ram_is_shared() {
         );
     }
 }
+
+#[test]
+fn merging_is_forbidden_if_any_paged_backend_forbids_it() {
+    let dimm = "-device pc-dimm,memdev=d -object memory-backend-ram,id=d,size=1G";
+    let json = r#"-object {"qom-type":"memory-backend-ram","id":"d","size":4096,"merge":false}"#;
+    let (_file, config) = config_file("[machine]\nmem-merge = \"off\"\n");
+    for (line, is_forbidden) in [
+        ("-m 1G", false),
+        ("-M q35,mem_merge=off", true),
+        ("-M mem-merge=off -M mem-merge=on", false),
+        (&format!("{EBB_RAM} -M mem-merge=off"), true),
+        (&format!("{EBB_RAM},merge=on -M mem-merge=off"), false),
+        (&format!("{dimm},merge=off"), true),
+        (json, true),
+        (&config, true),
+        (
+            "-object memory-backend-file,id=f,size=1G,mem-path=/f,merge=off",
+            false,
+        ),
+    ] {
+        assert_eq!(accepted(line).forbids_merging, is_forbidden, "{line}");
+    }
+}
