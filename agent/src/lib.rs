@@ -10,6 +10,7 @@
 
 mod adopt;
 mod calls;
+mod command_line;
 mod deprecated;
 mod filter;
 mod inject;

@@ -16,6 +16,7 @@ use ebb_protocol::VmName;
 use ebb_protocol::plugin::Span;
 use ebb_protocol::userfault::Userfault;
 
+use crate::command_line::CommandLine;
 use crate::inject::Injector;
 use crate::maps::{self, Area};
 use crate::record::{AgentRecord, Phase};
@@ -160,11 +161,14 @@ impl ManagedVm {
 
     /// Has the daemon page `regions`, anew or as `resumed` says.
     pub fn attach(&self, regions: Vec<Region>, resumed: Option<ResumeState>) -> Result<Attached> {
+        let command_line = CommandLine::of(&self.target);
+        let program = || VmName::lossy(&self.target.program());
+        let guess = command_line.guest_name().or_else(program);
         let profile = Profile {
             socket: self.options.socket.clone(),
             name: self.options.name.clone(),
-            guessed_name: VmName::lossy(&self.target.program()).map_or_else(|| "vm".parse(), Ok)?,
-            qos: self.options.qos,
+            guessed_name: guess.map_or_else(|| "vm".parse(), Ok)?,
+            qos: command_line.qos().updated(self.options.qos),
             expected_bytes: self.options.expected_bytes,
         };
         let space = AddressSpace {
