@@ -13,7 +13,7 @@ use crate::paths;
 
 #[derive(Debug, Args)]
 pub struct AttachArgs {
-    /// What to call the VM [default: the program's name]
+    /// What to call the VM [default: QEMU's -name, or the program's name]
     #[arg(long)]
     name: Option<VmName>,
     /// The VMM's process

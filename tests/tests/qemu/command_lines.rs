@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use ebb_images::kvm::Content;
 use ebb_images::{Accel, find_program};
-use ebb_tests::daemon::succeed;
+use ebb_tests::daemon::{Daemon, succeed};
 use ebb_tests::guest::{KvmGuest, Ram, wrap};
 use ebb_tests::needs::Need;
 use ebb_tests::require;
@@ -90,4 +90,47 @@ fn so_does_another_vmm_whose_ram_is_of_an_unknown_kind() -> Result<()> {
     vmm.arg("--private");
     says_it_is_not_paged(host.daemon.run(&[], &vmm))?;
     says_it_is_not_paged(host.daemon.run(&["--outside"], &vmm))
+}
+
+fn daemon_that_shares() -> Result<Daemon> {
+    let mut daemon = Daemon::new(&[])?;
+    daemon.add_config("[defaults]\ndedup = 'all'")?;
+    daemon.started()
+}
+
+fn small_qemu(options: &str) -> Command {
+    let mut qemu = KvmGuest::qemu(Accel::Tcg, 1);
+    qemu.args(["-m", "16M"]).args(options.split_whitespace());
+    qemu
+}
+
+const MEMFD: &str = "-machine memory-backend=ram -object memory-backend-memfd,id=ram,size=16M";
+
+#[test]
+fn a_vm_that_forbids_merging_joins_only_a_group_that_it_names() -> Result<()> {
+    require!(Need::Qemu);
+    let daemon = daemon_that_shares()?;
+    for (name, flag, options, group) in [
+        ("usual", None, "", Some("all")),
+        ("machine", None, "-machine mem-merge=off", None),
+        ("backend", None, &format!("{MEMFD},merge=off"), None),
+        ("own", Some("--dedup=own"), "-M mem-merge=off", Some("own")),
+    ] {
+        let flags = Vec::from_iter(["--name", name].into_iter().chain(flag));
+        let _guest = KvmGuest::boot(daemon.run(&flags, &small_qemu(options)))?;
+        assert_eq!(daemon.vm(name)?.dedup.as_deref(), group, "{name}");
+    }
+    Ok(())
+}
+
+#[test]
+fn an_attached_qemu_keeps_its_name_and_its_refusal_to_merge() -> Result<()> {
+    require!(Need::Qemu, Need::Root);
+    let daemon = daemon_that_shares()?;
+    let options = format!("{MEMFD},share=on,merge=off -name guest=db,,1,debug-threads=on");
+    let guest = KvmGuest::boot(small_qemu(&options))?;
+    let name = daemon.ebb(&["attach", &guest.vmm_pid()?.to_string()])?;
+    assert_eq!(name, "db,1\n");
+    assert_eq!(daemon.vm("db,1")?.dedup, None);
+    Ok(())
 }
