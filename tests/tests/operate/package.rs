@@ -1,12 +1,14 @@
 //! The Debian package, unpacked outside the checkout.
 
 use std::fs;
+use std::os::unix::fs::symlink;
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result};
 use ebb_images::kvm::{Content, Job, Workload};
+use ebb_protocol::Qos;
 use ebb_tests::daemon::{Daemon, complaint, disk_folder, succeed};
 use ebb_tests::guest::{KvmGuest, TIMEOUT, wrap};
 use ebb_tests::needs::Need;
@@ -176,4 +178,19 @@ fn the_daemon_tells_systemd_once_it_listens() -> Result<()> {
     let len = systemd.recv(&mut message)?;
     assert_eq!(message[..len].trim_ascii(), b"READY=1");
     daemon.status().map(drop)
+}
+
+#[test]
+fn the_wrapper_passes_on_every_setting_that_ebb_libvirt_writes() -> Result<()> {
+    let folder = disk_folder()?;
+    let wrapper = folder.path().join("ebb-qemu");
+    symlink(packaging("ebb-qemu"), &wrapper)?;
+    symlink("/bin/echo", folder.path().join("ebb"))?;
+    for key in Qos::KEYS {
+        let variable = format!("EBB_{}", key.to_uppercase().replace('-', "_"));
+        let mut run = Command::new(&wrapper);
+        let said = succeed(run.args(["-uuid", "1"]).env(variable, "a b"))?;
+        assert!(said.contains(&format!(" --{key}=a b ")), "{key}: {said}");
+    }
+    Ok(())
 }
