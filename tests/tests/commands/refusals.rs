@@ -83,6 +83,18 @@ fn a_bad_option_of_qemus_is_named() -> Result<()> {
 }
 
 #[test]
+fn ram_from_a_template_is_not_advised_to_drop_the_template() -> Result<()> {
+    require!(Need::Qemu);
+    let daemon = Daemon::with_ssd(&[])?;
+    let mut qemu = KvmGuest::qemu(Accel::Tcg, 1);
+    let template = daemon.path("template").display().to_string();
+    let object = format!("memory-backend-file,id=ram,size=32M,mem-path={template},share=off");
+    qemu.args(["-object", &object, "-machine", "memory-backend=ram"]);
+    assert_refused(daemon.run(&[], &qemu), &["template", "without Ebb"]);
+    Ok(())
+}
+
+#[test]
 fn a_swap_path_that_cannot_be_written_is_named() -> Result<()> {
     for name in ["no-folder/swap", "file/swap", "."] {
         let mut daemon = Daemon::new(&[])?;

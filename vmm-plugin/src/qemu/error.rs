@@ -11,7 +11,8 @@ use super::backend::known_options;
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(
-        "-mem-path puts guest RAM in a file, which Ebb can page only if the path is a folder on tmpfs: remove -mem-path"
+        "-mem-path puts guest RAM in a file, which Ebb can page only if the path is a folder on tmpfs: \
+        if the guest needs what is in the file, run this VM without Ebb; otherwise remove -mem-path"
     )]
     MemPath,
 
@@ -32,7 +33,8 @@ pub enum Error {
     HugePages { id: String },
 
     #[error("guest RAM {} is a {}, which Ebb cannot page: \
-        make it a memory-backend-ebb, with no mem-path=", quote(.id), quote(.kind))]
+        if the guest needs what is in it, as from a template, or other processes do, run this VM \
+        without Ebb; otherwise make it a memory-backend-ebb, with no mem-path=", quote(.id), quote(.kind))]
     UnpageableRam { id: String, kind: String },
 
     #[error("ivshmem shares memory backend {} with other processes, which would read evicted \
