@@ -9,8 +9,8 @@ use ebb_frontend::{AddressSpace, Frontend, GuestRam, Mapping, NOT_PAGED, is_gues
 use ebb_protocol::userfault::Userfault;
 
 use crate::error::Error;
-use crate::settings;
 use crate::this_process::{self, ThisProcess};
+use crate::{environment, settings};
 
 /// With the process that it belongs to.
 static GUEST_RAM: OnceLock<(u32, GuestRam)> = OnceLock::new();
@@ -48,6 +48,7 @@ pub fn after_map(mapping: &Mapping<'_>) -> Outcome {
     let Some(ram) = get() else {
         let ram = attach(mapping).unwrap_or_else(|error| this_process::exit(&error.to_string()));
         GUEST_RAM.get_or_init(|| (process::id(), ram));
+        environment::hide();
         return Ok(());
     };
     this_process::forbid_thp_and_fork(mapping.address, mapping.len).map_err(refuse)?;

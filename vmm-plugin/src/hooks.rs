@@ -14,7 +14,7 @@ use ebb_frontend::{Error, GuestRam, Mapping, gives_ram_to_kvm, watched_ioctls};
 use libc::{off_t, ssize_t};
 
 use crate::helper::Helper;
-use crate::{guest_ram, hotplug, huge_pages, settings};
+use crate::{environment, guest_ram, hotplug, huge_pages, settings};
 
 type Main = unsafe extern "C" fn(c_int, *mut *mut c_char, *mut *mut c_char) -> c_int;
 type Arguments = *const *const c_char;
@@ -347,42 +347,32 @@ unsafe fn descriptors_in<'a>(message: *const libc::msghdr) -> Vec<BorrowedFd<'a>
 /// Defines a hook for one spelling of `exec`, by which a live update keeps the memfd and closes the
 /// userfaultfd, and by which a wrapper may lose this library.
 macro_rules! exec_hook {
-    ($name:ident, $symbol:literal, ($($argument:ident),+), $environment:expr) => {
+    ($name:ident, $symbol:literal, ($argv:ident $(, $given:ident)?), $variables:expr) => {
         #[unsafe(no_mangle)]
-        unsafe extern "C" fn $name(path: *const c_char $(, $argument: Arguments)+) -> c_int {
-            type Exec = unsafe extern "C" fn(path: *const c_char $(, $argument: Arguments)+) -> c_int;
+        unsafe extern "C" fn $name(path: *const c_char, $argv: Arguments $(, $given: Arguments)?) -> c_int {
+            type Exec = unsafe extern "C" fn(*const c_char, Arguments, Arguments) -> c_int;
             if !permits(GuestRam::before_exec) {
                 return -1;
             }
+            let mut variables = $variables;
+            if guest_ram::get().is_some() {
+                // SAFETY: the caller has a valid environment.
+                variables = unsafe { environment::restored(variables) };
+            }
             if !path.is_null() {
                 // SAFETY: the caller passes a C string, and has a valid environment.
-                unsafe { settings::before_exec(CStr::from_ptr(path), variables($environment)) };
+                unsafe { settings::before_exec(CStr::from_ptr(path), environment::variables(variables)) };
             }
             let exec = next_symbol!($symbol as Exec);
-            // SAFETY: the arguments are the caller's.
-            unsafe { exec(path $(, $argument)+) }
+            // SAFETY: the arguments are the caller's, or a copy of its environment.
+            unsafe { exec(path, $argv, variables) }
         }
     };
 }
 
-unsafe extern "C" {
-    static environ: Arguments;
-}
-
-exec_hook!(execv, c"execv", (argv), environ);
-exec_hook!(execvp, c"execvp", (argv), environ);
-exec_hook!(execve, c"execve", (argv, environment), environment);
-
-/// The strings of a valid environment, which may be null.
-unsafe fn variables<'a>(list: Arguments) -> impl Iterator<Item = &'a CStr> {
-    (0..).map_while(move |index| {
-        // SAFETY: the list ends with a null pointer, and until then holds C strings.
-        unsafe {
-            let variable = *list.as_ref().map(|_| list.add(index))?;
-            (!variable.is_null()).then(|| CStr::from_ptr(variable))
-        }
-    })
-}
+exec_hook!(execv, c"execve", (argv), environment::own());
+exec_hook!(execvp, c"execvpe", (argv), environment::own());
+exec_hook!(execve, c"execve", (argv, given), given);
 
 /// Whether a shared mapping of `file` would have to be reported.
 fn before_map(file: BorrowedFd<'_>) -> guest_ram::Outcome<bool> {

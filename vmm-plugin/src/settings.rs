@@ -14,7 +14,7 @@ use ebb_protocol::plugin::{SETTINGS_VARIABLE, Settings};
 use crate::error::Error;
 use crate::helper::Helper;
 use crate::qemu::Build;
-use crate::{qemu, this_process};
+use crate::{environment, qemu, this_process};
 
 type Arguments = Vec<OsString>;
 
@@ -32,17 +32,14 @@ pub fn is_qemu() -> bool {
 }
 
 /// Warns if a wrapper is about to run QEMU in an environment that does not load this library.
-pub fn before_exec<'a>(program: &CStr, environment: impl Iterator<Item = &'a CStr>) {
-    const NEEDED: [&str; 2] = ["LD_PRELOAD", SETTINGS_VARIABLE];
-    let names =
-        environment.filter_map(|variable| variable.to_bytes().split(|byte| *byte == b'=').next());
-    let kept = names.filter(|name| NEEDED.iter().any(|needed| needed.as_bytes() == *name));
+pub fn before_exec<'a>(program: &CStr, variables: impl Iterator<Item = &'a CStr>) {
+    let is_wrapper = profile().is_some() && !environment::is_hidden();
+    let kept = variables.filter(|variable| environment::loads_plugin(variable));
     let program = Path::new(OsStr::from_bytes(program.to_bytes()));
-    if profile().is_some() && kept.count() < NEEDED.len() && Build::at(program).is_some() {
-        let [preload, settings] = NEEDED;
+    if is_wrapper && kept.count() < 2 && Build::at(program).is_some() {
         this_process::warn(&format!(
-            "this VM is not paged: a wrapper runs {program:?} without the variables {preload} and \
-             {settings}; put `ebb run` after the wrapper"
+            "this VM is not paged: a wrapper runs {program:?} without the variables LD_PRELOAD and \
+             {SETTINGS_VARIABLE}; put `ebb run` after the wrapper"
         ));
     }
 }
@@ -78,6 +75,8 @@ fn read(settings: Settings, arguments: Arguments) -> Result<(Profile, Option<Arg
         return Ok((profile, None));
     };
     IS_QEMU.store(true, Ordering::Relaxed);
+    // QEMU runs its network scripts before it maps any RAM.
+    environment::hide();
     let command = qemu::rewrite(arguments, build)?;
     // The flags of `ebb run` win over the object's options.
     profile.qos = command.qos.updated(profile.qos);

@@ -43,9 +43,13 @@ pub fn serve() -> Result<()> {
 
 /// Replaces this program with one that has `memfd` as its stdin. Returns only if that fails.
 pub fn exec_successor(memfd: &File, offsets: &Range<usize>) -> Result<u64> {
-    let mut successor = Command::new(env::current_exe()?);
+    // The plug-in follows a VMM into its successor, and this one must show what the memfd alone holds.
+    let mut successor = Command::new("env");
+    successor
+        .args(["-u", "LD_PRELOAD"])
+        .arg(env::current_exe()?);
     successor.arg("--heir").arg(serde_json::to_string(offsets)?);
-    successor.env_remove("LD_PRELOAD").stdin(memfd.try_clone()?);
+    successor.stdin(memfd.try_clone()?);
     Err(successor.exec()).context("cannot run the heir")
 }
 
