@@ -1,5 +1,6 @@
 //! Each of `ebb`'s commands, as an operator uses it.
 
+mod children;
 mod control;
 mod demo;
 mod private;
