@@ -5,6 +5,7 @@ pub mod control;
 mod dedup;
 mod deprecated;
 mod details;
+mod doubt;
 pub mod helper;
 mod idle;
 mod name;
@@ -20,6 +21,7 @@ pub use dedup::DedupGroup;
 #[expect(deprecated)]
 pub use deprecated::parcel;
 pub use details::{CurvePoint, VmDetails};
+pub use doubt::Doubt;
 pub use idle::IdleTime;
 pub use name::{NameError, VmName, quote};
 pub use problem::{Problem, Severity};
