@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
-use ebb_protocol::{Class, DedupGroup, IdleTime, Percent, Qos, Size, VmName};
+use ebb_protocol::{Class, DedupGroup, Doubt, IdleTime, Percent, Qos, Size, VmName};
 
 use crate::attach::AttachArgs;
 use crate::dependents::DependentsArgs;
@@ -167,21 +167,30 @@ pub struct QosArgs {
     reclaim_idle: Option<IdleTime>,
 }
 
-/// Warns of a size that is accepted, and is too small to be meant.
-pub fn warn_of_doubt(doubt: String) {
-    eprintln!("ebb: warning: {doubt}; {}", Size::DOUBT_REMEDY);
+pub fn warn(doubt: Doubt) {
+    eprintln!("ebb: {doubt}");
 }
 
 impl Command {
-    /// Why a size that it was given looks like a mistake.
-    pub fn doubt(&self) -> Option<String> {
+    /// What it was given that looks like a mistake.
+    pub fn doubts(&self) -> Vec<Doubt> {
+        let of_vm = |name: Option<&VmName>, qos: &QosArgs| {
+            let name = name.and_then(|name| Doubt::of_name(name.as_str(), "--name"));
+            let settings = Doubt::of_qos(&Qos::from(*qos), |key| format!("--{key}"));
+            name.into_iter().chain(settings).collect()
+        };
         match self {
-            Self::Run(RunArgs { qos, .. })
-            | Self::Set { qos, .. }
-            | Self::Attach(AttachArgs { qos, .. })
-            | Self::Libvirt(LibvirtArgs { qos, .. }) => qos.min?.doubt("--min"),
-            Self::Reclaim { size, .. } => (*size)?.doubt("the size to reclaim"),
-            _ => None,
+            Self::Run(RunArgs { name, qos, .. }) | Self::Attach(AttachArgs { name, qos, .. }) => {
+                of_vm(name.as_ref(), qos)
+            }
+            Self::Set { qos, .. } | Self::Libvirt(LibvirtArgs { qos, .. }) => of_vm(None, qos),
+            Self::Disk(DiskArgs { name, .. }) => {
+                Vec::from_iter(Doubt::of_name(name.as_str(), "--name"))
+            }
+            Self::Reclaim {
+                size: Some(size), ..
+            } => Vec::from_iter(Doubt::of_size(*size, "the size to reclaim")),
+            _ => Vec::new(),
         }
     }
 }

@@ -15,7 +15,7 @@ use crate::paths;
 pub struct AttachArgs {
     /// What to call the VM [default: QEMU's -name, or the program's name]
     #[arg(long)]
-    name: Option<VmName>,
+    pub name: Option<VmName>,
     /// The VMM's process
     pid: u32,
     #[command(flatten)]
@@ -38,6 +38,7 @@ pub fn attach(socket: Option<PathBuf>, args: AttachArgs) -> Result<()> {
     ebb_agent::adopt(pid, options).with_context(|| format!("cannot adopt process {pid}"))?;
     if let Some(vm) = daemon.status()?.vms.iter().find(|vm| vm.pid == pid) {
         println!("{}", vm.name);
+        daemon.check_minimum(&vm.name, args.qos.into());
     }
     Ok(())
 }

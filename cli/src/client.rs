@@ -6,13 +6,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
-use ebb_protocol::control::{Action, Heat, Request, Response, Status, TierAction};
-use ebb_protocol::{VmDetails, VmName, quote};
+use ebb_backend::HostMemory;
+use ebb_protocol::control::{Action, Heat, Request, Response, Status, TierAction, VmStatus};
+use ebb_protocol::{Doubt, Qos, VmDetails, VmName, quote};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::{dependents, paths};
+use crate::{args, dependents, paths};
 
 /// A daemon that says nothing for this long is stopped, or stuck. Long work reports its progress.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(30);
@@ -68,6 +69,24 @@ impl Daemons {
 
     pub fn act(&self, name: VmName, action: Action) -> Result<()> {
         ask(self.owner_of(&name)?, &Request::Vm { name, action }).map(drop)
+    }
+
+    /// Warns if a VM has been `given` a minimum that does not fit beside the others' that this user sees.
+    pub fn check_minimum(&self, name: &VmName, given: Qos) {
+        let doubt = given.min.and_then(|min| {
+            let (status, _) = status_of(self.owner_of(name).ok()?).ok()?;
+            let asked = |vm: &VmStatus| match vm.name == *name {
+                true => min.bytes_of(vm.size_bytes),
+                false => vm.min_bytes,
+            };
+            let sum = status.vms.iter().map(asked).fold(0, u64::saturating_add);
+            Doubt::of_minimums(
+                sum,
+                status.budget_bytes,
+                HostMemory::read().ok()?.total_bytes,
+            )
+        });
+        doubt.into_iter().for_each(args::warn);
     }
 
     pub fn heat_map(&self, name: VmName, cells: u32) -> Result<Vec<Heat>> {

@@ -17,7 +17,7 @@ use crate::paths;
 pub struct DiskArgs {
     /// What to call the disk, in `status`, `set` and `detach`
     #[arg(long)]
-    name: VmName,
+    pub name: VmName,
     /// Its size, such as 4G, or 25% of the host's RAM
     #[arg(long)]
     size: Size,

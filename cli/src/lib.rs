@@ -53,9 +53,7 @@ fn is_broken_pipe(error: &io::Error) -> bool {
 
 fn execute(Cli { socket, command }: Cli) -> Result<()> {
     let daemons = || Daemons::find(socket.as_deref());
-    if let Some(doubt) = command.doubt() {
-        args::warn_of_doubt(doubt);
-    }
+    command.doubts().into_iter().for_each(args::warn);
     match command {
         Command::Demo => demo::demo(),
         Command::Serve(args) => serve::serve(&args),
@@ -80,7 +78,10 @@ fn execute(Cli { socket, command }: Cli) -> Result<()> {
                 changes != Qos::default(),
                 "nothing to set; `ebb set --help` lists the flags"
             );
-            daemons().act(name, Action::Set(changes))
+            let daemons = daemons();
+            daemons.act(name.clone(), Action::Set(changes))?;
+            daemons.check_minimum(&name, changes);
+            Ok(())
         }
         Command::Reclaim { name, size } => daemons().act(name, Action::Reclaim(size)),
         Command::Warm { name } => daemons().act(name, Action::Warm),

@@ -20,7 +20,7 @@ use ebb_policy::packing::Packing;
 use ebb_policy::replacement::Kind;
 use ebb_protocol::{Size, format_bytes, quote};
 
-use crate::args::{Cli, Command, warn_of_doubt};
+use crate::args::{Cli, Command, warn};
 use crate::config::ConfigFile;
 use crate::last_good::LastGood;
 use crate::paths;
@@ -240,9 +240,7 @@ pub fn serve(args: &ServeArgs) -> Result<()> {
         let Settings {
             config, safeguards, ..
         } = read_settings(words)?;
-        for doubt in config.doubts(&safeguards) {
-            warn_of_doubt(doubt);
-        }
+        config.all_doubts(&safeguards).into_iter().for_each(warn);
         return Ok(io::stdout().write_all(describe(&config).as_bytes())?);
     }
     let (last_good, settings) = LastGood::start(words)?;

@@ -8,8 +8,8 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use ebb_frontend::Profile;
-use ebb_protocol::VmName;
 use ebb_protocol::plugin::{SETTINGS_VARIABLE, Settings};
+use ebb_protocol::{Doubt, VmName};
 
 use crate::error::Error;
 use crate::helper::Helper;
@@ -78,6 +78,15 @@ fn read(settings: Settings, arguments: Arguments) -> Result<(Profile, Option<Arg
     // QEMU runs its network scripts before it maps any RAM.
     environment::hide();
     let command = qemu::rewrite(arguments, build)?;
+    let name = command.name.as_ref().or(command.guest_name.as_ref());
+    let name = (name.filter(|_| profile.name.is_none()))
+        .and_then(|name| Doubt::of_name(name.as_str(), "the VM's name"));
+    for doubt in name
+        .into_iter()
+        .chain(Doubt::of_qos(&command.qos, str::to_owned))
+    {
+        this_process::warn(&doubt.to_string());
+    }
     // The flags of `ebb run` win over the object's options.
     profile.qos = command.qos.updated(profile.qos);
     if command.forbids_merging {

@@ -20,7 +20,7 @@ use ebb_policy::store;
 #[doc(inline)]
 pub use ebb_policy::store::Codec;
 use ebb_protocol::control::SwapSpace;
-use ebb_protocol::{Size, quote};
+use ebb_protocol::{Doubt, Size, quote};
 
 pub use self::access::Peer;
 pub use self::logging::Logging;
@@ -109,6 +109,13 @@ pub struct Config {
 impl Config {
     /// The sizes that are accepted, and are too small to be meant.
     pub fn doubts(&self, safeguards: &Safeguards) -> Vec<String> {
+        let all = self.all_doubts(safeguards).into_iter();
+        let of_sizes = all.filter(|doubt| doubt.remedy == Size::DOUBT_REMEDY);
+        of_sizes.map(|doubt| doubt.cause).collect()
+    }
+
+    /// The settings that are accepted, and are unlikely to do what was meant.
+    pub fn all_doubts(&self, safeguards: &Safeguards) -> Vec<Doubt> {
         let own = [
             ("pool", Some(self.pool_bytes)),
             ("write-budget", self.daily_write_bytes),
@@ -116,16 +123,12 @@ impl Config {
         ];
         let own = own
             .into_iter()
-            .filter_map(|(key, bytes)| Size::Bytes(bytes?).doubt(key));
-        let default = self
-            .rules
-            .defaults
-            .min
-            .and_then(|min| min.doubt("the default min"));
-        let ruled = self.rules.by_name.iter().filter_map(|rule| {
-            rule.qos
-                .min?
-                .doubt(&format!("the min of VMs named {}", quote(&rule.pattern)))
+            .filter_map(|(key, bytes)| Doubt::of_size(Size::Bytes(bytes?), key));
+        let default = Doubt::of_qos(&self.rules.defaults, |key| format!("the default {key}"));
+        let ruled = self.rules.by_name.iter().flat_map(|rule| {
+            let label = |key: &str| format!("the {key} of VMs named {}", quote(&rule.pattern));
+            let name = Doubt::of_name(&rule.pattern, "a rule's name");
+            name.into_iter().chain(Doubt::of_qos(&rule.qos, label))
         });
         own.chain(default).chain(ruled).collect()
     }

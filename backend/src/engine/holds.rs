@@ -40,12 +40,16 @@ impl Session {
         if let (false, Some(cause)) = (self.vm.set_hold(hold, cause.as_deref()), cause) {
             let name = self.vm.name();
             tracing::warn!(vm = name.as_str(), cause, "holding this VM resident");
-            if self.protocol >= 2 && self.channel.has_room() {
-                let warning = Order::Warn(format!("this VM is held resident: {cause}"));
-                // A broken channel ends the session by itself.
-                let _ = self.channel.send(&warning);
-            }
+            self.warn(format!("this VM is held resident: {cause}"));
             self.wake();
+        }
+    }
+
+    /// Has the VMM print this, if it can without a wait.
+    pub fn warn(&self, message: String) {
+        if self.protocol >= 2 && self.channel.has_room() {
+            // A broken channel ends the session by itself.
+            let _ = self.channel.send(&Order::Warn(message));
         }
     }
 

@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use ebb_policy::budget::{Budget, Report};
-use ebb_protocol::format_bytes;
+use ebb_protocol::{Doubt, Size, format_bytes};
 
+use super::Daemon;
 use super::balance::PAGE;
 use crate::config::Config;
+use crate::engine::vm::Vm;
 use crate::problems::Finding;
 use crate::sys::host_memory::HostMemory;
 
@@ -32,23 +34,34 @@ fn too_many_minimums(config: &Config, memory: HostMemory, reports: &[Report]) ->
         .iter()
         .map(|vm| vm.qos.min_pages * PAGE)
         .sum::<u64>();
-    let (most, name) = config
-        .ram_bytes
-        .map_or((memory.total_bytes, "the host's RAM"), |ram| {
-            (ram, "the budget")
+    let doubt = Doubt::of_minimums(sum, config.ram_bytes, memory.total_bytes)?;
+    Some(Finding::warning("minimums", doubt.cause, doubt.remedy))
+}
+
+impl Daemon {
+    /// Says so if a new VM asks for a minimum that does not fit beside the others'. It may have only a
+    /// part of its `expected_bytes` so far.
+    pub fn doubt_of_minimum(&self, vm: &Vm, expected_bytes: u64) -> Option<Doubt> {
+        let record = vm.record();
+        let (size_bytes, ruled) = (record.size_bytes.max(expected_bytes), record.ruled);
+        // A rule is written for many guests, so its minimum counts only as far as this one can use it.
+        let most = ruled.updated(record.qos).limit_bytes(size_bytes);
+        let by_rule = |min: Size| min.bytes_of(size_bytes).min(most.unwrap_or(size_bytes));
+        let own = record.qos.min.map(|min| min.bytes_of(size_bytes));
+        let asked = own.or(ruled.min.map(by_rule)).filter(|bytes| *bytes > 0)?;
+        let others = self
+            .running_vms()
+            .into_iter()
+            .filter(|it| it.id() != vm.id());
+        let sum = others.fold(asked, |sum, it| {
+            sum.saturating_add(it.report().qos.min_pages * PAGE)
         });
-    (sum > most).then(|| {
-        let cause = format!(
-            "the VMs' minimums add up to {}, more than {name} of {}",
-            format_bytes(sum),
-            format_bytes(most)
-        );
-        Finding::warning(
-            "minimums",
-            cause,
-            "lower some with `ebb set NAME --min`, or move a VM away",
+        Doubt::of_minimums(
+            sum,
+            self.config().ram_bytes,
+            HostMemory::read().ok()?.total_bytes,
         )
-    })
+    }
 }
 
 fn over_budget(config: &Config, reports: &[Report]) -> Option<Finding> {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ebb_policy::PAGE_BYTES;
 use ebb_policy::budget::Report;
-use ebb_protocol::{Size, format_bytes};
+use ebb_protocol::{Doubt, format_bytes};
 
 use crate::engine::vm::Vm;
 use crate::problems::Finding;
@@ -52,8 +52,8 @@ pub fn findings(vm: &Vm, has_budget: bool) -> Vec<Finding> {
         Finding::warning("cannot_evict", cause, blocker.remedy().unwrap_or(usual))
     });
     let stalling = stalling(vm, &report, has_budget).map(|it| it.after(GRACE).lingering(3 * GRACE));
-    let doubt = record.qos.min.and_then(|min| min.doubt("min"));
-    let doubt = doubt.map(|doubt| Finding::warning("setting", doubt, Size::DOUBT_REMEDY));
+    let doubt = Doubt::of_qos(&record.qos, str::to_owned).pop();
+    let doubt = doubt.map(|doubt| Finding::warning("setting", doubt.cause, doubt.remedy));
     let findings = [absent, over_limit, blocked, stalling, doubt]
         .into_iter()
         .flatten();

@@ -14,7 +14,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use ebb_backend::{Settings, probe};
 use ebb_protocol::control::{PinCheckRoute, Status, VmStatus};
-use ebb_protocol::{Problem, Severity, Size};
+use ebb_protocol::{Problem, Severity};
 
 use crate::client::Daemons;
 use crate::serve::read_settings;
@@ -130,12 +130,12 @@ pub fn doctor(socket: Option<&Path>, args: DoctorArgs) -> Result<()> {
         }) => {
             findings.push(storage::state_folder(config));
             disks.extend(config.swap_spaces());
-            let mut doubts = config.doubts(safeguards);
-            doubts.retain(|doubt| findings.iter().all(|finding| finding.fact != *doubt));
+            let mut doubts = config.all_doubts(safeguards);
+            doubts.retain(|doubt| findings.iter().all(|finding| finding.fact != doubt.cause));
             findings.extend(
                 doubts
                     .iter()
-                    .map(|doubt| Finding::warn(doubt, Size::DOUBT_REMEDY)),
+                    .map(|doubt| Finding::warn(&doubt.cause, doubt.remedy)),
             );
         }
         Err(error) => findings.push(Finding::of_error(error)),
