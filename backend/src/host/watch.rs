@@ -3,8 +3,6 @@
 use std::thread;
 use std::time::Duration;
 
-use ebb_protocol::Size;
-
 use super::unserved::Unserved;
 use super::{Daemon, vm_checks};
 use crate::engine::watchdog::Watchdog;
@@ -58,9 +56,9 @@ fn check_vms(daemon: &Daemon) {
 }
 
 fn check_settings(daemon: &Daemon) {
-    for doubt in daemon.config().doubts(&daemon.safeguards()) {
-        Finding::warning("setting", &doubt, Size::DOUBT_REMEDY)
-            .about(doubt)
+    for doubt in daemon.config().all_doubts(&daemon.safeguards()) {
+        Finding::warning("setting", &doubt.cause, doubt.remedy)
+            .about(doubt.cause)
             .raise();
     }
 }

@@ -8,6 +8,7 @@ mod refusals;
 mod run;
 mod simulate;
 mod status;
+mod warnings;
 
 use std::ffi::CStr;
 use std::path::Path;

@@ -202,6 +202,9 @@ impl Connection {
         }
         if !attach.resume {
             crash_point!("vm-admitted");
+            if let Some(doubt) = daemon.doubt_of_minimum(&vm, attach.expected_bytes) {
+                session.warn(doubt.to_string());
+            }
         }
         self.handshake().session = Some(Arc::clone(&session));
         Ok(session)
