@@ -2,6 +2,7 @@
 
 mod error;
 mod tiers;
+mod turns;
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
@@ -19,6 +20,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use self::error::Error;
+use self::turns::Turn;
 use crate::config::Peer;
 use crate::engine::holds::Hold;
 use crate::engine::vm::Vm;
@@ -180,7 +182,19 @@ impl Client<'_> {
         Ok(())
     }
 
+    /// Waits for an earlier `reclaim` or `warm`, which ends in time, or for the caller to give up.
+    fn await_turn(&self, vm: &Vm) -> Outcome<Turn> {
+        loop {
+            if let Some(turn) = Turn::take(vm.id()) {
+                return Ok(turn);
+            }
+            self.send_progress(0, vm.record().size_bytes)?;
+            thread::sleep(POLL_PERIOD);
+        }
+    }
+
     fn warm(&self, vm: &Vm) -> Outcome {
+        let _turn = self.await_turn(vm)?;
         vm.session().ok_or(Error::NotConnected)?;
         vm.warm();
         self.daemon.rebalance();
@@ -188,6 +202,7 @@ impl Client<'_> {
     }
 
     fn reclaim(&self, vm: &Vm, size: Size) -> Outcome {
+        let _turn = self.await_turn(vm)?;
         vm.set_reclaim(size.bytes_of(vm.record().size_bytes).div_ceil(PAGE));
         let outcome = self.follow(vm, || {
             // In this order, since a hold ends a reclaim.
