@@ -177,6 +177,13 @@ impl Client<'_> {
         let record = vm.record();
         record.qos.updated(changes).check(record.size_bytes)?;
         vm.edit_record(|record| record.qos = record.qos.updated(changes))?;
+        let (name, qos) = (vm.name(), changes.to_string());
+        tracing::info!(
+            vm = name.as_str(),
+            uid = self.peer.uid,
+            qos,
+            "changed its settings"
+        );
         self.daemon.rebalance();
         vm.wake();
         Ok(())
@@ -226,6 +233,12 @@ impl Client<'_> {
     fn set_held(&self, vm: &Vm, held: bool) -> Outcome {
         vm.edit_record(|record| record.held = held)?;
         vm.hold_for_operator(held);
+        let (name, change) = (vm.name(), if held { "held" } else { "released" });
+        tracing::info!(
+            vm = name.as_str(),
+            uid = self.peer.uid,
+            "{change} by request"
+        );
         self.daemon.rebalance();
         Ok(())
     }

@@ -36,15 +36,24 @@ impl Client<'_> {
                     tier,
                 };
                 tiers.add_disk(&disk, &self.daemon.config(), state)?;
+                tracing::info!(path = &*disk.path.to_string_lossy(), "added a tier");
             }
-            TierAction::AddRemote(url) => tiers.add_remote(&parse(&url)?, state)?,
+            TierAction::AddRemote(url) => {
+                let url = parse(&url)?;
+                tiers.add_remote(&url, state)?;
+                tracing::info!(remote = url.to_string(), "added a tier");
+            }
             TierAction::DrainDisk(path) => {
                 let disk = tiers.disks().find(|disk| is_same_file(&disk.path, &path));
-                self.drain(&*disk.ok_or(Error::NoSuchDisk(path))?)?;
+                let disk = disk.ok_or(Error::NoSuchDisk(path))?;
+                self.drain(&*disk)?;
+                tracing::info!(path = &*disk.path.to_string_lossy(), "drained a tier");
             }
             TierAction::DrainRemote(url) => {
                 let url = parse(&url)?;
-                self.drain(&*tiers.remote_at(&url).ok_or(Error::NoSuchRemote(url))?)?;
+                let remote = tiers.remote_at(&url);
+                self.drain(&*remote.ok_or_else(|| Error::NoSuchRemote(url.clone()))?)?;
+                tracing::info!(remote = url.to_string(), "drained a tier");
             }
             TierAction::Prefetch(policy) => tiers.set_prefetch(parse(&policy)?),
         }
