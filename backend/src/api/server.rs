@@ -143,7 +143,7 @@ async fn listen(daemon: &Arc<Daemon>, socket: &Path) -> io::Result<()> {
     let interrupt = signal(SignalKind::interrupt())?;
     fs::remove_file(socket).ok();
     let listener = bind(daemon, socket)?;
-    tracing::info!(?socket, "listening");
+    tracing::info!(socket = &*socket.to_string_lossy(), "listening");
     // The services that come after this one may start, since their VMs can now connect.
     if let Err(error) = notify(false, &[NotifyState::Ready]) {
         tracing::warn!(%error, "cannot tell systemd that the daemon is ready");
@@ -215,7 +215,10 @@ async fn accept_at_file(
             () = accept(daemon, &listener, connections, Admission::Any) => return,
             listener = successor() => listener,
         };
-        tracing::warn!(?socket, "the socket was deleted, and has been made anew");
+        tracing::warn!(
+            socket = &*socket.to_string_lossy(),
+            "the socket was deleted, and has been made anew"
+        );
     }
 }
 

@@ -1,16 +1,21 @@
 //! `ebb set`, `reclaim`, `hold`, `release`, `detach` and `trace`.
 
 use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
 
 use anyhow::Result;
 use ebb_images::kvm::{Content, Job, Workload};
 use ebb_protocol::Class;
-use ebb_protocol::control::VmState;
+use ebb_protocol::control::{Action, Request, Response, VmState};
 use ebb_tests::daemon::{Daemon, complaint, ebb, succeed};
+use ebb_tests::faulty_disk::{FaultyDisk, Health};
+use ebb_tests::guest::wait_until;
 use ebb_tests::needs::Need;
 use ebb_tests::paged::PagedVm;
 use ebb_tests::{MIB, require};
 use rustix::process::Signal;
+use serde_json::{Value, json};
 
 const ARENA_BYTES: u64 = 26 * MIB;
 
@@ -51,6 +56,61 @@ fn reclaim_has_evicted_that_much_when_it_returns() -> Result<()> {
     vm.ebb("reclaim", &[])?;
     assert!(vm.allocated_bytes()? < MIB);
     vm.check()
+}
+
+/// The disk stalls, so that the second command is sure to come while the first is at work.
+#[test]
+fn two_reclaims_at_once_each_do_their_work() -> Result<()> {
+    require!(Need::Kvm, Need::SlowDisk);
+    let disk = FaultyDisk::new()?;
+    let daemon = Daemon::new(&["--pool", "0", "--ssd", &disk.space("256M")])?.started()?;
+    let mut vm = filled(&daemon, &[])?;
+    disk.set(Health::Stalled);
+    let mut all = daemon.command(&["reclaim", "vm"]).spawn()?;
+    wait_until("it writes", || Ok(disk.stalled_requests() > 0))?;
+
+    let mut some = UnixStream::connect(daemon.socket())?;
+    let (name, action) = ("vm".parse()?, Action::Reclaim(Some("1M".parse()?)));
+    writeln!(some, "{}", json!(Request::Vm { name, action }))?;
+    let mut answers = BufReader::new(some).lines();
+    let has_begun = answers.next().is_some();
+    disk.set(Health::Good);
+    assert!(has_begun && all.wait()?.success());
+    assert!(vm.allocated_bytes()? < MIB);
+    let last = answers.last().transpose()?;
+    assert_eq!(last, Some(json!(Response::Done).to_string()));
+    vm.check()
+}
+
+#[test]
+fn what_the_operator_changes_is_logged_as_plain_json() -> Result<()> {
+    require!(Need::Kvm);
+    let daemon = Daemon::with_ssd(&["--log-json"])?;
+    let vm = PagedVm::boot(&daemon, "vm", 16, &[])?;
+    vm.ebb("hold", &[])?;
+    vm.ebb("release", &[])?;
+    vm.ebb("set", &["--weight", "7"])?;
+    let added = daemon.path("added").display().to_string();
+    daemon.ebb(&["tier", "add", "--ssd", &format!("{added}:8M")])?;
+    daemon.ebb(&["tier", "drain", &added])?;
+
+    let log = daemon.log();
+    let events = log
+        .lines()
+        .map_while(|line| serde_json::from_str(line).ok());
+    let events: Vec<Value> = events.collect();
+    for (message, key, value) in [
+        ("listening", "socket", json!(daemon.socket())),
+        ("held by request", "vm", json!("vm")),
+        ("released by request", "vm", json!("vm")),
+        ("changed its settings", "qos", json!("weight=7")),
+        ("added a tier", "path", json!(added)),
+        ("drained a tier", "path", json!(added)),
+    ] {
+        let event = events.iter().find(|event| event["message"] == message);
+        assert_eq!(event.map(|event| &event[key]), Some(&value), "{message}");
+    }
+    Ok(())
 }
 
 #[test]
