@@ -41,6 +41,9 @@ pub const MAX_SPANS: usize = 256;
 /// The variable through which `ebb run` gives the plug-in its [`Settings`], as JSON.
 pub const SETTINGS_VARIABLE: &str = "EBB_PLUGIN_SETTINGS";
 
+/// The name of a memfd that a swap disk's server keeps open from its VMM's end until the next VMM comes.
+pub const UNUSED_DISK_MARKER: &str = "ebb-disk-unused";
+
 /// The abstract socket on which the daemon that has `socket` also takes VMs that reconnect.
 pub fn abstract_address(socket: &Path) -> io::Result<SocketAddr> {
     SocketAddr::from_abstract_name(socket.as_os_str().as_encoded_bytes())
