@@ -86,7 +86,7 @@ pub enum Command {
     Detach {
         /// The VM
         name: VmName,
-        /// Go ahead even if the host seems to lack the RAM
+        /// Go ahead even if the host seems to lack the RAM; a swap disk that is in use still stays
         #[arg(long)]
         force: bool,
     },

@@ -1,11 +1,14 @@
 //! Carries out the daemon's orders, in the part that a VMM plays for a VM.
 
+use std::os::fd::OwnedFd;
 use std::process;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use ebb_frontend::Vmm;
 use ebb_protocol::VmName;
+use ebb_protocol::plugin::UNUSED_DISK_MARKER;
+use rustix::fs::{MemfdFlags, memfd_create};
 
 use crate::blocks::BlockSet;
 use crate::socket::SocketFile;
@@ -14,6 +17,8 @@ use crate::{sys, warn};
 /// Whether anyone would miss the disk.
 pub struct Usage {
     has_vmm: AtomicBool,
+    /// Shows the daemon, also one that starts later, that a VMM has left and no other has come.
+    unused_marker: Mutex<Option<OwnedFd>>,
     written: Mutex<BlockSet>,
 }
 
@@ -21,12 +26,20 @@ impl Usage {
     pub fn new(disk_bytes: u64) -> Self {
         Self {
             has_vmm: AtomicBool::new(false),
+            unused_marker: Mutex::default(),
             written: Mutex::new(BlockSet::empty(disk_bytes)),
         }
     }
 
     pub fn set_has_vmm(&self, has_vmm: bool) {
         self.has_vmm.store(has_vmm, Ordering::SeqCst);
+        // Without the marker, only a warning is lost.
+        let marker = (!has_vmm).then(|| memfd_create(UNUSED_DISK_MARKER, MemfdFlags::CLOEXEC));
+        let mut kept = self
+            .unused_marker
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        *kept = marker.and_then(Result::ok);
     }
 
     /// The blocks that hold data. A request keeps the lock for as long as it works on the content.

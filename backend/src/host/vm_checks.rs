@@ -1,9 +1,12 @@
 //! Finds the VMs that do not get what the operator asked for.
 
+use std::fs;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use ebb_policy::PAGE_BYTES;
 use ebb_policy::budget::Report;
+use ebb_protocol::plugin::UNUSED_DISK_MARKER;
 use ebb_protocol::{Doubt, format_bytes};
 
 use crate::engine::vm::Vm;
@@ -11,6 +14,9 @@ use crate::problems::Finding;
 
 /// A limit that was just lowered, a burst of faults or a reconnection may take this long.
 const GRACE: Duration = Duration::from_secs(10);
+
+/// A VMM that is only being restarted is back within this time.
+const RESTART_GRACE: Duration = Duration::from_secs(2);
 
 /// A VM with no bound of its own has a problem above this stall.
 const MOST_STALL: f64 = 0.2;
@@ -54,10 +60,23 @@ pub fn findings(vm: &Vm, has_budget: bool) -> Vec<Finding> {
     let stalling = stalling(vm, &report, has_budget).map(|it| it.after(GRACE).lingering(3 * GRACE));
     let doubt = Doubt::of_qos(&record.qos, str::to_owned).pop();
     let doubt = doubt.map(|doubt| Finding::warning("setting", doubt.cause, doubt.remedy));
-    let findings = [absent, over_limit, blocked, stalling, doubt]
+    let unused = (record.disk_socket.is_some() && is_unused_disk(vm)).then(|| {
+        let cause =
+            "this swap disk is unused, since its VMM has ended, and keeps what was written to it";
+        let remedy = "connect the next VMM, or remove the disk with `ebb detach`";
+        Finding::warning("disk_unused", cause, remedy).after(RESTART_GRACE)
+    });
+    let findings = [absent, over_limit, blocked, stalling, doubt, unused]
         .into_iter()
         .flatten();
     findings.map(|finding| finding.of_vm(&record)).collect()
+}
+
+fn is_unused_disk(vm: &Vm) -> bool {
+    let marker = PathBuf::from(format!("/memfd:{UNUSED_DISK_MARKER} (deleted)"));
+    let descriptors = fs::read_dir(vm.process.folder().join("fd")).into_iter();
+    (descriptors.flatten().flatten())
+        .any(|fd| fs::read_link(fd.path()).is_ok_and(|it| it == marker))
 }
 
 /// The remedy names what keeps the VM from the RAM that it needs.

@@ -76,6 +76,8 @@ fn detach_spares_a_disk_in_use_and_then_removes_it_without_reading_it() -> Resul
     driver.write(0, &data)?;
     let said = complaint(&mut daemon.command(&["detach", NAME]))?;
     assert!(said.contains("a VMM is connected"), "{said}");
+    let said = complaint(&mut daemon.command(&["detach", NAME, "--force"]))?;
+    assert!(said.contains("--force does not remove"), "{said}");
     assert!(driver.read(0, data.len())? == data);
 
     daemon.ebb(&["reclaim", NAME])?;
@@ -90,6 +92,18 @@ fn detach_spares_a_disk_in_use_and_then_removes_it_without_reading_it() -> Resul
     })?;
     assert_eq!(daemon.tier("ssd")?.read_bytes, before.read_bytes);
     Ok(())
+}
+
+#[test]
+fn a_disk_whose_vmm_has_gone_is_reported_until_the_next_one_comes() -> Result<()> {
+    let daemon = Daemon::with_ssd(&[])?;
+    let disk = Disk::add(&daemon, "8M", &[])?;
+    Driver::connect(&disk.socket)?.write(0, &noise(1, 1 << 20))?;
+    let problem = daemon.problem("disk_unused")?;
+    assert!(problem.fact().starts_with("swap: ") && problem.remedy.contains("ebb detach"));
+    assert!(daemon.ebb(&["status"])?.contains("is unused"));
+    let _driver = Driver::connect(&disk.socket)?;
+    daemon.wait_for_end_of("disk_unused")
 }
 
 #[test]

@@ -39,6 +39,8 @@ pub enum Error {
     /// With the reason that the disk's server gave.
     #[error("{0}")]
     DiskKept(String),
+    #[error("--force does not remove a disk in use, since its guest would lose memory: {0}")]
+    DiskKeptDespiteForce(String),
     #[error("the disk's server does not answer")]
     DiskSilent,
     #[error("it has got no further for {} s; `ebb status` may say why", LONGEST_STANDSTILL.as_secs())]
@@ -63,4 +65,14 @@ pub enum Error {
     Files(#[from] crate::Error),
     #[error(transparent)]
     Client(#[from] io::Error),
+}
+
+impl Error {
+    /// The same, for an operator who expects `--force` to have overridden it.
+    pub fn despite_force(self) -> Self {
+        match self {
+            Self::DiskKept(reason) => Self::DiskKeptDespiteForce(reason),
+            other => other,
+        }
+    }
 }

@@ -166,7 +166,8 @@ impl Client<'_> {
             Action::Warm => self.warm(&vm),
             Action::Hold | Action::ForceHold => self.hold(&vm),
             Action::Release => self.set_held(&vm, false),
-            Action::Detach | Action::ForceDetach if is_disk => self.remove_disk(&vm),
+            Action::Detach if is_disk => self.remove_disk(&vm),
+            Action::ForceDetach if is_disk => self.remove_disk(&vm).map_err(Error::despite_force),
             Action::Detach | Action::ForceDetach => self.detach(&vm),
             Action::Trace { millis } => self.trace(&vm, Duration::from_millis(millis)),
         }
