@@ -14,6 +14,7 @@ mod huge_pages;
 mod link;
 mod pins;
 mod region;
+mod restart;
 mod service;
 
 use std::fs::File;
@@ -37,6 +38,7 @@ pub use helper_proxy::HelperProxy;
 use link::Route;
 pub use pins::{Pins, fuzz_procfs};
 pub use region::Region;
+pub use restart::await_daemon;
 pub use service::is_own_thread;
 use service::{Job, Request, Service};
 
@@ -167,6 +169,7 @@ impl Frontend {
     ) -> Result<Self, Error> {
         let mut secret = Secret([0; 32]);
         getrandom(&mut secret.0, GetRandomFlags::empty()).map_err(io::Error::from)?;
+        await_daemon(&profile.socket);
         Self::start(profile, space, regions, vmm, secret, None)
     }
 
