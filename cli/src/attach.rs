@@ -8,7 +8,7 @@ use ebb_agent::Options;
 use ebb_protocol::VmName;
 
 use crate::args::QosArgs;
-use crate::client::Daemons;
+use crate::client::{Daemons, socket_for_new_vm};
 use crate::paths;
 
 #[derive(Debug, Args)]
@@ -23,7 +23,7 @@ pub struct AttachArgs {
 }
 
 pub fn attach(socket: Option<PathBuf>, args: AttachArgs) -> Result<()> {
-    let socket = socket.or_else(paths::shared_socket);
+    let socket = socket_for_new_vm(socket);
     let socket = std::path::absolute(socket.unwrap_or_else(paths::own_socket))?;
     let daemon = Daemons::find(Some(&socket));
     // The VMM will stand still while the daemon takes it, so the daemon had better be answering.

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use ebb_backend::HostMemory;
+use ebb_frontend::await_daemon;
 use ebb_protocol::control::{Action, Heat, Request, Response, Status, TierAction, VmStatus};
 use ebb_protocol::{Doubt, Qos, VmDetails, VmName, quote};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -113,6 +114,20 @@ impl Daemons {
         }
         Ok(owners.first().copied().unwrap_or(&self.0[0]))
     }
+}
+
+/// The `given` socket, or else the shared daemon's if there is one. It waits out a restart, since a VM
+/// that started under a private daemon meanwhile would stay outside the host's budget for good.
+pub fn socket_for_new_vm(given: Option<PathBuf>) -> Option<PathBuf> {
+    if let Some(socket) = given {
+        await_daemon(&socket);
+        return Some(socket);
+    }
+    paths::shared_socket().or_else(|| {
+        let is_missed = |socket: &PathBuf| socket.exists() || !dependents::of(socket).is_empty();
+        await_daemon(&paths::shared_sockets().into_iter().find(is_missed)?);
+        paths::shared_socket()
+    })
 }
 
 pub fn connect(socket: &Path) -> Result<UnixStream> {

@@ -25,9 +25,14 @@ pub fn own_socket() -> PathBuf {
     }
 }
 
-/// The socket of this user's daemon or else the system's, if either is running.
-pub fn shared_socket() -> Option<PathBuf> {
+/// Where this user's daemon and the system's would listen.
+pub fn shared_sockets() -> [PathBuf; 2] {
     [own_socket(), SYSTEM_SOCKET.into()]
+}
+
+/// The first of those at which a daemon is running.
+pub fn shared_socket() -> Option<PathBuf> {
+    shared_sockets()
         .into_iter()
         .find(|socket| is_listening(socket))
 }

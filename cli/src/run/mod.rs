@@ -46,9 +46,7 @@ pub fn run(socket: Option<PathBuf>, args: RunArgs) -> Result<()> {
     };
     Userfault::new()?;
     // A helper is of use only with the daemon that its VMM will use.
-    let socket = socket
-        .or_else(paths::shared_socket)
-        .or_else(|| is_helper.then(paths::own_socket));
+    let socket = client::socket_for_new_vm(socket).or_else(|| is_helper.then(paths::own_socket));
     let (socket, _liveness_pipe) = match socket {
         Some(socket) => (client::connect(&socket).and(Ok(socket))?, None),
         None => private::start(&[]).map(|(socket, liveness_pipe)| (socket, Some(liveness_pipe)))?,

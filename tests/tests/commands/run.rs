@@ -1,19 +1,24 @@
 //! `ebb run` stays out of the VMM's way.
 
 use std::io::Write;
+use std::os::unix::net::UnixListener;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Stdio};
-use std::time::Instant;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use anyhow::{Context, Result};
 use ebb_images::Accel;
 use ebb_images::kvm::Content;
-use ebb_tests::daemon::Daemon;
+use ebb_protocol::plugin::SETTINGS_VARIABLE;
+use ebb_tests::daemon::{Daemon, ebb};
 use ebb_tests::guest::{KvmGuest, TIMEOUT};
 use ebb_tests::needs::Need;
 use ebb_tests::paged::PagedVm;
-use ebb_tests::require;
+use ebb_tests::{assert_says, require};
 use rustix::process::Signal;
+
+use crate::with_no_other_daemon;
 
 fn shell(script: &str) -> Command {
     let mut shell = Command::new("sh");
@@ -66,4 +71,36 @@ fn a_signal_reaches_a_paged_qemu() -> Result<()> {
         assert_eq!((status.code(), status.signal()), ending);
     }
     Ok(())
+}
+
+#[test]
+fn a_vm_that_is_started_during_a_restart_waits_for_the_daemon() -> Result<()> {
+    let mut daemon = Daemon::with_ssd(&[])?;
+    // The one leaves its socket behind, and the other does not.
+    for signal in [Signal::KILL, Signal::TERM] {
+        daemon.stop(signal)?;
+        let mut run = daemon.run(&[], &shell("exit 42")).spawn()?;
+        thread::sleep(Duration::from_millis(300));
+        daemon.start()?;
+        assert_eq!(run.wait()?.code(), Some(42));
+    }
+    Ok(())
+}
+
+#[test]
+fn it_does_not_take_a_restart_of_the_service_for_its_absence() -> Result<()> {
+    require!(Need::Mounts);
+    with_no_other_daemon(|| {
+        let socket = "/run/ebb/ebb.sock";
+        fs::create_dir("/run/ebb")?;
+        drop(UnixListener::bind(socket)?);
+        let mut run = ebb();
+        run.args(["run", "--", "printenv", SETTINGS_VARIABLE]);
+        let run = run.stdout(Stdio::piped()).spawn()?;
+        thread::sleep(Duration::from_millis(300));
+        fs::remove_file(socket)?;
+        let _service = UnixListener::bind(socket)?;
+        assert_says(&String::from_utf8(run.wait_with_output()?.stdout)?, socket);
+        Ok(())
+    })
 }
