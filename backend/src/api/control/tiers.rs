@@ -11,6 +11,7 @@ use ebb_protocol::control::TierAction;
 use super::{Client, Error, Outcome};
 use crate::config::DiskConfig;
 use crate::store::Tier;
+use crate::store::tiers::Origin;
 
 const POLL_PERIOD: Duration = Duration::from_millis(20);
 
@@ -35,7 +36,7 @@ impl Client<'_> {
                     size_bytes,
                     tier,
                 };
-                tiers.add_disk(&disk, &self.daemon.config(), state)?;
+                tiers.add_disk(&disk, Origin::Added, &self.daemon.config(), state)?;
                 tracing::info!(path = &*disk.path.to_string_lossy(), "added a tier");
             }
             TierAction::AddRemote(url) => {

@@ -7,6 +7,7 @@ use ebb_policy::store::{DiskId, RemoteId, TierId};
 
 use super::disk::swap_file::SwapFile;
 use super::disk::{Disk, Identity, watch};
+use super::new_file::NewFile;
 use super::remote::Remote;
 use super::{Origin, Tier, Tiers};
 use crate::config::{Config, DiskConfig, RemoteUrl};
@@ -19,12 +20,14 @@ impl Tiers {
     pub fn add_disk(
         &self,
         wanted: &DiskConfig,
+        origin: Origin,
         config: &Config,
         state: &StateDir,
     ) -> Result<(), Error> {
         let _changing = self.changing.lock();
         let file = SwapFile::open(&wanted.path, wanted.size_bytes, state.path())?;
-        let identity = self.identify(&file, Origin::Added, &TierTable::default())?;
+        let new_file = NewFile::of(&file);
+        let identity = self.identify(&file, origin, &TierTable::default())?;
         file.reset()?;
         file.claim(state.path())?;
         let disk = Arc::new(Disk::new(identity, wanted.clone(), Some(file), config));
@@ -32,6 +35,7 @@ impl Tiers {
         let mut table = self.table();
         table.disks.push(describe_disk(&disk));
         state.save_tiers(table)?;
+        new_file.keep();
         disk.end_restoring();
         self.add(disk);
         Ok(())

@@ -2,6 +2,7 @@
 
 pub mod disk;
 mod manifest;
+mod new_file;
 pub mod pool;
 mod readers;
 mod registry;

@@ -15,6 +15,7 @@ use ebb_protocol::format_bytes;
 use super::disk::swap_file::SwapFile;
 use super::disk::{Disk, Identity, watch};
 use super::manifest::{cannot_use, is_a_copy};
+use super::new_file::NewFile;
 use super::remote::{Remote, is_denial};
 use super::{Origin, Tier, Tiers};
 use crate::config::{Config, DiskConfig, RemoteUrl};
@@ -71,10 +72,12 @@ pub fn open(
     }
     start.record()?;
     crash_point!("restart-recorded");
+    let mut new_files = Vec::new();
     for disk in start.tiers.disks() {
-        start.go_on(start.claim(&disk))?;
+        start.go_on(start.claim(&disk).map(|made| new_files.extend(made)))?;
         watch::start(&disk, state.path())?;
     }
+    new_files.into_iter().for_each(NewFile::keep);
     Ok(start.tiers)
 }
 
@@ -255,9 +258,9 @@ impl Start<'_> {
     }
 
     /// A new file that cannot be claimed is left out. A known one can still be read.
-    fn claim(&self, disk: &Disk) -> Result<(), Error> {
+    fn claim(&self, disk: &Disk) -> Result<Option<NewFile>, Error> {
         let Ok(file) = disk.file() else {
-            return Ok(());
+            return Ok(None);
         };
         let (state_dir, holds_nothing) = (
             self.state.path().to_owned(),
@@ -265,10 +268,11 @@ impl Start<'_> {
         );
         let is_new = file.is_fresh;
         let claimed = self.in_time(&disk.path, move || {
+            let new_file = NewFile::of(&file);
             if holds_nothing {
                 file.reset()?;
             }
-            file.claim(&state_dir)
+            file.claim(&state_dir).map(|()| Some(new_file))
         });
         claimed.inspect_err(|_| {
             if is_new {
