@@ -49,7 +49,7 @@ pub struct Daemon {
     dedup: Arc<dedup::Registry>,
     scheduler: Arc<Scheduler>,
     ended: EndedOwners,
-    pub state: StateDir,
+    pub state: Arc<StateDir>,
     /// Whether files of the state folder are gone, and cannot be put back.
     is_state_lost: AtomicBool,
     vms: Mutex<Registry>,

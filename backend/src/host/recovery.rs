@@ -87,7 +87,7 @@ impl Daemon {
             tiers,
             scheduler: Arc::default(),
             ended,
-            state,
+            state: Arc::new(state),
             is_state_lost: AtomicBool::new(false),
             vms: Mutex::new(registry),
             reaping: Mutex::default(),

@@ -4,6 +4,7 @@
 //! meanwhile the space that may hold their pages is set aside.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_policy::Time;
@@ -198,7 +199,9 @@ impl Daemon {
         }
         self.dedup.end_restoring(&self.ended);
         self.dedup.remove_unused(&self.ended);
-        self.tiers
-            .drop_unneeded(&self.state, &self.ended.sweep(), || self.serials());
+        let (tiers, ended) = (&self.tiers, self.ended.sweep());
+        for path in tiers.drop_unneeded(&self.state, &ended, || self.serials()) {
+            tiers.make_anew(&path, self.config(), Arc::clone(&self.state));
+        }
     }
 }

@@ -134,16 +134,42 @@ fn a_missing_swap_file_stops_no_other_vm_and_is_taken_up_when_it_is_back() -> Re
     assert_says(&daemon.problem("swap_missing")?.cause, "/ssd");
     assert_says(&daemon.problem("page_unreadable")?.fact(), "first: ");
     let mut newcomer = paged_guest(&daemon, "newcomer")?;
+    assert!(!daemon.path("ssd").exists(), "another file has its place");
 
     fs::rename(daemon.path("aside"), daemon.path("ssd"))?;
     first.finish()?;
     daemon.wait_for_end_of("swap_missing")?;
-    assert_says(&daemon.problem("swap_restored")?.cause, "/ssd.new");
+    let problems = daemon.status()?.problems;
+    assert!(!problems.iter().any(|it| it.kind.starts_with("swap_")));
     daemon.stop(Signal::TERM)?;
     daemon.start()?;
     [&mut first, &mut second, &mut newcomer]
         .into_iter()
         .try_for_each(goes_on)
+}
+
+#[test]
+fn a_missing_swap_file_is_made_anew_once_no_vm_needs_the_old_one() -> Result<()> {
+    require!(Need::Kvm);
+    let (mut daemon, guests) = orphans(&["--pool", "0"])?;
+    fs::remove_file(daemon.path("ssd"))?;
+    daemon.start()?;
+    daemon.problem("swap_missing")?;
+    assert!(!daemon.path("ssd").exists());
+    drop(guests);
+    wait_until("it is made anew", || Ok(daemon.path("ssd").exists()))?;
+    goes_on(&mut paged_guest(&daemon, "newcomer")?)
+}
+
+#[test]
+fn a_swap_file_that_has_moved_to_a_given_path_leaves_its_old_one_free() -> Result<()> {
+    require!(Need::Kvm);
+    let (mut daemon, [mut first, _second]) = orphans(&["--pool", "0"])?;
+    fs::rename(daemon.path("ssd"), daemon.path("moved"))?;
+    daemon.add_disk("--ssd", "moved", "1G");
+    daemon.start()?;
+    assert_eq!(daemon.status()?.swap_spaces.len(), 2);
+    goes_on(&mut first)
 }
 
 #[test]

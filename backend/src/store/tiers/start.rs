@@ -3,7 +3,7 @@
 //! With no VM running, a tier that cannot be used stops the start. With guests waiting nothing does:
 //! such a tier is left out, and one that the last daemon had is opened whatever the settings say.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{fs, thread};
@@ -53,8 +53,14 @@ pub fn open(
         known: known.unwrap_or(const { &TierTable::EMPTY }),
         do_guests_wait: known.is_some(),
     };
+    let mut absent = Vec::new();
     for wanted in &config.disks {
-        start.go_on(start.open_given_disk(wanted))?;
+        let opened = start.open_given_disk(wanted);
+        start.go_on(opened.map(|is_open| absent.extend((!is_open).then_some(wanted))))?;
+    }
+    // Its file may have turned up since, at another of the given paths.
+    for wanted in absent {
+        start.go_on(start.open_given_disk(wanted).map(drop))?;
     }
     start
         .known
@@ -85,9 +91,7 @@ impl Start<'_> {
     fn go_on(&self, outcome: Result<(), Error>) -> Result<(), Error> {
         match outcome {
             Err(error) if self.do_guests_wait => {
-                let remedy = "correct that, and restart the daemon or use `ebb tier add`";
-                let finding = Finding::error("tier_unusable", &error, remedy).about(&error);
-                finding.lasting(UNTIL_CLEARED).raise();
+                report_unusable(&error);
                 Ok(())
             }
             outcome => outcome,
@@ -110,18 +114,33 @@ impl Start<'_> {
         outcome.map_err(|_| Error::refused(path, "it does not answer"))?
     }
 
-    fn open_given_disk(&self, wanted: &DiskConfig) -> Result<(), Error> {
+    /// Whether the last daemon had a file at `path` that has not been opened.
+    fn misses_file_at(&self, path: &Path) -> bool {
+        let is_open = |record: &DiskRecord| self.tiers.get(TierId::Disk(record.id)).is_some();
+        (self.known.disks.iter()).any(|record| record.path == path && !is_open(record))
+    }
+
+    /// Returns false, and makes no new file, if one that may have pages is absent: that may only have been
+    /// moved, or its file system not be mounted yet.
+    fn open_given_disk(&self, wanted: &DiskConfig) -> Result<bool, Error> {
         let DiskConfig {
             path, size_bytes, ..
         } = wanted.clone();
         let (state_dir, known) = (self.state.path().to_owned(), self.known.disks.clone());
+        let is_missed = self.misses_file_at(&path);
         let file = self.in_time(&wanted.path, move || {
+            if is_missed && matches!(path.try_exists(), Ok(false)) {
+                return Ok(None);
+            }
             let mut file = SwapFile::open(&path, size_bytes, &state_dir)?;
             if let Some(record) = known.iter().find(|record| record.serial == file.serial) {
                 keep_as_it_was(&mut file, record)?;
             }
-            Ok(file)
+            Ok(Some(file))
         })?;
+        let Some(file) = file else {
+            return Ok(false);
+        };
         let identity = self.tiers.identify(&file, Origin::Settings, self.known)?;
         let wanted = DiskConfig {
             size_bytes: file.size_bytes,
@@ -133,7 +152,7 @@ impl Start<'_> {
             Some(file),
             self.config,
         )));
-        Ok(())
+        Ok(true)
     }
 
     /// A file that cannot be opened keeps its place, so that its VMs get their other pages.
@@ -285,6 +304,12 @@ impl Start<'_> {
     }
 }
 
+fn report_unusable(error: &Error) {
+    let remedy = "correct that, and restart the daemon or use `ebb tier add`";
+    let finding = Finding::error("tier_unusable", error, remedy).about(error);
+    finding.lasting(UNTIL_CLEARED).raise();
+}
+
 fn url_of(record: &RemoteRecord) -> Result<RemoteUrl, Error> {
     let url = record.url.clone().or(record.added.clone());
     let url = url.unwrap_or_else(|| format!("redis://{}", record.address));
@@ -360,14 +385,22 @@ impl Tiers {
 
     /// Lets go of what nobody needs, once every running VM's pages are accounted for: space that was set
     /// aside, files that are missing, and tiers that the settings no longer give. `serials` lists the owners,
-    /// and a remote stays until it has no values of those that have `ended`.
-    pub fn drop_unneeded(&self, state: &StateDir, ended: &[u64], serials: impl Fn() -> Vec<u64>) {
+    /// and a remote stays until it has no values of those that have `ended`. Returns the paths of the
+    /// files that it has given up.
+    pub fn drop_unneeded(
+        &self,
+        state: &StateDir,
+        ended: &[u64],
+        serials: impl Fn() -> Vec<u64>,
+    ) -> Vec<PathBuf> {
+        let mut given_up = Vec::new();
         // The record is saved again at the next check.
         let remove = |tier: &dyn Tier| drop(self.remove(tier.info().id, state));
         for disk in self.disks() {
             let is_stray = disk.info().origin == Origin::Leftover || disk.file().is_err();
             if is_stray && disk.close_if_empty() {
                 remove(&*disk);
+                given_up.push(disk.path.clone());
             } else {
                 disk.log.lock().end_setting_aside();
             }
@@ -383,6 +416,28 @@ impl Tiers {
                 remove(&*remote);
                 remote.remove_dead_keys_soon();
             }
+        }
+        given_up
+    }
+
+    /// Makes the file that the settings give at `path`, now that nobody waits for the one that was there.
+    /// That has a thread of its own, since a file system may hang.
+    pub fn make_anew(self: &Arc<Self>, path: &Path, config: Arc<Config>, state: Arc<StateDir>) {
+        let Some(wanted) = config.disks.iter().find(|disk| disk.path == path).cloned() else {
+            return;
+        };
+        let tiers = Arc::clone(self);
+        let make = move || {
+            if matches!(wanted.path.try_exists(), Ok(false)) {
+                let added = tiers.add_disk(&wanted, Origin::Settings, &config, &state);
+                added.unwrap_or_else(|error| report_unusable(&error));
+            }
+        };
+        if let Err(error) = thread::Builder::new()
+            .spawn(make)
+            .at("start a thread for", path)
+        {
+            report_unusable(&error);
         }
     }
 }
