@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use ebb_policy::PAGE_BYTES;
 use ebb_protocol::control::PinCheckStatus;
 
+use crate::config::Config;
 use crate::error::Error;
 use crate::sys::buffer::Buffer;
 use crate::sys::ring::Ring;
@@ -26,6 +27,11 @@ pub fn io_uring() -> Result<(), Error> {
     Ring::<()>::new().map(drop).map_err(|error| {
         Error::Host(format!("cannot use io_uring: {error}; check the sysctl kernel.io_uring_disabled and any seccomp filter"))
     })
+}
+
+/// Checks the number and the sizes of the tiers, without looking at any of them.
+pub fn tiers(config: &Config) -> Result<(), Error> {
+    crate::store::tiers::limits::check(config)
 }
 
 /// Tries the pin check on a page that is pinned on purpose, with this process's rights.

@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, CommandFactory, Parser, ValueEnum};
 use ebb_backend::{
-    Codec, Config, DiskConfig, HostMemory, Logging, RemoteUrl, Rules, Settings, Tuning,
+    Codec, Config, DiskConfig, HostMemory, Logging, RemoteUrl, Rules, Settings, Tuning, probe,
 };
 use ebb_policy::Tier;
 use ebb_policy::log::{Cleaning, Discards};
@@ -240,6 +240,7 @@ pub fn serve(args: &ServeArgs) -> Result<()> {
         let Settings {
             config, safeguards, ..
         } = read_settings(words)?;
+        probe::tiers(&config)?;
         config.all_doubts(&safeguards).into_iter().for_each(warn);
         return Ok(io::stdout().write_all(describe(&config).as_bytes())?);
     }

@@ -129,6 +129,7 @@ pub fn doctor(socket: Option<&Path>, args: DoctorArgs) -> Result<()> {
             config, safeguards, ..
         }) => {
             findings.push(storage::state_folder(config));
+            findings.extend(probe::tiers(config).err().map(Finding::of_error));
             disks.extend(config.swap_spaces());
             let mut doubts = config.all_doubts(safeguards);
             doubts.retain(|doubt| findings.iter().all(|finding| finding.fact != doubt.cause));

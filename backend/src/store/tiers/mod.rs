@@ -1,6 +1,7 @@
 //! Where records go. Each tier is one module that implements [`Tier`], and [`Tiers::add`] puts it to use.
 
 pub mod disk;
+pub mod limits;
 mod manifest;
 mod new_file;
 pub mod pool;
