@@ -33,6 +33,7 @@ use ebb_protocol::control::Action;
 
 use crate::args::{Cli, Command};
 use crate::client::Daemons;
+use crate::config::text::printable;
 
 /// Carries out the command line.
 pub fn main() -> ExitCode {
@@ -41,7 +42,7 @@ pub fn main() -> ExitCode {
         // Whoever read the output has seen enough.
         Err(error) if error.downcast_ref().is_some_and(is_broken_pipe) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("ebb: {error:#}");
+            eprintln!("ebb: {}", printable(&format!("{error:#}")));
             ExitCode::FAILURE
         }
     }

@@ -22,6 +22,7 @@ use ebb_protocol::{Size, format_bytes, quote};
 
 use crate::args::{Cli, Command, warn};
 use crate::config::ConfigFile;
+use crate::config::text::printable;
 use crate::last_good::LastGood;
 use crate::paths;
 
@@ -242,7 +243,7 @@ pub fn serve(args: &ServeArgs) -> Result<()> {
         } = read_settings(words)?;
         probe::tiers(&config)?;
         config.all_doubts(&safeguards).into_iter().for_each(warn);
-        return Ok(io::stdout().write_all(describe(&config).as_bytes())?);
+        return Ok(io::stdout().write_all(printable(&describe(&config)).as_bytes())?);
     }
     let (last_good, settings) = LastGood::start(words)?;
     let outcome = ebb_backend::serve_with(settings, &|| {

@@ -1,6 +1,5 @@
 //! `ebb simulate`.
 
-use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
@@ -12,6 +11,11 @@ use ebb_policy::simulator::{Comparison, Scenario, Technique};
 use ebb_protocol::Size;
 
 use crate::config::text;
+
+const MAX_SCENARIO_BYTES: u64 = 4 << 20;
+
+/// About fifty million events.
+const MAX_TRACE_BYTES: u64 = 1 << 30;
 
 #[derive(Debug, Args)]
 pub struct SimulateArgs {
@@ -54,14 +58,15 @@ pub fn simulate(args: &SimulateArgs) -> Result<()> {
     Ok(writeln!(io::stdout(), "{}", report.trim_end())?)
 }
 
-fn read_text(path: &Path) -> Result<String> {
+fn read_text(path: &Path, most_bytes: u64) -> Result<String> {
     let context = || format!("cannot read {path:?}");
-    text::decode(&fs::read(path).with_context(context)?).with_context(context)
+    let bytes = text::read_up_to(path, most_bytes).with_context(context)?;
+    text::decode(&bytes).with_context(context)
 }
 
 fn scenario(args: &SimulateArgs) -> Result<Option<Scenario>> {
     if let Some(path) = &args.trace {
-        let text = read_text(path)?;
+        let text = read_text(path, MAX_TRACE_BYTES)?;
         let limit_pages = match args.limit {
             Some(Size::Bytes(bytes)) => Some(bytes / PAGE_BYTES as u64),
             Some(Size::Share(_)) => {
@@ -85,7 +90,7 @@ fn scenario(args: &SimulateArgs) -> Result<Option<Scenario>> {
         "{path:?} is not built in ({}), and there is no such file",
         names.join(", ")
     );
-    let text = read_text(path)?;
+    let text = read_text(path, MAX_SCENARIO_BYTES)?;
     text.parse()
         .map(Some)
         .with_context(|| format!("in {path:?}"))

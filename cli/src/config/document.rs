@@ -1,5 +1,6 @@
 //! TOML's keys and values, each with its place in the text.
 
+use std::collections::HashSet;
 use std::fmt::Display;
 
 use ebb_protocol::quote;
@@ -10,6 +11,12 @@ use super::rules::VM;
 
 /// Below this, a known key is no likelier to be meant than any other.
 const MIN_SIMILARITY: f64 = 0.5;
+
+/// A longer key is no slip for a known one, and would take long to compare.
+const MAX_SLIP_BYTES: usize = 64;
+
+/// Each item of a list is checked as a flag of its own.
+const MAX_ITEMS: usize = 4096;
 
 #[derive(Debug)]
 pub struct Mistake {
@@ -63,11 +70,11 @@ pub fn entries<'a>(tables: &[&'a DeTable<'a>]) -> Vec<Entry<'a>> {
 
 /// The same, with keys spelt as flags are: `Max_Stall` becomes `max-stall`.
 pub fn settings<'a>(table: &'a DeTable<'a>) -> Result<Vec<Entry<'a>>, Mistake> {
-    let mut settings: Vec<Entry> = Vec::new();
+    let (mut settings, mut keys) = (Vec::new(), HashSet::new());
     for mut entry in entries(&[table]) {
         entry.key = entry.key.to_lowercase().replace('_', "-");
         // `[vm.a]` and `[VM.b]` are two tables to TOML, and one to the operator.
-        if entry.key != VM && settings.iter().any(|known| known.key == entry.key) {
+        if entry.key != VM && !keys.insert(entry.key.clone()) {
             return Err(entry.mistake("it is given twice"));
         }
         settings.push(entry);
@@ -89,6 +96,7 @@ impl<'a> Entry<'a> {
         let nearest = known
             .iter()
             .copied()
+            .filter(|_| self.key.len() <= MAX_SLIP_BYTES)
             .filter(|key| similarity(key) >= MIN_SIMILARITY || key.starts_with(&self.key))
             .max_by(|a, b| similarity(a).total_cmp(&similarity(b)));
         self.mistake(match nearest {
@@ -117,15 +125,18 @@ impl<'a> Entry<'a> {
     }
 
     /// A list's items, each with its own place. A lone value is a list of one.
-    pub fn items(&self) -> Vec<Entry<'a>> {
+    pub fn items(&self) -> Result<Vec<Entry<'a>>, Mistake> {
         let item = |value: &'a Spanned<DeValue<'a>>| Entry {
             key: self.key.clone(),
             value,
             at: value.span().start,
         };
         match self.value.get_ref() {
-            DeValue::Array(values) => values.iter().map(item).collect(),
-            _ => vec![item(self.value)],
+            DeValue::Array(values) if values.len() > MAX_ITEMS => {
+                Err(self.mistake(format!("the limit is {MAX_ITEMS} items")))
+            }
+            DeValue::Array(values) => Ok(values.iter().map(item).collect()),
+            _ => Ok(vec![item(self.value)]),
         }
     }
 }

@@ -43,7 +43,7 @@ impl Setting {
         let flags = match arg.get_action() {
             ArgAction::SetTrue => switch(entry)?,
             ArgAction::Append => entry
-                .items()
+                .items()?
                 .iter()
                 .map(|item| flag(item, arg, folder))
                 .collect::<Result<_, _>>()?,

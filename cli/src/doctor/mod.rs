@@ -17,6 +17,7 @@ use ebb_protocol::control::{PinCheckRoute, Status, VmStatus};
 use ebb_protocol::{Problem, Severity};
 
 use crate::client::Daemons;
+use crate::config::text::printable;
 use crate::serve::read_settings;
 use crate::{dependents, paths, status};
 
@@ -102,10 +103,9 @@ pub fn doctor(socket: Option<&Path>, args: DoctorArgs) -> Result<()> {
     let mut failures = 0;
     let mut report = |topic: &dyn Display, findings: Vec<Finding>| {
         failures += (findings.iter().filter(|f| f.verdict == Verdict::Fail)).count();
-        writeln!(io::stdout(), "{topic}")?;
-        findings
-            .iter()
-            .try_for_each(|finding| writeln!(io::stdout(), "{finding}"))
+        let print = |line: &dyn Display| writeln!(io::stdout(), "{}", printable(&line.to_string()));
+        print(topic)?;
+        findings.iter().try_for_each(|finding| print(finding))
     };
     report(&"Kernel", host::kernel())?;
     report(&"Permissions", host::permissions(root))?;

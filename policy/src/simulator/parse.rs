@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ebb_protocol::Size;
+use ebb_protocol::{Size, quote};
 
 use crate::PAGE_BYTES;
 
@@ -10,6 +10,9 @@ use crate::PAGE_BYTES;
 pub const MAX_PAGES: u32 = 1 << 28;
 /// The longest pause between accesses. The host ticks all through one, so it must be short.
 pub const MAX_PAUSE: Duration = Duration::from_secs(60);
+
+/// The most bytes in a line, before its comment.
+const MAX_LINE_BYTES: usize = 4096;
 
 /// Why a scenario or a trace was refused.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -37,12 +40,27 @@ pub fn each_line(
 ) -> Result<(), ParseError> {
     for (number, line) in (1..).zip(text.trim_start_matches('\u{feff}').lines()) {
         let content = line.split('#').next().unwrap_or_default();
-        let words: Vec<&str> = content.split_whitespace().collect();
-        if !words.is_empty() {
-            parse(&words).map_err(|problem| ParseError::Line { number, problem })?;
-        }
+        let outcome = words_of(content).and_then(|words| match words[..] {
+            [] => Ok(()),
+            _ => parse(&words),
+        });
+        outcome.map_err(|problem| ParseError::Line { number, problem })?;
     }
     Ok(())
+}
+
+/// Messages and reports show these words, so none is huge or has a code for the terminal.
+fn words_of(line: &str) -> Result<Vec<&str>, String> {
+    if line.len() > MAX_LINE_BYTES {
+        return Err(format!(
+            "it is too long; the limit is {MAX_LINE_BYTES} bytes"
+        ));
+    }
+    let words = Vec::from_iter(line.split_whitespace());
+    match words.iter().find(|word| word.contains(char::is_control)) {
+        Some(word) => Err(format!("{} has a control character", quote(word))),
+        None => Ok(words),
+    }
 }
 
 /// A key or a choice as the configuration file takes it: `Max_Stall` is `max-stall`.

@@ -16,7 +16,11 @@ use crate::budget::Qos;
 use crate::cost::Costs;
 use crate::{Class, Page};
 
-const MAX_VMS_A_LINE: u64 = 10_000;
+/// On all lines together.
+const MAX_VMS: u64 = 10_000;
+
+/// LRU and the optimum keep every access in memory, so a longer run goes without them.
+const MAX_BASELINE_ACCESSES: usize = 100_000_000;
 
 /// Something that can be turned off, to see what it is worth.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -193,8 +197,9 @@ impl Scenario {
             && let (1, Some(limit_pages)) = (group.count, group.qos.limit_pages)
         {
             let accesses = group.source.accesses(group.size_pages, self.seed);
-            let pages: Vec<_> = accesses.map(|access| access.page).collect();
-            report.baselines = Some(baselines::count(&pages, limit_pages));
+            let pages = Vec::from_iter(accesses.map(|it| it.page).take(MAX_BASELINE_ACCESSES + 1));
+            let is_whole = pages.len() <= MAX_BASELINE_ACCESSES;
+            report.baselines = is_whole.then(|| baselines::count(&pages, limit_pages));
         }
         report
     }
@@ -243,7 +248,7 @@ impl Scenario {
                 ("limit", _) if is_none => qos.limit_pages = None,
                 ("max-stall", _) if is_none => qos.max_stall = None,
                 ("name", value) => value.clone_into(&mut name),
-                ("count", value) => count = parse::number(value, 1, MAX_VMS_A_LINE)?,
+                ("count", value) => count = parse::number(value, 1, MAX_VMS)?,
                 ("size", value) => size_pages = parse::pages(value, None)?,
                 ("class", value) => qos.class = parse::choice(value, &classes)?,
                 ("limit", value) => {
@@ -275,7 +280,22 @@ impl Scenario {
             reclaim_idle: idle_time.0,
             source: Source::Seeded(recipe),
         });
-        Ok(())
+        self.check_size()
+    }
+
+    /// The simulator keeps tables for every page of every VM.
+    fn check_size(&self) -> Result<(), String> {
+        let total = |each: fn(&Group) -> u32| -> u64 {
+            let of_group = |group| u64::from(each(group)) * u64::from(group.count);
+            self.groups.iter().map(of_group).sum()
+        };
+        if total(|_| 1) > MAX_VMS {
+            Err(format!("the limit is {MAX_VMS} VMs in all"))
+        } else if total(|group| group.size_pages) > parse::MAX_PAGES.into() {
+            Err("the limit is 1 TiB of guest memory in all".into())
+        } else {
+            Ok(())
+        }
     }
 }
 

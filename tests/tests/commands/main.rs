@@ -3,6 +3,7 @@
 mod children;
 mod control;
 mod demo;
+mod limits;
 mod private;
 mod refusals;
 mod run;
