@@ -39,6 +39,11 @@ pub fn pin_check() -> PinCheckStatus {
     crate::guest::pin_check::status()
 }
 
+/// Why this process would get no early hints of faults, with the remedy after a semicolon.
+pub fn early_hints_lack() -> Option<String> {
+    crate::engine::hints::lack().map(|lack| lack.to_string())
+}
+
 /// The median time of a direct read of one random page of a file or a block device.
 ///
 /// A hole is read without the device, so a file with hardly any data gives `None`.

@@ -19,6 +19,12 @@ use crate::{args, dependents, paths};
 /// A daemon that says nothing for this long is stopped, or stuck. Long work reports its progress.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(30);
 
+#[derive(Deserialize)]
+pub struct EarlyHints {
+    /// Why there are none, with the remedy after a semicolon.
+    pub lack: Option<String>,
+}
+
 /// The daemons that a command is meant for. There is at least one.
 pub struct Daemons(Vec<PathBuf>);
 
@@ -61,6 +67,12 @@ impl Daemons {
             }
         }
         Ok((all.with_totals(), all_details))
+    }
+
+    /// What the first daemon says of its early hints. One that is older, or has them off, says nothing.
+    pub fn early_hints(&self) -> Option<EarlyHints> {
+        let answer = ask_for_json(&self.0[0], &Request::Status).ok()?;
+        EarlyHints::deserialize(&answer["status"]["early_hints"]).ok()
     }
 
     /// The shared daemon comes first.

@@ -17,7 +17,7 @@ mod ageing;
 mod driver;
 mod evict;
 mod faults;
-mod hints;
+pub mod hints;
 pub mod holds;
 mod huge_pages;
 mod punches;

@@ -1,5 +1,6 @@
 //! `ebb doctor`: what on this host keeps Ebb from working well, and the remedy. It changes nothing.
 
+mod hints;
 mod host;
 mod libvirt;
 mod storage;
@@ -115,8 +116,17 @@ pub fn doctor(socket: Option<&Path>, args: DoctorArgs) -> Result<()> {
     let settings = read_settings(args.into_serve_command(socket));
     let config = settings.as_ref().map(|settings| &settings.config);
     let socket = socket.or(config.ok().map(|config| config.socket.as_path()));
-    let status = Daemons::find(socket).status().ok();
+    let daemons = Daemons::find(socket);
+    let status = daemons.status().ok();
     report(&"Pin check", vec![pin_check(status.as_ref())])?;
+    let hints = match status {
+        Some(_) => daemons.early_hints().map(hints::of_daemon),
+        None => (config.ok().is_none_or(|config| config.tuning.early_hints))
+            .then(|| hints::of_host(root)),
+    };
+    if let Some(finding) = hints {
+        report(&"Early hints", vec![finding])?;
+    }
     if let Some(findings) = libvirt::check(root, status.is_some()) {
         report(&"libvirt", findings)?;
     }

@@ -1,11 +1,14 @@
 //! `ebb doctor`.
 
-use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::{fs, thread};
 
 use anyhow::Result;
 use ebb_tests::daemon::Daemon;
+use ebb_tests::needs::Need;
+use ebb_tests::{assert_says, require};
+use seccompiler::{BpfProgram, SeccompAction, SeccompFilter, TargetArch};
 
 /// Whether every check passed, and the report. The host's own configuration is left out.
 fn doctor(daemon: &Daemon, config: &str) -> Result<(bool, String)> {
@@ -68,5 +71,27 @@ fn each_failure_comes_with_a_remedy() -> Result<()> {
         );
         assert!(lines.next().is_some_and(|line| line.contains("remedy: ")));
     }
+    Ok(())
+}
+
+/// Such a kernel refuses the call as Debian's and Ubuntu's do with their usual `perf_event_paranoid`.
+#[test]
+fn it_names_early_hints_that_the_daemon_may_not_have() -> Result<()> {
+    require!(Need::Kvm, Need::Mounts, Need::FileSystem("tracefs"));
+    let report = doctor(&Daemon::with_ssd(&[])?, "#")?.1;
+    assert_says(&report, "ok    the daemon gets early hints");
+
+    let start_refused = || {
+        let calls = [(libc::SYS_perf_event_open, Vec::new())].into();
+        let refuse = SeccompAction::Errno(libc::EACCES.try_into()?);
+        let filter = SeccompFilter::new(calls, SeccompAction::Allow, refuse, TargetArch::x86_64)?;
+        seccompiler::apply_filter(&BpfProgram::try_from(filter)?)?;
+        Daemon::with_ssd(&[])
+    };
+    let daemon = thread::spawn(start_refused).join().expect("it starts")?;
+    let (has_passed, report) = doctor(&daemon, "#")?;
+    assert!(has_passed, "{report}");
+    assert_says(&report, "warn  the daemon gets no early hints");
+    assert_says(&report, "kernel.perf_event_paranoid");
     Ok(())
 }

@@ -25,7 +25,7 @@ use crate::config::Peer;
 use crate::engine::holds::Hold;
 use crate::engine::vm::Vm;
 use crate::host::Daemon;
-use crate::{engine, problems};
+use crate::{engine, probe, problems};
 
 const PAGE: u64 = PAGE_BYTES as u64;
 const POLL_PERIOD: Duration = Duration::from_millis(10);
@@ -121,7 +121,7 @@ impl Client<'_> {
         { self.stream }.write_all(&line)
     }
 
-    /// Sends a [`Response::Status`], whose VMs have their details too.
+    /// Sends a [`Response::Status`], whose VMs have their details too, with what `ebb doctor` asks about hints.
     fn send_status(&self) -> io::Result<()> {
         let (status, vms) = (status(self.daemon, self.peer), self.daemon.vms());
         let most_pool_pages = self.daemon.config().pool_bytes / PAGE;
@@ -130,7 +130,11 @@ impl Client<'_> {
             vm.map(|vm| vm.details(most_pool_pages)).unwrap_or_default()
         };
         let details = Vec::from_iter(status.vms.iter().map(details_of));
-        self.send(&json!({ "status": VmDetails::join(&status, &details)? }))
+        let mut status = VmDetails::join(&status, &details)?;
+        if self.daemon.config().tuning.early_hints {
+            status["early_hints"] = json!({ "lack": probe::early_hints_lack() });
+        }
+        self.send(&json!({ "status": status }))
     }
 
     fn send_progress(&self, done_bytes: u64, total_bytes: u64) -> io::Result<()> {
