@@ -111,6 +111,9 @@ pub struct VmRecord {
     /// A store is listed before any entry refers to it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub shares: Vec<ShareRecord>,
+    /// What a daemon last gave its process, so that the next can tell that from the operator's choice.
+    #[serde(default)]
+    pub oom_score_adj: u16,
 }
 
 impl Finding {

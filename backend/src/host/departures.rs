@@ -70,6 +70,7 @@ impl Daemon {
         drop(registry);
         tracing::info!(vm = vm.name().as_str(), "gone");
         self.take_latencies(vm);
+        self.oom_scores.remove(vm);
         vm.give_up_files();
         if self.ended.add(&vm.dir, Some(vm.record().serial)) {
             self.tiers.remove_owner(vm.id());

@@ -5,6 +5,7 @@ mod costs;
 pub mod departures;
 mod dependents;
 mod error;
+mod oom_scores;
 mod recovery;
 mod repair;
 mod shortages;
@@ -25,6 +26,7 @@ use parking_lot::{Condvar, Mutex};
 
 pub use self::dependents::{Dependent, dependents, last_state_folder};
 pub use self::error::Error;
+use self::oom_scores::OomScores;
 use self::recovery::Recovery;
 pub use self::repair::link_state_folder;
 use self::unserved::Unserved;
@@ -61,6 +63,7 @@ pub struct Daemon {
     /// What paging costs a guest here, once that has been measured.
     costs: OnceLock<Costs>,
     latencies: Mutex<Histograms>,
+    pub oom_scores: OomScores,
 }
 
 #[derive(Default)]
@@ -145,6 +148,7 @@ impl Daemon {
             disk_socket: attach.disk_socket.clone(),
             encrypted: config.encrypt,
             shares: Vec::new(),
+            oom_score_adj: 0,
         };
         let dir = self.state.vm_dir(VmId(registry.next_id));
         registry.next_id += 1;

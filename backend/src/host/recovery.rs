@@ -10,6 +10,7 @@ use ebb_policy::VmId;
 use ebb_protocol::plugin::{Attach, Order};
 use parking_lot::{Condvar, Mutex};
 
+use super::oom_scores::OomScores;
 use super::unserved::Unserved;
 use super::{Daemon, Registry, process_of};
 use crate::config::{Peer, Settings};
@@ -95,6 +96,7 @@ impl Daemon {
             budget: Mutex::default(),
             costs: OnceLock::new(),
             latencies: Mutex::default(),
+            oom_scores: OomScores::default(),
         })
     }
 
