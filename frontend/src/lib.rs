@@ -212,7 +212,10 @@ impl Frontend {
             is_detached: Arc::default(),
             secret,
         };
+        let process = attach.pid.map_or("self".into(), |pid| pid.to_string());
+        let oom_score = format!("/proc/{process}/oom_score_adj");
         Service {
+            oom_score: File::options().write(true).open(oom_score).ok(),
             route: Route::new(profile.socket),
             unpaged_bytes: 0,
             attach,

@@ -1,7 +1,9 @@
 //! The thread that holds the connection.
 
 use std::cell::Cell;
+use std::fs::File;
 use std::io;
+use std::os::fd::AsFd;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc;
 use std::thread;
@@ -63,6 +65,8 @@ pub struct Service<V> {
     pub unpaged_bytes: u64,
     pub attach: Attach,
     pub space: AddressSpace,
+    /// The VMM's `oom_score_adj`, which a daemon of another user may not be able to open.
+    pub oom_score: Option<File>,
     pub regions: Vec<Region>,
     pub vmm: V,
     pub frontend: Frontend,
@@ -260,7 +264,9 @@ impl<V: Vmm> Service<V> {
     }
 
     fn call(&mut self, connection: &mut Connection, call: &Call) -> Result<(), Error> {
-        connection.link.channel.send(call)?;
+        let score = (self.oom_score.as_ref()).filter(|_| matches!(call, Call::Attach(_)));
+        let channel = &connection.link.channel;
+        channel.send_with(call, score.map(File::as_fd).as_slice())?;
         let mut deferred = Vec::new();
         let outcome = loop {
             match (connection.link.channel.receive()?, call) {

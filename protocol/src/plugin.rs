@@ -117,7 +117,7 @@ pub struct Attach {
     reason = "a call is sent at once, and not kept"
 )]
 pub enum Call {
-    /// Page this VM. Answered.
+    /// Page this VM. Answered. The VMM's `oom_score_adj`, open for writing, may come with it.
     Attach(Attach),
     /// Make these bytes zero and free their stored copies. Answered.
     Discard(Span),

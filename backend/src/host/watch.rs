@@ -26,6 +26,7 @@ pub fn run(daemon: &Daemon) {
         check_tiers(daemon);
         check_vms(daemon);
         check_settings(daemon);
+        daemon.adjust_oom_scores();
         problems::expire();
         if round == CALIBRATION_ROUND {
             daemon.measure_costs();

@@ -4,6 +4,7 @@ mod children;
 mod control;
 mod demo;
 mod limits;
+mod oom_scores;
 mod private;
 mod refusals;
 mod run;

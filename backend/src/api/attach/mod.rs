@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use ebb_protocol::ancillary::AncillaryData;
 use ebb_protocol::plugin::{Attach, Call, Channel, Order, VERSION};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
@@ -61,7 +62,7 @@ pub fn serve(
         stream,
         handshake,
     };
-    let (channel, first) =
+    let (channel, (first, mut sent)) =
         connection.next_call::<serde_json::Value>(Some(Instant::now() + HANDSHAKE_TIME))?;
     let attached = read_attach(first).and_then(|attach| {
         if admission == Admission::Resumed && !attach.resume {
@@ -73,6 +74,8 @@ pub fn serve(
         Ok(session) => session,
         Err(answer) => return channel.send(&answer),
     };
+    daemon.oom_scores.add(&session.vm, sent.descriptors.pop());
+    drop(sent);
     let outcome = thread::scope(|scope| {
         let outcome = session
             .start(scope)
@@ -114,7 +117,7 @@ impl Connection {
     fn next_call<T: serde::de::DeserializeOwned>(
         &mut self,
         deadline: Option<Instant>,
-    ) -> io::Result<(Arc<Channel>, T)> {
+    ) -> io::Result<(Arc<Channel>, (T, AncillaryData))> {
         loop {
             let channel = self.handshake().channel.clone();
             let mut sources = vec![PollFd::new(&self.stream, PollFlags::IN)];
@@ -134,7 +137,7 @@ impl Connection {
                 .as_ref()
                 .filter(|_| !sources[1].revents().is_empty())
             {
-                return Ok((Arc::clone(channel), channel.receive()?));
+                return Ok((Arc::clone(channel), channel.receive_with()?));
             }
             self.await_header()?;
             match self.vhost.handle_request() {
@@ -214,7 +217,7 @@ impl Connection {
     fn serve_client(&mut self, session: &Session) -> io::Result<()> {
         session.channel.send(&Order::Done)?;
         loop {
-            let call = self.next_call(None)?.1;
+            let (call, _) = self.next_call(None)?.1;
             if matches!(call, Call::Detached) {
                 crash_point!("vm-detached");
                 return Ok(());
