@@ -11,6 +11,7 @@
 mod adopt;
 mod adviser;
 mod calls;
+mod command_line;
 mod deprecated;
 mod filter;
 mod inject;

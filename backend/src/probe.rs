@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use ebb_policy::PAGE_BYTES;
 use ebb_protocol::control::PinCheckStatus;
 
+use crate::config::Config;
 use crate::error::Error;
 use crate::sys::buffer::Buffer;
 use crate::sys::ring::Ring;
@@ -28,9 +29,19 @@ pub fn io_uring() -> Result<(), Error> {
     })
 }
 
+/// Checks the number and the sizes of the tiers, without looking at any of them.
+pub fn tiers(config: &Config) -> Result<(), Error> {
+    crate::store::tiers::limits::check(config)
+}
+
 /// Tries the pin check on a page that is pinned on purpose, with this process's rights.
 pub fn pin_check() -> PinCheckStatus {
     crate::guest::pin_check::status()
+}
+
+/// Why this process would get no early hints of faults, with the remedy after a semicolon.
+pub fn early_hints_lack() -> Option<String> {
+    crate::engine::hints::lack().map(|lack| lack.to_string())
 }
 
 /// The median time of a direct read of one random page of a file or a block device.

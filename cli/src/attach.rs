@@ -8,14 +8,14 @@ use ebb_agent::Options;
 use ebb_protocol::VmName;
 
 use crate::args::QosArgs;
-use crate::client::Daemons;
+use crate::client::{Daemons, socket_for_new_vm};
 use crate::paths;
 
 #[derive(Debug, Args)]
 pub struct AttachArgs {
-    /// What to call the VM [default: the program's name]
+    /// What to call the VM [default: QEMU's -name, or the program's name]
     #[arg(long)]
-    name: Option<VmName>,
+    pub name: Option<VmName>,
     /// The VMM's process
     pid: u32,
     #[command(flatten)]
@@ -23,7 +23,7 @@ pub struct AttachArgs {
 }
 
 pub fn attach(socket: Option<PathBuf>, args: AttachArgs) -> Result<()> {
-    let socket = socket.or_else(paths::shared_socket);
+    let socket = socket_for_new_vm(socket);
     let socket = std::path::absolute(socket.unwrap_or_else(paths::own_socket))?;
     let daemon = Daemons::find(Some(&socket));
     // The VMM will stand still while the daemon takes it, so the daemon had better be answering.
@@ -38,6 +38,7 @@ pub fn attach(socket: Option<PathBuf>, args: AttachArgs) -> Result<()> {
     ebb_agent::adopt(pid, options).with_context(|| format!("cannot adopt process {pid}"))?;
     if let Some(vm) = daemon.status()?.vms.iter().find(|vm| vm.pid == pid) {
         println!("{}", vm.name);
+        daemon.check_minimum(&vm.name, args.qos.into());
     }
     Ok(())
 }

@@ -6,16 +6,24 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
-use ebb_protocol::control::{Action, Heat, Request, Response, Status, TierAction};
-use ebb_protocol::{VmDetails, VmName, quote};
+use ebb_backend::HostMemory;
+use ebb_frontend::await_daemon;
+use ebb_protocol::control::{Action, Heat, Request, Response, Status, TierAction, VmStatus};
+use ebb_protocol::{Doubt, Qos, VmDetails, VmName, quote};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::{dependents, paths};
+use crate::{args, dependents, paths};
 
 /// A daemon that says nothing for this long is stopped, or stuck. Long work reports its progress.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Deserialize)]
+pub struct EarlyHints {
+    /// Why there are none, with the remedy after a semicolon.
+    pub lack: Option<String>,
+}
 
 /// The daemons that a command is meant for. There is at least one.
 pub struct Daemons(Vec<PathBuf>);
@@ -61,6 +69,12 @@ impl Daemons {
         Ok((all.with_totals(), all_details))
     }
 
+    /// What the first daemon says of its early hints. One that is older, or has them off, says nothing.
+    pub fn early_hints(&self) -> Option<EarlyHints> {
+        let answer = ask_for_json(&self.0[0], &Request::Status).ok()?;
+        EarlyHints::deserialize(&answer["status"]["early_hints"]).ok()
+    }
+
     /// The shared daemon comes first.
     pub fn change_tiers(&self, action: TierAction) -> Result<()> {
         ask(&self.0[0], &Request::Tier { action }).map(drop)
@@ -68,6 +82,24 @@ impl Daemons {
 
     pub fn act(&self, name: VmName, action: Action) -> Result<()> {
         ask(self.owner_of(&name)?, &Request::Vm { name, action }).map(drop)
+    }
+
+    /// Warns if a VM has been `given` a minimum that does not fit beside the others' that this user sees.
+    pub fn check_minimum(&self, name: &VmName, given: Qos) {
+        let doubt = given.min.and_then(|min| {
+            let (status, _) = status_of(self.owner_of(name).ok()?).ok()?;
+            let asked = |vm: &VmStatus| match vm.name == *name {
+                true => min.bytes_of(vm.size_bytes),
+                false => vm.min_bytes,
+            };
+            let sum = status.vms.iter().map(asked).fold(0, u64::saturating_add);
+            Doubt::of_minimums(
+                sum,
+                status.budget_bytes,
+                HostMemory::read().ok()?.total_bytes,
+            )
+        });
+        doubt.into_iter().for_each(args::warn);
     }
 
     pub fn heat_map(&self, name: VmName, cells: u32) -> Result<Vec<Heat>> {
@@ -94,6 +126,20 @@ impl Daemons {
         }
         Ok(owners.first().copied().unwrap_or(&self.0[0]))
     }
+}
+
+/// The `given` socket, or else the shared daemon's if there is one. It waits out a restart, since a VM
+/// that started under a private daemon meanwhile would stay outside the host's budget for good.
+pub fn socket_for_new_vm(given: Option<PathBuf>) -> Option<PathBuf> {
+    if let Some(socket) = given {
+        await_daemon(&socket);
+        return Some(socket);
+    }
+    paths::shared_socket().or_else(|| {
+        let is_missed = |socket: &PathBuf| socket.exists() || !dependents::of(socket).is_empty();
+        await_daemon(&paths::shared_sockets().into_iter().find(is_missed)?);
+        paths::shared_socket()
+    })
 }
 
 pub fn connect(socket: &Path) -> Result<UnixStream> {

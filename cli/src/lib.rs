@@ -33,6 +33,7 @@ use ebb_protocol::control::Action;
 
 use crate::args::{Cli, Command};
 use crate::client::Daemons;
+use crate::config::text::printable;
 
 /// Carries out the command line.
 pub fn main() -> ExitCode {
@@ -41,7 +42,7 @@ pub fn main() -> ExitCode {
         // Whoever read the output has seen enough.
         Err(error) if error.downcast_ref().is_some_and(is_broken_pipe) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("ebb: {error:#}");
+            eprintln!("ebb: {}", printable(&format!("{error:#}")));
             ExitCode::FAILURE
         }
     }
@@ -53,9 +54,7 @@ fn is_broken_pipe(error: &io::Error) -> bool {
 
 fn execute(Cli { socket, command }: Cli) -> Result<()> {
     let daemons = || Daemons::find(socket.as_deref());
-    if let Some(doubt) = command.doubt() {
-        args::warn_of_doubt(doubt);
-    }
+    command.doubts().into_iter().for_each(args::warn);
     match command {
         Command::Demo => demo::demo(),
         Command::Serve(args) => serve::serve(&args),
@@ -80,7 +79,10 @@ fn execute(Cli { socket, command }: Cli) -> Result<()> {
                 changes != Qos::default(),
                 "nothing to set; `ebb set --help` lists the flags"
             );
-            daemons().act(name, Action::Set(changes))
+            let daemons = daemons();
+            daemons.act(name.clone(), Action::Set(changes))?;
+            daemons.check_minimum(&name, changes);
+            Ok(())
         }
         Command::Reclaim { name, size } => daemons().act(name, Action::Reclaim(size)),
         Command::Warm { name } => daemons().act(name, Action::Warm),

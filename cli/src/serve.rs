@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, CommandFactory, Parser, ValueEnum};
 use ebb_backend::{
-    Codec, Config, DiskConfig, HostMemory, Logging, RemoteUrl, Rules, Settings, Tuning,
+    Codec, Config, DiskConfig, HostMemory, Logging, RemoteUrl, Rules, Settings, Tuning, probe,
 };
 use ebb_policy::Tier;
 use ebb_policy::log::{Cleaning, Discards};
@@ -20,8 +20,9 @@ use ebb_policy::packing::Packing;
 use ebb_policy::replacement::Kind;
 use ebb_protocol::{Size, format_bytes, quote};
 
-use crate::args::{Cli, Command, warn_of_doubt};
+use crate::args::{Cli, Command, warn};
 use crate::config::ConfigFile;
+use crate::config::text::printable;
 use crate::last_good::LastGood;
 use crate::paths;
 
@@ -240,10 +241,9 @@ pub fn serve(args: &ServeArgs) -> Result<()> {
         let Settings {
             config, safeguards, ..
         } = read_settings(words)?;
-        for doubt in config.doubts(&safeguards) {
-            warn_of_doubt(doubt);
-        }
-        return Ok(io::stdout().write_all(describe(&config).as_bytes())?);
+        probe::tiers(&config)?;
+        config.all_doubts(&safeguards).into_iter().for_each(warn);
+        return Ok(io::stdout().write_all(printable(&describe(&config)).as_bytes())?);
     }
     let (last_good, settings) = LastGood::start(words)?;
     let outcome = ebb_backend::serve_with(settings, &|| {

@@ -16,6 +16,7 @@ mod huge_pages;
 mod link;
 mod pins;
 mod region;
+mod restart;
 mod service;
 
 use std::ffi::c_int;
@@ -41,6 +42,7 @@ pub use helper_proxy::HelperProxy;
 use link::Route;
 pub use pins::{Pins, fuzz_procfs};
 pub use region::Region;
+pub use restart::await_daemon;
 pub use service::is_own_thread;
 use service::{Job, Request, Service};
 
@@ -187,6 +189,7 @@ impl Frontend {
     ) -> Result<Self, Error> {
         let mut secret = Secret([0; 32]);
         getrandom(&mut secret.0, GetRandomFlags::empty()).map_err(io::Error::from)?;
+        await_daemon(&profile.socket);
         Self::start(profile, space, regions, vmm, secret, None)
     }
 
@@ -230,7 +233,10 @@ impl Frontend {
             erasures: Arc::new(Erasures::new(vmm.pid())),
             secret,
         };
+        let process = attach.pid.map_or("self".into(), |pid| pid.to_string());
+        let oom_score = format!("/proc/{process}/oom_score_adj");
         Service {
+            oom_score: File::options().write(true).open(oom_score).ok(),
             route: Route::new(profile.socket),
             unpaged_bytes: 0,
             facts: Facts::default(),

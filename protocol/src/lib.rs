@@ -5,6 +5,7 @@ pub mod control;
 mod dedup;
 mod deprecated;
 mod details;
+mod doubt;
 mod facts;
 pub mod helper;
 mod idle;
@@ -21,6 +22,7 @@ pub use dedup::DedupGroup;
 #[expect(deprecated)]
 pub use deprecated::parcel;
 pub use details::{CurvePoint, Lack, VmDetails};
+pub use doubt::Doubt;
 pub use idle::IdleTime;
 pub use name::{NameError, VmName, quote};
 pub use problem::{Problem, Severity};

@@ -42,6 +42,9 @@ pub const MAX_SPANS: usize = 256;
 /// The variable through which `ebb run` gives the plug-in its [`Settings`], as JSON.
 pub const SETTINGS_VARIABLE: &str = "EBB_PLUGIN_SETTINGS";
 
+/// The name of a memfd that a swap disk's server keeps open from its VMM's end until the next VMM comes.
+pub const UNUSED_DISK_MARKER: &str = "ebb-disk-unused";
+
 /// The abstract socket on which the daemon that has `socket` also takes VMs that reconnect.
 pub fn abstract_address(socket: &Path) -> io::Result<SocketAddr> {
     SocketAddr::from_abstract_name(socket.as_os_str().as_encoded_bytes())
@@ -115,7 +118,7 @@ pub struct Attach {
     reason = "a call is sent at once, and not kept"
 )]
 pub enum Call {
-    /// Page this VM. Answered.
+    /// Page this VM. Answered. The VMM's `oom_score_adj`, open for writing, may come with it.
     Attach(Attach),
     /// Make these bytes zero and free their stored copies. Answered.
     Discard(Span),

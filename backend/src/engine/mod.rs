@@ -18,7 +18,7 @@ mod driver;
 mod evict;
 mod facts;
 mod faults;
-mod hints;
+pub mod hints;
 pub mod holds;
 mod huge_pages;
 mod punches;

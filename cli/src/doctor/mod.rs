@@ -1,5 +1,6 @@
 //! `ebb doctor`: what on this host keeps Ebb from working well, and the remedy. It changes nothing.
 
+mod hints;
 mod host;
 mod libvirt;
 mod storage;
@@ -14,9 +15,10 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use ebb_backend::{Settings, probe};
 use ebb_protocol::control::{PinCheckRoute, Status, VmStatus};
-use ebb_protocol::{Problem, Severity, Size};
+use ebb_protocol::{Problem, Severity};
 
 use crate::client::Daemons;
+use crate::config::text::printable;
 use crate::serve::read_settings;
 use crate::{dependents, paths, status};
 
@@ -102,10 +104,9 @@ pub fn doctor(socket: Option<&Path>, args: DoctorArgs) -> Result<()> {
     let mut failures = 0;
     let mut report = |topic: &dyn Display, findings: Vec<Finding>| {
         failures += (findings.iter().filter(|f| f.verdict == Verdict::Fail)).count();
-        writeln!(io::stdout(), "{topic}")?;
-        findings
-            .iter()
-            .try_for_each(|finding| writeln!(io::stdout(), "{finding}"))
+        let print = |line: &dyn Display| writeln!(io::stdout(), "{}", printable(&line.to_string()));
+        print(topic)?;
+        findings.iter().try_for_each(|finding| print(finding))
     };
     report(&"Kernel", host::kernel())?;
     report(&"Permissions", host::permissions(root))?;
@@ -115,8 +116,17 @@ pub fn doctor(socket: Option<&Path>, args: DoctorArgs) -> Result<()> {
     let settings = read_settings(args.into_serve_command(socket));
     let config = settings.as_ref().map(|settings| &settings.config);
     let socket = socket.or(config.ok().map(|config| config.socket.as_path()));
-    let status = Daemons::find(socket).status().ok();
+    let daemons = Daemons::find(socket);
+    let status = daemons.status().ok();
     report(&"Pin check", vec![pin_check(status.as_ref())])?;
+    let hints = match status {
+        Some(_) => daemons.early_hints().map(hints::of_daemon),
+        None => (config.ok().is_none_or(|config| config.tuning.early_hints))
+            .then(|| hints::of_host(root)),
+    };
+    if let Some(finding) = hints {
+        report(&"Early hints", vec![finding])?;
+    }
     if let Some(findings) = libvirt::check(root, status.is_some()) {
         report(&"libvirt", findings)?;
     }
@@ -129,13 +139,14 @@ pub fn doctor(socket: Option<&Path>, args: DoctorArgs) -> Result<()> {
             config, safeguards, ..
         }) => {
             findings.push(storage::state_folder(config));
+            findings.extend(probe::tiers(config).err().map(Finding::of_error));
             disks.extend(config.swap_spaces());
-            let mut doubts = config.doubts(safeguards);
-            doubts.retain(|doubt| findings.iter().all(|finding| finding.fact != *doubt));
+            let mut doubts = config.all_doubts(safeguards);
+            doubts.retain(|doubt| findings.iter().all(|finding| finding.fact != doubt.cause));
             findings.extend(
                 doubts
                     .iter()
-                    .map(|doubt| Finding::warn(doubt, Size::DOUBT_REMEDY)),
+                    .map(|doubt| Finding::warn(&doubt.cause, doubt.remedy)),
             );
         }
         Err(error) => findings.push(Finding::of_error(error)),

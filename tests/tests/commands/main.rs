@@ -1,12 +1,16 @@
 //! Each of `ebb`'s commands, as an operator uses it.
 
+mod children;
 mod control;
 mod demo;
+mod limits;
+mod oom_scores;
 mod private;
 mod refusals;
 mod run;
 mod simulate;
 mod status;
+mod warnings;
 
 use std::ffi::CStr;
 use std::path::Path;

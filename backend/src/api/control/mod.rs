@@ -2,6 +2,7 @@
 
 mod error;
 mod tiers;
+mod turns;
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
@@ -19,11 +20,12 @@ use serde::Serialize;
 use serde_json::json;
 
 use self::error::Error;
+use self::turns::Turn;
 use crate::config::Peer;
 use crate::engine::holds::Hold;
 use crate::engine::vm::Vm;
 use crate::host::Daemon;
-use crate::{engine, problems};
+use crate::{engine, probe, problems};
 
 const PAGE: u64 = PAGE_BYTES as u64;
 const POLL_PERIOD: Duration = Duration::from_millis(10);
@@ -119,7 +121,7 @@ impl Client<'_> {
         { self.stream }.write_all(&line)
     }
 
-    /// Sends a [`Response::Status`], whose VMs have their details too.
+    /// Sends a [`Response::Status`], whose VMs have their details too, with what `ebb doctor` asks about hints.
     fn send_status(&self) -> io::Result<()> {
         let (status, vms) = (status(self.daemon, self.peer), self.daemon.vms());
         let most_pool_pages = self.daemon.config().pool_bytes / PAGE;
@@ -128,7 +130,11 @@ impl Client<'_> {
             vm.map(|vm| vm.details(most_pool_pages)).unwrap_or_default()
         };
         let details = Vec::from_iter(status.vms.iter().map(details_of));
-        self.send(&json!({ "status": VmDetails::join(&status, &details)? }))
+        let mut status = VmDetails::join(&status, &details)?;
+        if self.daemon.config().tuning.early_hints {
+            status["early_hints"] = json!({ "lack": probe::early_hints_lack() });
+        }
+        self.send(&json!({ "status": status }))
     }
 
     fn send_progress(&self, done_bytes: u64, total_bytes: u64) -> io::Result<()> {
@@ -164,7 +170,8 @@ impl Client<'_> {
             Action::Warm => self.warm(&vm),
             Action::Hold | Action::ForceHold => self.hold(&vm),
             Action::Release => self.set_held(&vm, false),
-            Action::Detach | Action::ForceDetach if is_disk => self.remove_disk(&vm),
+            Action::Detach if is_disk => self.remove_disk(&vm),
+            Action::ForceDetach if is_disk => self.remove_disk(&vm).map_err(Error::despite_force),
             Action::Detach | Action::ForceDetach => self.detach(&vm),
             Action::Trace { millis } => self.trace(&vm, Duration::from_millis(millis)),
         }
@@ -175,12 +182,31 @@ impl Client<'_> {
         let record = vm.record();
         record.qos.updated(changes).check(record.size_bytes)?;
         vm.edit_record(|record| record.qos = record.qos.updated(changes))?;
+        let (name, qos) = (vm.name(), changes.to_string());
+        tracing::info!(
+            vm = name.as_str(),
+            uid = self.peer.uid,
+            qos,
+            "changed its settings"
+        );
         self.daemon.rebalance();
         vm.wake();
         Ok(())
     }
 
+    /// Waits for an earlier `reclaim` or `warm`, which ends in time, or for the caller to give up.
+    fn await_turn(&self, vm: &Vm) -> Outcome<Turn> {
+        loop {
+            if let Some(turn) = Turn::take(vm.id()) {
+                return Ok(turn);
+            }
+            self.send_progress(0, vm.record().size_bytes)?;
+            thread::sleep(POLL_PERIOD);
+        }
+    }
+
     fn warm(&self, vm: &Vm) -> Outcome {
+        let _turn = self.await_turn(vm)?;
         vm.session().ok_or(Error::NotConnected)?;
         vm.warm();
         self.daemon.rebalance();
@@ -188,6 +214,7 @@ impl Client<'_> {
     }
 
     fn reclaim(&self, vm: &Vm, size: Size) -> Outcome {
+        let _turn = self.await_turn(vm)?;
         vm.set_reclaim(size.bytes_of(vm.record().size_bytes).div_ceil(PAGE));
         let outcome = self.follow(vm, || {
             // In this order, since a hold ends a reclaim.
@@ -211,6 +238,12 @@ impl Client<'_> {
     fn set_held(&self, vm: &Vm, held: bool) -> Outcome {
         vm.edit_record(|record| record.held = held)?;
         vm.hold_for_operator(held);
+        let (name, change) = (vm.name(), if held { "held" } else { "released" });
+        tracing::info!(
+            vm = name.as_str(),
+            uid = self.peer.uid,
+            "{change} by request"
+        );
         self.daemon.rebalance();
         Ok(())
     }
