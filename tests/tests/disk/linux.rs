@@ -3,12 +3,12 @@
 use std::process::Command;
 
 use anyhow::Result;
-use ebb_images::linux::Image;
+use ebb_images::linux::{Image, KERNEL_ARGS};
 use ebb_protocol::control::VmState;
 use ebb_tests::daemon::Daemon;
 use ebb_tests::guest::{LinuxGuest, wait_until};
 use ebb_tests::needs::{FIO, Need};
-use ebb_tests::{MIB, require};
+use ebb_tests::{MIB, procfs, require};
 
 use crate::{Disk, NAME, swap_file_bytes};
 
@@ -90,8 +90,17 @@ fn a_vm_stays_paged_while_it_swaps_to_the_disk() -> Result<()> {
     let disk = Disk::add(&daemon, "256M", &[])?;
     let image = LinuxGuest::initramfs()?.virtio("virtio_blk")?.build()?;
     let paged = ["--name", "vm", "--limit", "48M"];
-    let mut guest = LinuxGuest::boot(daemon.run(&paged, &qemu(&image, 1, "128M", &disk)))?;
+    let mut qemu = qemu(&image, 1, "128M", &disk);
+    // Memory that the server maps, and that the guest never touches.
+    qemu.args(["-m", "maxmem=17G", "-device", "virtio-mem-pci,memdev=more"]);
+    qemu.args(["-object", "memory-backend-memfd,id=more,size=16G,share=on"]);
+    // For addresses above 4 GiB, Linux would set half of its RAM aside for bounce buffers.
+    qemu.args(["-append", &format!("{KERNEL_ARGS} iommu=off")]);
+    let mut guest = LinuxGuest::boot(daemon.run(&paged, &qemu))?;
     swap_across_crashes(&mut daemon, &mut guest)?;
+    let server = format!("/proc/{}/status", daemon.vm(NAME)?.pid);
+    assert!(procfs::bytes(&server, "VmSize")? > 16384 * MIB);
+    assert!(procfs::bytes(&server, "VmPTE")? < 4 * MIB);
 
     wait_until("it is paged within its limit", || {
         Ok(daemon.vm("vm")?.state == VmState::Paging && guest.ram()?.allocated_bytes()? < 53 * MIB)

@@ -13,7 +13,7 @@ use crate::{SWEEP, ZEROS};
 const FLAGS: &str = "--pool 0";
 const HUGE_BYTES: u64 = 8 * MIB;
 
-fn wait_for_huge_pages(host: &mut EmulatedHost) -> Result<()> {
+pub fn wait_for_huge_pages(host: &mut EmulatedHost) -> Result<()> {
     wait_until("the guest is on huge pages", || {
         let mapped_kib = host.count("/proc/meminfo", "ShmemPmdMapped:")?;
         Ok(mapped_kib << 10 >= HUGE_BYTES && host.vm()?.huge_bytes >= HUGE_BYTES)

@@ -5,6 +5,7 @@ mod leaving;
 mod outside;
 mod pieces;
 mod promotion;
+mod real_host;
 
 use std::fs;
 

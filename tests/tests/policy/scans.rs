@@ -62,6 +62,16 @@ fn nor_does_the_guests_own_scan() -> Result<()> {
 }
 
 #[test]
+fn a_save_of_untouched_memory_takes_little_ram_at_any_moment() -> Result<()> {
+    require!(Need::Kvm);
+    let daemon = Daemon::with_ssd(&[])?;
+    let mut vm = PagedVm::boot(&daemon, "vm", 512, &[])?;
+    let ((), peak_bytes) = vm.guest.ram()?.peak_during(|| save(&mut vm))?;
+    assert!(peak_bytes < 64 * MIB, "{peak_bytes}");
+    Ok(())
+}
+
+#[test]
 fn untouched_memory_that_is_read_does_not_stay_even_with_ram_to_spare() -> Result<()> {
     require!(Need::Kvm);
     let daemon = Daemon::with_ssd(&[])?;

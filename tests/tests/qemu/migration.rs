@@ -1,11 +1,15 @@
 //! Live migration of a VM that is mostly evicted, and into a VM with a limit.
 
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
-use ebb_images::kvm::Content;
+use ebb_images::Accel;
+use ebb_images::kvm::{Content, Job};
 use ebb_protocol::control::VmState;
 use ebb_tests::daemon::{Daemon, Rights};
-use ebb_tests::guest::{KvmGuest, Qmp, wait_until};
+use ebb_tests::guest::{KvmGuest, Qmp, migration, wait_until};
 use ebb_tests::needs::Need;
+use ebb_tests::paged::mibs;
 use ebb_tests::{MIB, require};
 use serde_json::{Value, json};
 
@@ -105,6 +109,22 @@ fn a_guest_that_keeps_writing_migrates_between_limited_vms() -> Result<()> {
     host.check_evicted("target", &target.ram()?)?;
     target.run(SWEEP)?;
     Ok(())
+}
+
+#[test]
+fn a_guest_that_reads_more_than_its_limit_is_sent_about_once() -> Result<()> {
+    require!(Need::Qemu, Need::Kvm);
+    let (host, data) = (Host::new()?, mibs(0..40));
+    let mut qemu = KvmGuest::qemu(Accel::Kvm, 1);
+    qemu.args(["-m", "48"])
+        .args(Qmp::args(&host.daemon.path("vm")));
+    let mut guest = KvmGuest::boot(host.daemon.run(&["--name", "vm", "--limit", "24M"], &qemu))?;
+    guest.run(Job::fill(Content::Random).pages(data.clone()))?;
+    guest.start(SWEEP.pages(data).lasting(Duration::from_secs(3600)))?;
+    let sent = migration::send(&mut host.monitor("vm")?, 16 * MIB, 100 * MIB)?;
+    assert!(sent.has_converged && sent.bytes < 56 * MIB, "{sent:?}");
+    // It was cancelled, so the limit holds again.
+    guest.ram()?.wait_until_within(24 * MIB)
 }
 
 #[test]

@@ -1,0 +1,72 @@
+//! A balloon's burst of discards, page by page.
+
+use std::ops::Range;
+
+use anyhow::Result;
+use ebb_images::kvm::{Content, Job, PAGE_BYTES};
+use ebb_tests::guest::{Action, KvmGuest, Span};
+use ebb_tests::needs::Need;
+use ebb_tests::require;
+use rustix::process::Signal;
+
+use crate::fixture::{SWEEP, ZEROS, daemon, evict, filled};
+
+/// Discards each of these pages of the arena, whose first page is at `first`, from the top down.
+fn inflate(guest: &mut KvmGuest, first: u64, pages: Range<u64>) -> Result<()> {
+    pages.rev().try_for_each(|page| {
+        let (address, bytes) = (first + page * PAGE_BYTES, PAGE_BYTES);
+        guest
+            .act(Action::Discard(Span { address, bytes }))
+            .map(drop)
+    })
+}
+
+#[test]
+fn resident_pages_are_given_up_without_waiting_for_the_daemon() -> Result<()> {
+    require!(Need::Kvm, Need::Root);
+    for flags in [&["--name", "vm"][..], &["--name", "vm", "--outside"]] {
+        let daemon = daemon()?;
+        let mut guest = filled(&daemon, flags)?;
+        let (first, ram) = (guest.span(0..2000)?.address, guest.ram()?);
+        let before = ram.allocated_bytes()?;
+        inflate(&mut guest, first, 1800..2000)?;
+        daemon.signal(Signal::STOP)?;
+        inflate(&mut guest, first, 0..1800)?;
+        // The guest uses some again before the daemon hears that they were given up.
+        guest.run(Job::fill(Content::Random).pages(500..600))?;
+        daemon.signal(Signal::CONT)?;
+
+        ram.wait_until_within(before - 1900 * PAGE_BYTES)?;
+        let vm = daemon.vm("vm")?;
+        assert!(vm.stored_bytes.zero < 100 * PAGE_BYTES, "{vm:?}");
+        evict(&daemon, "vm", &guest)?;
+        guest.run(ZEROS.pages(0..500))?;
+        guest.run(ZEROS.pages(600..2000))?;
+        guest.run(SWEEP)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn no_stored_page_is_read_and_a_held_vm_gives_pages_up_too() -> Result<()> {
+    require!(Need::Kvm);
+    let daemon = daemon()?;
+    let mut guest = filled(&daemon, &["--name", "vm"])?;
+    let (first, ram) = (guest.span(0..2000)?.address, guest.ram()?);
+    evict(&daemon, "vm", &guest)?;
+    guest.run(SWEEP.pages(3000..4000))?;
+    guest.run(SWEEP.pages(0..1))?;
+    let before = daemon.vm("vm")?;
+    inflate(&mut guest, first, 500..1000)?;
+    let after = daemon.vm("vm")?;
+    assert!(after.counts.loaded_pages < before.counts.loaded_pages + 100);
+    assert!(after.stored_bytes.ssd <= before.stored_bytes.ssd - 400 * PAGE_BYTES);
+
+    daemon.ebb(&["hold", "vm"])?;
+    std::thread::sleep(std::time::Duration::from_millis(1100));
+    let before = ram.allocated_bytes()?;
+    inflate(&mut guest, first, 1000..2000)?;
+    assert!(ram.allocated_bytes()? <= before - 900 * PAGE_BYTES);
+    guest.run(ZEROS.pages(500..2000))?;
+    guest.run(SWEEP).map(drop)
+}
