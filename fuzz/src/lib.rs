@@ -18,7 +18,7 @@ use ebb_policy::migration::TierPrefetch;
 use ebb_policy::simulator::Scenario;
 use ebb_protocol::control::{Request, Response};
 use ebb_protocol::helper::{Change, Table, Verdict};
-use ebb_protocol::plugin::{Call, Order, Settings};
+use ebb_protocol::plugin::{Message, Order, Settings};
 use ebb_protocol::{Percent, Qos, Size, VmName, quote};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -45,7 +45,7 @@ pub fn settings(input: &[u8]) -> bool {
 
 /// All that plug-ins, helpers, commands and the daemon say to each other.
 pub fn messages(input: &[u8]) -> bool {
-    is_message::<Call>(input)
+    is_message::<Message>(input)
         | is_message::<Order>(input)
         | is_message::<Settings>(input)
         | is_message::<Table>(input)

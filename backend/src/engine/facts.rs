@@ -82,7 +82,7 @@ impl Session {
             "the daemon has no pin check"
         } else if !self.memory.mirrors().is_empty() {
             "a helper maps its memory too, and the kernel splits no huge page that two processes map"
-        } else if !self.memory.has_aligned_region() {
+        } else if self.has_agent && !self.memory.has_aligned_region() {
             "the VMM mapped its memory at an address that is no multiple of 2 MiB; `ebb run` aligns it"
         } else {
             return self.why_no_advice();

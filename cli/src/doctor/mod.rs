@@ -5,6 +5,7 @@ mod host;
 mod libvirt;
 mod storage;
 mod vmms;
+mod vms;
 
 use std::ffi::OsString;
 use std::fmt::{self, Display};
@@ -117,7 +118,7 @@ pub fn doctor(socket: Option<&Path>, args: DoctorArgs) -> Result<()> {
     let config = settings.as_ref().map(|settings| &settings.config);
     let socket = socket.or(config.ok().map(|config| config.socket.as_path()));
     let daemons = Daemons::find(socket);
-    let status = daemons.status().ok();
+    let (status, details) = daemons.detailed_status().ok().unzip();
     report(&"Pin check", vec![pin_check(status.as_ref())])?;
     let hints = match status {
         Some(_) => daemons.early_hints().map(hints::of_daemon),
@@ -129,6 +130,11 @@ pub fn doctor(socket: Option<&Path>, args: DoctorArgs) -> Result<()> {
     }
     if let Some(findings) = libvirt::check(root, status.is_some()) {
         report(&"libvirt", findings)?;
+    }
+    let of_vms =
+        (status.as_ref().zip(details)).map(|(status, details)| vms::check(status, &details));
+    if let Some(findings) = of_vms.filter(|findings| !findings.is_empty()) {
+        report(&"VMs", findings)?;
     }
     let (mut findings, mut disks) = match status {
         Some(status) => (running_daemon(&status), status.swap_spaces),

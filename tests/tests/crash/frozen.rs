@@ -1,4 +1,4 @@
-//! Format 1 and protocols 1 to 3, in literal bytes. Running VMs depend on them across an upgrade, so these
+//! Format 1 and protocols 1 to 4, in literal bytes. Running VMs depend on them across an upgrade, so these
 //! literals never change: a new format gets a fixture of its own.
 
 use std::fs::{self, DirBuilder, File};
@@ -214,6 +214,29 @@ fn the_third_protocol_is_still_spoken() -> Result<()> {
     wait_until("it is counted", || {
         Ok(daemon.vm("raw")?.huge_bytes == 2 * MIB)
     })
+}
+
+#[test]
+fn the_fourth_protocol_is_still_spoken() -> Result<()> {
+    require!(Need::Root);
+    let (daemon, memory) = (Daemon::with_ssd(&[])?, RawMemory::new(4 * MIB)?);
+    let client = RawClient::with_memory(&daemon.socket(), &memory)?;
+    let attach = attach_message(false).replace(r#""protocol":1"#, r#""protocol":4"#);
+    assert_eq!(client.call(&attach)?, r#""done""#);
+    let facts = r#"{"facts":{"cannot_advise":"it is a mock","logs_writes":false,"unplugged_bytes":1048576}}"#;
+    assert_eq!(client.call(facts)?, r#""done""#);
+    assert_eq!(daemon.vm("raw")?.size_bytes, 3 * MIB);
+    let said = daemon.ebb(&["status"])?;
+    assert_says(&said, "raw: it gets no huge pages: it is a mock");
+    let doctor = daemon.command(&["doctor"]).output()?.stdout;
+    assert_says(&String::from_utf8(doctor)?, "raw gets no huge pages");
+
+    (0..64).try_for_each(|page| memory.page(page).map(drop))?;
+    let erased = |len: u64| client.call(&format!(r#"{{"erased":[{{"start":0,"len":{len}}}]}}"#));
+    assert_says(&erased(4 * MIB)?, "at most a block");
+    assert_eq!(erased(8192)?, r#""done""#);
+    assert_eq!(daemon.vm("raw")?.counts.discarded_pages, 2);
+    Ok(())
 }
 
 #[test]
