@@ -4,16 +4,19 @@
 //! window begins with a [`Stamp`] for each page, and the rest of it is the arena.
 
 use core::ops::Range;
+use core::sync::atomic::{AtomicU64, Ordering};
 use core::{ptr, slice};
 
 use crate::content::{PAGE_WORDS, Stamp};
 use crate::reply::{Extent, Refusal};
 
-const PAGE_BYTES: u64 = 4096;
-const FRAME_BYTES: u64 = 2 << 20;
-const FRAME_PAGES: u64 = FRAME_BYTES / PAGE_BYTES;
+pub const PAGE_BYTES: u64 = 4096;
+pub const FRAME_BYTES: u64 = 2 << 20;
+pub const FRAME_PAGES: u64 = FRAME_BYTES / PAGE_BYTES;
 const TABLE_ENTRIES: u64 = 512;
 const MAX_FRAMES: u64 = TABLE_ENTRIES * TABLE_ENTRIES;
+/// The window's last directory is for devices' registers.
+const MAX_RAM_FRAMES: u64 = MAX_FRAMES - TABLE_ENTRIES;
 const STAMP_BYTES: u64 = size_of::<Stamp>() as u64;
 const STAMPS_PER_PAGE: u64 = PAGE_BYTES / STAMP_BYTES;
 const MAX_STAMP_PAGES: u64 = MAX_FRAMES * FRAME_PAGES / STAMPS_PER_PAGE;
@@ -45,7 +48,7 @@ impl Arena {
             range.start.max(FIRST_FRAME).div_ceil(FRAME_BYTES)..range.end / FRAME_BYTES
         });
         let mut frames = 0;
-        for (index, frame) in (0..MAX_FRAMES).zip(whole_frames) {
+        for (index, frame) in (0..MAX_RAM_FRAMES).zip(whole_frames) {
             map_frame(index, frame * FRAME_BYTES);
             frames += 1;
         }
@@ -59,6 +62,22 @@ impl Arena {
 
     pub fn pages(&self) -> u64 {
         self.pages
+    }
+
+    /// How many more frames it has the stamps and the addresses for.
+    pub fn spare_frames(&self) -> u64 {
+        let stamped = self.stamp_frames * FRAME_BYTES / STAMP_BYTES / FRAME_PAGES;
+        stamped.min(MAX_RAM_FRAMES - self.stamp_frames) - self.pages / FRAME_PAGES
+    }
+
+    /// Adds a spare frame at its end. No TLB is flushed, so one that was there before must have this address.
+    pub fn push_frame(&mut self, address: u64) {
+        map_frame(self.stamp_frames + self.pages / FRAME_PAGES, address);
+        self.pages += FRAME_PAGES;
+    }
+
+    pub fn pop_frame(&mut self) {
+        self.pages -= FRAME_PAGES;
     }
 
     /// Where `page` is in guest-physical memory, and how many pages follow on without a hole.
@@ -127,6 +146,15 @@ impl Pages {
     pub fn stamp(&self, page: u64) -> *mut Stamp {
         (WINDOW + page * STAMP_BYTES) as *mut Stamp
     }
+}
+
+/// Maps the frame around a device's registers, which may lie at any height, and returns their new address.
+pub fn map_registers(address: u64) -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(MAX_RAM_FRAMES);
+    let (index, offset) = (NEXT.fetch_add(1, Ordering::Relaxed), address % FRAME_BYTES);
+    assert!(index < MAX_FRAMES, "the window is full");
+    map_frame(index, address - offset);
+    WINDOW + index * FRAME_BYTES + offset
 }
 
 /// The guest-physical address behind one in the arena.

@@ -4,12 +4,12 @@ use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64};
 
 use crate::apic;
+use crate::pci::Function;
 use crate::ports::Port;
 use crate::reply::Refusal;
+use crate::virtio::address_of;
 
-const PCI_ADDRESS: Port = Port(0xcf8);
-const PCI_DATA: Port = Port(0xcfc);
-const SLOT: u32 = 1 << 31 | 4 << 11;
+const FUNCTION: Function = Function { slot: 4 };
 const VIRTIO_BLOCK: u32 = 0x1001_1af4;
 
 /// Where the device's ports are put.
@@ -56,14 +56,12 @@ pub enum Direction {
 pub fn start() -> Result<(), Refusal> {
     const PORTS_AND_DMA: u32 = 0b101;
     const DRIVER_OK: u8 = 0b111;
-    PCI_ADDRESS.write_long(SLOT);
-    if PCI_DATA.read_long() != VIRTIO_BLOCK {
+    if FUNCTION.read(0) != VIRTIO_BLOCK {
         return Err(Refusal::Disk);
     }
     if !IS_STARTED.swap(true, SeqCst) {
         for (register, value) in [(0x10, PORTS.into()), (4, PORTS_AND_DMA)] {
-            PCI_ADDRESS.write_long(SLOT | register);
-            PCI_DATA.write_long(value);
+            FUNCTION.write(register, value);
         }
         // The firmware has given it one of these lines.
         [10, 11].into_iter().for_each(apic::route);
@@ -97,9 +95,4 @@ pub fn transfer(direction: Direction, block: u64, address: u64) {
         INTERRUPT_STATUS.read();
     }
     assert_eq!(OUTCOME.load(SeqCst), 0, "the disk failed");
-}
-
-/// The image is mapped one to one.
-fn address_of<T>(value: &'static T) -> u64 {
-    core::ptr::from_ref(value).addr() as u64
 }

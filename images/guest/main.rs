@@ -14,13 +14,17 @@
 
 mod apic;
 mod arena;
+mod balloon;
 mod clock;
 mod cpus;
 mod disk;
+mod pci;
 mod ports;
 mod replay;
 mod start_info;
 mod tally;
+mod virtio;
+mod virtio_mem;
 mod workload;
 
 #[allow(dead_code, reason = "the host uses the other half")]
@@ -28,6 +32,8 @@ mod workload;
 mod command;
 #[path = "../src/kvm/content.rs"]
 mod content;
+#[path = "../src/kvm/device.rs"]
+mod device;
 #[path = "../src/kvm/order.rs"]
 mod order;
 #[allow(dead_code, reason = "the host uses the other half")]
@@ -44,11 +50,14 @@ use core::fmt::Write;
 use core::panic::PanicInfo;
 
 use arena::Arena;
+use balloon::Balloon;
 use clock::Clock;
 use command::Command;
+use device::DeviceCommand;
 use ports::Serial;
 use reply::{Refusal, Reply};
 use start_info::StartInfo;
+use virtio_mem::VirtioMem;
 
 global_asm!(
     include_str!("boot.s"),
@@ -70,6 +79,8 @@ extern "C" fn enter(cpu: usize, start_info: usize) -> ! {
     let mut guest = Guest {
         arena: Arena::map(start_info.ram()),
         clock: Clock::calibrate(),
+        balloon: None,
+        virtio_mem: None,
     };
     cpus::start_others();
     Serial::listen();
@@ -90,13 +101,19 @@ extern "C" fn enter(cpu: usize, start_info: usize) -> ! {
 struct Guest {
     arena: Arena,
     clock: Clock,
+    /// Each driver starts at its first command.
+    balloon: Option<Balloon>,
+    virtio_mem: Option<VirtioMem>,
 }
 
 impl Guest {
     fn run_script(&mut self, script: &str) {
         for text in script.split(';').filter(|text| !text.trim().is_empty()) {
-            let command = text.parse().map_err(|_| Refusal::Syntax);
-            let outcome = command.and_then(|command| self.run(command));
+            let outcome = match (text.parse(), text.parse()) {
+                (Ok(command), _) => self.run(command),
+                (_, Ok(command)) => self.drive(command),
+                _ => Err(Refusal::Syntax),
+            };
             say(outcome.unwrap_or_else(Reply::Refused));
         }
     }
@@ -111,6 +128,27 @@ impl Guest {
                 ports::power_off()
             }
         }
+    }
+
+    fn drive(&mut self, command: DeviceCommand) -> Result<Reply, Refusal> {
+        let (arena, balloon) = (&mut self.arena, &mut self.balloon);
+        match command {
+            DeviceCommand::Inflate(pages) => balloon
+                .get_or_insert_with(Balloon::start)
+                .inflate(&arena.open(pages)?),
+            DeviceCommand::Deflate(pages) => balloon
+                .get_or_insert_with(Balloon::start)
+                .deflate(&arena.open(pages)?),
+            DeviceCommand::ReportFree(pages) => balloon
+                .get_or_insert_with(Balloon::start)
+                .report_free(&arena.open(pages)?),
+            DeviceCommand::Plug { pages } => {
+                let driver = self.virtio_mem.get_or_insert_with(VirtioMem::start);
+                driver.resize(pages, arena)?;
+            }
+        }
+        let pages = arena.pages();
+        Ok(Reply::Ready { pages })
     }
 }
 

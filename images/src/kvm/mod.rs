@@ -5,6 +5,7 @@
 mod command;
 #[cfg(test)]
 mod content;
+mod device;
 #[cfg(test)]
 mod order;
 mod reply;
@@ -20,6 +21,7 @@ use std::path::{Path, PathBuf};
 pub use command::{
     CHASE_READS, Command, Content, Depth, Job, MAX_CPUS, PATCH_BYTES, REPEATED_PAGES, Workload,
 };
+pub use device::DeviceCommand;
 pub use reply::{Damage, Extent, Refusal, Reply, Report};
 pub use syntax::SyntaxError;
 pub use visit::{VISIT_LIST_ADDRESS, Visit, VisitListHeader};
