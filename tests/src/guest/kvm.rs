@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use ebb_images::Accel;
 use ebb_images::console::Console;
-use ebb_images::kvm::{self, Command, Extent, Job, Reply, Report};
+use ebb_images::kvm::{self, Command, DeviceCommand, Extent, Job, Reply, Report};
 
 use super::action::{Answer, MARK};
 use super::{Action, Ram, Span, TIMEOUT, vmm_pid};
@@ -137,6 +137,16 @@ impl KvmGuest {
             Some(line) => Ok(line),
             None => Ok(self.console.read_line(Instant::now() + self.timeout)?),
         }
+    }
+
+    /// Has it make a request to its balloon or its virtio-mem device, and waits until that is done.
+    pub fn drive(&mut self, command: DeviceCommand) -> Result<()> {
+        self.console.send(&command.to_string())?;
+        match self.reply()? {
+            Reply::Ready { pages } => self.pages = pages,
+            other => bail!("the guest answered `{command}` with `{other}`"),
+        }
+        Ok(())
     }
 
     /// Where a page of the arena is in guest-physical memory.
