@@ -21,7 +21,7 @@ pub struct VmDetails {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Lack {
-    /// `huge pages` or `sampling`.
+    /// `huge pages`, `sampling` or `size that follows virtio-mem`.
     pub what: String,
     /// In words for the operator.
     pub cause: String,

@@ -14,8 +14,10 @@ pub struct Facts {
     pub cannot_advise: Option<String>,
     /// Whether KVM logs the guest's writes, as it does for a live migration.
     pub logs_writes: bool,
-    /// How much of its regions the guest may not use, because virtio-mem has not plugged it.
-    pub unplugged_bytes: u64,
+    /// The RAM that the guest has plugged, if that is known. Its regions may hold much more.
+    pub plugged_bytes: Option<u64>,
+    /// Why that is unknown, if the VM is known to have virtio-mem.
+    pub cannot_follow_plugging: Option<String>,
 }
 
 /// Anything that a front end sends once it is attached.

@@ -19,9 +19,8 @@ const AGENT_ADVISES_FROM: u32 = 4;
 impl Session {
     pub fn learn(&self, facts: Facts) {
         self.vm.pager().set_logs_writes(facts.logs_writes);
-        self.vm
-            .unplugged_bytes
-            .store(facts.unplugged_bytes, Ordering::Relaxed);
+        let plugged_bytes = facts.plugged_bytes.unwrap_or(u64::MAX);
+        (self.vm.plugged_bytes).store(plugged_bytes, Ordering::Relaxed);
         self.vm.resize(self.memory.size_bytes());
         *self.facts.lock() = facts;
         self.wake_evictor();
@@ -96,9 +95,14 @@ impl Session {
         // An agent that gives no advice has the kernel reclaim pages, which only unmaps them if there is no swap.
         let is_blind = || !self.can_unmap() && rustix::system::sysinfo().totalswap > 0;
         let sampling = self.why_no_advice().filter(|_| is_blind());
-        [("huge pages", huge_pages), ("sampling", sampling)]
-            .into_iter()
-            .filter_map(|(what, cause)| Some(Lack::new(what, cause?)))
-            .collect()
+        let size = self.facts.lock().cannot_follow_plugging.clone();
+        [
+            ("huge pages", huge_pages),
+            ("sampling", sampling),
+            ("size that follows virtio-mem", size),
+        ]
+        .into_iter()
+        .filter_map(|(what, cause)| Some(Lack::new(what, cause?)))
+        .collect()
     }
 }

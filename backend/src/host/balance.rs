@@ -121,12 +121,10 @@ impl Daemon {
             return config.pool_bytes;
         };
         let used = reports.iter().map(|vm| vm.pool_pages * PAGE).sum::<u64>();
-        let growth = |(vm, report): (&Arc<Vm>, &Report)| vm.map_growth_bytes(report.size_pages);
         // Sparse guests may never need what their sizes suggest.
         let for_maps = vms
             .iter()
-            .zip(reports)
-            .map(growth)
+            .map(|vm| vm.map_growth_bytes())
             .sum::<u64>()
             .min(space.total_bytes / 2);
         let room = (used + space.free_bytes).saturating_sub(for_maps + STATE_SLACK_BYTES);

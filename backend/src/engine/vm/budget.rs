@@ -1,6 +1,7 @@
 //! What a VM tells the host's budget, and what it takes from it.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use ebb_policy::budget::{self, Activity, Grant, PendingGrant, Plan, Report};
@@ -48,7 +49,9 @@ impl Vm {
     pub fn report(&self) -> Report {
         let record = self.record();
         let is_connected = self.session().is_some_and(|it| it.has_taken_over());
-        let (qos, size_pages) = (record.resolved_qos(), record.size_bytes / PAGE);
+        // The budget grants no more than this, and a guest uses what it plugs before the daemon hears of it.
+        let most_bytes = (record.size_bytes).max(self.mapped_bytes.load(Ordering::Relaxed));
+        let (qos, size_pages) = (record.resolved_qos(), most_bytes / PAGE);
         let mut report = self.pager().report(self.id(), qos, size_pages, now());
         report.held |= !is_connected;
         report
@@ -154,7 +157,8 @@ impl Vm {
     }
 
     /// How much more its page map may grow.
-    pub fn map_growth_bytes(&self, size_pages: u64) -> u64 {
+    pub fn map_growth_bytes(&self) -> u64 {
+        let size_pages = self.record.lock().size_bytes / PAGE;
         self.pager().map().file().growth_bytes(size_pages)
     }
 

@@ -48,8 +48,10 @@ pub struct Vm {
     pub config: Arc<Config>,
     /// Guest RAM that the front end has seen and cannot have paged.
     pub unpaged_bytes: AtomicU64,
-    /// The part of its regions that virtio-mem has not plugged.
-    pub(super) unplugged_bytes: AtomicU64,
+    /// The RAM that its guest has plugged, or `u64::MAX` if that is unknown.
+    pub(super) plugged_bytes: AtomicU64,
+    /// The size of its regions, once it has a session.
+    mapped_bytes: AtomicU64,
     pub tiers: OwnerTiers,
     pub(super) scheduler: Arc<Scheduler>,
     dedup: Arc<Registry>,
@@ -94,7 +96,8 @@ impl Vm {
             process,
             config: Arc::clone(config),
             unpaged_bytes: AtomicU64::new(0),
-            unplugged_bytes: AtomicU64::new(0),
+            plugged_bytes: AtomicU64::new(u64::MAX),
+            mapped_bytes: AtomicU64::new(0),
             tiers,
             monitor: Mutex::default(),
             run_clock: Mutex::default(),
@@ -232,7 +235,8 @@ impl Vm {
 
     /// Takes the size of its regions. What of that is plugged is its size, which shares in its QoS refer to.
     pub fn resize(&self, mapped_bytes: u64) {
-        let size_bytes = mapped_bytes.saturating_sub(self.unplugged_bytes.load(Ordering::Relaxed));
+        self.mapped_bytes.store(mapped_bytes, Ordering::Relaxed);
+        let size_bytes = mapped_bytes.min(self.plugged_bytes.load(Ordering::Relaxed));
         // The saved size matters only until the plug-in reconnects, so it is not saved for its own sake.
         self.record.lock().size_bytes = size_bytes;
     }
