@@ -10,7 +10,7 @@ use ebb_protocol::userfault::Userfault;
 
 use crate::error::Error;
 use crate::this_process::{self, ThisProcess};
-use crate::{environment, settings};
+use crate::{environment, plugged, settings};
 
 /// With the process that it belongs to.
 static GUEST_RAM: OnceLock<(u32, GuestRam)> = OnceLock::new();
@@ -47,9 +47,9 @@ pub fn after_map(mapping: &Mapping<'_>) -> Outcome {
     let _mapping = MAPPING.lock().unwrap_or_else(PoisonError::into_inner);
     let Some(ram) = get() else {
         let ram = attach(mapping).unwrap_or_else(|error| this_process::exit(&error.to_string()));
-        GUEST_RAM.get_or_init(|| (process::id(), ram));
+        let (_, ram) = GUEST_RAM.get_or_init(|| (process::id(), ram));
         environment::hide();
-        return Ok(());
+        return plugged::start(ram).map_err(refuse);
     };
     this_process::forbid_thp_and_fork(mapping.address, mapping.len).map_err(refuse)?;
     ram.after_map(mapping).map_err(refuse)

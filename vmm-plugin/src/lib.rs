@@ -14,6 +14,7 @@ mod helper;
 mod hooks;
 mod hotplug;
 mod huge_pages;
+mod plugged;
 mod qemu;
 mod settings;
 mod this_process;

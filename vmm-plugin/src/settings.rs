@@ -14,7 +14,7 @@ use ebb_protocol::{Doubt, VmName};
 use crate::error::Error;
 use crate::helper::Helper;
 use crate::qemu::Build;
-use crate::{environment, qemu, this_process};
+use crate::{environment, plugged, qemu, this_process};
 
 type Arguments = Vec<OsString>;
 
@@ -77,7 +77,7 @@ fn read(settings: Settings, arguments: Arguments) -> Result<(Profile, Option<Arg
     IS_QEMU.store(true, Ordering::Relaxed);
     // QEMU runs its network scripts before it maps any RAM.
     environment::hide();
-    let command = qemu::rewrite(arguments, build)?;
+    let mut command = qemu::rewrite(arguments, build)?;
     let name = command.name.as_ref().or(command.guest_name.as_ref());
     let name = (name.filter(|_| profile.name.is_none()))
         .and_then(|name| Doubt::of_name(name.as_str(), "the VM's name"));
@@ -102,6 +102,9 @@ fn read(settings: Settings, arguments: Arguments) -> Result<(Profile, Option<Arg
     }
     if command.ram_bytes > 0 {
         profile.qos.check(command.ram_bytes)?;
+    }
+    if let Some(base_bytes) = command.base_bytes {
+        command.args.extend(plugged::prepare(base_bytes)?);
     }
     Ok((profile, Some(command.args)))
 }

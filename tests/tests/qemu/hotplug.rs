@@ -30,7 +30,9 @@ fn with_dimm(host: &Host, backend: Value) -> Result<(LinuxGuest, Qmp)> {
     add_backend(&mut qmp, "more", backend)?;
     let dimm = json!({"driver": "pc-dimm", "id": "dimm", "memdev": "more"});
     qmp.execute("device_add", dimm)?;
-    assert_eq!(host.daemon.vm("linux")?.size_bytes, BASE_BYTES + DIMM_BYTES);
+    wait_until("the DIMM counts", || {
+        Ok(host.daemon.vm("linux")?.size_bytes == BASE_BYTES + DIMM_BYTES)
+    })?;
     guest.run(
         "until [ $(awk '/MemTotal/ { print $2 }' /proc/meminfo) -gt 230000 ]; do sleep 0.1; done
          mount -o remount,size=1G /tmp",

@@ -7,5 +7,6 @@ mod giving_back;
 mod hotplug;
 mod lifecycle;
 mod migration;
+mod plugged_size;
 mod released;
 mod vhost_user;

@@ -74,7 +74,8 @@ fn read_regular_file(path: &Path) -> io::Result<Vec<u8>> {
     fs::read(path)
 }
 
-fn keep_in_memory(text: &[u8]) -> io::Result<OsString> {
+/// Returns the path of a file with this text.
+pub fn keep_in_memory(text: &[u8]) -> io::Result<OsString> {
     let mut file = File::from(memfd_create("ebb-readconfig", MemfdFlags::CLOEXEC)?);
     file.write_all(text)?;
     Ok(format!("/proc/self/fd/{}", file.into_raw_fd()).into())

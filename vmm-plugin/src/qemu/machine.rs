@@ -23,6 +23,8 @@ pub struct Machine {
     /// From `-m`, which wins over `-machine memory.size` in either order.
     m_size: Option<String>,
     memory_size: Option<String>,
+    /// Whether a maximum size is given, without which there can be no memory devices.
+    has_max_size: bool,
     main_backend: Option<String>,
     node_backends: Vec<String>,
     device_backends: Vec<(DeviceMemory, String)>,
@@ -93,7 +95,10 @@ impl Machine {
         let memdev = options.get("memdev").map(|path| id_in(&path));
         match group {
             "machine" => self.note_machine(options),
-            "memory" => replace(&mut self.m_size, options.get("size")),
+            "memory" => {
+                replace(&mut self.m_size, options.get("size"));
+                self.has_max_size |= options.get("maxmem").is_some();
+            }
             "name" => replace(&mut self.guest_name, options.get("guest")),
             "numa" => self.node_backends.extend(memdev),
             "device" => self
@@ -114,6 +119,7 @@ impl Machine {
         };
         replace(&mut self.kind, get("type"));
         replace(&mut self.memory_size, get("memory.size"));
+        self.has_max_size |= get("memory.max-size").is_some();
         replace(
             &mut self.main_backend,
             get("memory-backend").map(|path| id_in(&path)),
@@ -180,6 +186,11 @@ impl Machine {
             self.ram_id(program)?,
             self.ram_bytes()?,
         )))
+    }
+
+    /// The RAM that it has without memory devices, if it has room for any. QEMU reports a bad size.
+    pub fn base_bytes(&self) -> Option<u64> {
+        self.ram_bytes().ok().filter(|_| self.has_max_size)
     }
 
     fn names_its_ram(&self) -> bool {

@@ -9,6 +9,7 @@ mod build;
 mod config;
 mod error;
 mod machine;
+mod monitor;
 mod options;
 #[cfg(test)]
 mod tests;
@@ -24,6 +25,7 @@ pub use build::Build;
 use config::Config;
 pub use error::Error;
 use machine::{DeviceMemory, Machine};
+pub use monitor::Monitor;
 use options::Options;
 
 /// A command line that stock QEMU accepts, and what the original said to Ebb.
@@ -43,6 +45,8 @@ pub struct Rewritten {
     pub ram_bytes: u64,
     /// Whether any of those backends must not have its pages merged with other processes'.
     pub forbids_merging: bool,
+    /// The RAM that the guest has without memory devices, if the machine has room for any.
+    pub base_bytes: Option<u64>,
 }
 
 /// Rewrites `args`, which start with the program's name. It reads `-readconfig` files, and gives
@@ -92,6 +96,7 @@ pub fn rewrite(args: Vec<OsString>, build: Build) -> Result<Rewritten, Error> {
         } else {
             0
         },
+        base_bytes: guest.as_ref().and_then(Machine::base_bytes),
         guest_name: guest.and_then(|machine| VmName::lossy(&machine.guest_name?)),
     })
 }

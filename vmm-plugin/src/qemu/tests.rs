@@ -160,6 +160,20 @@ fn a_backend_keeps_its_block_name() {
 }
 
 #[test]
+fn only_a_machine_with_room_for_memory_devices_has_a_base_size() {
+    let (_file, config) = config_file("[memory]\nsize = \"64M\"\nmaxmem = \"1G\"\n");
+    for (line, mib) in [
+        ("-m 64", None),
+        ("-m 64,maxmem=1G -version", None),
+        ("-m size=65536k,slots=16,maxmem=1048576k", Some(64)),
+        ("-M memory.size=64M,memory.max-size=1G", Some(64)),
+        (&config, Some(64)),
+    ] {
+        assert_eq!(accepted(line).base_bytes, mib.map(|it| it * MIB), "{line}");
+    }
+}
+
+#[test]
 fn nodes_dimms_and_virtio_mem_are_all_paged_without_preallocation() {
     let rewritten = accepted(
         "-m 64,slots=2,maxmem=1G -mem-prealloc \
