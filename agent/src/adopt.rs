@@ -23,7 +23,7 @@ pub fn adopt(
     target: &Arc<Target>,
     record: Option<Arc<AgentRecord>>,
     options: &Options,
-) -> Result<(ManagedVm, GuestRam)> {
+) -> Result<(ManagedVm, Arc<GuestRam>)> {
     ensure!(
         rustix::process::geteuid().is_root(),
         "only root can see all that shares a running VM's memory; use sudo, or `ebb run`"

@@ -6,6 +6,7 @@ use std::io;
 use std::mem::offset_of;
 use std::os::fd::{AsFd, RawFd};
 use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use ebb_frontend::{
@@ -26,7 +27,7 @@ const MAX_CONTROL_BYTES: usize = 1 << 20;
 pub struct CallHandler {
     vm: ManagedVm,
     /// `None` before the first guest RAM is mapped, and after the VM is detached.
-    ram: Option<GuestRam>,
+    ram: Option<Arc<GuestRam>>,
     /// Whether the operator has been told that the VM is not paged.
     has_warned: Cell<bool>,
 }
@@ -38,7 +39,7 @@ enum Decision {
 }
 
 impl CallHandler {
-    pub fn new(vm: ManagedVm, ram: Option<GuestRam>) -> Self {
+    pub fn new(vm: ManagedVm, ram: Option<Arc<GuestRam>>) -> Self {
         Self {
             vm,
             ram,
@@ -230,7 +231,7 @@ impl CallHandler {
         thread: &Tracee,
         injector: &Injector<'_>,
         mapping: &Mapping<'_>,
-    ) -> Result<GuestRam> {
+    ) -> Result<Arc<GuestRam>> {
         let (target, region) = (&self.vm.target, mapping.to_region(&[])?);
         injector.forbid_thp_and_fork(mapping.address, mapping.len)?;
         // Of cloud-hypervisor's threads, only the first has no filter of its own.

@@ -1,6 +1,7 @@
 //! What a VMM's own arguments say about its VM, as far as that shows from outside.
 
 use std::fs;
+use std::path::PathBuf;
 
 use ebb_protocol::{Qos, VmName};
 use serde_json::Value;
@@ -64,6 +65,30 @@ impl CommandLine {
         VmName::lossy(&self.values_of("name").filter_map(name_in).last()?)
     }
 
+    /// Whether it gives QEMU or cloud-hypervisor a virtio-mem device.
+    pub fn has_virtio_mem(&self) -> bool {
+        let is_virtio_mem = |name: String| name.trim_matches('"').starts_with("virtio-mem");
+        let driver_of = |device| setting(device, "driver").or_else(|| items(device).next());
+        let drivers = self.values_of("device").filter_map(driver_of);
+        let methods = (self.values_of("memory")).filter_map(|it| setting(it, "hotplug_method"));
+        drivers
+            .chain(methods.map(|it| it.to_lowercase()))
+            .any(is_virtio_mem)
+    }
+
+    /// Whether cloud-hypervisor has its VM from here, and not from its API or a snapshot.
+    pub fn describes_vm(&self) -> bool {
+        let payloads = ["kernel", "firmware", "igvm"];
+        (self.0.iter()).any(|(option, _)| payloads.contains(&option.as_str()))
+    }
+
+    /// The path of cloud-hypervisor's API socket, unless it has none or was given a descriptor.
+    pub fn api_socket(&self) -> Option<PathBuf> {
+        let value = self.values_of("api-socket").last()?;
+        let path = setting(value, "path").unwrap_or_else(|| value.into());
+        setting(value, "fd").is_none().then(|| path.into())
+    }
+
     /// The settings that it implies. A VM that forbids merging anywhere shares pages with no other.
     pub fn qos(&self) -> Qos {
         let is_off = |value: String| OFF.iter().any(|off| value.eq_ignore_ascii_case(off));
@@ -108,6 +133,23 @@ mod tests {
         ] {
             let found = CommandLine::parse(line.split(' ')).guest_name();
             assert_eq!(found.as_ref().map(VmName::as_str), name, "{line}");
+        }
+    }
+
+    #[test]
+    fn virtio_mem_and_the_api_socket_are_found_in_each_spelling() {
+        for (line, has_virtio_mem, socket) in [
+            ("qemu -device virtio-mem-pci,memdev=a", true, None),
+            (r#"qemu -device {"driver":"virtio-mem-pci"}"#, true, None),
+            ("qemu -device pc-dimm,id=virtio-mem", false, None),
+            ("vmm --memory hotplug_method=Virtio-Mem", true, None),
+            ("vmm --api-socket /a --memory size=1G", false, Some("/a")),
+            ("vmm --api-socket=path=a", false, Some("a")),
+            ("vmm --api-socket fd=3", false, None),
+        ] {
+            let found = CommandLine::parse(line.split(' '));
+            assert_eq!(found.has_virtio_mem(), has_virtio_mem, "{line}");
+            assert_eq!(found.api_socket(), socket.map(PathBuf::from), "{line}");
         }
     }
 

@@ -10,6 +10,7 @@
 
 mod adopt;
 mod adviser;
+mod api;
 mod calls;
 mod command_line;
 mod deprecated;
@@ -19,6 +20,7 @@ mod inspect;
 mod listener;
 mod maps;
 mod paging;
+mod plugged;
 mod record;
 mod supervisor;
 mod sys;

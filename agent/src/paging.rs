@@ -23,7 +23,7 @@ use crate::inject::Injector;
 use crate::maps::{self, Area};
 use crate::record::{AgentRecord, Phase};
 use crate::target::Target;
-use crate::{Options, sys};
+use crate::{Options, plugged, sys};
 
 const OLDER_FILTER: &str =
     "an older release first attached it, which holds until the VMM is restarted";
@@ -139,7 +139,7 @@ impl ManagedVm {
     }
 
     /// Lets eviction begin. The filter must be in place.
-    pub fn begin(&self, attached: Attached) -> Result<GuestRam> {
+    pub fn begin(&self, attached: Attached) -> Result<Arc<GuestRam>> {
         self.save(&attached.ram)?;
         match self.find_adviser() {
             Ok(adviser) => drop(attached.adviser.set(adviser)),
@@ -153,11 +153,12 @@ impl ManagedVm {
             }
         };
         thread::Builder::new().spawn(answer_all)?;
-        Ok(attached.ram)
+        let ram = Arc::new(attached.ram);
+        plugged::follow(&self.target, &ram).map(|()| ram)
     }
 
     /// Goes on from the record.
-    pub fn resume(&self) -> Result<Option<GuestRam>> {
+    pub fn resume(&self) -> Result<Option<Arc<GuestRam>>> {
         let Phase::Paged {
             secret,
             shared,

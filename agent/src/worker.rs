@@ -19,7 +19,7 @@ use crate::target::Target;
 
 /// How a worker starts on a VMM.
 enum Start {
-    Adopted(GuestRam),
+    Adopted(Arc<GuestRam>),
     FromRecord,
     /// The VM was not adopted, but it has a filter and no other worker.
     Refused(anyhow::Error),
