@@ -44,8 +44,13 @@ pub fn start(ram: &'static GuestRam) -> Result<(), Error> {
     // QEMU answers only once all its backends are mapped.
     ram.report(|facts| facts.plugged_bytes = Some(base_bytes))?;
     let thread = thread::Builder::new().name("ebb-plugged".into());
-    // It ends when QEMU closes the monitor, as it exits.
-    this_process::without_signals(|| thread.spawn(move || follow(monitor, ram)))?;
+    let work = move || {
+        // QEMU is exiting, or the operator has yanked the monitor. The last size stays.
+        let Err(error) = follow(monitor, ram);
+        let cause = format!("the plug-in has lost its QEMU monitor: {error}");
+        ram.report(|facts| facts.cannot_follow_plugging = Some(cause))
+    };
+    this_process::without_signals(|| thread.spawn(work))?;
     Ok(())
 }
 

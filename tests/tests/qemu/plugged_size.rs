@@ -1,8 +1,8 @@
 //! A VM's size is the RAM that is plugged, and not all that its backends could hold.
 
-use std::fs;
 use std::process::Command;
-use std::time::Instant;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use anyhow::{Context, Result};
 use ebb_images::Accel;
@@ -106,6 +106,12 @@ fn a_vm_with_no_limit_may_hold_more_than_its_size() -> Result<()> {
     // With the plug-in's monitor cut off, the daemon never hears of what the guest plugs.
     let monitor = json!({"instances": [{"type": "chardev", "id": "ebb-monitor"}]});
     host.monitor("vm")?.execute("yank", monitor)?;
+    wait_until("the status says so", || {
+        Ok(host
+            .daemon
+            .ebb(&["status"])?
+            .contains("lost its QEMU monitor"))
+    })?;
     plug(&mut guest, 32)?;
     guest.run(Job::fill(Content::Random))?;
     guest.run(SWEEP)?;
@@ -115,6 +121,29 @@ fn a_vm_with_no_limit_may_hold_more_than_its_size() -> Result<()> {
         (BASE_MIB * MIB, 0)
     );
     Ok(())
+}
+
+#[test]
+fn qemu_answers_while_the_plugin_waits_for_the_daemon_and_reads_no_events() -> Result<()> {
+    require!(Need::Qemu);
+    let host = Host::new()?;
+    let backend = "-S -object memory-backend-ram,id=dimm,size=128M";
+    let _qemu = Console::spawn(at_half(&host, "vm", &[backend]))?;
+    let mut qmp = host.monitor("vm")?;
+    host.daemon.signal(Signal::STOP)?;
+    qmp.execute("device_add", json!({"driver": "pc-dimm", "memdev": "dimm"}))?;
+    // By then the plug-in has found the DIMM, and is stuck reporting it.
+    thread::sleep(Duration::from_millis(1500));
+    // These events are more than its socket holds.
+    while qmp.events.len() < 1000 {
+        ask(&mut qmp, "system_powerdown")?;
+    }
+    host.daemon.signal(Signal::CONT)?;
+    wait_for_size(&host, "vm", BASE_MIB + 128)?;
+    let backend = json!({"qom-type": "memory-backend-ram", "id": "next", "size": 128 * MIB});
+    qmp.execute("object-add", backend)?;
+    qmp.execute("device_add", json!({"driver": "pc-dimm", "memdev": "next"}))?;
+    wait_for_size(&host, "vm", BASE_MIB + 256)
 }
 
 #[test]

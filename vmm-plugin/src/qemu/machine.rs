@@ -25,6 +25,7 @@ pub struct Machine {
     memory_size: Option<String>,
     /// Whether a maximum size is given, without which there can be no memory devices.
     has_max_size: bool,
+    is_recorded_or_replayed: bool,
     main_backend: Option<String>,
     node_backends: Vec<String>,
     device_backends: Vec<(DeviceMemory, String)>,
@@ -73,6 +74,7 @@ impl Machine {
                 "name" => machine.note("name", &pairs("guest")),
                 "numa" => machine.note("numa", &pairs("type")),
                 "overcommit" => machine.note("overcommit", &pairs("")),
+                "icount" => machine.note("icount", &pairs("shift")),
                 "mem-path" => machine.has_ram_in_file = !is_folder_in_ram(value),
                 // QEMU reports a malformed device itself.
                 "device" => {
@@ -100,6 +102,7 @@ impl Machine {
                 self.has_max_size |= options.get("maxmem").is_some();
             }
             "name" => replace(&mut self.guest_name, options.get("guest")),
+            "icount" => self.is_recorded_or_replayed |= options.get("rr").is_some(),
             "numa" => self.node_backends.extend(memdev),
             "device" => self
                 .device_backends
@@ -188,9 +191,12 @@ impl Machine {
         )))
     }
 
-    /// The RAM that it has without memory devices, if it has room for any. QEMU reports a bad size.
+    /// The RAM that it has without memory devices, if it has room for any and may be asked about them.
     pub fn base_bytes(&self) -> Option<u64> {
-        self.ram_bytes().ok().filter(|_| self.has_max_size)
+        // A recording has each monitor's input, and fits only a QEMU with the same monitors.
+        let may_ask = self.has_max_size && !self.is_recorded_or_replayed;
+        // QEMU reports a bad size itself.
+        self.ram_bytes().ok().filter(|_| may_ask)
     }
 
     fn names_its_ram(&self) -> bool {

@@ -45,7 +45,7 @@ pub struct Rewritten {
     pub ram_bytes: u64,
     /// Whether any of those backends must not have its pages merged with other processes'.
     pub forbids_merging: bool,
-    /// The RAM that the guest has without memory devices, if the machine has room for any.
+    /// The RAM that the guest has without memory devices, if QEMU is to be asked about those.
     pub base_bytes: Option<u64>,
 }
 

@@ -165,6 +165,7 @@ fn only_a_machine_with_room_for_memory_devices_has_a_base_size() {
     for (line, mib) in [
         ("-m 64", None),
         ("-m 64,maxmem=1G -version", None),
+        ("-m 64,maxmem=1G -icount auto,rr=record,rrfile=f", None),
         ("-m size=65536k,slots=16,maxmem=1048576k", Some(64)),
         ("-M memory.size=64M,memory.max-size=1G", Some(64)),
         (&config, Some(64)),
