@@ -62,8 +62,8 @@ impl Libvirt {
         succeed(&mut self.command(words))
     }
 
-    fn define(&self, package: &Unpacked, daemon: &Daemon) -> Result<()> {
-        let xml = format!(
+    fn xml(&self, package: &Unpacked, daemon: &Daemon) -> String {
+        format!(
             include_str!("domain.xml"),
             name = DOMAIN,
             mib = GUEST_MIB,
@@ -71,7 +71,10 @@ impl Libvirt {
             emulator = package.path("usr/bin/ebb-qemu").display(),
             serial = self.path("serial"),
             socket = daemon.socket().display(),
-        );
+        )
+    }
+
+    fn define(&self, xml: &str) -> Result<()> {
         fs::write(self.path("domain.xml"), xml)?;
         self.virsh(&["define", &self.path("domain.xml")]).map(drop)
     }
@@ -133,7 +136,7 @@ fn a_domain_keeps_its_memory_through_its_whole_life() -> Result<()> {
     require!(Need::Root, Need::Qemu, VIRSH, DPKG);
     let (package, mut daemon) = (Unpacked::new()?, Daemon::new(&["--pool", "0"])?);
     let libvirt = Libvirt::new(daemon.path("libvirt"))?;
-    libvirt.define(&package, &daemon)?;
+    libvirt.define(&libvirt.xml(&package, &daemon))?;
     // virsh quotes the domain's log only if init has reaped the emulator by then.
     complaint(&mut libvirt.command(&["start", DOMAIN]))?;
     let log = fs::read_to_string(libvirt.path(&format!("log/qemu/{DOMAIN}.log")))?;
@@ -162,4 +165,28 @@ fn a_domain_keeps_its_memory_through_its_whole_life() -> Result<()> {
     // Each virsh first reconnects to QEMU. `destroy` would race with that, and `dommemstat` waits for it.
     libvirt.virsh(&[&format!("dommemstat {DOMAIN}; destroy {DOMAIN}")])?;
     is_gone(&daemon)
+}
+
+#[test]
+fn an_empty_virtio_mem_device_adds_nothing_to_a_domains_limit() -> Result<()> {
+    require!(Need::Root, Need::Qemu, VIRSH, DPKG);
+    let (package, daemon) = (Unpacked::new()?, Daemon::with_ssd(&["--pool", "0"])?);
+    let libvirt = Libvirt::new(daemon.path("libvirt"))?;
+    let with_device = format!(
+        "<maxMemory slots='2' unit='GiB'>8</maxMemory>
+         <features><acpi/></features>
+         <cpu><numa><cell id='0' cpus='0' memory='{GUEST_MIB}' unit='MiB'/></numa></cpu>
+         <devices>
+           <memory model='virtio-mem'><target>
+             <size unit='GiB'>4</size><node>0</node><block unit='MiB'>2</block><requested>0</requested>
+           </target></memory>"
+    );
+    let xml = libvirt.xml(&package, &daemon);
+    libvirt.define(&xml.replace("<devices>", &with_device))?;
+    libvirt.virsh(&["start", "--paused", DOMAIN])?;
+    let mut serial = Serial::connect(&libvirt)?;
+    libvirt.virsh(&["resume", DOMAIN])?;
+    assert!(matches!(serial.reply()?, Reply::Ready { .. }));
+    serial.run(Job::fill(Content::Random))?;
+    is_paged_as_its_xml_says(&daemon)
 }
