@@ -4,6 +4,7 @@ mod adoption;
 mod agent;
 mod calls;
 mod cloud_hypervisor;
+mod cloud_hypervisor_memory;
 mod cloud_hypervisor_techniques;
 
 use std::fs;
