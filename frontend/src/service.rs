@@ -35,7 +35,6 @@ pub fn is_own_thread() -> bool {
 
 /// Each of these can be repeated, because a daemon may die between acting and answering.
 #[derive(Debug)]
-#[expect(clippy::large_enum_variant, reason = "few are queued at a time")]
 pub enum Request {
     Add(Region),
     Remove {

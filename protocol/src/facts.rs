@@ -24,10 +24,6 @@ pub struct Facts {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-#[expect(
-    clippy::large_enum_variant,
-    reason = "a message is sent at once, and not kept"
-)]
 pub enum Message {
     /// These replace the earlier ones. Answered.
     Facts(Facts),
