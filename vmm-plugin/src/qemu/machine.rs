@@ -23,6 +23,9 @@ pub struct Machine {
     /// From `-m`, which wins over `-machine memory.size` in either order.
     m_size: Option<String>,
     memory_size: Option<String>,
+    /// Whether a maximum size is given, without which there can be no memory devices.
+    has_max_size: bool,
+    is_recorded_or_replayed: bool,
     main_backend: Option<String>,
     node_backends: Vec<String>,
     device_backends: Vec<(DeviceMemory, String)>,
@@ -71,6 +74,7 @@ impl Machine {
                 "name" => machine.note("name", &pairs("guest")),
                 "numa" => machine.note("numa", &pairs("type")),
                 "overcommit" => machine.note("overcommit", &pairs("")),
+                "icount" => machine.note("icount", &pairs("shift")),
                 "mem-path" => machine.has_ram_in_file = !is_folder_in_ram(value),
                 // QEMU reports a malformed device itself.
                 "device" => {
@@ -93,8 +97,12 @@ impl Machine {
         let memdev = options.get("memdev").map(|path| id_in(&path));
         match group {
             "machine" => self.note_machine(options),
-            "memory" => replace(&mut self.m_size, options.get("size")),
+            "memory" => {
+                replace(&mut self.m_size, options.get("size"));
+                self.has_max_size |= options.get("maxmem").is_some();
+            }
             "name" => replace(&mut self.guest_name, options.get("guest")),
+            "icount" => self.is_recorded_or_replayed |= options.get("rr").is_some(),
             "numa" => self.node_backends.extend(memdev),
             "device" => self
                 .device_backends
@@ -114,6 +122,7 @@ impl Machine {
         };
         replace(&mut self.kind, get("type"));
         replace(&mut self.memory_size, get("memory.size"));
+        self.has_max_size |= get("memory.max-size").is_some();
         replace(
             &mut self.main_backend,
             get("memory-backend").map(|path| id_in(&path)),
@@ -180,6 +189,14 @@ impl Machine {
             self.ram_id(program)?,
             self.ram_bytes()?,
         )))
+    }
+
+    /// The RAM that it has without memory devices, if it has room for any and may be asked about them.
+    pub fn base_bytes(&self) -> Option<u64> {
+        // A recording has each monitor's input, and fits only a QEMU with the same monitors.
+        let may_ask = self.has_max_size && !self.is_recorded_or_replayed;
+        // QEMU reports a bad size itself.
+        self.ram_bytes().ok().filter(|_| may_ask)
     }
 
     fn names_its_ram(&self) -> bool {
