@@ -8,6 +8,7 @@ use ebb_protocol::plugin::Facts;
 
 use super::session::Session;
 use crate::guest::pin_check;
+use crate::sys::clock::now;
 use crate::sys::userfault::Protection;
 
 /// The first version of the protocol in which a plug-in makes and splits huge pages.
@@ -37,7 +38,7 @@ impl Session {
     /// Has pages leave that the VMM has overwritten with zeros. Returns whether it may go on doing that.
     pub fn take_erasures(&self, erased: &[PageRange]) -> bool {
         for pages in erased {
-            self.vm.pager().handle_erased(*pages);
+            self.vm.pager().handle_erased(*pages, now());
         }
         self.wake_evictor();
         // An erasure holds the page for a moment, as a device would.

@@ -47,6 +47,7 @@ impl<M: PageMap> Pager<M> {
                 self.state(page) == PageState::Victim
                     || !self.replacement.is_hotter(page, chosen[0])
                         && self.is_kept_for_waking(page) == self.is_kept_for_waking(chosen[0])
+                        && self.erasures.contains(page) == self.erasures.contains(chosen[0])
             };
             let is_huge = self.block_state(first) == BlockState::Huge;
             if sees_huge_pages && is_huge && others <= spare && block.pages().all(is_alike) {

@@ -328,6 +328,7 @@ impl<M: PageMap> Pager<M> {
                 PageState::Victim => self.replacement.admit(page, Arrival::Rescued, false, now),
                 _ => self.replacement.handle_write(page),
             }
+            self.erasures.forget(page);
             self.pages.begin_unprotect(page);
         }
         Action::Unprotect(pages)
@@ -340,6 +341,7 @@ impl<M: PageMap> Pager<M> {
                 self.pages.discard(page);
                 self.replacement.remove(page);
                 self.meter.forget(page);
+                self.erasures.forget(page);
                 self.counts.discarded_pages += 1;
             }
         }

@@ -10,6 +10,7 @@
 mod blocks;
 mod costs;
 mod demote;
+mod erasures;
 mod evict;
 mod fault;
 mod fingerprints;
@@ -34,6 +35,7 @@ use ebb_protocol::control::{ByTier, Counts};
 
 pub use self::blocks::{BLOCK_PAGES, BlockState};
 pub use self::demote::Discard;
+use self::erasures::Erasures;
 pub use self::evict::{Eviction, Verdict, Victims};
 pub use self::fault::{
     Access, Action, Fault, Load, Loaded, MAX_ZERO_PAGES, Pace, Response, TRIGGER_TIMEOUT,
@@ -105,6 +107,7 @@ pub struct Pager<M> {
     pinned: Pinned,
     promotion: Promotion,
     scans: Scans,
+    erasures: Erasures,
     migration: Option<Migration>,
     working_set: WorkingSet,
     idle: Idle,
@@ -134,6 +137,7 @@ impl<M: PageMap> Pager<M> {
             pinned: Pinned::default(),
             promotion: Promotion::default(),
             scans: Scans::default(),
+            erasures: Erasures::default(),
             migration: None,
             working_set: WorkingSet::default(),
             idle: Idle::default(),

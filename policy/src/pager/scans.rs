@@ -54,8 +54,6 @@ pub struct Scans {
     listed_at: PageTable<Time>,
     /// The VMM's reads of zeros that wait for earlier zeros to leave.
     zero_readers: VecDeque<Fault>,
-    /// Resident pages that the VMM has discarded by writing zeros.
-    erased: Bitmap,
     /// How many zeros have been victims.
     pub(super) taken_zeros: u64,
 }
@@ -161,6 +159,7 @@ impl<M: PageMap> Pager<M> {
         self.locality.end_trails_older_than(TRIGGER_TIMEOUT, now);
         self.take_passed(now);
         self.scans.expire(now);
+        self.queue_erased(now);
         let is_old = |it: &Unchecked| now - it.since >= DONE_AFTER;
         if !self.has_passed_zeros(1) && !self.scans.unchecked.front().is_some_and(is_old) {
             return None;
@@ -183,36 +182,6 @@ impl<M: PageMap> Pager<M> {
         for &page in pages.iter().take(room.try_into().unwrap_or(usize::MAX)) {
             self.scans.is_repeat(page, now);
             self.scans.zeros.push_back(page);
-        }
-    }
-
-    /// Whether pages that the VMM erases could leave, as discarded ones do.
-    pub fn takes_erasures(&self) -> bool {
-        !self.is_held() && self.unreserved_pages() > self.scans.zero_pages()
-    }
-
-    /// The VMM has discarded these pages by writing zeros, and the guest may have written to them since.
-    /// They leave soon, and are untouched from then on if they were still zero.
-    pub fn handle_erased(&mut self, pages: PageRange) {
-        for page in pages.pages() {
-            if self.state(page).may_be_chosen() && self.takes_erasures() {
-                self.scans.erased.insert(page);
-                self.scans.zeros.push_back(page);
-                self.counts.discarded_pages += 1;
-            }
-        }
-    }
-
-    /// These pages have been evicted.
-    pub(super) fn forget_erased(&mut self, pages: &[Page]) {
-        for &page in pages {
-            if self.scans.erased.contains(page) {
-                self.scans.erased.remove(page);
-                if self.map().is_zero(page) {
-                    self.pages.drop_entry(page);
-                    self.meter.forget(page);
-                }
-            }
         }
     }
 

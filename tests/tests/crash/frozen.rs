@@ -223,7 +223,7 @@ fn the_fourth_protocol_is_still_spoken() -> Result<()> {
     let client = RawClient::with_memory(&daemon.socket(), &memory)?;
     let attach = attach_message(false).replace(r#""protocol":1"#, r#""protocol":4"#);
     assert_eq!(client.call(&attach)?, r#""done""#);
-    let facts = r#"{"facts":{"cannot_advise":"it is a mock","logs_writes":false,"unplugged_bytes":1048576}}"#;
+    let facts = r#"{"facts":{"cannot_advise":"it is a mock","logs_writes":false,"plugged_bytes":3145728,"cannot_follow_plugging":null}}"#;
     assert_eq!(client.call(facts)?, r#""done""#);
     assert_eq!(daemon.vm("raw")?.size_bytes, 3 * MIB);
     let said = daemon.ebb(&["status"])?;

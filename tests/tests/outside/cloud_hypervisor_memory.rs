@@ -84,14 +84,14 @@ fn a_balloon_frees_resident_and_evicted_memory_and_deflates() -> Result<()> {
 }
 
 #[test]
-fn a_balloon_frees_most_of_what_it_takes_from_huge_pages() -> Result<()> {
+fn a_balloon_frees_what_it_takes_from_huge_pages_and_evicts_nothing_else() -> Result<()> {
     require!(Need::Kvm, Need::CloudHypervisor, TERMINAL);
     let daemon = daemon()?;
     let mut guest = CloudHypervisor::new(&daemon, NAME).boot(&daemon, &[], BALLOON)?;
     fill(&daemon, &mut guest, Place::HugePages)?;
-    // A page that is found in use as it is about to leave stays, as zeros, until it is evicted.
     let inflate = DeviceCommand::Inflate(GIVEN);
-    check_freed(&daemon, &mut guest, inflate, GIVEN_BYTES / 2)?;
+    check_freed(&daemon, &mut guest, inflate, GIVEN_BYTES)?;
+    assert!(daemon.vm(NAME)?.stored_bytes.ssd <= 2 * MIB);
     guest.drive(DeviceCommand::Deflate(GIVEN))?;
     check_reused(&daemon, &mut guest, GIVEN)
 }
