@@ -188,6 +188,12 @@ impl Log {
         self.space.handle_discarded(range);
     }
 
+    /// What a sparse file should allocate before a write at `offset`, so that the next writes meet no hole
+    /// either. The part that stays unused comes up for discard like any free space.
+    pub fn allocate_ahead(&mut self, offset: u64) -> Range<u64> {
+        self.space.allocate_from(self.config.segment_base(offset))
+    }
+
     /// The device is freshly made, so its free space needs no discard.
     pub fn assume_discarded(&mut self) {
         self.space.assume_discarded();

@@ -18,6 +18,8 @@ const ROUND: Duration = Duration::from_secs(1);
 const ROUNDS_AHEAD: u64 = 2;
 /// Bounds how long one discard keeps the device busy.
 const LARGEST_DISCARD_BYTES: u64 = 64 << 20;
+/// Bounds what a sparse file takes of its file system before it needs it.
+const LARGEST_ALLOCATION_BYTES: u64 = 64 << 20;
 
 /// Runs of whole segments, as byte ranges.
 #[derive(Debug, Default)]
@@ -75,6 +77,8 @@ pub(super) struct Space {
     last_taken: Time,
     round_start: Time,
     taken_this_round_bytes: u64,
+    /// What writers would use in the next rounds, going by the last one.
+    wanted_bytes: u64,
     /// How much of `stale` this round may still discard.
     surplus_bytes: u64,
 }
@@ -93,6 +97,7 @@ impl Space {
             last_taken: Time::default(),
             round_start: Time::default(),
             taken_this_round_bytes: 0,
+            wanted_bytes: 0,
             surplus_bytes: 0,
         }
     }
@@ -157,6 +162,22 @@ impl Space {
         }
     }
 
+    /// The segment at `base`, and as much after it as writers will soon use. It is stale from now on.
+    pub fn allocate_from(&mut self, base: u64) -> Range<u64> {
+        let bytes = (ROUNDS_AHEAD * self.taken_this_round_bytes)
+            .max(self.wanted_bytes)
+            .clamp(self.segment_bytes(), LARGEST_ALLOCATION_BYTES);
+        // Space that is being discarded would count as a hole afterwards, whichever came first.
+        let bound = self.discarding.first_from(base);
+        let range = base..(base + bytes).min(bound.unwrap_or(self.config.usable_bytes()));
+        for run in Vec::from_iter(self.discarded.ranges.overlapping(&range).cloned()) {
+            let part = run.start.max(range.start)..run.end.min(range.end);
+            self.discarded.remove(part.clone());
+            self.stale.insert(part);
+        }
+        range
+    }
+
     pub fn assume_discarded(&mut self) {
         for run in mem::take(&mut self.stale).ranges {
             self.discarded.insert(run);
@@ -184,12 +205,12 @@ impl Space {
     fn start_round(&mut self, now: Time) {
         let taken_bytes = mem::take(&mut self.taken_this_round_bytes);
         let is_writing = now - self.last_taken < ROUND;
-        let wanted_bytes = if is_writing {
+        self.wanted_bytes = if is_writing {
             ROUNDS_AHEAD * taken_bytes
         } else {
             0
         };
-        self.surplus_bytes = self.stale.bytes.saturating_sub(wanted_bytes);
+        self.surplus_bytes = self.stale.bytes.saturating_sub(self.wanted_bytes);
         self.round_start = now;
     }
 

@@ -80,3 +80,21 @@ fn a_used_device_is_discarded_in_bounded_runs_that_leave_room_to_write() {
         assert!(ranges.iter().all(|run| run.end - run.start <= 64 * MIB));
     }
 }
+
+#[test]
+fn a_burst_allocates_seldom_and_what_it_leaves_unused_is_discarded() {
+    let mut device = fresh_device(Discards::Merged);
+    let (mut allocated_bytes, mut allocations) = (0, 0);
+    for segment in 0..400 {
+        device.store(VM, &pages(segment * 64..(segment + 1) * 64));
+        if device.log.used_bytes() > allocated_bytes {
+            allocated_bytes = device.log.allocate_ahead(allocated_bytes).end;
+            allocations += 1;
+        }
+    }
+    assert!(allocations <= 6, "{allocations}");
+    device.wait(3 * SECOND);
+    let unused_bytes = allocated_bytes - device.log.used_bytes();
+    assert!(unused_bytes > 0);
+    assert_eq!(total_bytes(&device.discard()), unused_bytes);
+}
