@@ -180,9 +180,13 @@ impl EmulatedHost {
 
     /// The same, with a guard taken out.
     pub fn serve_without(&mut self, guard: &str, flags: &str) -> Result<()> {
-        let disk_bytes = self.disk_bytes;
+        self.serve_on(&format!("{DISK}:{}", self.disk_bytes), guard, flags)
+    }
+
+    /// The same, with any `PATH:SIZE` as its SSD.
+    pub fn serve_on(&mut self, ssd: &str, guard: &str, flags: &str) -> Result<()> {
         self.run(&format!(
-            "EBB_TEST_WITHOUT={guard} ebb serve --state-dir /dev/shm/state --ssd {DISK}:{disk_bytes} {flags} 2>>/tmp/log &
+            "EBB_TEST_WITHOUT={guard} ebb serve --state-dir /dev/shm/state --ssd {ssd} {flags} 2>>/tmp/log &
              echo $! > /tmp/daemon
              until ebb status >/dev/null 2>&1; do kill -0 $! || {{ cat /tmp/log; exit 1; }}; sleep 0.1; done"
         ))

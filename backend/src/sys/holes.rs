@@ -32,3 +32,9 @@ pub fn punch(file: &File, range: Range<u64>) -> io::Result<()> {
         fallocate(file, mode, range.start, range.end - range.start)
     })?)
 }
+
+/// Gives the holes in `range` their blocks. They still read as zeros, and still count as holes.
+pub fn allocate(file: &File, range: Range<u64>) -> io::Result<()> {
+    let (mode, len) = (FallocateFlags::KEEP_SIZE, range.end - range.start);
+    Ok(retry_on_intr(|| fallocate(file, mode, range.start, len))?)
+}

@@ -1,4 +1,5 @@
-//! The daemon writes only to space that is blank, or its own and needed by nobody else.
+//! The daemon writes only to space that is blank, or its own and needed by nobody else. Its writes hold
+//! up no read.
 
 use std::fs::{self, File};
 use std::io::Read;
@@ -7,7 +8,11 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
+use ebb_images::kvm::{Content, Job};
+use ebb_images::linux::Series;
 use ebb_tests::daemon::{Daemon, complaint, disk_folder, succeed};
+use ebb_tests::emulated_host::{CGROUPS, DISK, EmulatedHost};
+use ebb_tests::guest::wait_until;
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 use rustix::process::Signal;
@@ -105,4 +110,51 @@ fn a_device_is_refused_while_it_holds_a_file_system_or_is_in_use() -> Result<()>
     let mut first = aimed_at(&blank.0)?;
     first.start()?;
     assert_refused_untouched(&blank.0, "in use")
+}
+
+/// Lets the daemon's first write to a sparse file hang, and returns whether a read waits for it.
+fn does_a_first_write_hold_reads_up(host: &mut EmulatedHost, guard: &str) -> Result<bool> {
+    host.run("rm -f /mnt/swap")?;
+    host.serve_on("/mnt/swap:64M", guard, "--pool 0")?;
+    host.start_guest("ebb run --name vm -- ebb-test-vmm --memory-mib 16")?;
+    host.run_job(Job::fill(Content::Random))?;
+    let (read, write) = (libc::SYS_read, libc::SYS_pwrite64);
+    // The end of the file is a hole, so a read there needs the file's lock and not the disk.
+    let verdict = host.run(&format!(
+        "daemon=$(cat /tmp/daemon); echo $daemon > {CGROUPS}/slow/cgroup.procs
+         limit() {{ echo $(cat /sys/block/vda/dev) wbps=$1 > {CGROUPS}/slow/io.max; }}
+         limit 2; ebb reclaim vm 2>/dev/null &
+         until grep -qs '^{write} ' /proc/$daemon/task/*/syscall; do sleep 0.1; done
+         dd if=/mnt/swap of=/dev/null iflag=direct bs=4k skip=16000 count=1 2>/dev/null &
+         while [ -e /proc/$!/exe ]; do
+             grep -qs '^{read} ' /proc/$!/syscall && echo waits && break
+             sleep 0.1
+         done
+         limit max; wait"
+    ))?;
+    assert!(host.allocated_bytes()? < MIB);
+    host.run_job(SWEEP)?;
+    host.end_guest()?;
+    wait_until("the file has given all its space back", || {
+        Ok(host.run("stat -c %b /mnt/swap")?.parse::<u64>()? * 512 < 64 << 10)
+    })?;
+    host.kill_daemon()?;
+    Ok(verdict == "waits")
+}
+
+/// Linux 7.3 never makes the read wait, and 6.1 always does.
+#[test]
+fn a_write_to_a_new_part_of_a_sparse_file_holds_up_no_read() -> Result<()> {
+    require!(Need::Qemu, Need::Linux, MKFS);
+    let files = EmulatedHost::files(Series::V6_12)?.program("mkfs.ext4")?;
+    let mut host = EmulatedHost::boot(files, 256)?;
+    host.run(&format!(
+        "set -e; mkfs.ext4 -q -b 4096 -O extent,^has_journal {DISK} 128M; mount -t ext4 {DISK} /mnt
+         echo +io > {CGROUPS}/cgroup.subtree_control; mkdir {CGROUPS}/slow"
+    ))?;
+    assert!(!does_a_first_write_hold_reads_up(&mut host, "")?);
+    if cfg!(debug_assertions) {
+        assert!(does_a_first_write_hold_reads_up(&mut host, "allocation")?);
+    }
+    Ok(())
 }

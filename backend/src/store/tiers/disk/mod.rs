@@ -1,5 +1,6 @@
 //! One SSD or hard disk: its file, and the pace of its I/O.
 
+mod allocation;
 mod health;
 pub mod log;
 pub mod swap_file;
@@ -214,7 +215,10 @@ impl Disk {
             .as_ref()
             .map(|it| it.lock().write(offset..offset + len, start));
         self.health.lock().begin_write(start);
-        let outcome = self.file().and_then(|file| file.write(offset, bytes));
+        let ahead = || self.log.lock().allocate_ahead(offset);
+        let outcome = self
+            .file()
+            .and_then(|file| file.write(offset, bytes, ahead));
         thread::sleep(modelled.unwrap_or(start) - now());
         let (is_written, now) = (outcome.is_ok(), now());
         if let Err(error) = &outcome {

@@ -13,6 +13,7 @@ use ebb_protocol::format_bytes;
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use serde::{Deserialize, Serialize};
 
+use super::allocation::Allocation;
 use crate::error::{At, Error};
 use crate::format::entry::SECTOR_BYTES;
 use crate::format::{Leftover, leftovers};
@@ -59,6 +60,7 @@ pub struct SwapFile {
     found_bytes: Option<u64>,
     is_device: bool,
     file: File,
+    allocation: Option<Allocation>,
     /// Apart from `file`, which a killed daemon's io_uring keeps open a little longer.
     _lock: File,
 }
@@ -119,6 +121,7 @@ impl SwapFile {
                     "it is in use: mounted, given twice, or another daemon's",
                 )
             })?;
+        let file = open(libc::O_DIRECT).at("open for direct I/O", path)?;
         let mut swap = Self {
             path: path.to_owned(),
             serial: u64::from_ne_bytes(random().at("name", path)?),
@@ -128,7 +131,8 @@ impl SwapFile {
             size_bytes,
             found_bytes: Some(0),
             is_device,
-            file: open(libc::O_DIRECT).at("open for direct I/O", path)?,
+            allocation: Allocation::of(&file).filter(|_| !is_device),
+            file,
             _lock: lock,
         };
         swap.inspect(state_dir)?;
@@ -321,18 +325,34 @@ impl SwapFile {
         self.file.read_exact_at(buffer, HEADER_BYTES + offset)
     }
 
-    pub fn write(&self, offset: u64, buffer: &[u8]) -> io::Result<()> {
-        self.file.write_all_at(buffer, HEADER_BYTES + offset)
+    /// `ahead` says what to allocate, if the write would otherwise meet a hole.
+    pub fn write(
+        &self,
+        offset: u64,
+        buffer: &[u8],
+        ahead: impl FnOnce() -> Range<u64>,
+    ) -> io::Result<()> {
+        let bytes = in_file(&(offset..offset + buffer.len() as u64));
+        let write = || self.file.write_all_at(buffer, bytes.start);
+        match &self.allocation {
+            Some(it) => it.write(&self.file, &bytes, || in_file(&ahead()), write),
+            None => write(),
+        }
     }
 
     pub fn discard(&self, range: &Range<u64>) -> io::Result<()> {
-        let range = HEADER_BYTES + range.start..HEADER_BYTES + range.end;
-        if self.is_device {
-            block_device::discard(&self.file, range)
-        } else {
-            holes::punch(&self.file, range)
+        let (file, bytes) = (&self.file, in_file(range));
+        match &self.allocation {
+            Some(allocation) => allocation.punch(file, bytes),
+            None if self.is_device => block_device::discard(file, bytes),
+            None => holes::punch(file, bytes),
         }
     }
+}
+
+/// Where a part of the log is.
+fn in_file(range: &Range<u64>) -> Range<u64> {
+    HEADER_BYTES + range.start..HEADER_BYTES + range.end
 }
 
 impl Drop for SwapFile {
