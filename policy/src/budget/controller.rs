@@ -50,6 +50,8 @@ pub struct Vm<'a> {
     pub estimate: &'a Arc<Estimate>,
     /// The class that it is treated as.
     pub class: Class,
+    /// The most that its enclosures let it keep resident.
+    pub room_pages: u64,
 }
 
 impl Vm<'_> {
@@ -61,10 +63,8 @@ impl Vm<'_> {
     }
 
     fn cap_pages(self) -> u64 {
-        self.report
-            .qos
-            .limit_pages
-            .unwrap_or(self.report.size_pages)
+        let limit = self.report.qos.limit_pages;
+        limit.unwrap_or(self.report.size_pages).min(self.room_pages)
     }
 
     fn min_pages(self) -> u64 {

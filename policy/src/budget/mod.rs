@@ -6,6 +6,7 @@
 mod claim;
 mod controller;
 mod division;
+mod enclosures;
 mod needs;
 mod pending;
 mod shares;
@@ -23,6 +24,8 @@ pub use crate::deprecated::{Handover, hand_over};
 use crate::{Class, Time, VmId};
 use controller::{Controller, Vm};
 use division::{divide_pool, divide_ram};
+pub use enclosures::Enclosure;
+use enclosures::Enclosures;
 pub use pending::{PendingGrant, distribute_free_pages};
 
 /// By default the host keeps one page in this many available, up to 2 GiB. It keeps at least 32 MiB, because
@@ -162,12 +165,23 @@ pub struct Budget {
     was_short: bool,
     reserve_pages: Option<u64>,
     capacity_pages: u64,
+    enclosures: Enclosures,
 }
 
 impl Budget {
     /// Sets how much of the host's RAM must stay available. `None` is the default.
     pub fn set_reserve_pages(&mut self, pages: Option<u64>) {
         self.reserve_pages = pages;
+    }
+
+    /// Sets the parts of the host's RAM that some VMs must stay within, as they stand.
+    pub fn set_enclosures(&mut self, enclosures: Vec<Enclosure>) {
+        self.enclosures.set(enclosures);
+    }
+
+    /// Whether the last tick found that its members ask for more than it has.
+    pub fn is_short_in(&self, enclosure: &Enclosure) -> bool {
+        self.enclosures.is_short(&enclosure.name)
     }
 
     /// How much must stay available on a host with `total_pages`.
@@ -218,16 +232,18 @@ impl Budget {
     ) -> Vec<Plan> {
         let floor = floor_pages(host, vms.len());
         let (mut followed, mut claims) = (Vec::new(), Vec::new());
-        for ((report, activity), estimate) in vms.iter().zip(activities).zip(estimates) {
+        let rooms = (self.enclosures).rooms(now, host.priority, vms, activities, estimates);
+        for (at, report) in vms.iter().enumerate() {
             let class = match host.priority {
                 true => report.qos.class,
                 false => Class::BestEffort,
             };
             let vm = Vm {
                 report,
-                activity,
-                estimate,
+                activity: &activities[at],
+                estimate: &estimates[at],
                 class,
+                room_pages: rooms[at],
             };
             let known = self.controllers.remove(&report.id);
             let mut controller = known.unwrap_or_else(|| Controller::new(now, vm));

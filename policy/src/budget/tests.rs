@@ -454,3 +454,55 @@ fn any_reports_keep_the_budget_the_minimums_and_the_limits() {
         assert!(pool <= fixture.host.pool_pages);
     }
 }
+
+/// Runs a host whose first VMs share an enclosure of `total_pages`, of which others use 2,000. They grow
+/// at once, and shrink slowly. Returns the most that the enclosure has held.
+fn run_enclosed(fixture: &mut Fixture, members: usize, total_pages: u64) -> u64 {
+    let used = |vms: &[Report]| {
+        2000 + vms[..members]
+            .iter()
+            .map(|vm| vm.resident_pages)
+            .sum::<u64>()
+    };
+    let mut most_pages = 0;
+    for _ in 0..200 {
+        fixture.budget.set_enclosures(vec![Enclosure {
+            name: "node".into(),
+            members: fixture.vms[..members].iter().map(|vm| vm.id).collect(),
+            total_pages,
+            used_pages: used(&fixture.vms),
+            reserve_pages: 1000,
+        }]);
+        fixture.tick();
+        for ((vm, grant), &wanted) in fixture
+            .vms
+            .iter_mut()
+            .zip(&fixture.grants)
+            .zip(&fixture.wanted)
+        {
+            let least = vm.resident_pages.saturating_sub(500);
+            vm.resident_pages = grant.resident_pages.min(wanted).max(least);
+        }
+        most_pages = most_pages.max(used(&fixture.vms));
+    }
+    most_pages
+}
+
+#[test]
+fn an_enclosure_bounds_its_member_and_nobody_else() {
+    let mut fixture = Fixture::new(Some(RAM), &[(qos(LatencyCritical), RAM); 2]);
+    assert!(run_enclosed(&mut fixture, 1, 19_000) <= 18_000);
+    assert_eq!(fixture.vms[0].resident_pages, 15_000);
+    assert!(fixture.vms[1].resident_pages >= RAM - 15_001);
+}
+
+#[test]
+fn an_enclosure_is_divided_by_class_and_is_not_overdrawn_while_ram_changes_hands() {
+    let mut fixture = Fixture::new(None, &[(qos(BestEffort), RAM), (qos(LatencyCritical), 0)]);
+    run_enclosed(&mut fixture, 2, 51_000);
+    assert!(fixture.vms[0].resident_pages > 44_000);
+    fixture.wanted[1] = 30_000;
+    assert!(run_enclosed(&mut fixture, 2, 51_000) <= 50_000);
+    assert_eq!(fixture.vms[1].resident_pages, 30_000);
+    assert!(fixture.vms[0].resident_pages > 12_000);
+}

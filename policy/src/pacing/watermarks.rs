@@ -10,7 +10,7 @@ use crate::Time;
 /// Eviction aims this part of the target below the ceiling.
 pub const HEADROOM_DIVISOR: u64 = 16;
 
-const HEADROOM_PAGES: (u64, u64) = (32, 16_384);
+pub(crate) const HEADROOM_PAGES: (u64, u64) = (32, 16_384);
 const MAX_BATCH_PAGES: u64 = 1024;
 
 /// Scattered faults bring few pages at a time, so this much headroom, or this part of it, is enough for
