@@ -21,7 +21,7 @@ mod units;
 
 #[expect(deprecated, reason = "its old path")]
 pub use deprecated::write_ahead;
-pub use pacing::{cpu_allowance, crowding, watermarks};
+pub use pacing::{call_rate, cpu_allowance, crowding, watermarks};
 #[doc(inline)]
 pub use store::deltas;
 pub use tables::frames;
