@@ -12,6 +12,23 @@ pub struct VmDetails {
     /// What it would lose with each amount of RAM, in rising order. An older daemon does not say.
     #[serde(default)]
     pub curve: Vec<CurvePoint>,
+    /// How often paging it interrupts the whole host.
+    #[serde(default)]
+    pub host_wide_calls: HostWideCalls,
+}
+
+/// The calls for one VM that interrupt every CPU, since its VMM last connected.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct HostWideCalls {
+    /// Those that look for pinned pages, or prove that a huge page is split.
+    pub pin_checks: u64,
+    /// Those that make a huge page, or map one again.
+    pub collapses: u64,
+    /// The recent rate of both.
+    pub per_second: f64,
+    /// How long pin checks have waited for their turns.
+    pub waited_ns: u64,
 }
 
 /// What a VM would lose with one amount of RAM.

@@ -19,7 +19,7 @@ mod version;
 pub use dedup::DedupGroup;
 #[expect(deprecated)]
 pub use deprecated::parcel;
-pub use details::{CurvePoint, VmDetails};
+pub use details::{CurvePoint, HostWideCalls, VmDetails};
 pub use idle::IdleTime;
 pub use name::{NameError, VmName, quote};
 pub use problem::{Problem, Severity};
