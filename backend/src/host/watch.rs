@@ -3,6 +3,7 @@
 use std::thread;
 use std::time::Duration;
 
+use ebb_policy::call_rate::MOST_PER_SECOND;
 use ebb_protocol::Size;
 
 use super::unserved::Unserved;
@@ -16,6 +17,10 @@ const TRIM_ROUNDS: u64 = 5;
 /// Guests that have waited for a restart go first.
 const CALIBRATION_ROUND: u64 = 1;
 
+/// This share of the calls that interrupt every CPU is a problem, once it has lasted this long.
+const NEARLY_ALL: f64 = 0.9;
+const CALLS_GRACE: Duration = Duration::from_secs(10);
+
 /// Never returns.
 pub fn run(daemon: &Daemon) {
     daemon.recover();
@@ -27,6 +32,7 @@ pub fn run(daemon: &Daemon) {
         daemon.drop_unneeded();
         check_tiers(daemon);
         check_vms(daemon);
+        check_calls(daemon);
         check_settings(daemon);
         problems::expire();
         if round == CALIBRATION_ROUND {
@@ -54,6 +60,21 @@ fn check_vms(daemon: &Daemon) {
         vm_checks::findings(&vm, daemon.config().ram_bytes.is_some())
             .into_iter()
             .for_each(Finding::raise);
+    }
+}
+
+fn check_calls(daemon: &Daemon) {
+    let vms = daemon.running_vms();
+    let rate: f64 = vms.iter().map(|vm| vm.host_wide_calls().per_second).sum();
+    if rate > NEARLY_ALL * f64::from(MOST_PER_SECOND) {
+        let cause = format!(
+            "pin checks and collapses are at the host's bound of {MOST_PER_SECOND} calls a second, which slows eviction"
+        );
+        let remedy =
+            "give more RAM to the VMs whose `host_wide_calls` are highest in `ebb status --json`";
+        Finding::warning("call_rate", cause, remedy)
+            .after(CALLS_GRACE)
+            .raise();
     }
 }
 

@@ -16,6 +16,9 @@ use rustix::mm::{
     mprotect, mremap, munmap,
 };
 
+/// The largest pipe that any user may have, unless the host has lowered `fs.pipe-max-size`.
+const PIPE_PAGES: usize = 256;
+
 /// A userfaultfd that any user may make. A system call that meets one of its holes, or writes to one
 /// of its protected pages, fails at once.
 pub fn refusing_userfault() -> Result<Userfault, userfault::Error> {
@@ -121,11 +124,11 @@ impl Mapping {
         while !pages.is_empty() {
             let (reader, writer) = io::pipe()?;
             pipes.push(reader.into());
-            let (pipe, size) = (writer.as_raw_fd(), pages.len() * PAGE_BYTES);
+            let (pipe, size) = (writer.as_raw_fd(), pages.len().min(PIPE_PAGES) * PAGE_BYTES);
             // SAFETY: the call takes no pointer. If it fails, the pages only need more pipes.
             unsafe { libc::fcntl(pipe, libc::F_SETPIPE_SZ, size) };
             while !pages.is_empty() {
-                let buffers = Vec::from_iter(pages.iter().map(buffer));
+                let buffers = Vec::from_iter(pages.iter().take(PIPE_PAGES).map(buffer));
                 let (start, flags) = (buffers.as_ptr(), libc::SPLICE_F_NONBLOCK);
                 // SAFETY: the kernel only takes references to the pages.
                 let bytes = unsafe { libc::vmsplice(pipe, start, buffers.len(), flags) };

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 
 use ebb_policy::{Class, Tier};
 use ebb_protocol::control::{Status, TierStatus, VmState, VmStatus};
-use ebb_protocol::{Problem, VmName};
+use ebb_protocol::{HostWideCalls, Problem, VmName};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
@@ -61,6 +61,13 @@ const OF_VM: &[Family<VmStatus>] = &[
 ];
 
 #[rustfmt::skip]
+const OF_CALLS: &[Family<HostWideCalls>] = &[
+    (Counter, "ebb_vm_pin_check_calls", "Calls that look for pinned pages. Each interrupts every CPU.", |calls| calls.pin_checks as f64),
+    (Counter, "ebb_vm_collapse_calls", "Calls that make or map a huge page. Each may do so too.", |calls| calls.collapses as f64),
+    (Counter, "ebb_vm_pin_check_wait_seconds", "Time that pin checks waited for the host's bound on those calls.", |calls| calls.waited_ns as f64 / 1e9),
+];
+
+#[rustfmt::skip]
 const OF_TIER: &[Family<TierStatus>] = &[
     (Gauge, "ebb_tier_capacity_bytes", "How much the tier can hold.", |tier| tier.capacity_bytes as f64),
     (Gauge, "ebb_tier_used_bytes", "How much it holds, after compression.", |tier| tier.used_bytes as f64),
@@ -79,13 +86,20 @@ pub struct Snapshot {
     status: Status,
     problems: Vec<Problem>,
     latencies: Histograms,
+    calls: Vec<(VmName, HostWideCalls)>,
     is_config_stale: bool,
 }
 
 impl Snapshot {
     pub fn take(daemon: &Daemon) -> Self {
+        let (status, vms) = (control::status(daemon, Peer::ROOT), daemon.vms());
+        let calls_of = |shown: &VmStatus| {
+            let vm = vms.iter().find(|vm| vm.process.id.pid == shown.pid)?;
+            Some((shown.name.clone(), vm.host_wide_calls()))
+        };
         Self {
-            status: control::status(daemon, Peer::ROOT),
+            calls: status.vms.iter().filter_map(calls_of).collect(),
+            status,
             problems: problems::as_logged(),
             latencies: daemon.fault_latencies(),
             is_config_stale: daemon.is_config_stale.load(Ordering::Relaxed),
@@ -179,10 +193,13 @@ impl Collector for Snapshot {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         let Status { vms, tiers, .. } = &self.status;
         let vms = vms.iter().map(|vm| (vec![("vm", vm.name.as_str())], vm));
+        let calls = self.calls.iter();
+        let calls = calls.map(|(name, calls)| (vec![("vm", name.as_str())], calls));
         let tiers = tiers.iter();
         let tiers = tiers.map(|(name, tier)| (vec![("tier", name.as_str())], tier));
         encode_each(&mut encoder, OF_HOST, &[(Vec::new(), self)])?;
         encode_each(&mut encoder, OF_VM, &Vec::from_iter(vms))?;
+        encode_each(&mut encoder, OF_CALLS, &Vec::from_iter(calls))?;
         encode_each(&mut encoder, OF_TIER, &Vec::from_iter(tiers))?;
         self.encode_placement(&mut encoder)?;
         self.encode_problems(&mut encoder)?;

@@ -9,9 +9,8 @@ use std::io;
 use ebb_policy::PAGE_BYTES;
 use ebb_policy::pager::Verdict;
 
-use super::PinCheck;
+use super::{Asker, PinCheck};
 use crate::sys::mapping::Mapping;
-use crate::sys::numa::Nodes;
 
 /// The pages of a block that are tried. Any one may be pinned by a device.
 const WITNESSES: [usize; 3] = [1, 256, 511];
@@ -25,7 +24,7 @@ impl PinCheck {
     /// Tries to split the block at `offset` in `file`, and returns whether it is not one huge page.
     ///
     /// If the check [needs unmapping](Self::needs_unmapping), the VMM must unmap nothing meanwhile.
-    pub fn split(&self, file: &File, offset: u64, nodes: Nodes) -> io::Result<bool> {
+    pub fn split(&self, file: &File, offset: u64, asker: Asker) -> io::Result<bool> {
         let Some(first) = self.map_page(file, offset)? else {
             return Ok(false);
         };
@@ -33,20 +32,20 @@ impl PinCheck {
         let Ok(_pin) = first.pin(0) else {
             return Ok(false);
         };
-        let verdicts = self.check(file, offset, &WITNESSES, nodes)?;
+        let verdicts = self.check(file, offset, &WITNESSES, asker)?;
         let Some(free) = verdicts.iter().position(|it| *it == Verdict::Free) else {
             return Ok(false);
         };
-        self.is_looked_at(file, offset + (WITNESSES[free] * PAGE_BYTES) as u64, nodes)
+        self.is_looked_at(file, offset + (WITNESSES[free] * PAGE_BYTES) as u64, asker)
     }
 
     /// Without privilege, `mbind` skips a huge page of which another process maps any part, and its
     /// pages then only seem free. A page that is skipped seems free even when it is pinned.
-    pub(super) fn is_looked_at(&self, file: &File, offset: u64, nodes: Nodes) -> io::Result<bool> {
+    pub(super) fn is_looked_at(&self, file: &File, offset: u64, asker: Asker) -> io::Result<bool> {
         let Some(Ok(_pin)) = self.map_page(file, offset)?.map(|it| it.pin(0)) else {
             return Ok(false);
         };
-        Ok(self.check(file, offset, &[0], nodes)? == [Verdict::Pinned])
+        Ok(self.check(file, offset, &[0], asker)? == [Verdict::Pinned])
     }
 
     /// `None` for a hole. The page may become one at any time.

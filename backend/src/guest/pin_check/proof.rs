@@ -11,7 +11,7 @@ use ebb_protocol::control::{PinCheckRoute, PinCheckStatus};
 use linux_raw_sys::mempolicy::{MPOL_MF_MOVE, MPOL_MF_MOVE_ALL, MPOL_MF_STRICT};
 use rustix::fs::{MemfdFlags, memfd_create};
 
-use super::PinCheck;
+use super::{Asker, Calls, PinCheck};
 use crate::sabotage::is_taken_out;
 use crate::sys::mapping::{Mapping, refusing_userfault};
 use crate::sys::numa::{Nodes, Policy};
@@ -119,8 +119,9 @@ fn keeps_protection(vmm: &Mapping, check: &PinCheck) -> io::Result<bool> {
 
 /// One false `Free` is one too many. Any other difference may pass.
 fn expect(check: &PinCheck, file: &File, truth: [Verdict; 3]) -> Result<(), Unsupported> {
+    let (nodes, calls) = (Nodes::default(), &Calls::default());
     for _ in 0..TRIES {
-        let verdicts = check.check(file, 0, &PAGES, Nodes::default())?;
+        let verdicts = check.check(file, 0, &PAGES, Asker { nodes, calls })?;
         if verdicts == truth {
             return Ok(());
         }
