@@ -7,6 +7,7 @@ use ebb_policy::{Tier, Time};
 
 use crate::engine::Error;
 use crate::engine::session::Session;
+use crate::guest::pin_check;
 use crate::store;
 use crate::sys::clock::now;
 
@@ -24,8 +25,8 @@ const MAX_CANCELLED_BATCHES: u32 = 8;
 pub const LARGE_BATCH_PAGES: usize = 512;
 const MAX_HELPED_BATCHES: u64 = 8;
 
-/// How many batches go to a hard disk at once: the VM's whole headroom.
-const MAX_SEEKING_BATCHES: u64 = 4;
+/// How many batches go at once where each has a high price: the VM's whole headroom.
+const MAX_JOINED_BATCHES: u64 = 4;
 
 /// How many victims are written and punched together on flash. Their pages stay in the CPU's cache.
 const PART_PAGES: usize = 256;
@@ -64,13 +65,15 @@ impl Pace {
         };
         // Helpers interleave their writes, and a hard disk or a remote wants them in order.
         let is_in_order = tiers.has(Tier::Hdd) || tiers.has(Tier::Remote);
-        let batch = pager.batch_pages();
+        // A batch costs one pin check however large it is, and all of the excess has to go anyway.
+        let for_excess = (excess / MAX_HELPED_BATCHES).min(BATCH_RECORDS as u64);
+        let batch = pager.batch_pages().max(for_excess);
         let uses_helpers = !is_in_order && batch >= LARGE_BATCH_PAGES as u64 && excess >= 2 * batch;
         let most = if uses_helpers {
             batch * MAX_HELPED_BATCHES
-        } else if tiers.has(Tier::Hdd) {
-            // Each batch costs two seeks, so the evictor can catch up only with larger ones.
-            (batch * MAX_SEEKING_BATCHES).min(BATCH_RECORDS as u64)
+        } else if tiers.has(Tier::Hdd) || !pin_check::until_plenty().is_zero() {
+            // Each batch costs two seeks, or a scarce turn, so only larger ones let the evictor catch up.
+            (batch * MAX_JOINED_BATCHES).min(BATCH_RECORDS as u64)
         } else {
             batch
         };
