@@ -3,6 +3,7 @@
 pub mod block_device;
 pub mod btrfs;
 pub mod buffer;
+pub mod cgroup;
 pub mod clock;
 pub mod files;
 pub mod heap;

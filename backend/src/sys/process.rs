@@ -28,6 +28,16 @@ impl ProcessId {
     }
 }
 
+#[derive(Clone, Copy, Debug)]
+pub struct Thread {
+    pub id: u32,
+    /// Whether it has spent time in a guest.
+    pub is_vcpu: bool,
+    /// For how long it has run, and where it last did.
+    pub ticks: u64,
+    pub cpu: usize,
+}
+
 #[derive(Debug)]
 pub struct Process {
     pub id: ProcessId,
@@ -79,15 +89,23 @@ impl Process {
             .ok_or(io::ErrorKind::NotFound.into())
     }
 
-    /// Its threads that have spent time in a guest.
-    pub fn vcpu_threads(&self) -> Vec<u32> {
-        let threads = fs::read_dir(self.folder().join("task")).into_iter();
-        let id_of_vcpu = |thread: fs::DirEntry| {
-            let stat = Stat::from_file(thread.path().join("stat")).ok()?;
-            stat.guest_time.filter(|ticks| *ticks > 0)?;
-            thread.file_name().to_str()?.parse().ok()
+    pub fn threads(&self) -> Vec<Thread> {
+        let entries = fs::read_dir(self.folder().join("task")).into_iter();
+        let read = |entry: fs::DirEntry| {
+            let stat = Stat::from_file(entry.path().join("stat")).ok()?;
+            Some(Thread {
+                id: stat.pid.try_into().ok()?,
+                is_vcpu: stat.guest_time.is_some_and(|ticks| ticks > 0),
+                ticks: stat.utime + stat.stime,
+                cpu: stat.processor.and_then(|cpu| cpu.try_into().ok())?,
+            })
         };
-        threads.flatten().flatten().filter_map(id_of_vcpu).collect()
+        entries.flatten().flatten().filter_map(read).collect()
+    }
+
+    pub fn vcpu_threads(&self) -> Vec<u32> {
+        let vcpus = self.threads().into_iter().filter(|thread| thread.is_vcpu);
+        vcpus.map(|thread| thread.id).collect()
     }
 
     /// For how long all of its threads have run.

@@ -23,6 +23,7 @@ use self::pins::PinChecker;
 use self::workers::Workers;
 use super::Error;
 use super::ageing::Ageing;
+use super::placement::Lookout;
 use super::session::Session;
 use super::upkeep::Enrolment;
 use super::vm::Vm;
@@ -69,17 +70,23 @@ impl<'a> Evictor<'a> {
         }
         let _upkeep = Enrolment::new(&session.vm, session.is_resumed);
         let (mut ageing, mut urgent_until) = (Ageing::default(), Time::default());
+        let mut lookout = Lookout::default();
         let mut priority = Priority::new(LONG_SLICE, Duration::ZERO);
         while !session.has_ended() {
             if session.vm.pager().wants_room() {
                 urgent_until = now() + URGENT_FOR;
             }
             priority.set_raised(now() < urgent_until);
+            let next_look = lookout.step(session);
             let next_promotion = ageing.step(session)?;
             self.free_idle_buffers();
             if !self.evict_batch()? {
                 let period = self.last_batch.map_or(IDLE_PERIOD, |_| BUSY_PERIOD);
-                let alarms = [session.vm.pager().next_retry(), next_promotion];
+                let alarms = [
+                    session.vm.pager().next_retry(),
+                    next_promotion,
+                    Some(next_look),
+                ];
                 let waits = alarms.into_iter().flatten().map(|due| due - now());
                 thread::park_timeout(waits.fold(period, Duration::min));
             }
