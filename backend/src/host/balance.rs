@@ -11,6 +11,7 @@ use ebb_policy::budget::{self, Budget, Host, Plan, Report};
 use ebb_policy::watermarks::HEADROOM_DIVISOR;
 use ebb_protocol::format_bytes;
 
+use super::enclosures::Survey;
 use super::{Daemon, Error, shortages};
 use crate::config::Config;
 use crate::engine::vm::Vm;
@@ -52,12 +53,19 @@ impl Daemon {
         let estimates = Vec::from_iter(vms.iter().map(|vm| vm.estimate(self.costs())));
         let headroom_pages = vms.iter().map(|vm| vm.headroom_pages()).sum();
         let reports: Vec<Report> = vms.iter().map(|vm| vm.report()).collect();
+        let reserve_bytes = budget.reserve_pages(memory.total_bytes / PAGE) * PAGE;
+        let survey = Survey::take(&vms, memory, reserve_bytes);
+        budget.set_enclosures(survey.enclosures.clone());
+        let ram_bytes = config
+            .ram_bytes
+            .into_iter()
+            .chain(survey.budget_bytes(&reports))
+            .min();
+        let pool_bytes = self.room_for_pool(&config, &vms, &reports);
         let host = Host {
             // Each VM's headroom lies above its grant.
-            ram_pages: config
-                .ram_bytes
-                .map(|ram| (ram - ram / HEADROOM_DIVISOR) / PAGE),
-            pool_pages: self.room_for_pool(&config, &vms, &reports) / PAGE,
+            ram_pages: ram_bytes.map(|ram| (ram - ram / HEADROOM_DIVISOR) / PAGE),
+            pool_pages: pool_bytes.min(survey.pool_bytes(&reports)) / PAGE,
             total_pages: memory.total_bytes / PAGE,
             available_pages: (memory.available_bytes / PAGE).saturating_sub(headroom_pages),
             priority: config.tuning.priority,
@@ -73,7 +81,12 @@ impl Daemon {
             config.ram_bytes.is_some(),
         );
         bound_shared_pools(&vms, &plans);
-        shortages::findings(&config, memory, &budget, &reports).for_each(Finding::raise);
+        for session in vms.iter().filter_map(|vm| vm.session()) {
+            session.set_crowded_nodes(survey.crowded);
+        }
+        shortages::findings(&config, memory, &budget, &reports)
+            .chain(survey.findings(&budget, &reports, &plans))
+            .for_each(Finding::raise);
     }
 
     /// A sum that changes whenever any VM's memory does.

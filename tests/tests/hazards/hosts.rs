@@ -1,4 +1,4 @@
-//! Hosts unlike this one, emulated: huge pages for shared memory, too little RAM, and Linux 6.1.
+//! Hosts unlike this one, emulated: huge pages for shared memory, too little RAM, cgroups, and older kernels.
 
 use anyhow::Result;
 use ebb_images::kvm::{Content, Job, PAGE_BYTES, Workload};
@@ -9,6 +9,7 @@ use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 
 use crate::fixture::{SWEEP, ZEROS};
+use crate::{cgroups, swap_files};
 
 const HUGE_PAGES: &str = "/sys/kernel/mm/transparent_hugepage";
 const FILL: Job = Job::fill(Content::Random);
@@ -94,6 +95,21 @@ fn a_guest_larger_than_the_host_runs_with_no_limit_given() -> Result<()> {
     }
     assert_eq!(host.count("/proc/vmstat", "oom_kill")?, 0);
     Ok(())
+}
+
+/// These share a host, since it takes longer to boot than they do to run.
+#[test]
+fn ext4_and_cgroups_cost_a_guest_nothing_on_linux_6_12() -> Result<()> {
+    require!(Need::Qemu, Need::Linux, swap_files::MKFS);
+    let files = EmulatedHost::files(Series::V6_12)?.program("mkfs.ext4")?;
+    let mut host = EmulatedHost::boot(files, 384)?;
+    host.run(&format!(
+        "mkfs.ext4 -q -b 4096 -O extent,^has_journal {DISK} 256M && mount -t ext4 {DISK} /mnt"
+    ))?;
+    swap_files::a_write_to_a_new_part_of_a_sparse_file_holds_up_no_read(&mut host)?;
+    cgroups::a_vm_stays_under_the_marks_of_its_cgroups(&mut host)?;
+    cgroups::the_pool_stays_out_of_the_hosts_swap_after_a_restart(&mut host)?;
+    cgroups::a_cgroup_around_the_daemon_and_its_vms_is_their_budget(&mut host)
 }
 
 /// Pages the running guest through pool and disk, and kills the daemon while it works.

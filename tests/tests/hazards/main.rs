@@ -1,6 +1,7 @@
 //! Ways in which pagers have lost guests, each with the right result.
 
 mod bad_tiers;
+mod cgroups;
 mod copies;
 mod damage;
 mod discards;

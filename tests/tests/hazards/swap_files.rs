@@ -9,9 +9,8 @@ use std::process::Command;
 
 use anyhow::Result;
 use ebb_images::kvm::{Content, Job};
-use ebb_images::linux::Series;
 use ebb_tests::daemon::{Daemon, complaint, disk_folder, succeed};
-use ebb_tests::emulated_host::{CGROUPS, DISK, EmulatedHost};
+use ebb_tests::emulated_host::{CGROUPS, EmulatedHost};
 use ebb_tests::guest::wait_until;
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
@@ -20,7 +19,7 @@ use rustix::process::Signal;
 use crate::fixture::{SWEEP, daemon, evicted, start_without};
 
 const LOSETUP: Need = Need::Program("losetup", "mount");
-const MKFS: Need = Need::Program("mkfs.ext4", "e2fsprogs");
+pub const MKFS: Need = Need::Program("mkfs.ext4", "e2fsprogs");
 
 /// A daemon that is not running yet, with `path` as its SSD.
 fn aimed_at(path: &Path) -> Result<Daemon> {
@@ -142,19 +141,16 @@ fn does_a_first_write_hold_reads_up(host: &mut EmulatedHost, guard: &str) -> Res
     Ok(verdict == "waits")
 }
 
-/// Linux 7.3 never makes the read wait, and 6.1 always does.
-#[test]
-fn a_write_to_a_new_part_of_a_sparse_file_holds_up_no_read() -> Result<()> {
-    require!(Need::Qemu, Need::Linux, MKFS);
-    let files = EmulatedHost::files(Series::V6_12)?.program("mkfs.ext4")?;
-    let mut host = EmulatedHost::boot(files, 256)?;
+/// Takes a host with ext4 on `/mnt`. Linux 7.3 never makes the read wait, and 6.1 always does.
+pub fn a_write_to_a_new_part_of_a_sparse_file_holds_up_no_read(
+    host: &mut EmulatedHost,
+) -> Result<()> {
     host.run(&format!(
-        "set -e; mkfs.ext4 -q -b 4096 -O extent,^has_journal {DISK} 128M; mount -t ext4 {DISK} /mnt
-         echo +io > {CGROUPS}/cgroup.subtree_control; mkdir {CGROUPS}/slow"
+        "echo +io > {CGROUPS}/cgroup.subtree_control && mkdir {CGROUPS}/slow"
     ))?;
-    assert!(!does_a_first_write_hold_reads_up(&mut host, "")?);
+    assert!(!does_a_first_write_hold_reads_up(host, "")?);
     if cfg!(debug_assertions) {
-        assert!(does_a_first_write_hold_reads_up(&mut host, "allocation")?);
+        assert!(does_a_first_write_hold_reads_up(host, "allocation")?);
     }
     Ok(())
 }
