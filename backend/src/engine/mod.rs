@@ -20,6 +20,7 @@ mod faults;
 mod hints;
 pub mod holds;
 mod huge_pages;
+pub mod placement;
 mod punches;
 pub mod session;
 mod threads;

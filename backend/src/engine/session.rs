@@ -16,6 +16,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::holds::Hold;
 use super::huge_pages::SplitOrders;
+use super::placement::Placement;
 use super::vm::Vm;
 use super::{Error, Locked, Pager};
 use crate::format::map_file::MAX_PAGES;
@@ -65,7 +66,7 @@ pub struct Session {
     /// begun knows that no such order follows.
     pub(super) unmapping: Mutex<()>,
     /// Where the VMM's memory belongs.
-    nodes: Mutex<Nodes>,
+    pub placement: Placement,
     /// Wakes the fault thread.
     pub(super) wakeup: Wakeup,
     commands: Mutex<Vec<(Command, mpsc::Sender<()>)>>,
@@ -98,7 +99,7 @@ impl Session {
             protocol: attach.protocol,
             protecting: Mutex::default(),
             unmapping: Mutex::default(),
-            nodes: Mutex::new(Nodes::of_process(record.process.pid)),
+            placement: Placement::new(record.process.pid, &memory),
             keys: Arc::new(keys),
             vm,
             memory,
@@ -275,15 +276,7 @@ impl Session {
     }
 
     pub fn nodes(&self) -> Nodes {
-        *self.nodes.lock()
-    }
-
-    /// Looks whether the VMM has been moved to other NUMA nodes, and tells the fault thread.
-    pub fn follow_vmms_nodes(&self) {
-        let nodes = Nodes::of_process(self.vm.process.id.pid);
-        if mem::replace(&mut *self.nodes.lock(), nodes) != nodes {
-            self.wakeup.wake();
-        }
+        self.placement.nodes()
     }
 
     /// Has both threads, and the VM's upkeep, look for work.

@@ -4,6 +4,7 @@ pub mod balance;
 mod costs;
 pub mod departures;
 mod dependents;
+mod enclosures;
 mod error;
 mod recovery;
 mod repair;

@@ -13,7 +13,7 @@ use crate::problems::Finding;
 const GRACE: Duration = Duration::from_secs(10);
 
 /// A VM with no bound of its own has a problem above this stall.
-const MOST_STALL: f64 = 0.2;
+pub(super) const MOST_STALL: f64 = 0.2;
 
 fn bytes(pages: u64) -> String {
     format_bytes(pages.saturating_mul(PAGE_BYTES as u64))

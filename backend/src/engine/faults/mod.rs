@@ -124,6 +124,7 @@ impl<'a> FaultThread<'a> {
             );
         }
         self.hints.frames.handle_fault(fault.page);
+        self.session.follow_vcpus();
         let mut pager = vm.pager();
         // A hint or another thread has asked for the page already, and its copy wakes everyone.
         if self.waits.find(fault.page).is_some() && pager.state(fault.page) == PageState::Loading {
