@@ -51,7 +51,16 @@ impl Session {
         }
         let next =
             |collapse: Option<Time>| collapse.into_iter().chain(vm.pager().next_watch()).min();
-        let due = vm.pager().next_collapse(now());
+        let next_collapse = || {
+            let due = vm.pager().next_collapse(now())?;
+            let wait = pin_check::until_plenty();
+            Some(if wait.is_zero() {
+                due
+            } else {
+                due.max(now() + wait)
+            })
+        };
+        let due = next_collapse();
         // The kernel splits no huge page that a helper maps too.
         let is_wanted = vm.config.tuning.huge_pages
             && self.takes_orders()
@@ -68,12 +77,12 @@ impl Session {
         let block = vm.pager().poll_collapse(now());
         if let Some(block) = block {
             crash_point!("collapse-begun");
+            self.memory.calls.count_collapse();
             let order = Order::Collapse(block.start.offset_bytes());
             self.channel.send(&order)?;
             crash_point!("collapse-ordered");
         }
-        let due = vm.pager().next_collapse(now());
-        Ok(next(due))
+        Ok(next(next_collapse()))
     }
 
     pub fn handle_collapsed(&self, is_huge: bool) {
@@ -116,15 +125,15 @@ impl Session {
             let has_answered =
                 (needs_unmapping || !whole.is_empty()) && self.ask_to_split(&whole)?;
             crash_point!("split-ordered");
-            for (piece, pieces) in part.iter().zip(&blocks) {
-                // A VMM that does not answer has split nothing, and must at least not map the block.
-                if !has_answered && is_whole(piece) {
-                    self.unmap_huge_page(piece.start)?;
-                }
-                if has_answered || !needs_unmapping {
-                    self.split(pieces)?;
-                }
-                crash_point!("split-proved");
+            // A VMM that does not answer has split nothing, and must at least not map the blocks.
+            if !has_answered {
+                (whole.iter()).try_for_each(|block| self.unmap_huge_page(block.start))?;
+            }
+            if has_answered || !needs_unmapping {
+                self.split(&blocks.concat())?;
+            }
+            crash_point!("split-proved");
+            for piece in part {
                 self.vm.pager().handle_split(*piece, false);
             }
         }
@@ -132,7 +141,7 @@ impl Session {
         Ok(())
     }
 
-    /// Tries to split pieces of one block, and tells the pager which of their pages are separate.
+    /// Tries to split pieces, which ascend, and tells the pager which of their pages are separate.
     pub(super) fn split(&self, pieces: &[PageRange]) -> io::Result<()> {
         let proved = match pin_check::get() {
             _ if is_taken_out!("split-proof") => pieces.to_vec(),

@@ -3,6 +3,7 @@
 //! The daemon never touches it through a mapping, which would fill a hole with zeros. Every method
 //! takes any range, and skips the parts that lie in no region.
 
+mod bindings;
 pub mod mirror;
 pub mod pin_check;
 pub mod region;
@@ -20,7 +21,7 @@ use parking_lot::{Mutex, RwLock};
 use userfaultfd::EventBuffer;
 
 use self::mirror::Mirror;
-use self::pin_check::{MAPPED, PinCheck};
+use self::pin_check::{Asker, Calls, MAPPED, PinCheck};
 use self::region::{Region, Window, len_of};
 use crate::sys::clock::now;
 use crate::sys::holes;
@@ -36,6 +37,7 @@ pub struct GuestMemory {
     mirrors: RwLock<Vec<Arc<Mirror>>>,
     /// The kernel may skip a page that another check is migrating.
     pin_checking: Mutex<()>,
+    pub calls: Calls,
 }
 
 impl GuestMemory {
@@ -49,6 +51,7 @@ impl GuestMemory {
             regions: RwLock::default(),
             mirrors: RwLock::default(),
             pin_checking: Mutex::default(),
+            calls: Calls::default(),
         })
     }
 
@@ -264,7 +267,7 @@ impl GuestMemory {
                 &region.file,
                 offset,
                 &Vec::from_iter(indices),
-                nodes,
+                self.asker(nodes),
             )?);
         }
         for (verdict, page) in verdicts.iter_mut().zip(pages) {
@@ -281,14 +284,18 @@ impl GuestMemory {
         let mut is_small = true;
         self.each_part(block, |region, part, _| {
             if part == block {
-                is_small = check.split(&region.file, region.file_range(block).start, nodes)?;
+                is_small = check.split(
+                    &region.file,
+                    region.file_range(block).start,
+                    self.asker(nodes),
+                )?;
             }
             Ok(())
         })?;
         Ok(is_small)
     }
 
-    /// Tries to split `pieces`, which ascend within one block. Gives the parts that are proved to be
+    /// Tries to split `pieces`, which ascend. Gives the parts that are proved to be
     /// separate pages.
     pub fn separate(
         &self,
@@ -318,7 +325,7 @@ impl GuestMemory {
             let index = |page: Page| page.index() - first.start.index();
             let pieces = Vec::from_iter(group.iter().map(|(_, it)| index(it.start)..index(it.end)));
             let offset = region.file_range(first).start;
-            for pair in check.separate_pairs(&region.file, offset, &pieces, nodes)? {
+            for pair in check.separate_pairs(&region.file, offset, &pieces, self.asker(nodes))? {
                 let start = first.start.0 + u32::try_from(pair).map_err(io::Error::other)?;
                 proved.push(PageRange::new(Page(start), 2));
             }
@@ -365,6 +372,11 @@ impl GuestMemory {
             .into_iter()
             .map(|entry| entry & MAPPED != 0)
             .collect())
+    }
+
+    fn asker(&self, nodes: Nodes) -> Asker<'_> {
+        let calls = &self.calls;
+        Asker { nodes, calls }
     }
 
     /// Makes a request in the VMM and in each helper.

@@ -1,5 +1,6 @@
 //! Blocks that are in use become huge pages, and no byte is lost on the way there or back.
 
+mod calls;
 mod kernels;
 mod leaving;
 mod pieces;

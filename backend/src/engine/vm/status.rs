@@ -6,7 +6,7 @@ use ebb_frontend::Pins;
 use ebb_policy::PAGE_BYTES;
 use ebb_policy::pager::PageMap;
 use ebb_protocol::control::{ByTier, Counts, VmState, VmStatus};
-use ebb_protocol::{CurvePoint, Savings, VmDetails};
+use ebb_protocol::{CurvePoint, HostWideCalls, Savings, VmDetails};
 
 use super::Vm;
 use crate::engine::{Error, Pager};
@@ -57,7 +57,13 @@ impl Vm {
         let point = |(pages, stall)| CurvePoint::new(pages * PAGE, stall);
         let mut details = VmDetails::default();
         details.curve = curve.into_iter().flatten().map(point).collect();
+        details.host_wide_calls = self.host_wide_calls();
         details
+    }
+
+    pub fn host_wide_calls(&self) -> HostWideCalls {
+        let counts = self.session().map(|it| it.memory.calls.counts());
+        counts.unwrap_or_default()
     }
 
     pub fn status(&self) -> VmStatus {
