@@ -146,6 +146,18 @@ fn systemd_finds_no_fault_with_its_unit() -> Result<()> {
 }
 
 #[test]
+fn the_service_is_in_a_slice_that_keeps_the_pool_out_of_swap() -> Result<()> {
+    require!(DPKG);
+    let package = Unpacked::new()?;
+    let unit = package.path(UNIT);
+    let service = fs::read_to_string(&unit)?;
+    let name = service.lines().find_map(|line| line.strip_prefix("Slice="));
+    let slice = fs::read_to_string(unit.with_file_name(name.context("no slice")?))?;
+    assert!(slice.lines().any(|line| line == "MemorySwapMax=0"));
+    Ok(())
+}
+
+#[test]
 fn each_command_has_a_man_page_and_is_completed() -> Result<()> {
     require!(DPKG);
     let package = Unpacked::new()?;
