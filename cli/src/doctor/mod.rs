@@ -2,6 +2,7 @@
 
 mod host;
 mod libvirt;
+mod limits;
 mod storage;
 mod vmms;
 
@@ -109,7 +110,8 @@ pub fn doctor(socket: Option<&Path>, args: DoctorArgs) -> Result<()> {
     };
     report(&"Kernel", host::kernel())?;
     report(&"Permissions", host::permissions(root))?;
-    report(&"Memory", host::memory(root))?;
+    let memory = host::memory(root).into_iter().chain(limits::memory(root));
+    report(&"Memory", memory.collect())?;
     report(&"VMMs", vmms::check())?;
 
     let settings = read_settings(args.into_serve_command(socket));

@@ -73,6 +73,7 @@ pub fn swap_space(space: &SwapSpace) -> Vec<Finding> {
             0
         };
         findings.push(room(place, space.size_bytes.saturating_sub(taken_bytes)));
+        findings.extend(super::limits::swap_file(Path::new("/"), place));
         findings.extend(device(found.dev(), space.is_hdd));
     }
     findings.push(if exists {
