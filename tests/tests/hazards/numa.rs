@@ -56,6 +56,16 @@ fn paged_pages_by_node(host: &mut EmulatedHost, command: &str) -> Result<[u64; 2
     host.end_guest().map(|()| pages)
 }
 
+/// On busy cores, the kernel has the time to move any number of pages.
+fn without_balancing<T>(
+    host: &mut EmulatedHost,
+    work: impl FnOnce(&mut EmulatedHost) -> Result<T>,
+) -> Result<T> {
+    host.run("sysctl kernel.numa_balancing=0")?;
+    let outcome = work(host)?;
+    host.run("sysctl kernel.numa_balancing=1").map(|_| outcome)
+}
+
 fn bound_qemu(mib: u64) -> String {
     let backend = format!("memory-backend-ram,id=r,size={mib}M,policy=bind,host-nodes=1");
     format!("{RUN} {QEMU_COMMAND} -m {mib} -object {backend} -M memory-backend=r")
@@ -80,8 +90,7 @@ fn guest_ram_is_on_the_nodes_that_the_vmm_is_confined_to(host: &mut EmulatedHost
 
     if cfg!(debug_assertions) {
         serve(host, "nodes")?;
-        // The kernel's own balancing moves a few.
-        let [near, far] = paged_pages_by_node(host, &in_cpuset)?;
+        let [near, far] = without_balancing(host, |host| paged_pages_by_node(host, &in_cpuset))?;
         assert!(near > far, "{near} and {far}");
         host.kill_daemon()?;
     }
@@ -135,11 +144,13 @@ fn a_vm_that_is_bound_to_a_full_node_is_paged(host: &mut EmulatedHost) -> Result
     assert!(host.allocated_bytes()? < 56 * MIB);
 
     // One that may use the other node does, although its vCPU is on the full one.
-    host.run(&format!(
-        "(echo '{FILL}'; sleep 1000) | taskset 2 ebb run -- {TEST_VMM} >/tmp/other 2>&1 &
-         until grep -q done /tmp/other; do kill -0 $! || exit; sleep 0.1; done"
-    ))?;
-    let [near, far] = pages_by_node(host, "$(pidof ebb-test-vmm)")?;
+    let [near, far] = without_balancing(host, |host| {
+        host.run(&format!(
+            "(echo '{FILL}'; sleep 1000) | taskset 2 ebb run -- {TEST_VMM} >/tmp/other 2>&1 &
+             until grep -q done /tmp/other; do kill -0 $! || exit; sleep 0.1; done"
+        ))?;
+        pages_by_node(host, "$(pidof ebb-test-vmm)")
+    })?;
     assert!(near > far, "{near} and {far}");
     host.run("kill $(pidof ebb-test-vmm)")?;
     host.run_job(SWEEP.pages(0..4096))?;
