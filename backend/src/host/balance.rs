@@ -84,8 +84,9 @@ impl Daemon {
         for session in vms.iter().filter_map(|vm| vm.session()) {
             session.set_crowded_nodes(survey.crowded);
         }
+        let grants = Vec::from_iter(plans.iter().map(|plan| plan.grant));
         shortages::findings(&config, memory, &budget, &reports)
-            .chain(survey.findings(&budget, &reports, &plans))
+            .chain(survey.findings(&budget, &reports, &grants))
             .for_each(Finding::raise);
     }
 

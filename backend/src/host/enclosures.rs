@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_policy::VmId;
-use ebb_policy::budget::{Budget, Enclosure, Plan, Report};
+use ebb_policy::budget::{Budget, Enclosure, Grant, Report};
 use ebb_protocol::format_bytes;
 
 use super::balance::PAGE;
@@ -116,14 +116,14 @@ impl Survey {
     }
 
     /// The enclosures that are about to overflow, or in which a VM stalls for want of RAM.
-    pub fn findings(&self, budget: &Budget, vms: &[Report], plans: &[Plan]) -> Vec<Finding> {
+    pub fn findings(&self, budget: &Budget, vms: &[Report], grants: &[Grant]) -> Vec<Finding> {
         let finding = |it: &Enclosure| {
             let mut members = vms
                 .iter()
-                .zip(plans)
+                .zip(grants)
                 .filter(|(vm, _)| it.members.contains(&vm.id));
-            let stalls = |(vm, plan): (&Report, &Plan)| {
-                plan.grant.stall_ratio > vm.qos.max_stall.unwrap_or(MOST_STALL)
+            let stalls = |(vm, grant): (&Report, &Grant)| {
+                grant.stall_ratio > vm.qos.max_stall.unwrap_or(MOST_STALL)
             };
             let is_overdrawn = it.used_pages + it.reserve_pages / 4 > it.total_pages;
             let is_short = budget.is_short_in(it) && (is_overdrawn || members.any(stalls));
@@ -150,4 +150,73 @@ fn enclosure(name: String, members: Vec<VmId>, usage: Usage, reserve_bytes: u64)
     enclosure.used_pages = usage.used_bytes / PAGE;
     enclosure.reserve_pages = reserve_bytes / PAGE;
     enclosure
+}
+
+#[cfg(test)]
+mod tests {
+    use ebb_policy::Time;
+    use ebb_policy::budget::{Host, Qos};
+
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    /// It has 40 MiB resident, and 10 in the pool.
+    fn vm(id: u32) -> Report {
+        Report {
+            id: VmId(id),
+            qos: Qos::default(),
+            held: true,
+            size_pages: 1024 * MIB / PAGE,
+            resident_pages: 40 * MIB / PAGE,
+            pool_pages: 10 * MIB / PAGE,
+            hdd_pages: 0,
+            cold_pages: 0,
+            stalled: Duration::ZERO,
+        }
+    }
+
+    /// A cgroup of 100 MiB around the daemon, of which 4 stay free.
+    fn survey(members: &[u32], used_mib: u64) -> Survey {
+        let usage = Usage {
+            total_bytes: 100 * MIB,
+            used_bytes: used_mib * MIB,
+        };
+        let members = members.iter().copied().map(VmId).collect();
+        let cgroup = enclosure("the cgroup".into(), members, usage, 4 * MIB);
+        Survey {
+            enclosures: vec![cgroup.clone()],
+            around_daemon: vec![cgroup],
+            ..Survey::default()
+        }
+    }
+
+    #[test]
+    fn the_daemons_cgroup_is_the_budget_if_it_holds_every_vm_and_else_bounds_the_pool() {
+        let bounds =
+            |survey: Survey, vms: &[Report]| (survey.budget_bytes(vms), survey.pool_bytes(vms));
+        assert_eq!(
+            bounds(survey(&[0], 56), &[vm(0)]),
+            (Some(90 * MIB), u64::MAX)
+        );
+        assert_eq!(bounds(survey(&[], 16), &[vm(0)]), (None, 90 * MIB));
+        assert_eq!(bounds(survey(&[0], 66), &[vm(0), vm(1)]), (None, 45 * MIB));
+    }
+
+    #[test]
+    fn a_cgroup_that_a_held_vm_overfills_is_a_problem() {
+        let host = Host {
+            ram_pages: None,
+            pool_pages: 0,
+            total_pages: 1 << 20,
+            available_pages: 1 << 20,
+            priority: true,
+        };
+        for (used_mib, count) in [(60, 0), (105, 1)] {
+            let (survey, mut budget) = (survey(&[0], used_mib), Budget::default());
+            budget.set_enclosures(survey.enclosures.clone());
+            let grants = budget.handle_tick(Time(0), &host, &[vm(0)]);
+            assert_eq!(survey.findings(&budget, &[vm(0)], &grants).len(), count);
+        }
+    }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::Time;
 
-/// For all VMs together. With full batches, that is 4 GiB of victims.
+/// For all VMs together. With full batches, that is at least 2 GiB of victims.
 pub const MOST_PER_SECOND: u32 = 1000;
 
 /// Calls that are not made are saved up for this long.
