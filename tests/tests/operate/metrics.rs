@@ -59,6 +59,7 @@ fn latencies_are_counted_by_class_and_tier_and_outlive_their_vm() -> Result<()> 
     assert!(vm.fault_p99_ns > Some(0));
     let series = r#"ebb_vm_stored_bytes{vm="db",tier="ssd"}"#;
     assert!(value(&daemon, series)? > 0.0);
+    assert!(value(&daemon, r#"ebb_vm_pin_check_calls_total{vm="db"}"#)? > 0.0);
     let before = waits(&daemon, "lc", "ssd")?;
     assert!(before > 100.0 && before <= daemon.vm("db")?.counts.faults as f64);
     assert!(waits(&daemon, "be", "ssd")? + waits(&daemon, "lc", "pool")? == 0.0);
