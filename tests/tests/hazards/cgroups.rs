@@ -50,7 +50,8 @@ pub fn a_vm_stays_under_the_marks_of_its_cgroups(host: &mut EmulatedHost) -> Res
     host.run(&format!(
         "cd {unit}; echo 20M > memory.max; echo max > memory.high"
     ))?;
-    host.run_job(SWEEP)?;
+    // More than the reserve comes back.
+    host.run_job(SWEEP.pages(0..2048))?;
     assert_eq!(host.count(&format!("{unit}/memory.events"), "max")?, 0);
     host.end_guest()?;
     host.kill_daemon()?;

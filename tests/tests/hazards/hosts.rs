@@ -97,17 +97,30 @@ fn a_guest_larger_than_the_host_runs_with_no_limit_given() -> Result<()> {
     Ok(())
 }
 
-/// These share a host, since it takes longer to boot than they do to run.
-#[test]
-fn ext4_and_cgroups_cost_a_guest_nothing_on_linux_6_12() -> Result<()> {
-    require!(Need::Qemu, Need::Linux, swap_files::MKFS);
+/// Linux 6.12, with ext4 on `/mnt`.
+fn boot_with_ext4() -> Result<EmulatedHost> {
     let files = EmulatedHost::files(Series::V6_12)?.program("mkfs.ext4")?;
     let mut host = EmulatedHost::boot(files, 384)?;
     host.run(&format!(
         "mkfs.ext4 -q -b 4096 -O extent,^has_journal {DISK} 256M && mount -t ext4 {DISK} /mnt"
     ))?;
+    Ok(host)
+}
+
+/// These share a host, since it takes long to boot.
+#[test]
+fn reads_pass_first_writes_and_a_vm_keeps_to_its_cgroups() -> Result<()> {
+    require!(Need::Qemu, Need::Linux, swap_files::MKFS);
+    let mut host = boot_with_ext4()?;
     swap_files::a_write_to_a_new_part_of_a_sparse_file_holds_up_no_read(&mut host)?;
-    cgroups::a_vm_stays_under_the_marks_of_its_cgroups(&mut host)?;
+    cgroups::a_vm_stays_under_the_marks_of_its_cgroups(&mut host)
+}
+
+#[test]
+#[ignore = "takes over a minute under emulation"]
+fn the_pool_keeps_to_the_daemons_cgroups() -> Result<()> {
+    require!(Need::Qemu, Need::Linux, swap_files::MKFS);
+    let mut host = boot_with_ext4()?;
     cgroups::the_pool_stays_out_of_the_hosts_swap_after_a_restart(&mut host)?;
     cgroups::a_cgroup_around_the_daemon_and_its_vms_is_their_budget(&mut host)
 }

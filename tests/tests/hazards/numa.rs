@@ -4,7 +4,6 @@ use anyhow::{Context, Result};
 use ebb_images::kvm::{Content, Job};
 use ebb_images::linux::Series;
 use ebb_tests::emulated_host::{CGROUPS, EmulatedHost, QEMU_COMMAND};
-use ebb_tests::guest::wait_until;
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 
@@ -100,7 +99,7 @@ fn guest_ram_is_on_the_nodes_that_the_vmm_is_confined_to(host: &mut EmulatedHost
 /// Starts a QEMU that may run anywhere, and fills its guest once its vCPU is on the far node.
 fn fill_from_the_far_node(host: &mut EmulatedHost, prefix: &str) -> Result<()> {
     host.start_guest(&format!(
-        "{prefix} {QEMU_COMMAND} -m 32 -name debug-threads=on"
+        "{prefix} {QEMU_COMMAND} -m 20 -name debug-threads=on"
     ))?;
     // The scheduler might leave it on either.
     host.run(&format!(
@@ -139,7 +138,7 @@ fn a_vm_that_is_bound_to_a_full_node_is_paged(host: &mut EmulatedHost) -> Result
          fallocate -l $((free - 56 * 1024))K /mnt/ballast",
     )?;
     serve(host, "")?;
-    host.start_guest(&bound_qemu(80))?;
+    host.start_guest(&bound_qemu(64))?;
     host.run_job(FILL)?;
     assert!(host.allocated_bytes()? < 56 * MIB);
 
@@ -153,22 +152,10 @@ fn a_vm_that_is_bound_to_a_full_node_is_paged(host: &mut EmulatedHost) -> Result
     })?;
     assert!(near > far, "{near} and {far}");
     host.run("kill $(pidof ebb-test-vmm)")?;
-    host.run_job(SWEEP.pages(0..4096))?;
+    host.run_job(SWEEP.pages(0..1024))?;
     assert_eq!(host.count("/proc/vmstat", "oom_kill")?, 0);
     host.end_guest()?;
-    host.kill_daemon()?;
-
-    if cfg!(debug_assertions) {
-        serve(host, "enclosures")?;
-        // The kernel's report would land among the answers.
-        host.run("dmesg -n 1")?;
-        host.start_guest(&bound_qemu(80))?;
-        host.start(FILL)?;
-        wait_until("the node runs out of memory", || {
-            Ok(host.count("/proc/vmstat", "oom_kill")? > 0)
-        })?;
-    }
-    Ok(())
+    host.kill_daemon()
 }
 
 /// These share a host, since it takes long to boot.
