@@ -15,6 +15,9 @@ pub struct VmDetails {
     /// What other VMs get and it does not, each with its cause.
     #[serde(default)]
     pub lacks: Vec<Lack>,
+    /// How often paging it interrupts the whole host.
+    #[serde(default)]
+    pub host_wide_calls: HostWideCalls,
 }
 
 /// Something that a VM goes without.
@@ -35,6 +38,20 @@ impl Lack {
             cause: cause.into(),
         }
     }
+}
+
+/// The calls for one VM that interrupt every CPU, since its VMM last connected.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct HostWideCalls {
+    /// Those that look for pinned pages, or prove that a huge page is split.
+    pub pin_checks: u64,
+    /// Those that make a huge page, or map one again.
+    pub collapses: u64,
+    /// The recent rate of both.
+    pub per_second: f64,
+    /// How long pin checks have waited for their turns.
+    pub waited_ns: u64,
 }
 
 /// What a VM would lose with one amount of RAM.

@@ -21,7 +21,7 @@ mod version;
 pub use dedup::DedupGroup;
 #[expect(deprecated)]
 pub use deprecated::parcel;
-pub use details::{CurvePoint, Lack, VmDetails};
+pub use details::{CurvePoint, HostWideCalls, Lack, VmDetails};
 pub use doubt::Doubt;
 pub use idle::IdleTime;
 pub use name::{NameError, VmName, quote};

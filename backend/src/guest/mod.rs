@@ -3,6 +3,8 @@
 //! The daemon never touches it through a mapping, which would fill a hole with zeros. Every method
 //! takes any range, and skips the parts that lie in no region.
 
+mod bindings;
+mod mappings;
 pub mod mirror;
 pub mod pin_check;
 pub mod region;
@@ -21,12 +23,12 @@ use parking_lot::{Mutex, RwLock};
 use userfaultfd::EventBuffer;
 
 use self::mirror::Mirror;
-use self::pin_check::{MAPPED, PinCheck};
+use self::pin_check::{Asker, Calls, PinCheck};
 use self::region::{Region, Window, len_of};
 use crate::sys::clock::now;
+use crate::sys::holes;
 use crate::sys::numa::Nodes;
 use crate::sys::userfault::{Copied, Protection, Request, Userfault, VmmAddress, in_pieces};
-use crate::sys::{holes, pagemap};
 
 const MAX_REGIONS: usize = 256;
 
@@ -37,6 +39,7 @@ pub struct GuestMemory {
     mirrors: RwLock<Vec<Arc<Mirror>>>,
     /// The kernel may skip a page that another check is migrating.
     pin_checking: Mutex<()>,
+    pub calls: Calls,
 }
 
 impl GuestMemory {
@@ -50,6 +53,7 @@ impl GuestMemory {
             regions: RwLock::default(),
             mirrors: RwLock::default(),
             pin_checking: Mutex::default(),
+            calls: Calls::default(),
         })
     }
 
@@ -87,12 +91,6 @@ impl GuestMemory {
 
     pub fn size_bytes(&self) -> u64 {
         self.layout().into_iter().map(PageRange::bytes).sum()
-    }
-
-    /// Whether any of it lies where the kernel could map a huge page.
-    pub fn has_aligned_region(&self) -> bool {
-        let regions = self.regions.read();
-        regions.is_empty() || regions.iter().any(Region::is_aligned)
     }
 
     /// The pages of the region that holds `page`.
@@ -286,7 +284,7 @@ impl GuestMemory {
                 &region.file,
                 offset,
                 &Vec::from_iter(indices),
-                nodes,
+                self.asker(nodes),
             )?);
         }
         for (verdict, page) in verdicts.iter_mut().zip(pages) {
@@ -303,14 +301,18 @@ impl GuestMemory {
         let mut is_small = true;
         self.each_part(block, |region, part, _| {
             if part == block {
-                is_small = check.split(&region.file, region.file_range(block).start, nodes)?;
+                is_small = check.split(
+                    &region.file,
+                    region.file_range(block).start,
+                    self.asker(nodes),
+                )?;
             }
             Ok(())
         })?;
         Ok(is_small)
     }
 
-    /// Tries to split `pieces`, which ascend within one block. Gives the parts that are proved to be
+    /// Tries to split `pieces`, which ascend. Gives the parts that are proved to be
     /// separate pages.
     pub fn separate(
         &self,
@@ -340,7 +342,7 @@ impl GuestMemory {
             let index = |page: Page| page.index() - first.start.index();
             let pieces = Vec::from_iter(group.iter().map(|(_, it)| index(it.start)..index(it.end)));
             let offset = region.file_range(first).start;
-            for pair in check.separate_pairs(&region.file, offset, &pieces, nodes)? {
+            for pair in check.separate_pairs(&region.file, offset, &pieces, self.asker(nodes))? {
                 let start = first.start.0 + u32::try_from(pair).map_err(io::Error::other)?;
                 proved.push(PageRange::new(Page(start), 2));
             }
@@ -372,31 +374,9 @@ impl GuestMemory {
         Ok(present)
     }
 
-    /// For each page, whether the VMM has touched it since it was last unmapped.
-    pub fn touched(&self, pages: PageRange) -> io::Result<Vec<bool>> {
-        let mut entries = vec![0_u64; pages.count() as usize];
-        self.each_part(pages, |region, part, bytes| {
-            let entries = &mut entries[bytes.start / PAGE_BYTES..bytes.end / PAGE_BYTES];
-            let index = region.window.address_of(part.start).0 / PAGE_BYTES as u64;
-            self.pagemap.read_exact_at(
-                bytemuck::cast_slice_mut(entries),
-                index * size_of::<u64>() as u64,
-            )
-        })?;
-        Ok(entries
-            .into_iter()
-            .map(|entry| entry & MAPPED != 0)
-            .collect())
-    }
-
-    /// The first of `pages` that the VMM maps as a small page, if the kernel can tell.
-    pub fn first_small_page(&self, pages: PageRange) -> Option<Page> {
-        let first_in = |Region { window, .. }: &Region| {
-            let part = window.pages.intersect(pages)?;
-            let start = window.address_of(part.start);
-            window.page_at(pagemap::first_small_page(&self.pagemap, start, part.bytes()).ok()??)
-        };
-        self.regions.read().iter().filter_map(first_in).min()
+    fn asker(&self, nodes: Nodes) -> Asker<'_> {
+        let calls = &self.calls;
+        Asker { nodes, calls }
     }
 
     /// Makes a request in the VMM and in each helper.

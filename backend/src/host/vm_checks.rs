@@ -19,7 +19,7 @@ const GRACE: Duration = Duration::from_secs(10);
 const RESTART_GRACE: Duration = Duration::from_secs(2);
 
 /// A VM with no bound of its own has a problem above this stall.
-const MOST_STALL: f64 = 0.2;
+pub(super) const MOST_STALL: f64 = 0.2;
 
 fn bytes(pages: u64) -> String {
     format_bytes(pages.saturating_mul(PAGE_BYTES as u64))

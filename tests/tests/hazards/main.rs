@@ -2,6 +2,7 @@
 
 mod bad_tiers;
 mod balloons;
+mod cgroups;
 mod copies;
 mod damage;
 mod discards;

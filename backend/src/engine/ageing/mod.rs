@@ -16,21 +16,20 @@ use super::hints::VcpuFinder;
 use super::session::Session;
 use crate::sys::clock::now;
 
-/// How often to look whether the VMM has moved to other NUMA nodes, or has lost huge mappings.
-const PLACEMENT_PERIOD: Duration = Duration::from_secs(1);
+/// How often to look for huge mappings that were lost.
+const MAPPINGS_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Ageing {
     vcpus: VcpuFinder,
-    next_placement: Time,
+    next_mappings: Time,
 }
 
 impl Ageing {
     /// Does what is due. Returns when a block is next due to become a huge page.
     pub fn step(&mut self, session: &Session) -> io::Result<Option<Time>> {
-        if now() >= self.next_placement {
-            self.next_placement = now() + PLACEMENT_PERIOD;
-            session.follow_vmms_nodes();
+        if now() >= self.next_mappings {
+            self.next_mappings = now() + MAPPINGS_PERIOD;
             mappings::check_mappings(session)?;
         }
         self.vcpus.step(session);
