@@ -20,7 +20,7 @@ const WINDOW_PAGES: (u64, u64) = (64, 2048);
 
 /// The VMM reads zeros faster than they can leave, so it waits while this many are resident. It asks again
 /// after the first time, and goes on regardless after the second.
-const MAX_BACKLOG_PAGES: u64 = 3 * WINDOW_PAGES.1;
+const MAX_BACKLOG_PAGES: u64 = 5 * WINDOW_PAGES.1 / 2;
 const BACKLOG_WAITS: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(100));
 
 /// A page that is wanted again within this time is in use.
