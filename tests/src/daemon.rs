@@ -70,7 +70,8 @@ pub enum Rights {
 }
 
 impl Rights {
-    fn impose(self, command: &mut Command) {
+    /// Has `command` run with them.
+    pub fn impose(self, command: &mut Command) {
         let refuse = SeccompAction::Errno(libc::EPERM.cast_unsigned());
         let rules = [(libc::SYS_mbind, Vec::new())].into();
         let filter = SeccompFilter::new(rules, SeccompAction::Allow, refuse, TargetArch::x86_64);

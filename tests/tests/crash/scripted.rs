@@ -9,7 +9,7 @@ use std::thread;
 
 use anyhow::{Context, Result, bail};
 use ebb_frontend::{AddressSpace, BarrierAnswer, Frontend, Profile, Region, Vmm};
-use ebb_protocol::plugin::{Call, Channel, Order, Span};
+use ebb_protocol::plugin::{Call, Channel, Message, Order, Span};
 use ebb_protocol::{Qos, ancillary};
 use ebb_tests::guest::TIMEOUT;
 use ebb_tests::needs::Need;
@@ -73,6 +73,13 @@ fn accept(listener: &UnixListener) -> Result<Channel> {
     }
 }
 
+/// Answers the attach, and the facts that follow it.
+fn admit(channel: &Channel) -> Result<()> {
+    channel.send(&Order::Done)?;
+    assert!(matches!(channel.receive()?, Message::Facts(_)));
+    Ok(channel.send(&Order::Done)?)
+}
+
 fn reply(mut stream: &UnixStream, kind: u32, value: u64) -> Result<()> {
     const REPLY: u32 = 0x5;
     stream.write_all(&[kind, REPLY, 8].map(u32::to_le_bytes).concat())?;
@@ -104,7 +111,7 @@ fn attach(folder: &Path, vmm: impl Vmm) -> Result<(UnixListener, Frontend)> {
         file_offset: 0,
     };
     let attaching = thread::spawn(|| Frontend::attach(profile, space, vec![region], vmm));
-    accept(&listener)?.send(&Order::Done)?;
+    admit(&accept(&listener)?)?;
     Ok((listener, attaching.join().unwrap()?))
 }
 
@@ -135,7 +142,7 @@ fn a_dead_daemons_barrier_does_not_vouch_for_the_next_ones() -> Result<()> {
     let stale = barriers.recv_timeout(TIMEOUT)?;
 
     let successor = accept(&listener)?;
-    successor.send(&Order::Done)?;
+    admit(&successor)?;
     successor.send(&Order::Barrier { id: 1 })?;
     let own = barriers.recv_timeout(TIMEOUT)?;
     stale.give(None);
@@ -158,7 +165,7 @@ fn a_late_order_unmaps_nothing_once_the_vmm_may_have_replaced_its_memory() -> Re
         start: 0,
         len: PAGE,
     }]);
-    daemon.send(&Order::Done)?;
+    admit(&daemon)?;
     daemon.send(&order)?;
     assert_eq!(unmapped.recv_timeout(TIMEOUT)?, PAGE);
 

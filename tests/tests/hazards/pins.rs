@@ -3,6 +3,7 @@
 use std::os::unix::fs::FileExt;
 
 use anyhow::{Context, Result};
+use ebb_images::kvm::Content;
 use ebb_protocol::control::{PinCheckRoute, VmState};
 use ebb_tests::daemon::{Daemon, Rights, complaint};
 use ebb_tests::guest::{Action, KvmGuest, Span, wait_until};
@@ -10,7 +11,9 @@ use ebb_tests::needs::Need;
 use ebb_tests::paged::mibs;
 use ebb_tests::{MIB, require};
 
-use crate::fixture::{SWEEP, daemon, daemon_without, evict, evicted, filled, hold_reason};
+use crate::fixture::{
+    GUEST_MIB, SWEEP, daemon, daemon_without, evict, evicted, filled, hold_reason,
+};
 
 #[test]
 fn locked_memory_holds_the_vm() -> Result<()> {
@@ -75,8 +78,8 @@ fn a_guest_whose_pins_fill_its_limit_still_runs_and_is_paged() -> Result<()> {
 }
 
 /// Whether a write through a pin that was made before a reclaim still reaches the guest's RAM.
-fn pin_survives_reclaim(daemon: &Daemon) -> Result<bool> {
-    let mut guest = filled(daemon, &["--name", "vm"])?;
+fn pin_survives_reclaim(daemon: &Daemon, flags: &[&str]) -> Result<bool> {
+    let mut guest = filled(daemon, &[&["--name", "vm"], flags].concat())?;
     let span = guest.span(100..101)?;
     guest.act(Action::RegisterBuffers(span))?;
     daemon.command(&["reclaim", "vm"]).output()?;
@@ -97,11 +100,13 @@ fn a_write_through_a_pin_is_lost_only_without_the_check() -> Result<()> {
     require!(Need::Kvm, Need::Root);
     for rights in [Rights::Full, Rights::Unprivileged, Rights::NoMbind] {
         assert!(
-            pin_survives_reclaim(&Daemon::weakened(rights, None)?)?,
+            pin_survives_reclaim(&Daemon::weakened(rights, None)?, &[])?,
             "{rights:?}"
         );
     }
-    assert!(!pin_survives_reclaim(&daemon_without("pin-check")?)?);
+    let unprivileged = Daemon::weakened(Rights::Unprivileged, None)?;
+    assert!(pin_survives_reclaim(&unprivileged, &["--outside"])?);
+    assert!(!pin_survives_reclaim(&daemon_without("pin-check")?, &[])?);
     Ok(())
 }
 
@@ -141,8 +146,7 @@ fn the_daemon_proves_its_check_and_says_what_it_lacks() -> Result<()> {
 }
 
 /// Has the VMM open a direct file, and checks that the VM is held for just as long.
-fn direct_io_holds(daemon: &Daemon, flags: &[&str], remedy: &str) -> Result<()> {
-    let mut guest = filled(daemon, &[&["--name", "vm"], flags].concat())?;
+fn direct_io_holds(daemon: &Daemon, mut guest: KvmGuest, remedy: &str) -> Result<()> {
     guest.act(Action::OpenDirect(daemon.path("image")))?;
     let said = complaint(&mut daemon.command(&["reclaim", "vm"]))?;
     for part in ["direct I/O", "image", remedy] {
@@ -165,12 +169,19 @@ fn direct_io_holds(daemon: &Daemon, flags: &[&str], remedy: &str) -> Result<()> 
 #[test]
 fn where_the_kernel_cannot_be_asked_direct_io_holds_the_vm_while_it_lasts() -> Result<()> {
     require!(Need::Kvm, Need::Root);
-    direct_io_holds(&Daemon::weakened(Rights::NoMbind, None)?, &[], "mbind")?;
-    direct_io_holds(
-        &Daemon::weakened(Rights::Unprivileged, None)?,
-        &["--outside"],
-        "CAP_SYS_NICE",
-    )
+    let daemon = Daemon::weakened(Rights::NoMbind, None)?;
+    direct_io_holds(&daemon, filled(&daemon, &["--name", "vm"])?, "mbind")?;
+
+    // A VMM with a seccomp filter of its own gets no adviser, so nothing unmaps its pages for the check.
+    let (daemon, mut vmm) = (
+        Daemon::weakened(Rights::Unprivileged, None)?,
+        KvmGuest::test_vmm(GUEST_MIB, 1),
+    );
+    Rights::NoMbind.impose(&mut vmm);
+    let guest = KvmGuest::boot(vmm)?.filled(Content::Random)?;
+    daemon.ebb(&["attach", "--name", "vm", &guest.vmm_pid()?.to_string()])?;
+    assert!(daemon.ebb(&["status"])?.contains("it gets no huge pages"));
+    direct_io_holds(&daemon, guest, "CAP_SYS_NICE")
 }
 
 /// The flaw is simulated: the daemon's own trial loses the protection, as it would on such a kernel.
