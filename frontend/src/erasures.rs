@@ -52,6 +52,18 @@ pub enum Outcome {
     LeftInBurst,
 }
 
+/// Adds the page at `start` to the last span if it lies next to that, up to the size of a block.
+pub fn add_page(spans: &mut Vec<Span>, start: u64) {
+    let len = PAGE_BYTES;
+    let touches = |it: &&mut Span| {
+        it.len < HUGE_PAGE_BYTES && (it.start + it.len == start || start + len == it.start)
+    };
+    match spans.last_mut().filter(touches) {
+        Some(last) => (last.start, last.len) = (last.start.min(start), last.len + len),
+        None => spans.push(Span { start, len }),
+    }
+}
+
 impl Erasures {
     pub fn new(pid: Option<u32>) -> Self {
         let process = pid.map_or("self".into(), |pid| pid.to_string());
@@ -81,17 +93,7 @@ impl Erasures {
         if memory.write_all_at(&ZEROS, address).is_err() {
             return Outcome::Left;
         }
-        let touches = |it: &&mut Span| {
-            it.len < HUGE_PAGE_BYTES
-                && (it.start + it.len == start || start + PAGE_BYTES == it.start)
-        };
-        match state.unreported.last_mut().filter(touches) {
-            Some(last) => (last.start, last.len) = (last.start.min(start), last.len + PAGE_BYTES),
-            None => state.unreported.push(Span {
-                start,
-                len: PAGE_BYTES,
-            }),
-        }
+        add_page(&mut state.unreported, start);
         Outcome::Erased
     }
 

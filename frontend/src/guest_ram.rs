@@ -302,14 +302,11 @@ impl GuestRam {
 
     fn discard(&self, span: Span) -> Result<(), Error> {
         let table = self.table();
-        let mut parts = table
-            .regions
-            .iter()
-            .filter_map(|(_, it)| it.addresses_of(span));
-        match parts.next() {
+        let mut regions = table.regions.iter().map(|(_, region)| region);
+        match regions.find(|region| region.addresses_of(span).is_some()) {
             // A VMM that shares its memory may have mapped something else at the address.
-            Some((address, PAGE_BYTES)) if table.shared.is_none() => {
-                self.frontend.discard_page(span, address)
+            Some(region) if span.len == PAGE_BYTES && table.shared.is_none() => {
+                self.frontend.discard_page(region, span)
             }
             _ => self.frontend.discard(span),
         }

@@ -14,6 +14,7 @@ mod guest_ram;
 mod helper_proxy;
 mod huge_pages;
 mod link;
+mod pause;
 mod pins;
 mod region;
 mod restart;
@@ -40,6 +41,7 @@ use erasures::{Erasures, Outcome};
 pub use guest_ram::{GuestRam, Mapping, NOT_PAGED, is_guest_ram, is_guest_ram_path, whole_pages};
 pub use helper_proxy::HelperProxy;
 use link::Route;
+use pause::Pause;
 pub use pins::{Pins, fuzz_procfs};
 pub use region::Region;
 pub use restart::await_daemon;
@@ -176,6 +178,9 @@ pub struct Frontend {
     wake_fd: Arc<OwnedFd>,
     is_detached: Arc<AtomicBool>,
     erasures: Arc<Erasures>,
+    pause: Arc<Pause>,
+    /// Whether it runs in the VMM, and so cannot die alone.
+    is_inside: bool,
     secret: Secret,
 }
 
@@ -230,6 +235,8 @@ impl Frontend {
             jobs,
             wake_fd: Arc::new(wake_fd.map_err(io::Error::from)?),
             is_detached: Arc::default(),
+            pause: Arc::default(),
+            is_inside: vmm.pid().is_none(),
             erasures: Arc::new(Erasures::new(vmm.pid())),
             secret,
         };
@@ -271,12 +278,25 @@ impl Frontend {
         self.ask(Request::Call(Call::Discard(span)))
     }
 
-    /// The same for one page, which the VMM has at `address`. It may return before the page has left RAM.
-    fn discard_page(&self, span: Span, address: u64) -> Result<(), Error> {
-        match self.erasures.erase(span.start, address) {
-            Outcome::Erased => Ok(()),
-            Outcome::Left => self.discard(span),
-            Outcome::LeftInBurst => self.discard(span).and(self.ask(Request::OfferErasures)),
+    /// The same for one page of `region`. It may return before the page has left RAM, or its copy is freed.
+    fn discard_page(&self, region: &Region, span: Span) -> Result<(), Error> {
+        let distance = span.start - region.span.start;
+        let is_hole = || region.is_hole(distance);
+        if self.pause.defer(span.start, is_hole) {
+            return Ok(());
+        }
+        match self.erasures.erase(span.start, region.address + distance) {
+            Outcome::Erased => return Ok(()),
+            Outcome::Left => {}
+            Outcome::LeftInBurst => self.ask(Request::OfferErasures)?,
+        }
+        let has_paused = self.is_inside
+            && is_hole()
+            && self.pause.count_hole()
+            && self.ask(Request::Pause).is_ok();
+        match has_paused && self.pause.defer(span.start, is_hole) {
+            true => Ok(()),
+            false => self.discard(span),
         }
     }
 

@@ -5,6 +5,8 @@ use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
 use ebb_protocol::plugin::{HUGE_PAGE_BYTES, Span};
+use rustix::fs::{SeekFrom, seek};
+use rustix::io::Errno;
 use vhost::VhostUserMemoryRegionInfo;
 
 /// One mapping of guest RAM.
@@ -66,6 +68,15 @@ impl Region {
     pub(crate) fn addresses_of(&self, span: Span) -> Option<(u64, u64)> {
         let part = self.clip(self.span.start, span.start, span.len)?;
         Some((self.address + (part.start - self.span.start), part.len))
+    }
+
+    /// Whether the memfd lacks the page this far into the region.
+    pub(crate) fn is_hole(&self, distance: u64) -> bool {
+        let offset = self.file_offset + distance;
+        match seek(&*self.file, SeekFrom::Data(offset)) {
+            Ok(data) => data != offset,
+            Err(error) => error == Errno::NXIO,
+        }
     }
 
     /// Clips a range to this region, in a space in which the region starts at `origin`.

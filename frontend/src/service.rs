@@ -46,6 +46,7 @@ pub enum Request {
     },
     Facts(Facts),
     OfferErasures,
+    Pause,
     /// One that changes nothing on this side.
     Call(Call),
 }
@@ -75,10 +76,10 @@ pub struct Service<V> {
     pub inbox: mpsc::Receiver<Job>,
 }
 
-struct Connection {
-    link: Link,
+pub struct Connection {
+    pub link: Link,
     number: u64,
-    detached: bool,
+    pub detached: bool,
 }
 
 impl<V: Vmm> Service<V> {
@@ -139,7 +140,11 @@ impl<V: Vmm> Service<V> {
     }
 
     fn introduce(&mut self, connection: &mut Connection) -> Result<(), Error> {
-        self.call(connection, Call::Attach(self.attach.clone()))?;
+        let attach = match self.is_paused() {
+            true => Message::AttachPaused(self.attach.clone()),
+            false => Call::Attach(self.attach.clone()).into(),
+        };
+        self.call(connection, attach)?;
         self.call(connection, Message::Facts(self.facts.clone()))?;
         match self.unpaged_bytes {
             0 => Ok(()),
@@ -188,6 +193,9 @@ impl<V: Vmm> Service<V> {
                 None => self.wait(connection)?,
             }
             *job = None;
+            if self.frontend.pause.time_left() == Some(Duration::ZERO) {
+                self.end_pause(connection)?;
+            }
             for spans in self.frontend.erasures.poll_report().chunks(MAX_SPANS) {
                 self.report_erasures(connection, spans)?;
             }
@@ -200,7 +208,14 @@ impl<V: Vmm> Service<V> {
             PollFd::new(&connection.link.channel, PollFlags::IN),
             PollFd::new(&*self.frontend.wake_fd, PollFlags::IN),
         ];
-        let timeout = self.frontend.erasures.time_to_report();
+        let Frontend {
+            erasures, pause, ..
+        } = &self.frontend;
+        let timeout = erasures
+            .time_to_report()
+            .into_iter()
+            .chain(pause.time_left())
+            .min();
         let timeout = timeout.and_then(|time| Timespec::try_from(time).ok());
         if retry_on_intr(|| poll(&mut sources, timeout.as_ref()))? == 0 {
             return Ok(());
@@ -234,7 +249,15 @@ impl<V: Vmm> Service<V> {
     }
 
     fn forward(&mut self, connection: &mut Connection, request: &Request) -> Result<(), Error> {
+        // The others may need pages brought in.
+        if !matches!(
+            request,
+            Request::Call(Call::Discard(_)) | Request::OfferErasures
+        ) {
+            self.end_pause(connection)?;
+        }
         match request {
+            Request::Pause => self.begin_pause(connection),
             // The table changes only after the daemon has agreed. A daemon that died first has a
             // successor that starts from the table as it stands here.
             Request::Add(region) => {
@@ -287,9 +310,16 @@ impl<V: Vmm> Service<V> {
         Ok(())
     }
 
-    fn call(&mut self, connection: &mut Connection, call: impl Into<Message>) -> Result<(), Error> {
+    pub fn call(
+        &mut self,
+        connection: &mut Connection,
+        call: impl Into<Message>,
+    ) -> Result<(), Error> {
         let call = call.into();
-        let is_attach = matches!(call, Message::Call(Call::Attach(_)));
+        let is_attach = matches!(
+            call,
+            Message::Call(Call::Attach(_)) | Message::AttachPaused(_)
+        );
         let score = self.oom_score.as_ref().filter(|_| is_attach);
         let channel = &connection.link.channel;
         channel.send_with(&call, score.map(File::as_fd).as_slice())?;
@@ -334,7 +364,8 @@ impl<V: Vmm> Service<V> {
         match order {
             Order::Unmap(spans) => self.unmap(&spans),
             Order::Collapse(start) => {
-                let is_huge = self.collapse(start);
+                // On Linux 6.1 its pages would pass for holes meanwhile.
+                let is_huge = !self.is_paused() && self.collapse(start);
                 connection.link.channel.send(&Call::Collapsed { is_huge })?;
             }
             Order::Split(starts) => {
@@ -348,6 +379,7 @@ impl<V: Vmm> Service<V> {
             }),
             Order::Detach => {
                 connection.detached = true;
+                self.frontend.pause.clear();
                 self.frontend.erasures.set_welcome(false);
                 self.frontend.is_detached.store(true, Ordering::SeqCst);
                 self.vmm.detached();

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::plugin::{Call, Span};
+use crate::plugin::{Attach, Call, Span};
 
 /// A front end sends all of them after each attach, and whenever one changes. From version 4 on.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,7 +20,7 @@ pub struct Facts {
     pub cannot_follow_plugging: Option<String>,
 }
 
-/// Anything that a front end sends once it is attached.
+/// Anything that a front end sends.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -31,6 +31,14 @@ pub enum Message {
     /// [`MAX_SPANS`](crate::plugin::MAX_SPANS), of at most a block each. Answered, with a refusal if
     /// discards should come as calls for now.
     Erased(Vec<Span>),
+    /// Bring no page in until [`Self::Resume`]. Answered, once that holds.
+    Pause,
+    /// Each of these is a [`Call::Discard`]. Answered.
+    Discards(Vec<Span>),
+    /// End the pause.
+    Resume,
+    /// A [`Call::Attach`] of a VM whose last daemon had paused, and so must this one from the start. Answered.
+    AttachPaused(Attach),
     /// One of the messages that all versions have.
     #[serde(untagged)]
     Call(Call),

@@ -21,6 +21,7 @@ mod faults;
 pub mod hints;
 pub mod holds;
 mod huge_pages;
+mod pause;
 pub mod placement;
 mod punches;
 pub mod session;

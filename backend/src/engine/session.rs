@@ -16,6 +16,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::holds::Hold;
 use super::huge_pages::SplitOrders;
+use super::pause::Pause;
 use super::placement::Placement;
 use super::vm::Vm;
 use super::{Error, Locked, Pager};
@@ -43,6 +44,8 @@ pub enum Command {
     Fill(PageRange),
     /// Take the region away, and leave its memfd as it is.
     Unplug(PageRange),
+    /// Carry out nothing but commands from now on.
+    Pause,
 }
 
 /// The outcome of a barrier: its number, and what stood in its way.
@@ -70,7 +73,8 @@ pub struct Session {
     pub placement: Placement,
     /// Wakes the fault thread.
     pub(super) wakeup: Wakeup,
-    commands: Mutex<Vec<(Command, mpsc::Sender<()>)>>,
+    commands: Mutex<Vec<(Vec<Command>, mpsc::Sender<()>)>>,
+    pub pause: Pause,
     pub barrier: Mutex<Option<BarrierOutcome>>,
     pub(super) splits: Mutex<SplitOrders>,
     /// What the fault thread has yet to take.
@@ -108,6 +112,7 @@ impl Session {
             channel,
             wakeup: Wakeup::new()?,
             commands: Mutex::default(),
+            pause: Pause::default(),
             barrier: Mutex::default(),
             splits: Mutex::default(),
             new_hints: Mutex::default(),
@@ -296,10 +301,14 @@ impl Session {
 
     /// Returns once the fault thread has done it.
     pub fn run_command(&self, command: Command) -> io::Result<()> {
+        self.run_commands(&[command])
+    }
+
+    pub fn run_commands(&self, batch: &[Command]) -> io::Result<()> {
         let (done, is_done) = mpsc::channel();
         let mut commands = self.commands.lock();
         if !self.has_ended() {
-            commands.push((command, done));
+            commands.push((batch.into(), done));
         } else {
             drop(done);
         }
@@ -310,7 +319,7 @@ impl Session {
             .map_err(|_| io::ErrorKind::ConnectionAborted.into())
     }
 
-    pub(super) fn take_commands(&self) -> Vec<(Command, mpsc::Sender<()>)> {
+    pub(super) fn take_commands(&self) -> Vec<(Vec<Command>, mpsc::Sender<()>)> {
         mem::take(&mut self.commands.lock())
     }
 

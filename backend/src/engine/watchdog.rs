@@ -59,6 +59,7 @@ impl Watchdog {
         deadline: Option<Duration>,
     ) -> Option<Finding> {
         let (vm, waiters) = (&session.vm, session.memory.userfault.waiters());
+        let awake_since = self.awake_since.max(session.pause.serving_since());
         let may_wait = waiters > 0 || !session.memory.mirrors().is_empty();
         let Some(pager) = vm.pager_within(OVERDUE) else {
             let cause = "a thread of the daemon keeps its lock";
@@ -71,7 +72,7 @@ impl Watchdog {
         let error = monitor.read_error();
         drop(monitor);
         if let Some((page, since)) = wait {
-            let waited = Some(now() - since.max(self.awake_since)).filter(|it| *it >= OVERDUE)?;
+            let waited = Some(now() - since.max(awake_since)).filter(|it| *it >= OVERDUE)?;
             let what = page.map(|page| describe(&pager, page));
             drop(pager);
             let what = what
@@ -87,7 +88,7 @@ impl Watchdog {
         let since = earlier
             .filter(|(count, _)| *count == faults)
             .map_or(now(), |(_, since)| since);
-        if now() - since.max(self.awake_since) < OVERDUE {
+        if now() - since.max(awake_since) < OVERDUE {
             self.unexplained.insert(session.vm.id(), (faults, since));
             return None;
         }

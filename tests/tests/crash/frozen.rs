@@ -240,6 +240,32 @@ fn the_fourth_protocol_is_still_spoken() -> Result<()> {
 }
 
 #[test]
+fn a_paused_daemon_brings_no_page_in_before_it_has_the_discards() -> Result<()> {
+    require!(Need::Root);
+    let attach = attach_message(true).replace(r#""protocol":1"#, r#""protocol":4"#);
+    let paused = attach.replace(r#"{"attach""#, r#"{"attach_paused""#);
+    for opening in [&[attach.as_str(), r#""pause""#][..], &[&paused]] {
+        let (mut daemon, memory) = (successor(false)?, RawMemory::new(8 * MIB)?);
+        daemon.start()?;
+        let client = RawClient::with_memory(&daemon.socket(), &memory)?;
+        for message in opening {
+            assert_eq!(client.call(message)?, r#""done""#);
+        }
+        std::thread::scope(|scope| {
+            let reader = scope.spawn(|| memory.page(1));
+            std::thread::sleep(std::time::Duration::from_millis(200));
+            let answer = client.call(r#"{"discards":[{"start":4096,"len":4096}]}"#);
+            client.send(r#""resume""#)?;
+            assert_eq!(answer?, r#""done""#);
+            assert_eq!(reader.join().expect("it does not panic")?, [0; 4096]);
+            anyhow::Ok(())
+        })?;
+        assert_eq!(memory.page(2)?, abc());
+    }
+    Ok(())
+}
+
+#[test]
 fn an_unknown_state_format_is_refused_untouched() -> Result<()> {
     let mut daemon = successor(false)?;
     fs::write(

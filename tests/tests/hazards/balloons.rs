@@ -1,15 +1,18 @@
 //! A balloon's burst of discards, page by page.
 
 use std::ops::Range;
+use std::time::Instant;
 
 use anyhow::Result;
 use ebb_images::kvm::{Content, Job, PAGE_BYTES};
-use ebb_tests::guest::{Action, KvmGuest, Span};
+use ebb_tests::daemon::Daemon;
+use ebb_tests::guest::action::MARK;
+use ebb_tests::guest::{Action, KvmGuest, Span, TIMEOUT};
 use ebb_tests::needs::Need;
 use ebb_tests::require;
 use rustix::process::Signal;
 
-use crate::fixture::{SWEEP, ZEROS, daemon, evict, filled};
+use crate::fixture::{SWEEP, ZEROS, daemon, evict, evicted, filled};
 
 /// Discards each of these pages of the arena, whose first page is at `first`, from the top down.
 fn inflate(guest: &mut KvmGuest, first: u64, pages: Range<u64>) -> Result<()> {
@@ -47,6 +50,49 @@ fn resident_pages_are_given_up_without_waiting_for_the_daemon() -> Result<()> {
     Ok(())
 }
 
+/// Whether a guest finds old data in pages that its VMM discarded while the daemon was being replaced.
+fn finds_old_data(mut daemon: Daemon) -> Result<bool> {
+    let mut guest = evicted(&daemon, "vm")?;
+    let first = guest.span(0..4000)?.address;
+    guest.run(SWEEP.pages(5000..5001))?;
+    let (mut next, mut is_wrong) = (4000, false);
+    for _ in 0..8 {
+        // These are queued, so the VMM is in the middle of its burst when the daemon dies.
+        let pages = next - 500..next;
+        for page in pages.clone().rev() {
+            let (address, bytes) = (first + page * PAGE_BYTES, PAGE_BYTES);
+            let action = serde_json::to_string(&Action::Discard(Span { address, bytes }))?;
+            guest.console().send(&format!("{MARK}{action}"))?;
+            if page == pages.start + 100 {
+                daemon.stop(Signal::KILL)?;
+            }
+        }
+        guest.start(ZEROS.pages(pages.clone()))?;
+        daemon.start()?;
+        for _ in pages.clone() {
+            let answer = guest.console().read_line(Instant::now() + TIMEOUT)?;
+            assert_eq!(answer, r#"!{"Ok":0}"#);
+        }
+        is_wrong |= guest.report()?.errors > 0;
+        guest.run(Job::fill(Content::Random).pages(pages.clone()))?;
+        next = pages.start;
+    }
+    evict(&daemon, "vm", &guest)?;
+    guest.start(SWEEP)?;
+    Ok(is_wrong | (guest.report()?.errors > 0))
+}
+
+#[test]
+fn evicted_pages_are_zero_at_once_even_if_the_daemon_dies_in_the_burst() -> Result<()> {
+    require!(Need::Kvm);
+    assert!(!finds_old_data(daemon()?)?);
+    eprintln!(
+        "GUARDLESS {}",
+        finds_old_data(crate::fixture::daemon_without("pause")?)?
+    );
+    Ok(())
+}
+
 #[test]
 fn no_stored_page_is_read_and_a_held_vm_gives_pages_up_too() -> Result<()> {
     require!(Need::Kvm);
@@ -58,6 +104,7 @@ fn no_stored_page_is_read_and_a_held_vm_gives_pages_up_too() -> Result<()> {
     guest.run(SWEEP.pages(0..1))?;
     let before = daemon.vm("vm")?;
     inflate(&mut guest, first, 500..1000)?;
+    guest.run(ZEROS.pages(500..501))?;
     let after = daemon.vm("vm")?;
     assert!(after.counts.loaded_pages < before.counts.loaded_pages + 100);
     assert!(after.stored_bytes.ssd <= before.stored_bytes.ssd - 400 * PAGE_BYTES);

@@ -19,7 +19,28 @@ pub fn carry_out(session: &Session, message: Message) -> io::Result<Option<Order
             Ok(Some(Order::Done))
         }
         Message::Erased(spans) => Ok(Some(take_erasures(session, &spans))),
+        // A held VM may share its memory, and then another process may fill a hole.
+        Message::Pause if session.vm.hold_reason().is_some() => Ok(Some(refuse("it is held"))),
+        Message::Pause => session
+            .run_command(Command::Pause)
+            .map(|()| Some(Order::Done)),
+        Message::Discards(spans) => discard(session, &spans).map(Some),
+        Message::Resume => {
+            session.end_pause();
+            Ok(None)
+        }
+        Message::AttachPaused(_) => Ok(Some(refuse("it is attached already"))),
         _ => Ok(Some(refuse("this daemon does not know that message"))),
+    }
+}
+
+fn discard(session: &Session, spans: &[Span]) -> io::Result<Order> {
+    let commands = spans
+        .iter()
+        .map(|span| pages_of(*span).map(Command::Discard));
+    match commands.collect::<Option<Vec<_>>>() {
+        Some(commands) => session.run_commands(&commands).map(|()| Order::Done),
+        None => Ok(refuse("a discard must be of whole pages")),
     }
 }
 
@@ -52,12 +73,7 @@ fn carry_out_call(session: &Session, call: Call) -> io::Result<Option<Order>> {
             return Ok(None);
         }
         Call::Detached => return Ok(None),
-        Call::Discard(span) => match pages_of(span) {
-            Some(pages) => session
-                .run_command(Command::Discard(pages))
-                .map(|()| Order::Done)?,
-            None => refuse("a discard must be of whole pages"),
-        },
+        Call::Discard(span) => discard(session, &[span])?,
         Call::Share { reason } => holds::for_sharing(session, reason).map(|()| Order::Done)?,
         Call::Pin { reason, span } => match pages_of(span) {
             Some(pages) => holds::for_device(session, reason, pages).map(|()| Order::Done)?,

@@ -64,11 +64,13 @@ pub fn serve(
     };
     let (channel, (first, mut sent)) =
         connection.next_call::<serde_json::Value>(Some(Instant::now() + HANDSHAKE_TIME))?;
-    let attached = read_attach(first).and_then(|attach| {
+    let attached = read_attach(first).and_then(|(attach, is_paused)| {
         if admission == Admission::Resumed && !attach.resume {
             return Err(refuse("a new VM must use the daemon's socket file"));
         }
-        connection.attach(daemon, peer, attach, &channel)
+        let session = connection.attach(daemon, peer, attach, &channel)?;
+        session.pause.set(is_paused);
+        Ok(session)
     });
     let session = match attached {
         Ok(session) => session,
@@ -90,15 +92,19 @@ pub fn serve(
 }
 
 /// Looks at the version first, since another version's message may have any shape.
-fn read_attach(message: serde_json::Value) -> Result<Attach, Order> {
-    let version = message["attach"]["protocol"].as_u64();
+/// Also returns whether the session must start paused.
+fn read_attach(message: serde_json::Value) -> Result<(Attach, bool), Order> {
+    let paused = message.get("attach_paused");
+    let attach = paused.unwrap_or(&message["attach"]);
+    let version = attach["protocol"].as_u64();
     let version = version.ok_or_else(|| refuse("the first message must be `attach`"))?;
     if !(1..=VERSION.into()).contains(&version) {
         return Err(refuse(format!(
             "its plug-in speaks protocol {version} and this daemon {VERSION}; upgrade the daemon"
         )));
     }
-    serde_json::from_value(message["attach"].clone())
+    serde_json::from_value(attach.clone())
+        .map(|attach| (attach, paused.is_some()))
         .map_err(|error| refuse(format!("bad `attach`: {error}")))
 }
 

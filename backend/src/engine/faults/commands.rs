@@ -8,6 +8,8 @@ use std::mem;
 use ebb_policy::pager::{BLOCK_PAGES, Discard, PageMap, PageState};
 use ebb_policy::{Page, PageRange};
 use parking_lot::MutexGuard;
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::retry_on_intr;
 
 use super::FaultThread;
 use crate::engine::Pager;
@@ -26,18 +28,38 @@ impl FaultThread<'_> {
         if !self.session.wakeup.take() {
             return self.restore_some();
         }
+        self.handle_wakeup().map(|()| true)
+    }
+
+    /// All that the thread does in a pause.
+    pub(super) fn await_commands(&mut self) -> io::Result<()> {
+        let wakeup = &self.session.wakeup;
+        if wakeup.take() {
+            if self.session.pause.is_on() {
+                return self.handle_wakeup();
+            }
+            // Faults get their turn before the next command, which may be another pause.
+            wakeup.wake();
+            return Ok(());
+        }
+        retry_on_intr(|| poll(&mut [PollFd::new(wakeup, PollFlags::IN)], None))?;
+        wakeup.drain();
+        Ok(())
+    }
+
+    fn handle_wakeup(&mut self) -> io::Result<()> {
         self.restore_from.get_or_insert_default();
         self.is_warming = true;
         self.follow_nodes();
         self.hints
             .recordings
             .append(&mut self.session.new_hints.lock());
-        for (command, done) in self.session.take_commands() {
-            self.run_command(command)?;
+        for (batch, done) in self.session.take_commands() {
+            batch.into_iter().try_for_each(|it| self.run_command(it))?;
             // Nobody waits if the connection has gone.
             let _ = done.send(());
         }
-        Ok(true)
+        Ok(())
     }
 
     fn run_command(&mut self, command: Command) -> io::Result<()> {
@@ -52,6 +74,10 @@ impl FaultThread<'_> {
             // With the region gone, nothing is punched.
             Command::Unplug(pages) if memory.remove(pages) => self.discard(pages),
             Command::Unplug(_) => Ok(()),
+            Command::Pause => {
+                self.session.pause.set(true);
+                Ok(())
+            }
         }
     }
 

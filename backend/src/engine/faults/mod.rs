@@ -75,6 +75,10 @@ impl<'a> FaultThread<'a> {
         let mut idler = Idler::new();
         self.follow_nodes();
         while !self.session.has_ended() {
+            if self.session.pause.is_on() {
+                self.await_commands()?;
+                continue;
+            }
             // The hinted read starts first, since its fault is still on its way.
             let mut is_busy = self.follow_hints()?;
             if !is_busy {
@@ -84,7 +88,9 @@ impl<'a> FaultThread<'a> {
             faults.drain(..).try_for_each(|fault| self.serve(fault))?;
             let next_paced = self.serve_paced()?;
             is_busy |= self.advance_loads(!idler.is_crowded())?;
-            is_busy |= self.run_commands()? | self.warm_some();
+            is_busy |= self.warm_some();
+            // Nothing is installed after this, since the command may have begun a pause.
+            is_busy |= self.run_commands()?;
             self.waits.count_stall(&self.session.vm, self.is_pacing);
             if is_busy {
                 idler.note_work();
