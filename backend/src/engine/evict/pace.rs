@@ -65,9 +65,7 @@ impl Pace {
         };
         // Helpers interleave their writes, and a hard disk or a remote wants them in order.
         let is_in_order = tiers.has(Tier::Hdd) || tiers.has(Tier::Remote);
-        // A batch costs one pin check however large it is, and all of the excess has to go anyway.
-        let for_excess = (excess / MAX_HELPED_BATCHES).min(BATCH_RECORDS as u64);
-        let batch = pager.batch_pages().max(for_excess);
+        let batch = pager.batch_pages();
         let uses_helpers = !is_in_order && batch >= LARGE_BATCH_PAGES as u64 && excess >= 2 * batch;
         let most = if uses_helpers {
             batch * MAX_HELPED_BATCHES
