@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::ptr;
 
@@ -10,6 +11,7 @@ use ebb_images::kvm::{Content, Job, Workload};
 use ebb_tests::daemon::{Daemon, complaint};
 use ebb_tests::file_system::FileSystem;
 use ebb_tests::guest::KvmGuest;
+use ebb_tests::guest::wait_until;
 use ebb_tests::needs::Need;
 use ebb_tests::{MIB, require};
 use rustix::process::Signal;
@@ -94,6 +96,11 @@ fn a_sparse_swap_file_is_reported_by_what_its_file_system_has_free() -> Result<(
     let mut daemon = with_swap_at(&disk.path("swap"))?;
     let mut first = paged_guest(&daemon, "first")?;
     daemon.ebb(&["reclaim", "first"])?;
+    // The daemon gives back what it has allocated ahead, and that must be filled too.
+    wait_until("the file takes little more than its records", || {
+        let taken_bytes = disk.path("swap").metadata()?.blocks() * 512;
+        Ok(taken_bytes < daemon.tier("ssd")?.used_bytes + 2 * MIB)
+    })?;
     disk.fill()?;
     assert_says(
         &daemon.problem("swap_full")?.cause,

@@ -139,8 +139,11 @@ fn a_missing_swap_file_stops_no_other_vm_and_is_taken_up_when_it_is_back() -> Re
     fs::rename(daemon.path("aside"), daemon.path("ssd"))?;
     first.finish()?;
     daemon.wait_for_end_of("swap_missing")?;
-    let problems = daemon.status()?.problems;
-    assert!(!problems.iter().any(|it| it.kind.starts_with("swap_")));
+    wait_until("no problem with swap is left", || {
+        let problems = daemon.status()?.problems;
+        Ok(!problems.iter().any(|it| it.kind.starts_with("swap_")))
+    })?;
+    assert_eq!(daemon.status()?.swap_spaces.len(), 1);
     daemon.stop(Signal::TERM)?;
     daemon.start()?;
     [&mut first, &mut second, &mut newcomer]
