@@ -6,7 +6,6 @@ use ebb_policy::Time;
 use parking_lot::Mutex;
 
 use super::session::Session;
-use crate::sabotage::is_taken_out;
 use crate::sys::clock::now;
 
 #[derive(Default)]
@@ -17,7 +16,7 @@ pub struct Pause {
 
 impl Pause {
     pub fn set(&self, is_on: bool) {
-        if self.is_on() != is_on && !is_taken_out!("pause") {
+        if self.is_on() != is_on {
             *self.changed_at.lock() = now();
             self.is_on.store(is_on, Ordering::SeqCst);
         }

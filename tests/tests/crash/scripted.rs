@@ -4,17 +4,19 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::thread;
 
 use anyhow::{Context, Result, bail};
-use ebb_frontend::{AddressSpace, BarrierAnswer, Frontend, Profile, Region, Vmm};
+use ebb_frontend::{AddressSpace, BarrierAnswer, Frontend, GuestRam, Profile, Region, Vmm};
 use ebb_protocol::plugin::{Call, Channel, Message, Order, Span};
 use ebb_protocol::{Qos, ancillary};
 use ebb_tests::guest::TIMEOUT;
 use ebb_tests::needs::Need;
 use ebb_tests::raw_client::{PAGE, RawMemory};
 use ebb_tests::require;
+use rustix::net::{RecvFlags, recv};
 use vhost::vhost_user::message::FrontendReq;
 
 /// Leaves it to the test to say when a barrier has passed.
@@ -46,8 +48,11 @@ impl Vmm for UnmappingVmm {
 }
 
 /// Agrees to a front end's handshake, and leaves its `attach` unanswered.
-fn accept(listener: &UnixListener) -> Result<Channel> {
-    let (mut stream, _) = listener.accept()?;
+fn accept_any(listener: &UnixListener) -> Result<(Channel, Message)> {
+    // A new VM first looks whether a daemon listens, and says nothing then.
+    let says_something =
+        |stream: &UnixStream| recv(stream, &mut [0], RecvFlags::PEEK).is_ok_and(|it| it.0 > 0);
+    let mut stream = (listener.incoming().flatten().find(says_something)).context("nobody came")?;
     let mut last_handed_over = None;
     loop {
         let mut header = [0; 12];
@@ -67,9 +72,14 @@ fn accept(listener: &UnixListener) -> Result<Channel> {
         }
     }
     let channel = Channel::adopt(last_handed_over.context("no channel came")?)?;
-    match channel.receive()? {
-        Call::Attach(_) => Ok(channel),
-        other => bail!("the first call is {other:?}"),
+    let first = channel.receive()?;
+    Ok((channel, first))
+}
+
+fn accept(listener: &UnixListener) -> Result<Channel> {
+    match accept_any(listener)? {
+        (channel, Message::Call(Call::Attach(_))) => Ok(channel),
+        (_, other) => bail!("the first call is {other:?}"),
     }
 }
 
@@ -88,6 +98,10 @@ fn reply(mut stream: &UnixStream, kind: u32, value: u64) -> Result<()> {
 
 /// Attaches a front end to a daemon that dies at once. Returns the socket for its successors.
 fn attach(folder: &Path, vmm: impl Vmm) -> Result<(UnixListener, Frontend)> {
+    attach_with_region(folder, vmm).map(|(listener, frontend, _)| (listener, frontend))
+}
+
+fn attach_with_region(folder: &Path, vmm: impl Vmm) -> Result<(UnixListener, Frontend, Region)> {
     let profile = Profile {
         socket: folder.join("socket"),
         name: None,
@@ -110,9 +124,10 @@ fn attach(folder: &Path, vmm: impl Vmm) -> Result<(UnixListener, Frontend)> {
         file: Arc::new(memory.file),
         file_offset: 0,
     };
-    let attaching = thread::spawn(|| Frontend::attach(profile, space, vec![region], vmm));
+    let regions = vec![region.clone()];
+    let attaching = thread::spawn(|| Frontend::attach(profile, space, regions, vmm));
     admit(&accept(&listener)?)?;
-    Ok((listener, attaching.join().unwrap()?))
+    Ok((listener, attaching.join().unwrap()?, region))
 }
 
 #[test]
@@ -152,6 +167,41 @@ fn a_dead_daemons_barrier_does_not_vouch_for_the_next_ones() -> Result<()> {
     successor.send(&Order::Detach)?;
     let is_own = matches!(&answer, Call::Barrier { obstacle, .. } if obstacle.is_some());
     assert!(is_own, "{answer:?}");
+    Ok(())
+}
+
+#[test]
+fn discards_that_waited_for_a_pause_reach_the_next_daemon_before_it_goes_on() -> Result<()> {
+    require!(Need::Root);
+    let folder = tempfile::tempdir()?;
+    let (listener, frontend, region) =
+        attach_with_region(folder.path(), SlowVmm(mpsc::channel().0))?;
+    let (address, ram) = (region.address, GuestRam::new(frontend, vec![region]));
+    let is_over = Arc::new(AtomicBool::new(false));
+    let goes_on = Arc::clone(&is_over);
+    let balloon = thread::spawn(move || {
+        while !goes_on.load(Ordering::Relaxed) && ram.before_remove(address, PAGE).is_ok() {}
+    });
+
+    // This daemon dies as soon as it has a list.
+    let serve = |daemon: Channel| loop {
+        match daemon.receive()? {
+            Message::Discards(spans) => break anyhow::Ok(spans),
+            Message::Resume => {}
+            _ => daemon.send(&Order::Done)?,
+        }
+    };
+    let daemon = accept(&listener)?;
+    admit(&daemon)?;
+    let lost = serve(daemon)?;
+    let (successor, attach) = accept_any(&listener)?;
+    assert!(matches!(attach, Message::AttachPaused(_)), "{attach:?}");
+    admit(&successor)?;
+    is_over.store(true, Ordering::Relaxed);
+    assert!(matches!(successor.receive()?, Message::Discards(spans) if spans == lost));
+    successor.send(&Order::Detach)?;
+    drop((successor, listener));
+    balloon.join().expect("it does not panic");
     Ok(())
 }
 

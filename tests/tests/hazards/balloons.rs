@@ -5,7 +5,6 @@ use std::time::Instant;
 
 use anyhow::Result;
 use ebb_images::kvm::{Content, Job, PAGE_BYTES};
-use ebb_tests::daemon::Daemon;
 use ebb_tests::guest::action::MARK;
 use ebb_tests::guest::{Action, KvmGuest, Span, TIMEOUT};
 use ebb_tests::needs::Need;
@@ -50,12 +49,14 @@ fn resident_pages_are_given_up_without_waiting_for_the_daemon() -> Result<()> {
     Ok(())
 }
 
-/// Whether a guest finds old data in pages that its VMM discarded while the daemon was being replaced.
-fn finds_old_data(mut daemon: Daemon) -> Result<bool> {
+#[test]
+fn evicted_pages_are_zero_at_once_even_if_the_daemon_dies_in_the_burst() -> Result<()> {
+    require!(Need::Kvm);
+    let mut daemon = daemon()?;
     let mut guest = evicted(&daemon, "vm")?;
     let first = guest.span(0..4000)?.address;
     guest.run(SWEEP.pages(5000..5001))?;
-    let (mut next, mut is_wrong) = (4000, false);
+    let mut next = 4000;
     for _ in 0..8 {
         // These are queued, so the VMM is in the middle of its burst when the daemon dies.
         let pages = next - 500..next;
@@ -73,24 +74,12 @@ fn finds_old_data(mut daemon: Daemon) -> Result<bool> {
             let answer = guest.console().read_line(Instant::now() + TIMEOUT)?;
             assert_eq!(answer, r#"!{"Ok":0}"#);
         }
-        is_wrong |= guest.report()?.errors > 0;
+        guest.finish()?;
         guest.run(Job::fill(Content::Random).pages(pages.clone()))?;
         next = pages.start;
     }
     evict(&daemon, "vm", &guest)?;
-    guest.start(SWEEP)?;
-    Ok(is_wrong | (guest.report()?.errors > 0))
-}
-
-#[test]
-fn evicted_pages_are_zero_at_once_even_if_the_daemon_dies_in_the_burst() -> Result<()> {
-    require!(Need::Kvm);
-    assert!(!finds_old_data(daemon()?)?);
-    eprintln!(
-        "GUARDLESS {}",
-        finds_old_data(crate::fixture::daemon_without("pause")?)?
-    );
-    Ok(())
+    guest.run(SWEEP).map(drop)
 }
 
 #[test]

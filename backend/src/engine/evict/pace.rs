@@ -73,7 +73,8 @@ impl Pace {
             // Each batch costs two seeks, or a scarce turn, so only larger ones let the evictor catch up.
             (batch * MAX_JOINED_BATCHES).min(BATCH_RECORDS as u64)
         } else {
-            batch
+            // A batch costs one pin check however large it is, and all of the excess has to go anyway.
+            batch.max((excess / MAX_JOINED_BATCHES).min(BATCH_RECORDS as u64))
         };
         Batch {
             pages: usize::try_from(excess.min(most)).unwrap_or(0),
