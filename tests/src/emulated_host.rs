@@ -30,13 +30,15 @@ pub const CGROUPS: &str = "/sys/fs/cgroup";
 /// Shorter than the wait for the host, so that a guest that hangs can be looked at.
 const GUEST_TIMEOUT: Duration = Duration::from_secs(160);
 
-/// Prints the log, the status, and where in the kernel each thread of the daemon and the VMM is.
-const DESCRIBE_HANG: &str = r"tail /tmp/log; ebb status --json | tr -d ' \n'; echo
+/// Prints the log, where in the kernel each thread of the daemon and the VMM is, and then the status,
+/// which may hang too.
+const DESCRIBE_HANG: &str = r"tail /tmp/log
     for task in /proc/[0-9]*/task/*; do
         case $(cat $task/../../comm) in ebb*|qemu*)
             echo $(cut -d ' ' -f 1-3,14,15 $task/stat; cut -d ' ' -f 2 $task/stack | head -n 6)
         esac
-    done 2>/dev/null";
+    done 2>/dev/null
+    ebb status --json | tr -d ' \n'; echo";
 
 const DISK_BYTES: u64 = 1 << 30;
 const SOCKET: &str = "/dev/shm/ebb.sock";

@@ -13,7 +13,7 @@ use super::decoding::typical_page;
 use super::guest::time_left;
 use super::ram::Ram;
 use crate::sys::clock::thread_cpu_time;
-use crate::sys::userfault::{Copied, Protection, Userfault};
+use crate::sys::userfault::{Copied, Protection, Userfault, VmmAddress};
 
 /// A pager that has spun for this long is probably keeping the guest from its core, so it sleeps.
 const MAX_SPIN: Duration = Duration::from_micros(250);
@@ -98,5 +98,16 @@ impl<'ram> Pager<'ram> {
                 return Ok(woke_at);
             }
         }
+    }
+}
+
+impl Drop for Pager<'_> {
+    /// Closing the userfaultfd is not enough. On Linux 6.1, a fault of KVM's that begins during the close
+    /// spins for good with the process's mappings locked, and the whole daemon hangs.
+    fn drop(&mut self) {
+        let mapping = self.ram.mapping();
+        let start = VmmAddress(mapping.address_of(0) as u64);
+        // If it fails, the close still lets the guest go on.
+        let _ = self.userfault.unregister(start, mapping.bytes());
     }
 }

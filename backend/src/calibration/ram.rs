@@ -37,7 +37,7 @@ pub struct Ram {
 }
 
 impl Ram {
-    /// Every target starts as a hole. Once the userfaultfd is closed, no fault waits any more.
+    /// Every target starts as a hole.
     pub fn new() -> io::Result<(Self, Userfault)> {
         let file = File::from(memfd_create("ebb-calibration", MemfdFlags::CLOEXEC)?);
         file.set_len(END)?;

@@ -1,11 +1,15 @@
 //! Runs the daemon's own guest on this host's KVM.
 
 use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 use super::measure_until;
+use super::pager::Pager;
+use super::ram::Ram;
+use crate::sys::userfault::{Protection, Userfault};
 
 /// No test depends on how fast the host is.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -81,4 +85,22 @@ fn a_deadline_ends_the_guest_and_nothing_remains() {
         assert!(error.to_string().contains("in time"), "{error}");
         assert_nothing_remains();
     }
+}
+
+#[test]
+fn the_ram_leaves_the_userfaultfd_before_that_is_closed() {
+    let Some(_kvm) = claim_kvm() else { return };
+    let (ram, userfault) = Ram::new().unwrap();
+    let other = Userfault::adopt(userfault.as_fd().try_clone_to_owned().unwrap()).unwrap();
+    let copy = |target| {
+        other.copy(
+            ram.host_address_of(target),
+            &[0; 4096],
+            Protection::Writable,
+        )
+    };
+    let pager = Pager::new(&ram, userfault, Instant::now());
+    copy(0).unwrap();
+    drop(pager);
+    assert_eq!(copy(1).unwrap_err().kind(), io::ErrorKind::NotFound);
 }

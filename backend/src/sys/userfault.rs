@@ -125,6 +125,12 @@ impl Userfault {
     pub fn wake(&self, start: VmmAddress, len: usize) -> io::Result<()> {
         self.0.wake(start.pointer(), len).map_err(os_error)
     }
+
+    /// Gives the range back to the kernel, which fills its holes with zeros.
+    #[cfg(target_arch = "x86_64")]
+    pub fn unregister(&self, start: VmmAddress, len: usize) -> io::Result<()> {
+        self.0.unregister(start.pointer(), len).map_err(os_error)
+    }
 }
 
 impl AsFd for Userfault {
