@@ -78,8 +78,7 @@ impl CommandLine {
 
     /// Whether cloud-hypervisor has its VM from here, and not from its API or a snapshot.
     pub fn describes_vm(&self) -> bool {
-        let payloads = ["kernel", "firmware", "igvm"];
-        (self.0.iter()).any(|(option, _)| payloads.contains(&option.as_str()))
+        self.0.iter().any(|(option, _)| is_payload(option))
     }
 
     /// The path of cloud-hypervisor's API socket, unless it has none or was given a descriptor.
@@ -101,6 +100,11 @@ impl CommandLine {
             ..Qos::default()
         }
     }
+}
+
+/// Whether cloud-hypervisor boots from this option. With none of them, its API or a snapshot describes the VM.
+pub fn is_payload(option: &str) -> bool {
+    ["kernel", "firmware", "igvm"].contains(&option.trim_start_matches('-'))
 }
 
 /// What `key` is set to, in JSON or in `key=value,...`.

@@ -41,6 +41,8 @@ use serde::{Deserialize, Serialize};
 use crate::record::AgentRecord;
 use crate::supervisor::{Job, Supervisor, Task};
 
+#[doc(hidden)]
+pub use command_line::is_payload;
 #[expect(deprecated)]
 pub use deprecated::{Wishes, accompany};
 pub use maps::fuzz_maps;

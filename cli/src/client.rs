@@ -25,6 +25,16 @@ pub struct EarlyHints {
     pub lack: Option<String>,
 }
 
+/// All that daemons answer to a request for their status.
+#[derive(Default)]
+pub struct Report {
+    pub status: Status,
+    /// In the order of the status's VMs.
+    pub details: Vec<VmDetails>,
+    /// A daemon that is older, or has them off, says nothing.
+    pub early_hints: Option<EarlyHints>,
+}
+
 /// The daemons that a command is meant for. There is at least one.
 pub struct Daemons(Vec<PathBuf>);
 
@@ -47,17 +57,18 @@ impl Daemons {
     }
 
     pub fn status(&self) -> Result<Status> {
-        self.detailed_status().map(|(status, _)| status)
+        self.report().map(|report| report.status)
     }
 
-    /// With the details of each VM.
-    pub fn detailed_status(&self) -> Result<(Status, Vec<VmDetails>)> {
-        let (mut all, mut all_details) = (Status::default(), Vec::new());
+    pub fn report(&self) -> Result<Report> {
+        let mut joined = Report::default();
         for socket in &self.0 {
-            let (status, details) = status_of(socket)?;
-            all_details.extend(details);
+            let report = report_of(socket)?;
+            joined.details.extend(report.details);
+            joined.early_hints = joined.early_hints.or(report.early_hints);
+            let (all, status) = (&mut joined.status, report.status);
             all.vms.extend(status.vms);
-            all.pin_check = all.pin_check.or(status.pin_check);
+            all.pin_check = all.pin_check.take().or(status.pin_check);
             all.problems.extend(status.problems);
             all.reserve_bytes = all.reserve_bytes.max(status.reserve_bytes);
             all.swap_spaces.extend(status.swap_spaces);
@@ -66,13 +77,8 @@ impl Daemons {
                 *all.tiers.entry(name).or_default() += tier;
             }
         }
-        Ok((all.with_totals(), all_details))
-    }
-
-    /// What the first daemon says of its early hints. One that is older, or has them off, says nothing.
-    pub fn early_hints(&self) -> Option<EarlyHints> {
-        let answer = ask_for_json(&self.0[0], &Request::Status).ok()?;
-        EarlyHints::deserialize(&answer["status"]["early_hints"]).ok()
+        joined.status = joined.status.with_totals();
+        Ok(joined)
     }
 
     /// The shared daemon comes first.
@@ -87,7 +93,7 @@ impl Daemons {
     /// Warns if a VM has been `given` a minimum that does not fit beside the others' that this user sees.
     pub fn check_minimum(&self, name: &VmName, given: Qos) {
         let doubt = given.min.and_then(|min| {
-            let (status, _) = status_of(self.owner_of(name).ok()?).ok()?;
+            let status = report_of(self.owner_of(name).ok()?).ok()?.status;
             let asked = |vm: &VmStatus| match vm.name == *name {
                 true => min.bytes_of(vm.size_bytes),
                 false => vm.min_bytes,
@@ -111,7 +117,7 @@ impl Daemons {
 
     fn owner_of(&self, name: &VmName) -> Result<&Path> {
         let has_it = |socket: &&PathBuf| {
-            status_of(socket).is_ok_and(|(s, _)| s.vms.iter().any(|vm| vm.name == *name))
+            report_of(socket).is_ok_and(|it| it.status.vms.iter().any(|vm| vm.name == *name))
         };
         let owners: Vec<&PathBuf> = self
             .0
@@ -156,10 +162,14 @@ fn no_answer(socket: &Path, cause: &dyn std::fmt::Display, remedy: &str) -> anyh
     )
 }
 
-fn status_of(socket: &Path) -> Result<(Status, Vec<VmDetails>)> {
+fn report_of(socket: &Path) -> Result<Report> {
     let answer = ask_for_json(socket, &Request::Status)?;
     match Response::deserialize(&answer)? {
-        Response::Status(status) => Ok((status, VmDetails::of_all(&answer["status"])?)),
+        Response::Status(status) => Ok(Report {
+            status,
+            details: VmDetails::of_all(&answer["status"])?,
+            early_hints: EarlyHints::deserialize(&answer["status"]["early_hints"]).ok(),
+        }),
         other => bail!("the daemon answered {other:?} to a request for its status"),
     }
 }

@@ -17,6 +17,8 @@ mod libvirt;
 mod manuals;
 mod paths;
 mod run;
+#[cfg(test)]
+mod sample_vm;
 mod serve;
 mod simulate;
 mod status;

@@ -8,12 +8,14 @@ use ebb_protocol::control::{Status, TierStatus, VmState, VmStatus};
 use ebb_protocol::{Lack, Problem, VmDetails, format_bytes};
 use unicode_width::UnicodeWidthStr;
 
-use crate::client::Daemons;
+use crate::client::{Daemons, Report};
 
 const TIER_ORDER: [&str; 4] = ["pool", "ssd", "hdd", "remote"];
 
 pub fn print(daemons: &Daemons, json: bool) -> Result<()> {
-    let (status, details) = daemons.detailed_status()?;
+    let Report {
+        status, details, ..
+    } = daemons.report()?;
     let text = if json {
         serde_json::to_string_pretty(&VmDetails::join(&status, &details)?)? + "\n"
     } else {

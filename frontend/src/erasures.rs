@@ -65,13 +65,9 @@ pub fn add_page(spans: &mut Vec<Span>, start: u64) {
 }
 
 impl Erasures {
-    pub fn new(pid: Option<u32>) -> Self {
-        let process = pid.map_or("self".into(), |pid| pid.to_string());
-        let memory = File::options()
-            .write(true)
-            .open(format!("/proc/{process}/mem"));
+    pub fn new(memory: Option<File>) -> Self {
         Self {
-            memory: memory.ok(),
+            memory,
             state: Mutex::default(),
         }
     }

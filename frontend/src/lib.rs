@@ -229,6 +229,11 @@ impl Frontend {
             secret,
             disk_socket: vmm.disk_socket(),
         };
+        let process = attach.pid.map_or("self".into(), |pid| pid.to_string());
+        let open_to_write = |name: &str| {
+            let path = format!("/proc/{process}/{name}");
+            File::options().write(true).open(path).ok()
+        };
         let (jobs, inbox) = mpsc::channel();
         let wake_fd = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK);
         let frontend = Self {
@@ -237,13 +242,11 @@ impl Frontend {
             is_detached: Arc::default(),
             pause: Arc::default(),
             is_inside: vmm.pid().is_none(),
-            erasures: Arc::new(Erasures::new(vmm.pid())),
+            erasures: Arc::new(Erasures::new(open_to_write("mem"))),
             secret,
         };
-        let process = attach.pid.map_or("self".into(), |pid| pid.to_string());
-        let oom_score = format!("/proc/{process}/oom_score_adj");
         Service {
-            oom_score: File::options().write(true).open(oom_score).ok(),
+            oom_score: open_to_write("oom_score_adj"),
             route: Route::new(profile.socket),
             unpaged_bytes: 0,
             facts: Facts::default(),

@@ -108,7 +108,14 @@ impl EmulatedHost {
         Self::boot_with(files, memory_mib, "", "")
     }
 
-    /// The same, with more words for its QEMU and for its kernel.
+    /// The same, with NUMA balancing between two nodes of one CPU and 320 MiB each.
+    pub fn boot_with_two_nodes(files: Initramfs) -> Result<Self> {
+        let hardware = "-smp 2 -object memory-backend-ram,id=a,size=320M -object memory-backend-ram,id=b,size=320M \
+            -numa node,memdev=a,cpus=0 -numa node,memdev=b,cpus=1";
+        Self::boot_with(files, 640, hardware, "numa_balancing=enable")
+    }
+
+    /// Boots it with more words for its QEMU and for its kernel.
     pub fn boot_with(
         files: Initramfs,
         memory_mib: u64,

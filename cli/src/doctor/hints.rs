@@ -13,8 +13,8 @@ const PARANOID: &str = "proc/sys/kernel/perf_event_paranoid";
 /// From this level on, the kernels of Debian and Ubuntu may ask for `CAP_SYS_ADMIN`.
 const STRICT_LEVEL: i32 = 3;
 
-pub fn of_daemon(hints: EarlyHints) -> Finding {
-    hints.lack.map_or_else(
+pub fn of_daemon(hints: &EarlyHints) -> Finding {
+    hints.lack.as_ref().map_or_else(
         || Finding::ok("the daemon gets early hints of faults"),
         |lack| {
             warning(&format!(

@@ -119,11 +119,11 @@ pub fn doctor(socket: Option<&Path>, args: DoctorArgs) -> Result<()> {
     let settings = read_settings(args.into_serve_command(socket));
     let config = settings.as_ref().map(|settings| &settings.config);
     let socket = socket.or(config.ok().map(|config| config.socket.as_path()));
-    let daemons = Daemons::find(socket);
-    let (status, details) = daemons.detailed_status().ok().unzip();
-    report(&"Pin check", vec![pin_check(status.as_ref())])?;
-    let hints = match status {
-        Some(_) => daemons.early_hints().map(hints::of_daemon),
+    let daemon = Daemons::find(socket).report().ok();
+    let status = daemon.as_ref().map(|daemon| &daemon.status);
+    report(&"Pin check", vec![pin_check(status)])?;
+    let hints = match &daemon {
+        Some(daemon) => daemon.early_hints.as_ref().map(hints::of_daemon),
         None => (config.ok().is_none_or(|config| config.tuning.early_hints))
             .then(|| hints::of_host(root)),
     };
@@ -133,13 +133,12 @@ pub fn doctor(socket: Option<&Path>, args: DoctorArgs) -> Result<()> {
     if let Some(findings) = libvirt::check(root, status.is_some()) {
         report(&"libvirt", findings)?;
     }
-    let of_vms =
-        (status.as_ref().zip(details)).map(|(status, details)| vms::check(status, &details));
+    let of_vms = (daemon.as_ref()).map(|daemon| vms::check(&daemon.status, &daemon.details));
     if let Some(findings) = of_vms.filter(|findings| !findings.is_empty()) {
         report(&"VMs", findings)?;
     }
     let (mut findings, mut disks) = match status {
-        Some(status) => (running_daemon(&status), status.swap_spaces),
+        Some(status) => (running_daemon(status), status.swap_spaces.clone()),
         None => (vec![absent_daemon(socket)], Vec::new()),
     };
     match &settings {

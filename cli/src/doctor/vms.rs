@@ -56,3 +56,34 @@ fn slow_balloon(vm: &VmStatus) -> Option<Finding> {
         )
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sample_vm::{GIB, vm};
+
+    fn facts(change: impl FnOnce(&mut VmStatus)) -> Vec<String> {
+        let mut status = Status {
+            vms: vec![vm(1, 0), vm(2, 0)],
+            ..Status::default()
+        };
+        change(&mut status.vms[1]);
+        Vec::from_iter(check(&status, &[]).into_iter().map(|it| it.fact))
+    }
+
+    #[test]
+    fn a_guest_with_much_unused_memory_is_named() {
+        assert!(facts(|vm| vm.size_bytes = 10 * GIB).is_empty());
+        let found = facts(|vm| vm.size_bytes = 19 * GIB);
+        assert!(found[0].starts_with("vm-2 has 16"), "{found:?}");
+        let of_disk = facts(|vm| (vm.size_bytes, vm.disk_socket) = (19 * GIB, Some("s".into())));
+        assert!(of_disk.is_empty());
+    }
+
+    #[test]
+    fn a_guest_that_discards_is_named_if_much_of_it_is_evicted() {
+        let found = facts(|vm| vm.counts.discarded_pages = 1);
+        assert!(found[0].starts_with("vm-2 gives memory back"), "{found:?}");
+        assert!(facts(|vm| (vm.counts.discarded_pages, vm.stored_bytes.ssd) = (1, 0)).is_empty());
+    }
+}

@@ -4,11 +4,8 @@ use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use ebb_agent::is_cloud_hypervisor;
+use ebb_agent::{is_cloud_hypervisor, is_payload};
 use ebb_protocol::Size;
-
-/// With one of these, the command line describes a VM. Otherwise the API or a snapshot does.
-const PAYLOADS: [&str; 3] = ["--kernel", "--firmware", "--igvm"];
 
 /// Its own default.
 const DEFAULT_SIZE: &str = "512M";
@@ -38,7 +35,7 @@ pub fn rewrite(arguments: &[OsString]) -> Result<(Vec<OsString>, u64)> {
             None => Some(argument.as_os_str()),
         };
         has_memory |= flag == "--memory";
-        has_payload |= PAYLOADS.contains(&flag);
+        has_payload |= is_payload(flag);
         match value.filter(|_| ["--memory", "--memory-zone"].contains(&flag)) {
             Some(value) => {
                 let (options, bytes) = share(value).with_context(|| format!("{flag} {value:?}"))?;

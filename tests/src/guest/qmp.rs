@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 
-use super::TIMEOUT;
+use super::{TIMEOUT, wait_for};
 
 /// A connection to QEMU's monitor.
 pub struct Qmp {
@@ -35,6 +35,11 @@ impl Qmp {
         };
         qmp.execute("qmp_capabilities", json!({}))?;
         Ok(qmp)
+    }
+
+    /// The same for one that may still be starting.
+    pub fn connect_when_ready(socket: &Path) -> Result<Self> {
+        wait_for("QEMU listens", || Ok(Self::connect(socket).ok()))
     }
 
     /// Runs a command and returns its result.

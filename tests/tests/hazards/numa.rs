@@ -9,9 +9,6 @@ use ebb_tests::{MIB, require};
 
 use crate::fixture::SWEEP;
 
-const HARDWARE: &str = "-smp 2 -object memory-backend-ram,id=a,size=320M -object memory-backend-ram,id=b,size=320M \
-    -numa node,memdev=a,cpus=0 -numa node,memdev=b,cpus=1";
-
 const RUN: &str = "ebb run --name vm --";
 const TEST_VMM: &str = "ebb-test-vmm --memory-mib 16";
 const QEMU_PID: &str = "$(pidof qemu-system-x86_64)";
@@ -163,7 +160,7 @@ fn a_vm_that_is_bound_to_a_full_node_is_paged(host: &mut EmulatedHost) -> Result
 fn guest_ram_is_on_the_right_node_and_within_what_that_has() -> Result<()> {
     require!(Need::Qemu, Need::Linux);
     let files = EmulatedHost::with_qemu(EmulatedHost::files(Series::V6_1)?)?;
-    let mut host = EmulatedHost::boot_with(files, 640, HARDWARE, "numa_balancing=enable")?;
+    let mut host = EmulatedHost::boot_with_two_nodes(files)?;
     an_unconfined_vms_pages_are_beside_its_vcpu(&mut host)?;
     guest_ram_is_on_the_nodes_that_the_vmm_is_confined_to(&mut host)?;
     a_vm_that_is_bound_to_a_full_node_is_paged(&mut host)

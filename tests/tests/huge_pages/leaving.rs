@@ -49,12 +49,9 @@ fn blocks_that_are_hot_in_one_page_each_cost_only_that_page() -> Result<()> {
     vm.check()
 }
 
-#[test]
-fn a_discard_of_a_part_of_a_huge_page_frees_that_part() -> Result<()> {
-    require!(Need::Kvm);
-    let daemon = daemon()?;
-    let mut vm = huge_guest(&daemon)?;
-    let first = block_start(&mut vm)?;
+/// Discards a few pages of one block, and then more than a block, and sees exactly those freed.
+pub fn discard_parts_of_blocks(vm: &mut PagedVm) -> Result<()> {
+    let first = block_start(vm)?;
     for (pages, action) in [
         (first + 7..first + 10, Action::Discard as fn(_) -> _),
         (first + 1000..first + 1600, Action::Remove),
@@ -64,6 +61,15 @@ fn a_discard_of_a_part_of_a_huge_page_frees_that_part() -> Result<()> {
         assert_eq!(before - vm.allocated_bytes()?, span.bytes);
         vm.guest.run(ZEROS.pages(pages))?;
     }
+    Ok(())
+}
+
+#[test]
+fn a_discard_of_a_part_of_a_huge_page_frees_that_part() -> Result<()> {
+    require!(Need::Kvm);
+    let daemon = daemon()?;
+    let mut vm = huge_guest(&daemon)?;
+    discard_parts_of_blocks(&mut vm)?;
     evict(&daemon, "vm", &vm.guest)?;
     vm.check()
 }

@@ -6,13 +6,13 @@ use ebb_images::kvm::{Content, Job, Workload};
 use ebb_protocol::VmDetails;
 use ebb_tests::daemon::{Daemon, Rights};
 use ebb_tests::guest::cloud_hypervisor::{CloudHypervisor, TERMINAL};
-use ebb_tests::guest::{Action, KvmGuest, wait_until};
+use ebb_tests::guest::{KvmGuest, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::paged::{PagedVm, evict};
 use ebb_tests::{MIB, assert_says, procfs, require};
 
-use crate::leaving::block_start;
-use crate::{GUEST_MIB, HUGE_BYTES, SWEEP, ZEROS, daemon, huge_guest, wait_for_huge_pages};
+use crate::leaving::discard_parts_of_blocks;
+use crate::{GUEST_MIB, HUGE_BYTES, SWEEP, daemon, huge_guest, wait_for_huge_pages};
 
 fn huge_under_agent(daemon: &Daemon) -> Result<PagedVm<'_>> {
     let vm = PagedVm::boot(daemon, "vm", GUEST_MIB, &["--outside"])?.filled(Content::Random)?;
@@ -32,16 +32,7 @@ fn a_part_of_a_huge_page_leaves_or_is_discarded_with_or_without_privilege() -> R
         let daemon = Daemon::weakened(rights, None)?;
         let mut vm = huge_under_agent(&daemon)?;
         assert!(lacks(&daemon)?.is_empty());
-        let first = block_start(&mut vm)?;
-        for (pages, action) in [
-            (first + 7..first + 10, Action::Discard as fn(_) -> _),
-            (first + 1000..first + 1600, Action::Remove),
-        ] {
-            let (span, before) = (vm.guest.span(pages.clone())?, vm.allocated_bytes()?);
-            vm.guest.act(action(span))?;
-            assert_eq!(before - vm.allocated_bytes()?, span.bytes, "{rights:?}");
-            vm.guest.run(ZEROS.pages(pages))?;
-        }
+        discard_parts_of_blocks(&mut vm)?;
         let before = vm.allocated_bytes()?;
         vm.ebb("reclaim", &["5M"])?;
         assert_eq!(before - vm.allocated_bytes()?, 5 * MIB, "{rights:?}");

@@ -11,14 +11,11 @@ use ebb_tests::{MIB, require};
 use crate::SWEEP;
 use crate::kernels::wait_for_huge_pages;
 
-const HARDWARE: &str = "-smp 2 -object memory-backend-ram,id=a,size=320M -object memory-backend-ram,id=b,size=320M \
-    -numa node,memdev=a,cpus=0 -numa node,memdev=b,cpus=1";
-
 #[test]
 fn lost_huge_mappings_come_back_and_pages_age_without_reaching_the_hosts_swap() -> Result<()> {
     require!(Need::Qemu, Need::Linux);
     let files = EmulatedHost::files(Series::V6_12)?.module("zram")?;
-    let mut host = EmulatedHost::boot_with(files, 640, HARDWARE, "numa_balancing=enable")?;
+    let mut host = EmulatedHost::boot_with_two_nodes(files)?;
     host.run("echo 64M > /sys/block/zram0/disksize && mkswap /dev/zram0 && swapon /dev/zram0")?;
     host.serve("--pool 0 --without huge-pages")?;
     host.start_guest("ebb run --outside --name vm -- ebb-test-vmm --memory-mib 16")?;

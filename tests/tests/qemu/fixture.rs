@@ -80,8 +80,7 @@ impl Host {
     }
 
     pub fn monitor(&self, name: &str) -> Result<Qmp> {
-        let socket = self.daemon.path(name);
-        wait_for("QEMU listens", || Ok(Qmp::connect(&socket).ok()))
+        Qmp::connect_when_ready(&self.daemon.path(name))
     }
 }
 

@@ -9,7 +9,7 @@ use ebb_images::Accel;
 use ebb_images::kvm::{Content, PAGE_BYTES, Workload};
 use ebb_images::linux::KERNEL_ARGS;
 use ebb_tests::daemon::Daemon;
-use ebb_tests::guest::{KvmGuest, LinuxGuest, Qmp, migration, wait_for, wait_until};
+use ebb_tests::guest::{KvmGuest, LinuxGuest, Qmp, migration, wait_until};
 use ebb_tests::{MIB, procfs};
 use serde_json::{Value, json};
 
@@ -33,7 +33,7 @@ fn on(side: Side, daemon: &Daemon, name: &str, mut qemu: Command) -> Command {
 }
 
 fn monitor(daemon: &Daemon, name: &str) -> Result<Qmp> {
-    wait_for("QEMU listens", || Ok(Qmp::connect(&daemon.path(name)).ok()))
+    Qmp::connect_when_ready(&daemon.path(name))
 }
 
 fn mib(bytes: u64) -> f64 {
