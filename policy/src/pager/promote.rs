@@ -24,9 +24,9 @@ const CALM_AFTER: Duration = Duration::from_secs(10);
 /// Under pressure, a huge page may keep one unused page in this many resident.
 const UNUSED_DIVISOR: usize = 8;
 
-/// A guest that touches a block waits while it is copied. So each copy is followed by a pause that
-/// is this many times as long, and that doubles with each failure in a row.
-const PAUSE_FACTOR: u32 = 4;
+/// A guest that touches a block waits while it is copied. So each copy is followed by a pause of the same
+/// length, which doubles with each failure in a row, up to this. A longer pause would spare the guest no
+/// wait, and keep it on small pages.
 const MAX_PAUSE: Duration = Duration::from_secs(10);
 const RETRIES: u32 = 3;
 
@@ -165,7 +165,7 @@ impl<M: PageMap> Pager<M> {
         self.pages.blocks.set_state(first, state);
         if collapse.copies {
             promotion.failures = if is_huge { 0 } else { promotion.failures + 1 };
-            let factor = PAUSE_FACTOR << promotion.failures.min(u32::BITS / 2);
+            let factor = 1 << promotion.failures.min(u32::BITS / 2);
             let pause = (now - collapse.started).saturating_mul(factor);
             promotion.paused_until = now + pause.min(MAX_PAUSE);
         }

@@ -94,10 +94,10 @@ fn whole_blocks_are_collapsed_one_at_a_time_and_with_pauses() {
     assert_eq!(pager.poll_collapse(at(1000)), Some(BLOCK));
     assert_eq!(pager.poll_collapse(at(1005)), None);
     pager.handle_collapsed(true, at(1010));
-    assert_eq!(pager.next_collapse(at(1010)), Some(at(1050)));
-    assert!(pager.poll_collapse(at(1050)).is_some());
-    pager.handle_collapsed(false, at(1060));
-    assert_eq!(pager.next_collapse(at(1060)), Some(at(2060)));
+    assert_eq!(pager.next_collapse(at(1010)), Some(at(1020)));
+    assert!(pager.poll_collapse(at(1020)).is_some());
+    pager.handle_collapsed(false, at(1030));
+    assert_eq!(pager.next_collapse(at(1030)), Some(at(2030)));
     assert_eq!(pager.huge_pages(), u64::from(BLOCK_PAGES));
 }
 
