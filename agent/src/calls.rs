@@ -155,16 +155,11 @@ impl CallHandler {
 
     fn before_allocate(&self, ram: &GuestRam, call: &Call) -> Result<Verdict> {
         let [_, _, offset, len, ..] = call.arguments;
-        let is_valid = offset.cast_signed() >= 0 && len.cast_signed() > 0;
-        let Some(file) = self.own_memfd(ram, call.int(0))?.filter(|_| is_valid) else {
+        let Some(file) = self.own_memfd(ram, call.int(0))? else {
             return Ok(Verdict::Proceed);
         };
-        // Allocating would put zeros where evicted pages belong.
-        if call.int(1) & libc::FALLOC_FL_PUNCH_HOLE == 0 {
-            return Ok(Verdict::FakeSuccess);
-        }
-        ram.before_punch(file.as_fd(), offset, len)?;
-        Ok(match ram.has_punched(file.as_fd(), offset, len) {
+        let is_done = ram.before_fallocate(file.as_fd(), call.int(1), offset, len)?;
+        Ok(match is_done {
             true => Verdict::FakeSuccess,
             false => Verdict::Proceed,
         })

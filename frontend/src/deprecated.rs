@@ -1,6 +1,8 @@
 //! Old names of public items.
 #![expect(missing_docs, reason = "each note names the item to read about")]
 
+use std::os::fd::BorrowedFd;
+
 use crate::{Error, GuestRam, HelperProxy, Mapping, Pins, Region, ResumeState};
 
 #[deprecated(note = "use `HelperProxy`")]
@@ -13,6 +15,16 @@ impl GuestRam {
     #[deprecated(note = "use `resume_state`")]
     pub fn standing(&self) -> ResumeState {
         self.resume_state()
+    }
+
+    #[deprecated(note = "use `before_fallocate`")]
+    pub fn before_punch(&self, file: BorrowedFd<'_>, offset: u64, len: u64) -> Result<(), Error> {
+        (self.find_punch(file, offset, len)).map_or(Ok(()), |punch| self.punch(&punch))
+    }
+
+    #[deprecated(note = "use `before_fallocate`")]
+    pub fn has_punched(&self, file: BorrowedFd<'_>, offset: u64, len: u64) -> bool {
+        (self.find_punch(file, offset, len)).is_some_and(|punch| self.is_done(&punch))
     }
 }
 

@@ -207,10 +207,9 @@ unsafe extern "C" fn munmap(address: *mut c_void, len: usize) -> c_int {
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn madvise(address: *mut c_void, len: usize, advice: c_int) -> c_int {
-    let (start, bytes) = (address as u64, len as u64);
+    let (start, bytes, ram) = (address as u64, len as u64, guest_ram::get());
     // That is how anonymous memory is discarded. It would leave a memfd's data as it is.
-    let is_discard =
-        advice == libc::MADV_DONTNEED && guest_ram::get().is_some_and(|ram| ram.is_stand_in(start));
+    let is_discard = advice == libc::MADV_DONTNEED && ram.is_some_and(|ram| ram.is_stand_in(start));
     let advice = if is_discard {
         libc::MADV_REMOVE
     } else {
@@ -218,15 +217,16 @@ unsafe extern "C" fn madvise(address: *mut c_void, len: usize, advice: c_int) ->
     };
     match advice {
         libc::MADV_DONTFORK => hotplug::before_dont_fork(address, len),
+        libc::MADV_DONTNEED if ram.is_some_and(|ram| ram.may_stay_mapped(start, bytes)) => {
+            return 0;
+        }
         libc::MADV_REMOVE if !permits(|ram| ram.before_remove(start, bytes)) => return -1,
-        libc::MADV_REMOVE
-            if len > 0 && guest_ram::get().is_some_and(|ram| ram.has_removed(start, bytes)) =>
-        {
+        libc::MADV_REMOVE if len > 0 && ram.is_some_and(|ram| ram.has_removed(start, bytes)) => {
             return 0;
         }
         // A huge page would fill its neighbours' holes, and a child's mapping has no userfaultfd.
         libc::MADV_HUGEPAGE | libc::MADV_COLLAPSE | libc::MADV_DOFORK
-            if guest_ram::get().is_some_and(|ram| ram.overlaps(start, bytes)) =>
+            if ram.is_some_and(|ram| ram.overlaps(start, bytes)) =>
         {
             return 0;
         }
@@ -239,20 +239,16 @@ unsafe extern "C" fn madvise(address: *mut c_void, len: usize, advice: c_int) ->
 #[unsafe(no_mangle)]
 unsafe extern "C" fn fallocate64(fd: c_int, mode: c_int, offset: off_t, len: off_t) -> c_int {
     // SAFETY: the descriptor is the caller's.
-    if let Some(file) = unsafe { borrow(fd) }
-        && guest_ram::get().is_some_and(|ram| ram.owns(file))
-        && offset >= 0
-        && len > 0
-    {
-        // Allocating would put zeros where evicted pages belong.
-        if mode & libc::FALLOC_FL_PUNCH_HOLE == 0 {
-            return 0;
-        }
-        let (offset, len) = (offset.cast_unsigned(), len.cast_unsigned());
-        if !permits(|ram| ram.before_punch(file, offset, len)) {
+    if let Some(file) = unsafe { borrow(fd) } {
+        let (start, bytes, mut is_done) = (offset.cast_unsigned(), len.cast_unsigned(), false);
+        let carry_out = |ram: &GuestRam| {
+            is_done = ram.before_fallocate(file, mode, start, bytes)?;
+            Ok(())
+        };
+        if !permits(carry_out) {
             return -1;
         }
-        if guest_ram::get().is_some_and(|ram| ram.has_punched(file, offset, len)) {
+        if is_done {
             return 0;
         }
     }

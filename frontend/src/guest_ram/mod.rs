@@ -3,6 +3,8 @@
 //! The plug-in learns of the VMM's calls by standing in front of the C library, and the agent from
 //! a seccomp filter. What each call means for paging is decided here, for both.
 
+mod discards;
+
 use std::fs;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -12,6 +14,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 use ebb_protocol::ancillary::peer_pid;
 use ebb_protocol::plugin::{Facts, Span};
 use linux_raw_sys::ioctl::UFFDIO_API;
+use rustix::fs::Stat;
 
 use crate::devices::{Device, PinScope, Slot};
 use crate::{Error, Frontend, Region, ResumeState, is_own_thread};
@@ -85,8 +88,11 @@ struct FileId(u64, u64);
 
 impl FileId {
     fn of(file: impl AsFd) -> Option<Self> {
-        let stat = rustix::fs::fstat(file).ok()?;
-        Some(Self(stat.st_dev, stat.st_ino))
+        rustix::fs::fstat(file).ok().map(Self::in_stat)
+    }
+
+    fn in_stat(stat: Stat) -> Self {
+        Self(stat.st_dev, stat.st_ino)
     }
 }
 
@@ -274,72 +280,6 @@ impl GuestRam {
             });
         }
         Ok(())
-    }
-
-    /// The data at these addresses is about to be dropped.
-    pub fn before_remove(&self, address: u64, len: u64) -> Result<(), Error> {
-        if !address.is_multiple_of(PAGE_BYTES) {
-            // The kernel will refuse the call.
-            return Ok(());
-        }
-        let len = whole_pages(len);
-        self.table()
-            .spans_at(address, len)
-            .try_for_each(|span| self.discard(span))
-    }
-
-    /// A hole is about to be punched in one of the memfds.
-    pub fn before_punch(&self, file: BorrowedFd<'_>, offset: u64, len: u64) -> Result<(), Error> {
-        if !(offset | len).is_multiple_of(PAGE_BYTES) {
-            // The kernel zeroes a part of a page without a fault.
-            self.share("the VMM punched a part of a page out of its memory")?;
-            return Ok(());
-        }
-        self.spans_in(file, offset, len)
-            .into_iter()
-            .try_for_each(|span| self.discard(span))
-    }
-
-    fn discard(&self, span: Span) -> Result<(), Error> {
-        let table = self.table();
-        let mut regions = table.regions.iter().map(|(_, region)| region);
-        match regions.find(|region| region.addresses_of(span).is_some()) {
-            // A VMM that shares its memory may have mapped something else at the address.
-            Some(region) if span.len == PAGE_BYTES && table.shared.is_none() => {
-                self.frontend.discard_page(region, span)
-            }
-            _ => self.frontend.discard(span),
-        }
-    }
-
-    /// Whether the daemon has dropped all the data at these addresses, after [`Self::before_remove`].
-    /// The VMM must then punch nothing itself, since that could cut up a huge page.
-    pub fn has_removed(&self, address: u64, len: u64) -> bool {
-        let len = whole_pages(len);
-        let covered: u64 = self.table().spans_at(address, len).map(|it| it.len).sum();
-        address.is_multiple_of(PAGE_BYTES) && covered == len && !self.frontend.is_detached()
-    }
-
-    /// The same for bytes of a memfd, after [`Self::before_punch`].
-    pub fn has_punched(&self, file: BorrowedFd<'_>, offset: u64, len: u64) -> bool {
-        let size = rustix::fs::fstat(file).map_or(0, |stat| stat.st_size.cast_unsigned());
-        let covered: u64 = self
-            .spans_in(file, offset, len)
-            .iter()
-            .map(|it| it.len)
-            .sum();
-        (offset | len).is_multiple_of(PAGE_BYTES)
-            && covered == len.min(size.saturating_sub(offset))
-            && !self.frontend.is_detached()
-    }
-
-    /// The parts of the VM's memory that these bytes of a memfd cover.
-    fn spans_in(&self, file: BorrowedFd<'_>, offset: u64, len: u64) -> Vec<Span> {
-        let (id, table) = (FileId::of(file), self.table());
-        let regions = table.regions.iter().filter(|(own, _)| *own == id);
-        regions
-            .filter_map(|(_, region)| region.span_at_file_offset(offset, len))
-            .collect()
     }
 
     /// `file` is about to be passed to the process at the other end of `socket`.

@@ -8,17 +8,18 @@ use ebb_images::kvm::{Content, Job, PAGE_BYTES};
 use ebb_tests::guest::action::MARK;
 use ebb_tests::guest::{Action, KvmGuest, Span, TIMEOUT};
 use ebb_tests::needs::Need;
-use ebb_tests::require;
+use ebb_tests::{procfs, require};
 use rustix::process::Signal;
 
 use crate::fixture::{SWEEP, ZEROS, daemon, evict, evicted, filled};
 
-/// Discards each of these pages of the arena, whose first page is at `first`, from the top down.
+/// Discards each of these pages of the arena, whose first page is at `first`, from the top down, as QEMU does.
 fn inflate(guest: &mut KvmGuest, first: u64, pages: Range<u64>) -> Result<()> {
     pages.rev().try_for_each(|page| {
         let (address, bytes) = (first + page * PAGE_BYTES, PAGE_BYTES);
+        guest.act(Action::Discard(Span { address, bytes }))?;
         guest
-            .act(Action::Discard(Span { address, bytes }))
+            .act(Action::Dontneed(Span { address, bytes }))
             .map(drop)
     })
 }
@@ -104,5 +105,29 @@ fn no_stored_page_is_read_and_a_held_vm_gives_pages_up_too() -> Result<()> {
     inflate(&mut guest, first, 1000..2000)?;
     assert!(ram.allocated_bytes()? <= before - 900 * PAGE_BYTES);
     guest.run(ZEROS.pages(500..2000))?;
+    guest.run(SWEEP).map(drop)
+}
+
+#[test]
+fn the_unmapping_of_one_page_is_left_out_unless_the_memory_is_shared() -> Result<()> {
+    require!(Need::Kvm);
+    let daemon = daemon()?;
+    let mut guest = filled(&daemon, &["--name", "vm"])?;
+    // A held VM is not sampled, so nothing else unmaps its pages.
+    daemon.ebb(&["hold", "vm"])?;
+    let rollup = format!("/proc/{}/smaps_rollup", guest.vmm_pid()?);
+    let unmaps = |guest: &mut KvmGuest| {
+        guest.run(SWEEP)?;
+        let before = procfs::bytes(&rollup, "Rss")?;
+        for page in 0..2000 {
+            let span = guest.span(page..page + 1)?;
+            guest.act(Action::Dontneed(span))?;
+        }
+        anyhow::Ok(procfs::bytes(&rollup, "Rss")? + 1500 * PAGE_BYTES < before)
+    };
+    assert!(!unmaps(&mut guest)?);
+    let page = guest.span(0..1)?;
+    guest.act(Action::MapAgain(page))?;
+    assert!(unmaps(&mut guest)?);
     guest.run(SWEEP).map(drop)
 }
