@@ -82,8 +82,10 @@ fn main() -> Result<()> {
     }
     let mut chosen = choose(&args.names)?;
     if args.list {
+        let widths = chosen.iter().map(|measure| measure.group.len());
+        let width: usize = widths.max().unwrap_or_default();
         for measure in chosen {
-            println!("{:<12}{}", measure.group, measure.name);
+            println!("{:<width$}  {}", measure.group, measure.name);
         }
         return Ok(());
     }
