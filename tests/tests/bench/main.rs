@@ -63,6 +63,17 @@ fn one_cell_of_a_real_program_gives_its_time_and_its_stall() -> Result<()> {
 }
 
 #[test]
+fn faults_from_the_pool_give_a_figure() -> Result<()> {
+    require!(Need::Kvm, Need::Root);
+    let folder = tempfile::tempdir()?;
+    let words = ["--quick", "--repetitions=1", "lone-fault", "--out"];
+    let printed = succeed(bench().args(words).arg(folder.path()))?;
+
+    assert_says(&printed, "| A lone fault from the pool |");
+    Ok(())
+}
+
+#[test]
 fn an_unknown_measure_is_refused_by_name() -> Result<()> {
     assert!(complaint(bench().arg("cor"))?.contains("no group or measure \"cor\""));
     Ok(())

@@ -205,8 +205,9 @@ impl RoundTrip {
         );
         let loaded_pages = after.loaded_pages - before.counts.loaded_pages;
         ensure_nearly_all("the pages that Ebb loaded", loaded_pages, plan.timed_pages)?;
-        let read_bytes = daemon.tier("ssd")?.read_bytes - ssd_before.read_bytes;
-        if self.content != Content::Same {
+        // Beside a pool, the SSD has only the odd page that did not compress, and no visit needs it.
+        if self.content != Content::Same && !self.is_pooled {
+            let read_bytes = daemon.tier("ssd")?.read_bytes - ssd_before.read_bytes;
             let record_bytes = ssd_before.used_bytes * plan.timed_pages / shape.pages();
             ensure_nearly_all("the bytes that Ebb read", read_bytes, record_bytes)?;
         }
