@@ -10,10 +10,10 @@ use ebb_protocol::Class;
 use ebb_protocol::control::{Action, Request, Response, VmState};
 use ebb_tests::daemon::{Daemon, complaint, ebb, succeed};
 use ebb_tests::faulty_disk::{FaultyDisk, Health};
-use ebb_tests::guest::wait_until;
+use ebb_tests::guest::{KvmGuest, wait_until};
 use ebb_tests::needs::Need;
 use ebb_tests::paged::PagedVm;
-use ebb_tests::{MIB, require};
+use ebb_tests::{MIB, kill, require};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
@@ -56,6 +56,33 @@ fn reclaim_has_evicted_that_much_when_it_returns() -> Result<()> {
     vm.ebb("reclaim", &[])?;
     assert!(vm.allocated_bytes()? < MIB);
     vm.check()
+}
+
+/// The VMM is stopped, so that each command is sure to come before it has reconnected.
+#[test]
+fn a_reclaim_or_a_warm_just_after_a_restart_waits_for_the_vmm() -> Result<()> {
+    require!(Need::Kvm);
+    let mut daemon = Daemon::with_ssd(&[])?;
+    let vmm = KvmGuest::test_vmm(32, 1);
+    let mut guest = KvmGuest::boot(daemon.run(&["--name", "vm"], &vmm))?.filled(Content::Mix)?;
+    for (action, resident) in [
+        (Action::Reclaim(None), 0..MIB),
+        (Action::Warm, ARENA_BYTES..32 * MIB),
+    ] {
+        kill(guest.vmm_pid()?, Signal::STOP)?;
+        daemon.restart()?;
+        daemon.status()?;
+        let (mut socket, name) = (UnixStream::connect(daemon.socket())?, "vm".parse()?);
+        writeln!(socket, "{}", json!(Request::Vm { name, action }))?;
+        let mut answers = BufReader::new(socket).lines();
+        let first = answers.next();
+        kill(guest.vmm_pid()?, Signal::CONT)?;
+        let last = answers.last().or(first).transpose()?;
+        assert_eq!(last, Some(json!(Response::Done).to_string()));
+        let bytes = guest.ram()?.allocated_bytes()?;
+        assert!(resident.contains(&bytes), "{bytes} are resident");
+    }
+    guest.run(Job::new(Workload::Sweep)).map(drop)
 }
 
 /// The disk stalls, so that the second command is sure to come while the first is at work.

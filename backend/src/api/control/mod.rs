@@ -205,9 +205,15 @@ impl Client<'_> {
         }
     }
 
+    /// After a restart, nothing is known of a VM's resident pages until its VMM has reconnected.
+    fn await_session(&self, vm: &Vm) -> Outcome {
+        let is_attaching = || vm.session().is_none_or(|it| !it.is_running());
+        self.follow(vm, || Ok((is_attaching().into(), None)))
+    }
+
     fn warm(&self, vm: &Vm) -> Outcome {
         let _turn = self.await_turn(vm)?;
-        vm.session().ok_or(Error::NotConnected)?;
+        self.await_session(vm)?;
         vm.warm();
         self.daemon.rebalance();
         self.follow(vm, || Ok((vm.warming_pages(), vm.monitor().read_error())))
@@ -215,6 +221,7 @@ impl Client<'_> {
 
     fn reclaim(&self, vm: &Vm, size: Size) -> Outcome {
         let _turn = self.await_turn(vm)?;
+        self.await_session(vm)?;
         vm.set_reclaim(size.bytes_of(vm.record().size_bytes).div_ceil(PAGE));
         let outcome = self.follow(vm, || {
             // In this order, since a hold ends a reclaim.
@@ -260,9 +267,8 @@ impl Client<'_> {
         if vm.set_hold(Hold::Detaching, Some("it is being detached")) {
             return Err(Error::AlreadyDetaching);
         }
-        let is_attaching = || vm.session().is_none_or(|it| !it.is_running());
         self.bring_back(vm)
-            .and_then(|()| self.follow(vm, || Ok((is_attaching().into(), None))))
+            .and_then(|()| self.await_session(vm))
             .inspect_err(|_| _ = vm.set_hold(Hold::Detaching, None))?;
         // From here on the VM stays held whatever happens, since its plug-in may have let go.
         let session = vm.session().ok_or(Error::NotConnected)?;
