@@ -10,19 +10,20 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use ebb_frontend::GuestRam;
 
+use crate::filter;
 use crate::inject::Injector;
 use crate::inspect::{PageableRam, inspect};
 use crate::paging::ManagedVm;
 use crate::record::{AgentRecord, Phase, State};
+use crate::supervisor::Job;
 use crate::target::Target;
 use crate::tracee::{self, Tracee};
-use crate::{Options, filter};
 
 /// `record` is the VMM's, if it has been detached before. A refusal leaves the VMM as it was.
 pub fn adopt(
     target: &Arc<Target>,
     record: Option<Arc<AgentRecord>>,
-    options: &Options,
+    job: &Job,
 ) -> Result<(ManagedVm, Arc<GuestRam>)> {
     ensure!(
         rustix::process::geteuid().is_root(),
@@ -49,7 +50,8 @@ pub fn adopt(
     let vm = ManagedVm {
         target: Arc::clone(target),
         record,
-        options: options.clone(),
+        options: job.options.clone(),
+        terms: job.terms,
     };
     let attached = vm
         .provide_userfault(&injector)

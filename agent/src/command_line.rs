@@ -76,6 +76,19 @@ impl CommandLine {
             .any(is_virtio_mem)
     }
 
+    /// Whether it gives cloud-hypervisor a balloon.
+    pub fn has_balloon(&self) -> bool {
+        self.values_of("balloon").next().is_some()
+    }
+
+    /// Whether that balloon reports free pages.
+    pub fn reports_free_pages(&self) -> bool {
+        let mut settings = self
+            .values_of("balloon")
+            .filter_map(|it| setting(it, "free_page_reporting"));
+        settings.any(|value| !OFF.contains(&value.to_lowercase().as_str()))
+    }
+
     /// Whether cloud-hypervisor has its VM from here, and not from its API or a snapshot.
     pub fn describes_vm(&self) -> bool {
         self.0.iter().any(|(option, _)| is_payload(option))

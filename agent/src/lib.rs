@@ -11,6 +11,7 @@
 mod adopt;
 mod adviser;
 mod api;
+mod balloon;
 mod calls;
 mod command_line;
 mod deprecated;
@@ -33,6 +34,7 @@ use std::path::PathBuf;
 use std::process;
 
 use anyhow::{Context, Result};
+use ebb_protocol::plugin::Terms;
 use ebb_protocol::{Qos, VmName};
 use rustix::io::{FdFlags, fcntl_setfd};
 use rustix::process::{PTracer, set_ptracer};
@@ -67,8 +69,13 @@ pub struct Options {
 /// Starts an agent for the VMM that this process, which has one thread, is about to become.
 /// Returns the descriptors that the VMM must inherit.
 pub fn start_before_exec(options: Options) -> Result<[OwnedFd; 2]> {
+    start_before_exec_on(options, Terms::default())
+}
+
+/// The same, on these terms.
+pub fn start_before_exec_on(options: Options, terms: Terms) -> Result<[OwnedFd; 2]> {
     // First, so that the agent does not inherit the filter.
-    let supervisor = Supervisor::start(&Job::new(process::id(), options, Task::TakeOver))?;
+    let supervisor = Supervisor::start(&Job::new(process::id(), options, terms, Task::TakeOver))?;
     // It fails only where there is no Yama, and then no permission is needed.
     let _ = set_ptracer(PTracer::ProcessID(supervisor.pid()));
     let kept = [
@@ -84,5 +91,10 @@ pub fn start_before_exec(options: Options) -> Result<[OwnedFd; 2]> {
 
 /// Starts an agent for a running VMM, and returns once the daemon has the VM.
 pub fn adopt(pid: u32, options: Options) -> Result<()> {
-    Supervisor::start(&Job::new(pid, options, Task::Adopt))?.begin()
+    adopt_on(pid, options, Terms::default())
+}
+
+/// The same, on these terms.
+pub fn adopt_on(pid: u32, options: Options, terms: Terms) -> Result<()> {
+    Supervisor::start(&Job::new(pid, options, terms, Task::Adopt))?.begin()
 }

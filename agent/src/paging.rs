@@ -14,7 +14,7 @@ use ebb_frontend::{
     is_guest_ram_path,
 };
 use ebb_protocol::VmName;
-use ebb_protocol::plugin::Span;
+use ebb_protocol::plugin::{Span, Terms};
 use ebb_protocol::userfault::Userfault;
 
 use crate::adviser::{Adviser, Place};
@@ -23,7 +23,7 @@ use crate::inject::Injector;
 use crate::maps::{self, Area};
 use crate::record::{AgentRecord, Phase};
 use crate::target::Target;
-use crate::{Options, plugged, sys};
+use crate::{Options, balloon, plugged, sys};
 
 const OLDER_FILTER: &str =
     "an older release first attached it, which holds until the VMM is restarted";
@@ -34,6 +34,7 @@ pub struct ManagedVm {
     pub target: Arc<Target>,
     pub record: Arc<AgentRecord>,
     pub options: Options,
+    pub terms: Terms,
 }
 
 /// A VM that the daemon has, but of which it can evict nothing, since no barrier is answered.
@@ -90,6 +91,10 @@ impl Vmm for TracedVmm {
 
     fn pid(&self) -> Option<u32> {
         Some(self.vm.target.pid)
+    }
+
+    fn terms(&self) -> Terms {
+        self.vm.terms
     }
 
     fn detached(&self) {
@@ -154,6 +159,7 @@ impl ManagedVm {
         };
         thread::Builder::new().spawn(answer_all)?;
         let ram = Arc::new(attached.ram);
+        balloon::keep(&self.target, ram.frontend())?;
         plugged::follow(&self.target, &ram).map(|()| ram)
     }
 

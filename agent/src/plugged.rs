@@ -10,9 +10,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use ebb_frontend::GuestRam;
-use serde::Deserialize;
 
-use crate::api;
+use crate::api::{self, VmInfo};
 use crate::command_line::CommandLine;
 use crate::target::{Target, is_cloud_hypervisor};
 
@@ -61,48 +60,5 @@ fn poll(target: &Target, socket: &Path, ram: &Weak<GuestRam>, mut has_virtio_mem
         }
         drop(ram);
         thread::sleep(PERIOD);
-    }
-}
-
-#[derive(Deserialize)]
-struct VmInfo {
-    config: VmConfig,
-    /// What is plugged, less the balloon.
-    memory_actual_size: u64,
-}
-
-#[derive(Deserialize)]
-struct VmConfig {
-    memory: Memory,
-}
-
-/// All the VM's memory, or one zone.
-#[derive(Deserialize)]
-struct Memory {
-    size: u64,
-    hotplug_method: Option<String>,
-    /// What the guest is asked to plug.
-    hotplugged_size: Option<u64>,
-    zones: Option<Vec<Memory>>,
-}
-
-impl VmInfo {
-    fn has_virtio_mem(&self) -> bool {
-        self.config.memory.hotplug_method.as_deref() == Some("VirtioMem")
-    }
-
-    /// The API does not give the balloon's size, so what the guest is asked to have stands in as a floor.
-    fn plugged_bytes(&self) -> u64 {
-        self.memory_actual_size
-            .max(self.config.memory.requested_bytes())
-    }
-}
-
-impl Memory {
-    fn requested_bytes(&self) -> u64 {
-        let zones = self.zones.iter().flatten().map(Self::requested_bytes);
-        zones
-            .chain(self.hotplugged_size)
-            .fold(self.size, u64::saturating_add)
     }
 }

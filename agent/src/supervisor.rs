@@ -8,6 +8,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use ebb_protocol::plugin::Terms;
 use rustix::process::Pid;
 use serde::{Deserialize, Serialize};
 
@@ -32,15 +33,18 @@ pub struct Job {
     pub pid: u32,
     #[serde(rename = "wishes")]
     pub options: Options,
+    #[serde(default)]
+    pub terms: Terms,
     pub task: Task,
     is_for_worker: bool,
 }
 
 impl Job {
-    pub fn new(pid: u32, options: Options, task: Task) -> Self {
+    pub fn new(pid: u32, options: Options, terms: Terms, task: Task) -> Self {
         Self {
             pid,
             options,
+            terms,
             task,
             is_for_worker: false,
         }

@@ -57,8 +57,7 @@ pub fn work(job: &Job) -> Result<()> {
 
 fn take_charge(job: &Job) -> Result<(ManagedVm, Start)> {
     let target = Arc::new(Target::open(job.pid)?);
-    let adopt =
-        |record| adopt(&target, record, &job.options).map(|(vm, ram)| (vm, Start::Adopted(ram)));
+    let adopt = |record| adopt(&target, record, job).map(|(vm, ram)| (vm, Start::Adopted(ram)));
     let record = match AgentRecord::find(&target)? {
         None if job.task == Task::Adopt => return adopt(None),
         found => Arc::new(found.context("the VMM has no record")?),
@@ -68,6 +67,7 @@ fn take_charge(job: &Job) -> Result<(ManagedVm, Start)> {
         target: Arc::clone(&target),
         record: Arc::clone(&record),
         options: job.options.clone(),
+        terms: job.terms,
     };
     if job.task == Task::TakeOver || !record.is_released() {
         ensure!(is_in_charge, "Ebb pages it already");

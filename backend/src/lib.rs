@@ -35,7 +35,8 @@ mod tests;
 
 pub use api::{serve, serve_with};
 pub use config::{
-    Codec, Config, DiskConfig, Logging, RemoteUrl, Rule, Rules, Safeguards, Settings, Tuning,
+    BalloonRules, Codec, Config, DiskConfig, Logging, RemoteUrl, Rule, Rules, Safeguards, Settings,
+    Tuning,
 };
 pub use error::Error;
 pub use host::{Dependent, dependents, last_state_folder};

@@ -81,3 +81,8 @@ fn nth_byte(extents: &[Range<u64>], mut n: u64) -> u64 {
     }
     0
 }
+
+/// About how much of a file, which this user may write, the host has in its page cache.
+pub fn cached_bytes(file: &std::fs::File) -> std::io::Result<u64> {
+    crate::sys::page_cache::cached_bytes(file)
+}

@@ -4,8 +4,10 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
-use ebb_protocol::{Class, DedupGroup, Doubt, IdleTime, Percent, Qos, Size, VmName};
+use ebb_protocol::plugin::Terms;
+use ebb_protocol::{BalloonMode, Class, DedupGroup, Doubt, IdleTime, Percent, Qos, Size, VmName};
 
+use crate::advise::AdviseArgs;
 use crate::attach::AttachArgs;
 use crate::dependents::DependentsArgs;
 use crate::disk::DiskArgs;
@@ -45,7 +47,12 @@ pub enum Command {
         /// Print JSON
         #[arg(long)]
         json: bool,
+        /// Exit with status 1 if any problem is listed
+        #[arg(long)]
+        check: bool,
     },
+    /// Say how much RAM each VM needs, how many more fit, and what to change
+    Advise(AdviseArgs),
     /// Watch the VMs, the tiers and a heat map of one VM's memory
     Top,
     /// Check this host, its VMMs and its swap devices, and say what to fix
@@ -130,8 +137,11 @@ pub struct RunArgs {
     pub name: Option<VmName>,
     #[command(flatten)]
     pub qos: QosArgs,
+    /// Refuse the VM if the host has no room for what it needs
+    #[arg(long, help_heading = None)]
+    pub if_it_fits: bool,
     /// The program is no VMM but a vhost-user helper, as virtiofsd is known to be
-    #[arg(long, conflicts_with_all = ["name", "QosArgs"])]
+    #[arg(long, conflicts_with_all = ["name", "if_it_fits", "QosArgs"])]
     pub helper: bool,
     /// Page the VMM from outside, with no plug-in, as is done for cloud-hypervisor
     #[arg(long, conflicts_with = "helper")]
@@ -165,6 +175,18 @@ pub struct QosArgs {
     /// Evict the VM once it has been idle for this long, even with RAM to spare, or never (the default)
     #[arg(long, value_name = "TIME")]
     reclaim_idle: Option<IdleTime>,
+    /// With auto, ask the guest for its cache through its balloon before storing it (off by default)
+    #[arg(long, value_name = "off|auto")]
+    pub balloon: Option<BalloonMode>,
+}
+
+impl QosArgs {
+    /// What a [`Qos`] does not hold of them.
+    pub fn terms(self) -> Terms {
+        let mut terms = Terms::default();
+        terms.balloon = self.balloon;
+        terms
+    }
 }
 
 pub fn warn(doubt: Doubt) {

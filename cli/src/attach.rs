@@ -35,7 +35,8 @@ pub fn attach(socket: Option<PathBuf>, args: AttachArgs) -> Result<()> {
         expected_bytes: 0,
     };
     let pid = args.pid;
-    ebb_agent::adopt(pid, options).with_context(|| format!("cannot adopt process {pid}"))?;
+    ebb_agent::adopt_on(pid, options, args.qos.terms())
+        .with_context(|| format!("cannot adopt process {pid}"))?;
     if let Some(vm) = daemon.status()?.vms.iter().find(|vm| vm.pid == pid) {
         println!("{}", vm.name);
         daemon.check_minimum(&vm.name, args.qos.into());

@@ -8,10 +8,14 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, bail};
 use ebb_backend::HostMemory;
 use ebb_frontend::await_daemon;
-use ebb_protocol::control::{Action, Heat, Request, Response, Status, TierAction, VmStatus};
-use ebb_protocol::{Doubt, Qos, VmDetails, VmName, quote};
+use ebb_protocol::control::{
+    Action, Heat, OtherRequest, Request, Response, Status, TierAction, VmStatus,
+};
+use ebb_protocol::{
+    Advice, BalloonMode, Doubt, HostDetails, Percent, Qos, VmDetails, VmName, quote,
+};
 use indicatif::{ProgressBar, ProgressStyle};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::{args, dependents, paths};
@@ -19,18 +23,19 @@ use crate::{args, dependents, paths};
 /// A daemon that says nothing for this long is stopped, or stuck. Long work reports its progress.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(30);
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 pub struct EarlyHints {
     /// Why there are none, with the remedy after a semicolon.
     pub lack: Option<String>,
 }
 
 /// All that daemons answer to a request for their status.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Report {
     pub status: Status,
     /// In the order of the status's VMs.
     pub details: Vec<VmDetails>,
+    pub host: HostDetails,
     /// A daemon that is older, or has them off, says nothing.
     pub early_hints: Option<EarlyHints>,
 }
@@ -65,6 +70,8 @@ impl Daemons {
         for socket in &self.0 {
             let report = report_of(socket)?;
             joined.details.extend(report.details);
+            joined.host.daemon_bytes += report.host.daemon_bytes;
+            joined.host.total_bytes += report.host.total_bytes;
             joined.early_hints = joined.early_hints.or(report.early_hints);
             let (all, status) = (&mut joined.status, report.status);
             all.vms.extend(status.vms);
@@ -88,6 +95,28 @@ impl Daemons {
 
     pub fn act(&self, name: VmName, action: Action) -> Result<()> {
         ask(self.owner_of(&name)?, &Request::Vm { name, action }).map(drop)
+    }
+
+    pub fn set_balloon(&self, name: VmName, mode: BalloonMode) -> Result<()> {
+        let socket = self.owner_of(&name)?;
+        ask_for_json(socket, &OtherRequest::SetBalloon { name, mode }, None).map(drop)
+    }
+
+    /// Private daemons add their VMs and their changes to what the first says of the host.
+    pub fn advice(&self, name: Option<VmName>, max_stall: Option<Percent>) -> Result<Advice> {
+        let owner = name.as_ref().map(|name| self.owner_of(name)).transpose()?;
+        let request = OtherRequest::Advise { name, max_stall };
+        let ask = |socket: &Path| {
+            let answer = ask_for_json(socket, &request, Some(STATUS_TIMEOUT))?;
+            anyhow::Ok(Advice::deserialize(&answer["advice"])?)
+        };
+        let mut advice = ask(owner.unwrap_or(&self.0[0]))?;
+        for socket in self.0.iter().skip(1).filter(|_| owner.is_none()) {
+            let more = ask(socket)?;
+            advice.vms.extend(more.vms);
+            advice.changes.extend(more.changes);
+        }
+        Ok(advice)
     }
 
     /// Warns if a VM has been `given` a minimum that does not fit beside the others' that this user sees.
@@ -163,11 +192,12 @@ fn no_answer(socket: &Path, cause: &dyn std::fmt::Display, remedy: &str) -> anyh
 }
 
 fn report_of(socket: &Path) -> Result<Report> {
-    let answer = ask_for_json(socket, &Request::Status)?;
+    let answer = ask_for_json(socket, &Request::Status, Some(STATUS_TIMEOUT))?;
     match Response::deserialize(&answer)? {
         Response::Status(status) => Ok(Report {
             status,
             details: VmDetails::of_all(&answer["status"])?,
+            host: HostDetails::deserialize(&answer["status"])?,
             early_hints: EarlyHints::deserialize(&answer["status"]["early_hints"]).ok(),
         }),
         other => bail!("the daemon answered {other:?} to a request for its status"),
@@ -175,15 +205,19 @@ fn report_of(socket: &Path) -> Result<Report> {
 }
 
 fn ask(socket: &Path, request: &Request) -> Result<Response> {
-    Ok(Response::deserialize(ask_for_json(socket, request)?)?)
+    Ok(Response::deserialize(ask_for_json(socket, request, None)?)?)
 }
 
 /// Returns the last response. Progress shows meanwhile, if standard error is a terminal.
-fn ask_for_json(socket: &Path, request: &Request) -> Result<Value> {
+fn ask_for_json(
+    socket: &Path,
+    request: &impl Serialize,
+    timeout: Option<Duration>,
+) -> Result<Value> {
     let lost =
         |cause: &dyn std::fmt::Display| anyhow!("lost the daemon at {}: {cause}", socket.display());
     let mut stream = connect(socket)?;
-    stream.set_read_timeout(matches!(request, Request::Status).then_some(STATUS_TIMEOUT))?;
+    stream.set_read_timeout(timeout)?;
     let unanswered = |error: io::Error| match error.kind() {
         io::ErrorKind::WouldBlock => no_answer(socket, &"it is stopped or stuck", "restart it"),
         _ => lost(&error),
@@ -195,6 +229,9 @@ fn ask_for_json(socket: &Path, request: &Request) -> Result<Value> {
     let mut bar = None;
     for line in BufReader::new(stream).lines() {
         let answer: Value = serde_json::from_str(&line.map_err(unanswered)?)?;
+        if answer.get("advice").is_some() {
+            return Ok(answer);
+        }
         match Response::deserialize(&answer)? {
             Response::Progress {
                 done_bytes,

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod advise;
 mod args;
 mod attach;
 mod client;
@@ -12,6 +13,7 @@ mod disk;
 mod doctor;
 #[doc(hidden)]
 pub mod fuzzing;
+mod images;
 mod last_good;
 mod libvirt;
 mod manuals;
@@ -71,20 +73,24 @@ fn execute(Cli { socket, command }: Cli) -> Result<()> {
         } => run::private::supervise(&folder, &serve_flags),
         Command::Assist => run::helper::assist(&socket.unwrap_or_else(paths::own_socket)),
         Command::Simulate(args) => simulate::simulate(&args),
-        Command::Status { json } => status::print(&daemons(), json),
+        Command::Status { json, check } => status::print(&daemons(), json, check),
+        Command::Advise(args) => advise::advise(&daemons(), args),
         Command::Top => top::top(socket),
         Command::Doctor(args) => doctor::doctor(socket.as_deref(), args),
         Command::Manuals { share } => manuals::write(&share),
         Command::Set { name, qos } => {
             let changes = Qos::from(qos);
             ensure!(
-                changes != Qos::default(),
+                changes != Qos::default() || qos.balloon.is_some(),
                 "nothing to set; `ebb set --help` lists the flags"
             );
             let daemons = daemons();
-            daemons.act(name.clone(), Action::Set(changes))?;
+            if changes != Qos::default() {
+                daemons.act(name.clone(), Action::Set(changes))?;
+            }
             daemons.check_minimum(&name, changes);
-            Ok(())
+            qos.balloon
+                .map_or(Ok(()), |mode| daemons.set_balloon(name, mode))
         }
         Command::Reclaim { name, size } => daemons().act(name, Action::Reclaim(size)),
         Command::Warm { name } => daemons().act(name, Action::Warm),

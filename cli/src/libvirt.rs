@@ -58,6 +58,11 @@ pub fn libvirt(socket: Option<PathBuf>, args: LibvirtArgs) -> Result<()> {
         let qos = Qos::from(args.qos);
         qos.check(memory_bytes(&domain).context("the domain has no memory size")?)?;
         let mut variables = variables_for(qos);
+        variables.extend(
+            args.qos
+                .balloon
+                .map(|mode| ("EBB_BALLOON".into(), mode.to_string())),
+        );
         let socket = socket.map(std::path::absolute).transpose()?;
         variables.extend(socket.map(|path| ("EBB_SOCKET".into(), path.display().to_string())));
         with_ebb(&domain, &wrapper.display().to_string(), variables)?

@@ -11,7 +11,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, CommandFactory, Parser, ValueEnum};
 use ebb_backend::{
-    Codec, Config, DiskConfig, HostMemory, Logging, RemoteUrl, Rules, Settings, Tuning, probe,
+    BalloonRules, Codec, Config, DiskConfig, HostMemory, Logging, RemoteUrl, Rules, Settings,
+    Tuning, probe,
 };
 use ebb_policy::Tier;
 use ebb_policy::log::{Cleaning, Discards};
@@ -48,7 +49,7 @@ pub struct ServeArgs {
     /// The most RAM for compressed pages, within which the pool sizes itself; 0 turns it off
     #[arg(long, value_name = "SIZE", default_value = "100%")]
     pool: Size,
-    /// The RAM that guests must leave available to the host [default: 5%, from 32M to 2G]
+    /// The RAM that guests must leave available to the host [default: 1/32, from 32M to 2G]
     #[arg(long, value_name = "SIZE")]
     reserve: Option<Size>,
     /// How long a guest may wait for a page that cannot be read before its VM is stopped, such as 90s or 10m, or none [default: 5m]
@@ -239,11 +240,16 @@ pub fn serve(args: &ServeArgs) -> Result<()> {
     let words = Vec::from_iter(env::args_os());
     if args.check {
         let Settings {
-            config, safeguards, ..
+            config,
+            safeguards,
+            balloon_rules,
+            ..
         } = read_settings(words)?;
         probe::tiers(&config)?;
         config.all_doubts(&safeguards).into_iter().for_each(warn);
-        return Ok(io::stdout().write_all(printable(&describe(&config)).as_bytes())?);
+        return Ok(
+            io::stdout().write_all(printable(&describe(&config, &balloon_rules)).as_bytes())?
+        );
     }
     let (last_good, settings) = LastGood::start(words)?;
     let outcome = ebb_backend::serve_with(settings, &|| {
@@ -275,10 +281,12 @@ pub fn read_settings_through(
     let Command::Serve(args) = command else {
         bail!("only `ebb serve` has a configuration");
     };
-    configure(socket.unwrap_or_else(paths::own_socket), *args, file.rules)
+    let mut settings = configure(socket.unwrap_or_else(paths::own_socket), *args, file.rules)?;
+    settings.balloon_rules = file.balloon_rules;
+    Ok(settings)
 }
 
-fn describe(config: &Config) -> String {
+fn describe(config: &Config, balloons: &BalloonRules) -> String {
     let line = |key: &str, value: String| format!("{key:<9} {value}\n");
     let mut text = line("socket", config.socket.display().to_string());
     text += &line("state-dir", config.state_dir.display().to_string());
@@ -292,6 +300,14 @@ fn describe(config: &Config) -> String {
     text += &line("defaults", config.rules.defaults.to_string());
     for rule in &config.rules.by_name {
         text += &line("vm", format!("{} {}", quote(&rule.pattern), rule.qos));
+    }
+    text.extend(
+        balloons
+            .default
+            .map(|mode| line("balloon", mode.to_string())),
+    );
+    for (pattern, mode) in &balloons.by_name {
+        text += &line("balloon", format!("{} {mode}", quote(pattern)));
     }
     text
 }

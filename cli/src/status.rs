@@ -3,28 +3,38 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use ebb_protocol::control::{Status, TierStatus, VmState, VmStatus};
 use ebb_protocol::{Lack, Problem, VmDetails, format_bytes};
 use unicode_width::UnicodeWidthStr;
 
 use crate::client::{Daemons, Report};
+use crate::images::ImageCache;
 
 const TIER_ORDER: [&str; 4] = ["pool", "ssd", "hdd", "remote"];
 
-pub fn print(daemons: &Daemons, json: bool) -> Result<()> {
-    let Report {
-        status, details, ..
-    } = daemons.report()?;
+/// With `check`, any problem makes it fail.
+pub fn print(daemons: &Daemons, json: bool, check: bool) -> Result<()> {
+    let mut report = daemons.report()?;
+    report.host.image_cache_bytes = ImageCache::of(&report.status.vms).bytes();
     let text = if json {
-        serde_json::to_string_pretty(&VmDetails::join(&status, &details)?)? + "\n"
+        let joined = VmDetails::join_with(&report.status, &report.details, report.host)?;
+        serde_json::to_string_pretty(&joined)? + "\n"
     } else {
-        describe(&status, &details)
+        describe(&report)
     };
-    Ok(io::stdout().write_all(text.as_bytes())?)
+    let written = io::stdout().write_all(text.as_bytes());
+    match report.status.problems.len() {
+        1 if check => bail!("there is a problem"),
+        count @ 2.. if check => bail!("there are {count} problems"),
+        _ => Ok(written?),
+    }
 }
 
-fn describe(status: &Status, details: &[VmDetails]) -> String {
+fn describe(report: &Report) -> String {
+    let Report {
+        status, details, ..
+    } = report;
     let vms = match &status.vms[..] {
         [] => String::new(),
         vms => table(
@@ -39,7 +49,11 @@ fn describe(status: &Status, details: &[VmDetails]) -> String {
         .vms
         .iter()
         .zip(details)
-        .flat_map(|(vm, details)| notes(status, vm).chain(lacks(vm, details)))
+        .flat_map(|(vm, details)| {
+            notes(status, vm)
+                .chain(balloon(vm, details))
+                .chain(lacks(vm, details))
+        })
         .map(|note| note + "\n");
     let problems = status
         .problems
@@ -59,8 +73,9 @@ fn describe(status: &Status, details: &[VmDetails]) -> String {
     );
     let lack = status.pin_check.iter().flat_map(|check| &check.lack);
     let parts = [
-        summary(status)
+        summary(status, details)
             + "\n"
+            + &total(report).unwrap_or_default()
             + &String::from_iter(lack.map(|lack| format!("Pin check: {lack}.\n"))),
         vms + &notes.collect::<String>(),
         tiers + &savings(status).map_or(String::new(), |line| line + "\n"),
@@ -70,19 +85,48 @@ fn describe(status: &Status, details: &[VmDetails]) -> String {
 }
 
 /// The host in one line.
-pub fn summary(status: &Status) -> String {
+pub fn summary(status: &Status, details: &[VmDetails]) -> String {
     let sum = |bytes: fn(&VmStatus) -> u64| format_bytes(status.vms.iter().map(bytes).sum());
     let given = sum(|vm| vm.size_bytes);
     let taken = sum(|vm| vm.resident_bytes + vm.pool_bytes);
+    let needs = Vec::from_iter(details.iter().filter_map(|it| it.needed_bytes));
+    let need = |verb| match (needs.len(), format_bytes(needs.iter().sum())) {
+        (0, _) => String::new(),
+        (known, need) if known == details.len() => format!(" and {verb} {need}"),
+        (_, need) => format!(" and {verb} over {need}"),
+    };
     let vms = match status.vms.len() {
         0 => "No VMs".into(),
-        1 => format!("1 VM with {given} takes {taken} of RAM"),
-        count => format!("{count} VMs with {given} take {taken} of RAM"),
+        1 => format!("1 VM with {given} takes {taken} of RAM{}", need("needs")),
+        count => format!(
+            "{count} VMs with {given} take {taken} of RAM{}",
+            need("need")
+        ),
     };
     match status.budget_bytes {
         Some(budget) => format!("{vms}; the budget is {}.", format_bytes(budget)),
         None => vms + ".",
     }
+}
+
+/// All that the VMs cost the host. An older daemon does not say.
+fn total(Report { details, host, .. }: &Report) -> Option<String> {
+    let sum = |bytes: fn(&VmDetails) -> u64| format_bytes(details.iter().map(bytes).sum());
+    let mut text = format!(
+        "The total is {}, with VMMs {}, page tables {}, page maps {} and the daemon {}.\n",
+        format_bytes(host.total_bytes),
+        sum(|vm| vm.vmm_bytes),
+        sum(|vm| vm.page_table_bytes),
+        sum(|vm| vm.page_map_bytes),
+        format_bytes(host.daemon_bytes)
+    );
+    if host.image_cache_bytes > 0 {
+        text += &format!(
+            "Beside that, the host caches {} of the disk images.\n",
+            format_bytes(host.image_cache_bytes)
+        );
+    }
+    (host.total_bytes > 0 && !details.is_empty()).then_some(text)
 }
 
 /// The overcommit ratio, and what saves RAM.
@@ -135,6 +179,15 @@ pub fn notes(status: &Status, vm: &VmStatus) -> impl Iterator<Item = String> {
     causes.map(|cause| format!("{}: {}", vm.name, cause.replace(char::is_control, " ")))
 }
 
+pub fn balloon(vm: &VmStatus, details: &VmDetails) -> Option<String> {
+    let bytes = details.balloon_bytes.filter(|bytes| *bytes > 0)?;
+    Some(format!(
+        "{}: its balloon holds {}",
+        vm.name,
+        format_bytes(bytes)
+    ))
+}
+
 /// What a VM goes without, and why.
 fn lacks(vm: &VmStatus, details: &VmDetails) -> impl Iterator<Item = String> {
     details.lacks.iter().map(|Lack { what, cause, .. }| {
@@ -162,14 +215,17 @@ pub fn p99(vm: &VmStatus) -> String {
 
 /// With its bound, if it has one: `0.4%/5%`.
 pub fn stall(vm: &VmStatus) -> String {
-    let bound = vm
-        .max_stall_ratio
-        .map(|most| format!("/{}%", (most * 1e4).round() / 100.0));
+    let bound = vm.max_stall_ratio.map(|most| format!("/{}", percent(most)));
     format!(
         "{:.1}%{}",
         vm.stall_ratio * 100.0,
         bound.unwrap_or_default()
     )
+}
+
+/// With no more digits than a setting has.
+pub fn percent(ratio: f64) -> String {
+    format!("{}%", (ratio * 1e4).round() / 100.0)
 }
 
 pub fn format_time(time: Duration) -> String {
@@ -218,7 +274,7 @@ fn tier_row((name, tier): (&str, &TierStatus)) -> [String; 7] {
 }
 
 /// The first column is set left, and the others right.
-fn table<const N: usize>(heads: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+pub fn table<const N: usize>(heads: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
     let rows: Vec<[String; N]> = [heads.map(String::from)].into_iter().chain(rows).collect();
     let widths: [usize; N] =
         std::array::from_fn(|at| rows.iter().map(|row| row[at].width()).max().unwrap_or(0));

@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod advice;
+mod balloon;
 mod deprecated;
 mod devices;
 mod erasures;
@@ -28,12 +29,14 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 
-use ebb_protocol::plugin::{Attach, Call, Facts, Secret, Span, VERSION};
+use ebb_protocol::plugin::{Attach, Call, Facts, Secret, Span, Terms, VERSION};
 use ebb_protocol::userfault::Userfault;
 use ebb_protocol::{Qos, VmName};
 use rustix::event::{EventfdFlags, eventfd};
 use rustix::rand::{GetRandomFlags, getrandom};
 
+pub use balloon::BalloonDevice;
+use balloon::Mailbox;
 #[expect(deprecated)]
 pub use deprecated::{Assistant, Standing};
 pub use devices::{LEAST_GUEST_BYTES, gives_ram_to_kvm, watched_ioctls};
@@ -100,6 +103,11 @@ pub trait Vmm: Send + 'static {
     /// The VMM's process, if it is not this one.
     fn pid(&self) -> Option<u32> {
         None
+    }
+
+    /// What the operator said of the VM, beside its [`Profile`].
+    fn terms(&self) -> Terms {
+        Terms::default()
     }
 
     /// Every page is resident, and the daemon is about to let the VM go.
@@ -179,6 +187,7 @@ pub struct Frontend {
     is_detached: Arc<AtomicBool>,
     erasures: Arc<Erasures>,
     pause: Arc<Pause>,
+    balloon: Arc<Mailbox>,
     /// Whether it runs in the VMM, and so cannot die alone.
     is_inside: bool,
     secret: Secret,
@@ -241,6 +250,7 @@ impl Frontend {
             wake_fd: Arc::new(wake_fd.map_err(io::Error::from)?),
             is_detached: Arc::default(),
             pause: Arc::default(),
+            balloon: Arc::default(),
             is_inside: vmm.pid().is_none(),
             erasures: Arc::new(Erasures::new(open_to_write("mem"))),
             secret,

@@ -9,9 +9,12 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use ebb_protocol::plugin::{Attach, Call, Facts, MAX_SPANS, Message, Order, Span};
+use ebb_protocol::plugin::{
+    Attach, Call, Directive, Facts, MAX_SPANS, Message, Order, Span, Terms,
+};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
+use serde::Serialize;
 
 use crate::link::{Link, Route};
 use crate::{AddressSpace, BarrierAnswer, Error, Frontend, Region, Vmm};
@@ -60,6 +63,16 @@ pub enum Job {
         connection: u64,
         obstacle: Option<String>,
     },
+    /// There may be news of the balloon.
+    Balloon,
+}
+
+/// An attach, with what `Attach` has no fields for.
+#[derive(Serialize)]
+struct Introduction<'a> {
+    #[serde(flatten)]
+    attach: &'a Message,
+    terms: Terms,
 }
 
 pub struct Service<V> {
@@ -146,6 +159,8 @@ impl<V: Vmm> Service<V> {
         };
         self.call(connection, attach)?;
         self.call(connection, Message::Facts(self.facts.clone()))?;
+        self.frontend.balloon.reset();
+        self.report_balloon(connection)?;
         match self.unpaged_bytes {
             0 => Ok(()),
             bytes => self.call(connection, Call::Unpaged { bytes }),
@@ -178,6 +193,7 @@ impl<V: Vmm> Service<V> {
     fn run(mut self, mut connection: Connection) {
         let mut unfinished = None;
         while self.serve(&mut connection, &mut unfinished).is_err() && !connection.detached {
+            self.frontend.balloon.reset();
             let number = connection.number;
             drop(connection);
             connection = self.reconnect(number);
@@ -223,7 +239,9 @@ impl<V: Vmm> Service<V> {
         if sources[0].revents().is_empty() {
             rustix::io::read(&*self.frontend.wake_fd, &mut [0; 8])?;
         } else {
-            let order = connection.link.channel.receive()?;
+            let Some(order) = self.receive(connection)? else {
+                return Ok(());
+            };
             self.handle_order(connection, order)?;
         }
         Ok(())
@@ -244,8 +262,24 @@ impl<V: Vmm> Service<V> {
                 obstacle: obstacle.clone(),
             })?,
             Job::Barrier { .. } => {}
+            Job::Balloon => self.report_balloon(connection)?,
         }
         Ok(())
+    }
+
+    fn report_balloon(&self, connection: &Connection) -> io::Result<()> {
+        let news = self.frontend.balloon.take_news().map(Message::Balloon);
+        news.map_or(Ok(()), |news| connection.link.channel.send(&news))
+    }
+
+    /// Waits for a message. One for the balloon is passed on to the thread that keeps that.
+    fn receive(&self, connection: &Connection) -> io::Result<Option<Order>> {
+        match connection.link.channel.receive()? {
+            Directive::Order(order) => return Ok(Some(order)),
+            Directive::Balloon(bytes) => self.frontend.balloon.put_order(bytes),
+            _ => {}
+        }
+        Ok(None)
     }
 
     fn forward(&mut self, connection: &mut Connection, request: &Request) -> Result<(), Error> {
@@ -320,12 +354,20 @@ impl<V: Vmm> Service<V> {
             call,
             Message::Call(Call::Attach(_)) | Message::AttachPaused(_)
         );
-        let score = self.oom_score.as_ref().filter(|_| is_attach);
         let channel = &connection.link.channel;
-        channel.send_with(&call, score.map(File::as_fd).as_slice())?;
+        let score = self.oom_score.as_ref().filter(|_| is_attach);
+        let terms = Some(self.vmm.terms()).filter(|it| is_attach && *it != Terms::default());
+        let (attach, score) = (&call, score.map(File::as_fd));
+        match terms {
+            Some(terms) => channel.send_with(&Introduction { attach, terms }, score.as_slice())?,
+            None => channel.send_with(&call, score.as_slice())?,
+        }
         let mut deferred = Vec::new();
         let outcome = loop {
-            match (connection.link.channel.receive()?, &call) {
+            let Some(order) = self.receive(connection)? else {
+                continue;
+            };
+            match (order, &call) {
                 (Order::Done, _) => break Ok(()),
                 (Order::Refused(reason), _) => break Err(Error::Refused(reason)),
                 // A discard may check whether a block is a huge page, which unmapping would disturb.
@@ -380,6 +422,7 @@ impl<V: Vmm> Service<V> {
             Order::Detach => {
                 connection.detached = true;
                 self.frontend.pause.clear();
+                self.frontend.balloon.reset();
                 self.frontend.erasures.set_welcome(false);
                 self.frontend.is_detached.store(true, Ordering::SeqCst);
                 self.vmm.detached();

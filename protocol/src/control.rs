@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Class, Problem, Qos, Savings, Size, VmName};
+use crate::{BalloonMode, Class, Percent, Problem, Qos, Savings, Size, VmName};
 
 /// The most bytes in a request.
 pub const MAX_REQUEST_BYTES: u64 = 16 * 1024;
@@ -40,6 +40,27 @@ pub enum Request {
         name: VmName,
         /// What to do.
         action: Action,
+    },
+}
+
+/// Something else that an operator asks for. It is sent in the same way.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum OtherRequest {
+    /// Say what VMs need. The answer is an [`Advice`](crate::Advice) under the key `advice`.
+    Advise {
+        /// The one VM to advise on, if not all.
+        name: Option<VmName>,
+        /// The stall to advise for, in place of each VM's own bound.
+        max_stall: Option<Percent>,
+    },
+    /// Change whether Ebb may use a VM's balloon.
+    SetBalloon {
+        /// Which VM.
+        name: VmName,
+        /// The new setting.
+        mode: BalloonMode,
     },
 }
 

@@ -1,30 +1,56 @@
-//! The keys of a VM's status that [`VmStatus`](crate::control::VmStatus) has no fields for.
+//! The keys of the status that [`Status`] and [`VmStatus`](crate::control::VmStatus) have no fields for.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::control::Status;
+use crate::{BalloonMode, Basis};
 
 /// More about one VM.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct VmDetails {
     /// What it would lose with each amount of RAM, in rising order. An older daemon does not say.
-    #[serde(default)]
     pub curve: Vec<CurvePoint>,
     /// What other VMs get and it does not, each with its cause.
-    #[serde(default)]
     pub lacks: Vec<Lack>,
     /// How often paging it interrupts the whole host.
-    #[serde(default)]
     pub host_wide_calls: HostWideCalls,
+    /// The least RAM in which it keeps its stall bound, or else 5%, once that is known.
+    pub needed_bytes: Option<u64>,
+    /// How that is known.
+    pub need_basis: Option<Basis>,
+    /// The VMM's own memory, with that of its agent and its helpers.
+    pub vmm_bytes: u64,
+    /// The page tables of those processes, and what else the kernel keeps for the VM.
+    pub page_table_bytes: u64,
+    /// Its page map.
+    pub page_map_bytes: u64,
+    /// Whether Ebb may use its balloon.
+    pub balloon: BalloonMode,
+    /// What its balloon holds, if it has one that Ebb can see.
+    pub balloon_bytes: Option<u64>,
+}
+
+/// More about the host.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct HostDetails {
+    /// The daemon's own memory, with the maps of its shared stores.
+    pub daemon_bytes: u64,
+    /// All the RAM that the VMs cost the host: their pages, their overheads and the daemon.
+    pub total_bytes: u64,
+    /// How much of their disk images the host caches, which is no part of that.
+    pub image_cache_bytes: u64,
 }
 
 /// Something that a VM goes without.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Lack {
-    /// `huge pages`, `sampling` or `size that follows virtio-mem`.
+    /// `huge pages`, `sampling`, `size that follows virtio-mem` or `ballooning`.
     pub what: String,
     /// In words for the operator.
     pub cause: String,
@@ -75,6 +101,11 @@ impl CurvePoint {
 }
 
 impl VmDetails {
+    /// What it costs the host beside its guest's memory.
+    pub fn overhead_bytes(&self) -> u64 {
+        self.vmm_bytes + self.page_table_bytes + self.page_map_bytes
+    }
+
     /// `status` as JSON, in which each VM has the keys of its `details` too.
     pub fn join(status: &Status, details: &[Self]) -> serde_json::Result<Value> {
         let mut joined = serde_json::to_value(status)?;
@@ -83,6 +114,21 @@ impl VmDetails {
             if let Value::Object(keys) = serde_json::to_value(details)? {
                 vm.extend(keys);
             }
+        }
+        Ok(joined)
+    }
+
+    /// The same, with the keys of `host` too.
+    pub fn join_with(
+        status: &Status,
+        details: &[Self],
+        host: HostDetails,
+    ) -> serde_json::Result<Value> {
+        let mut joined = Self::join(status, details)?;
+        if let (Value::Object(all), Value::Object(keys)) =
+            (&mut joined, serde_json::to_value(host)?)
+        {
+            all.extend(keys);
         }
         Ok(joined)
     }

@@ -1,6 +1,8 @@
 //! What the plug-in, the daemon and the command line say to each other.
 
+mod advice;
 pub mod ancillary;
+mod balloon;
 pub mod control;
 mod dedup;
 mod deprecated;
@@ -18,10 +20,12 @@ mod size;
 pub mod userfault;
 mod version;
 
+pub use advice::{Advice, Basis, Change, Fit, VmAdvice};
+pub use balloon::{Balloon, BalloonMode, BalloonModeError};
 pub use dedup::DedupGroup;
 #[expect(deprecated)]
 pub use deprecated::parcel;
-pub use details::{CurvePoint, HostWideCalls, Lack, VmDetails};
+pub use details::{CurvePoint, HostDetails, HostWideCalls, Lack, VmDetails};
 pub use doubt::Doubt;
 pub use idle::IdleTime;
 pub use name::{NameError, VmName, quote};

@@ -20,15 +20,16 @@ use serde::{Deserialize, Serialize};
 use crate::ancillary::{self, AncillaryData};
 #[expect(deprecated)]
 pub use crate::deprecated::abstract_twin;
-pub use crate::facts::{Facts, Message};
+pub use crate::facts::{BALLOON_LEASE, Directive, Facts, Message, Terms};
 use crate::{Qos, VmName};
 
 /// The version of this protocol. A daemon serves every version up to its own.
 ///
 /// A front end of version 2 does not wait for the VMM's I/O at a barrier, so a daemon with no pin
 /// check must not serve it. One of version 3 may have made huge pages, which an older daemon would
-/// punch in part. One of version 4 sends [`Facts`].
-pub const VERSION: u32 = 4;
+/// punch in part. One of version 4 sends [`Facts`]. One of version 5 may have [`Terms`], which an older
+/// daemon would ignore.
+pub const VERSION: u32 = 5;
 
 /// The size of a huge page.
 pub const HUGE_PAGE_BYTES: u64 = 2 << 20;
@@ -44,6 +45,9 @@ pub const SETTINGS_VARIABLE: &str = "EBB_PLUGIN_SETTINGS";
 
 /// The name of a memfd that a swap disk's server keeps open from its VMM's end until the next VMM comes.
 pub const UNUSED_DISK_MARKER: &str = "ebb-disk-unused";
+
+/// The name of the memfd from which a VMM loads the plug-in.
+pub const PLUGIN_FILE: &str = "ebb-plugin";
 
 /// The abstract socket on which the daemon that has `socket` also takes VMs that reconnect.
 pub fn abstract_address(socket: &Path) -> io::Result<SocketAddr> {

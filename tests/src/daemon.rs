@@ -10,8 +10,8 @@ use std::{io, thread};
 
 use crate::guest::{wait_for, wait_until, wrap};
 use anyhow::{Context, Result, bail, ensure};
-use ebb_protocol::Problem;
 use ebb_protocol::control::{Status, TierStatus, VmState, VmStatus};
+use ebb_protocol::{Advice, HostDetails, Problem, VmDetails};
 use rustix::process::Signal;
 use rustix::thread::{CapabilitySet, remove_capability_from_bounding_set};
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter, TargetArch};
@@ -285,6 +285,26 @@ impl Daemon {
             .into_iter()
             .find(|vm| vm.name.as_str() == name);
         found.with_context(|| format!("there is no VM {name:?}"))
+    }
+
+    /// The keys of one VM's status, and of the host's, that [`Status`] has no fields for.
+    pub fn details(&self, name: &str) -> Result<(VmDetails, HostDetails)> {
+        let status: serde_json::Value = serde_json::from_str(&self.ebb(&["status", "--json"])?)?;
+        let mut vms = status["vms"].as_array().into_iter().flatten();
+        let vm = vms
+            .find(|vm| vm["name"] == name)
+            .with_context(|| format!("there is no VM {name:?}"))?;
+        Ok((
+            serde_json::from_value(vm.clone())?,
+            serde_json::from_value(status)?,
+        ))
+    }
+
+    /// `ebb advise --json`, with more words.
+    pub fn advice(&self, words: &[&str]) -> Result<Advice> {
+        Ok(serde_json::from_str(
+            &self.ebb(&[&["advise", "--json"], words].concat())?,
+        )?)
     }
 
     /// Waits until a VM is in this state.

@@ -10,7 +10,7 @@ use ebb_protocol::userfault::Userfault;
 
 use crate::error::Error;
 use crate::this_process::{self, ThisProcess};
-use crate::{environment, plugged, settings};
+use crate::{balloon, environment, plugged, settings};
 
 /// With the process that it belongs to.
 static GUEST_RAM: OnceLock<(u32, GuestRam)> = OnceLock::new();
@@ -49,7 +49,9 @@ pub fn after_map(mapping: &Mapping<'_>) -> Outcome {
         let ram = attach(mapping).unwrap_or_else(|error| this_process::exit(&error.to_string()));
         let (_, ram) = GUEST_RAM.get_or_init(|| (process::id(), ram));
         environment::hide();
-        return plugged::start(ram).map_err(refuse);
+        return plugged::start(ram)
+            .and_then(|()| balloon::start(ram))
+            .map_err(refuse);
     };
     this_process::forbid_thp_and_fork(mapping.address, mapping.len).map_err(refuse)?;
     ram.after_map(mapping).map_err(refuse)

@@ -6,6 +6,7 @@
 // In a test program the hooks would stand in front of the test harness.
 #![cfg_attr(test, allow(dead_code, reason = "the hooks are left out"))]
 
+mod balloon;
 mod environment;
 mod error;
 mod guest_ram;

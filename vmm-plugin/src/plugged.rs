@@ -14,14 +14,6 @@ use crate::error::Error;
 use crate::qemu::Monitor;
 use crate::this_process;
 
-/// The events that may follow a change.
-const EVENTS: [&str; 4] = [
-    "MEMORY_DEVICE_SIZE_CHANGE",
-    "ACPI_DEVICE_OST",
-    "DEVICE_DELETED",
-    "RESUME",
-];
-
 /// No event tells of a new DIMM, of an incoming migration's blocks or of the end of `--preconfig`.
 const PERIOD: Duration = Duration::from_secs(1);
 
@@ -30,7 +22,7 @@ static PREPARED: Mutex<Option<(Monitor, u64)>> = Mutex::new(None);
 
 /// Returns the arguments that QEMU needs for it.
 pub fn prepare(base_bytes: u64) -> io::Result<[OsString; 2]> {
-    let (monitor, arguments) = Monitor::new()?;
+    let (monitor, arguments) = Monitor::new("ebb-monitor")?;
     *PREPARED.lock().unwrap_or_else(PoisonError::into_inner) = Some((monitor, base_bytes));
     Ok(arguments)
 }
@@ -55,14 +47,14 @@ pub fn start(ram: &'static GuestRam) -> Result<(), Error> {
 }
 
 fn follow(mut monitor: Monitor, ram: &GuestRam) -> Result<Infallible, Error> {
-    monitor.execute("qmp_capabilities")?;
+    monitor.greet()?;
     loop {
         // It is refused until the machine is made.
-        if let Some(summary) = monitor.execute("query-memory-size-summary")? {
+        if let Some(summary) = monitor.execute(&qapi::qmp::query_memory_size_summary {})? {
             let parts = ["base-memory", "plugged-memory"].map(|key| summary[key].as_u64());
             let bytes = parts.into_iter().flatten().reduce(u64::saturating_add);
             ram.report(|facts| facts.plugged_bytes = bytes)?;
         }
-        monitor.await_event(&EVENTS, PERIOD)?;
+        monitor.await_event(PERIOD)?;
     }
 }

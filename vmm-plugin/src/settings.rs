@@ -8,21 +8,25 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use ebb_frontend::Profile;
-use ebb_protocol::plugin::{SETTINGS_VARIABLE, Settings};
-use ebb_protocol::{Doubt, VmName};
+use ebb_protocol::plugin::{SETTINGS_VARIABLE, Settings, Terms};
+use ebb_protocol::{BalloonMode, Doubt, VmName};
 
 use crate::error::Error;
 use crate::helper::Helper;
 use crate::qemu::Build;
-use crate::{environment, plugged, qemu, this_process};
+use crate::{balloon, environment, plugged, qemu, this_process};
 
 type Arguments = Vec<OsString>;
 
-static PROFILE: OnceLock<Profile> = OnceLock::new();
+static PROFILE: OnceLock<(Profile, Terms)> = OnceLock::new();
 
 /// How to attach this process's VM. `None` if `ebb run` did not start it.
 pub fn profile() -> Option<&'static Profile> {
-    PROFILE.get()
+    PROFILE.get().map(|(profile, _)| profile)
+}
+
+pub fn terms() -> Terms {
+    PROFILE.get().map(|(_, terms)| *terms).unwrap_or_default()
 }
 
 static IS_QEMU: AtomicBool = AtomicBool::new(false);
@@ -51,17 +55,22 @@ pub fn init(arguments: Arguments) -> Option<Arguments> {
 }
 
 fn apply(settings: &str, arguments: Arguments) -> Result<Option<Arguments>, Error> {
+    let mut terms: Terms = serde_json::from_str(settings)?;
     let settings: Settings = serde_json::from_str(settings)?;
     if let Some(proxy) = settings.assistant {
         Helper::start(proxy, &settings.socket)?;
         return Ok(None);
     }
-    let (profile, arguments) = read(settings, arguments)?;
-    PROFILE.get_or_init(|| profile);
+    let (profile, arguments) = read(settings, &mut terms, arguments)?;
+    PROFILE.get_or_init(|| (profile, terms));
     Ok(arguments)
 }
 
-fn read(settings: Settings, arguments: Arguments) -> Result<(Profile, Option<Arguments>), Error> {
+fn read(
+    settings: Settings,
+    terms: &mut Terms,
+    arguments: Arguments,
+) -> Result<(Profile, Option<Arguments>), Error> {
     let executable = env::current_exe().unwrap_or_default();
     let program = executable.file_name().unwrap_or_default().to_string_lossy();
     let mut profile = Profile {
@@ -105,6 +114,15 @@ fn read(settings: Settings, arguments: Arguments) -> Result<(Profile, Option<Arg
     }
     if let Some(base_bytes) = command.base_bytes {
         command.args.extend(plugged::prepare(base_bytes)?);
+    }
+    terms.balloon = terms.balloon.or(command.balloon);
+    if let Some(has_balloon) = command.has_balloon {
+        command.args.extend(balloon::prepare(has_balloon)?);
+        if has_balloon && terms.balloon == Some(BalloonMode::Auto) {
+            command
+                .args
+                .extend(balloon::DEFLATE_ON_OOM.map(OsString::from));
+        }
     }
     Ok((profile, Some(command.args)))
 }

@@ -6,9 +6,10 @@ use std::mem::MaybeUninit;
 use std::ptr;
 
 use ebb_frontend::Vmm;
+use ebb_protocol::plugin::Terms;
 use rustix::mm::{Advice, madvise};
 
-use crate::huge_pages;
+use crate::{huge_pages, settings};
 
 /// The VMM that this library is loaded into.
 pub struct ThisProcess;
@@ -33,6 +34,10 @@ impl Vmm for ThisProcess {
 
     fn warn(&self, message: &str) {
         warn(message);
+    }
+
+    fn terms(&self) -> Terms {
+        settings::terms()
     }
 
     fn stop(&self, message: &str) {

@@ -25,7 +25,7 @@ use ebb_protocol::{Doubt, Size, quote};
 pub use self::access::Peer;
 pub use self::logging::Logging;
 pub use self::remote_url::{Node, RemoteUrl};
-pub use self::rules::{Rule, Rules};
+pub use self::rules::{BalloonRules, Rule, Rules};
 
 /// All that the daemon is started with.
 #[derive(Clone, Debug)]
@@ -35,6 +35,8 @@ pub struct Settings {
     pub config: Config,
     /// What it does on a host in trouble.
     pub safeguards: Safeguards,
+    /// The part of the rules that is about balloons.
+    pub balloon_rules: BalloonRules,
     /// What is wrong with the operator's own settings, if these stand in for them.
     pub mistake: Option<String>,
 }
@@ -44,6 +46,7 @@ impl From<Config> for Settings {
         Self {
             config,
             safeguards: Safeguards::default(),
+            balloon_rules: BalloonRules::default(),
             mistake: None,
         }
     }

@@ -1,6 +1,6 @@
 //! The QoS that the operator's configuration gives VMs, by their names.
 
-use ebb_protocol::{Class, Qos, VmName};
+use ebb_protocol::{BalloonMode, Class, Qos, VmName};
 use wildmatch::WildMatch;
 
 /// What a VM gets for each setting that it does not give itself.
@@ -21,12 +21,44 @@ pub struct Rule {
     pub qos: Qos,
 }
 
+/// What the rules say about balloons, which [`Qos`] has no field for.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BalloonRules {
+    /// For every VM.
+    pub default: Option<BalloonMode>,
+    /// Patterns as in a [`Rule`]. The last that matches wins.
+    pub by_name: Vec<(String, BalloonMode)>,
+}
+
+impl BalloonRules {
+    pub(crate) fn mode_for(&self, name: &VmName) -> BalloonMode {
+        let rule = self
+            .by_name
+            .iter()
+            .rfind(|(pattern, _)| matches(pattern, name));
+        rule.map(|(_, mode)| *mode)
+            .or(self.default)
+            .unwrap_or_default()
+    }
+}
+
+fn matches(pattern: &str, name: &VmName) -> bool {
+    WildMatch::new(pattern).matches(name.as_str())
+}
+
 impl Rules {
+    /// That of the last rule that matches.
+    pub(crate) fn pattern_for(&self, name: &VmName) -> Option<&str> {
+        let mut patterns = self.by_name.iter().map(|rule| rule.pattern.as_str());
+        patterns.rfind(|pattern| matches(pattern, name))
+    }
+
     /// Users choose their VMs' names, so a name gives no priority to one who `may_claim` none.
     pub(crate) fn qos_for(&self, name: &VmName, may_claim: bool) -> Qos {
         self.by_name
             .iter()
-            .filter(|rule| WildMatch::new(&rule.pattern).matches(name.as_str()))
+            .filter(|rule| matches(&rule.pattern, name))
             .map(|rule| Qos {
                 class: rule.qos.class.filter(|c| may_claim || *c == Class::Be),
                 min: rule.qos.min.filter(|_| may_claim),

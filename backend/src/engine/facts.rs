@@ -47,7 +47,7 @@ impl Session {
 
     /// Why the front end gives the kernel no advice on huge pages.
     fn why_no_advice(&self) -> Option<String> {
-        let first_version = match self.has_agent {
+        let first_version = match self.agent_pid.is_some() {
             true => AGENT_ADVISES_FROM,
             false => PLUGIN_ADVISES_FROM,
         };
@@ -64,7 +64,7 @@ impl Session {
 
     /// Whether an order to unmap is sure to be carried out.
     fn can_unmap(&self) -> bool {
-        !self.has_agent || self.why_no_advice().is_none()
+        self.agent_pid.is_none() || self.why_no_advice().is_none()
     }
 
     /// Whether the daemon has a pin check that serves this VM. No helper unmaps pages on request.
@@ -82,7 +82,7 @@ impl Session {
             "the daemon has no pin check"
         } else if !self.memory.mirrors().is_empty() {
             "a helper maps its memory too, and the kernel splits no huge page that two processes map"
-        } else if self.has_agent && !self.memory.has_aligned_region() {
+        } else if self.agent_pid.is_some() && !self.memory.has_aligned_region() {
             "the VMM mapped its memory at an address that is no multiple of 2 MiB; `ebb run` aligns it"
         } else {
             return self.why_no_advice();
@@ -90,12 +90,15 @@ impl Session {
         Some(cause.into())
     }
 
+    /// An agent that gives no advice has the kernel reclaim pages, which only unmaps them if there is no swap.
+    pub(super) fn is_blind(&self) -> bool {
+        !self.can_unmap() && rustix::system::sysinfo().totalswap > 0
+    }
+
     pub fn lacks(&self) -> Vec<Lack> {
         let wants_huge_pages = self.vm.config.tuning.huge_pages && !self.is_disk;
         let huge_pages = self.why_no_huge_pages().filter(|_| wants_huge_pages);
-        // An agent that gives no advice has the kernel reclaim pages, which only unmaps them if there is no swap.
-        let is_blind = || !self.can_unmap() && rustix::system::sysinfo().totalswap > 0;
-        let sampling = self.why_no_advice().filter(|_| is_blind());
+        let sampling = self.why_no_advice().filter(|_| self.is_blind());
         let size = self.facts.lock().cannot_follow_plugging.clone();
         [
             ("huge pages", huge_pages),

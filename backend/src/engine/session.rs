@@ -19,6 +19,7 @@ use super::huge_pages::SplitOrders;
 use super::pause::Pause;
 use super::placement::Placement;
 use super::vm::Vm;
+use super::vm::balloon::BalloonLink;
 use super::{Error, Locked, Pager};
 use crate::format::map_file::MAX_PAGES;
 use crate::guest::GuestMemory;
@@ -56,8 +57,9 @@ pub struct Session {
     pub memory: Arc<GuestMemory>,
     pub channel: Arc<Channel>,
     pub(super) keys: Arc<Keys>,
-    /// Whether an agent speaks for the VMM, and not a plug-in.
-    pub(super) has_agent: bool,
+    /// The agent that speaks for the VMM, unless a plug-in does.
+    pub(super) agent_pid: Option<u32>,
+    pub balloon: Mutex<BalloonLink>,
     pub(super) facts: Mutex<Facts>,
     pub(super) is_disk: bool,
     /// Whether the VM has had a session before.
@@ -93,12 +95,14 @@ impl Session {
         memory: Arc<GuestMemory>,
         channel: Arc<Channel>,
         attach: &Attach,
+        peer_pid: u32,
     ) -> io::Result<Self> {
         let (record, secret) = (vm.record(), &attach.secret);
         let keys = Keys::new(vm.tiers.owner, secret, record.encrypted)?;
         vm.unlock_stores(&keys)?;
         Ok(Self {
-            has_agent: attach.pid.is_some(),
+            agent_pid: attach.pid.map(|_| peer_pid),
+            balloon: Mutex::default(),
             facts: Mutex::default(),
             is_disk: record.disk_socket.is_some(),
             is_resumed: attach.resume,

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use ebb_policy::store::{DiskId, RemoteId, ShareId};
-use ebb_protocol::{DedupGroup, Qos, VmName};
+use ebb_protocol::{BalloonMode, DedupGroup, Qos, VmName};
 use serde::{Deserialize, Serialize};
 
 use crate::problems::Finding;
@@ -89,6 +89,9 @@ pub struct VmRecord {
     pub uid: u32,
     /// What it was given itself, by `ebb run` or `ebb set`.
     pub qos: Qos,
+    /// The same for its balloon.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub balloon: Option<BalloonMode>,
     /// What the configuration gives it. Each daemon works that out anew.
     #[serde(skip)]
     pub ruled: Qos,
@@ -114,6 +117,13 @@ pub struct VmRecord {
     /// What a daemon last gave its process, so that the next can tell that from the operator's choice.
     #[serde(default)]
     pub oom_score_adj: u16,
+}
+
+impl VmRecord {
+    /// The name that rules go by.
+    pub fn ruled_name(&self) -> &VmName {
+        self.wanted_name.as_ref().unwrap_or(&self.name)
+    }
 }
 
 impl Finding {

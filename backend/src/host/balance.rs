@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use ebb_policy::PAGE_BYTES;
 use ebb_policy::budget::{self, Budget, Host, Plan, Report};
-use ebb_policy::watermarks::HEADROOM_DIVISOR;
+use ebb_policy::watermarks::most_headroom_pages;
 use ebb_protocol::format_bytes;
 
 use super::enclosures::Survey;
@@ -64,7 +64,7 @@ impl Daemon {
         let pool_bytes = self.room_for_pool(&config, &vms, &reports);
         let host = Host {
             // Each VM's headroom lies above its grant.
-            ram_pages: ram_bytes.map(|ram| (ram - ram / HEADROOM_DIVISOR) / PAGE),
+            ram_pages: ram_bytes.map(|ram| ram / PAGE - most_headroom_pages(ram / PAGE, vms.len())),
             pool_pages: pool_bytes.min(survey.pool_bytes(&reports)) / PAGE,
             total_pages: memory.total_bytes / PAGE,
             available_pages: (memory.available_bytes / PAGE).saturating_sub(headroom_pages),
@@ -81,6 +81,8 @@ impl Daemon {
             config.ram_bytes.is_some(),
         );
         bound_shared_pools(&vms, &plans);
+        vms.iter()
+            .for_each(|vm| vm.steer_balloon(self.balloon_mode(vm)));
         for session in vms.iter().filter_map(|vm| vm.session()) {
             session.set_crowded_nodes(survey.crowded);
         }

@@ -2,7 +2,7 @@
 //! its own, and holds no lock for long that another needs.
 
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ebb_policy::{Tier, VmId};
 
@@ -12,21 +12,25 @@ use super::repair::state_link;
 use super::unserved::Unserved;
 use crate::engine::session::Session;
 use crate::engine::vm::Vm;
+use crate::sys::process;
 
-const PERIOD: Duration = Duration::from_millis(100);
+/// The pause after a VM has ended, and the longest wait for the next, after which new VMs are watched too.
+const PERIODS: (Duration, Duration) = (Duration::from_millis(100), Duration::from_millis(400));
 
-/// A VM that nothing pages is looked for once in so many rounds, and goes when it is found twice.
-const UNPAGED_ROUNDS: u64 = 10;
+/// A VM that nothing pages is looked for this often, and goes when it is found twice.
+const UNPAGED_PERIOD: Duration = Duration::from_secs(1);
 
 /// Never returns.
 pub fn run(daemon: &Daemon) {
-    let mut unpaged = Vec::new();
-    for round in 0_u64.. {
+    let (mut unpaged, mut next_search) = (Vec::new(), Instant::now());
+    loop {
         daemon.reap();
-        if round % UNPAGED_ROUNDS == 0 {
+        if Instant::now() >= next_search {
             unpaged = daemon.drop_unpaged(&unpaged);
+            next_search = Instant::now() + UNPAGED_PERIOD;
         }
-        thread::sleep(PERIOD);
+        thread::sleep(PERIODS.0);
+        process::await_any_end(daemon.vms().iter().map(|vm| &vm.process), PERIODS.1);
     }
 }
 
@@ -68,7 +72,7 @@ impl Daemon {
         registry.vms.remove(&vm.id());
         registry.reassign_name(&vm.name());
         drop(registry);
-        tracing::info!(vm = vm.name().as_str(), "gone");
+        self.remember(vm);
         self.take_latencies(vm);
         self.oom_scores.remove(vm);
         vm.give_up_files();

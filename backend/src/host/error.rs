@@ -31,6 +31,19 @@ pub enum Error {
         format_bytes(*spare_bytes)
     )]
     NoRoom { needed_bytes: u64, spare_bytes: u64 },
+    #[error(
+        "it does not fit: {} {} of RAM, the other VMs leave {}{}; `ebb advise` has the figures",
+        if *is_known { "VMs like it need" } else { "it may take" },
+        format_bytes(*needed_bytes),
+        format_bytes(*spare_bytes),
+        if *lacks_swap { ", and the swap space has no room for the rest of its memory" } else { "" }
+    )]
+    DoesNotFit {
+        needed_bytes: u64,
+        spare_bytes: u64,
+        is_known: bool,
+        lacks_swap: bool,
+    },
     #[error(transparent)]
     Qos(#[from] QosError),
     #[error(transparent)]

@@ -1,5 +1,6 @@
 //! The host's VMs: taking them in, taking them over from an earlier daemon, and letting them go.
 
+pub mod advice;
 pub mod balance;
 mod costs;
 pub mod departures;
@@ -21,21 +22,22 @@ use std::sync::{Arc, OnceLock};
 use ebb_policy::VmId;
 use ebb_policy::budget::Budget;
 use ebb_policy::cost::Costs;
-use ebb_protocol::plugin::Attach;
-use ebb_protocol::{Qos, VmName};
+use ebb_protocol::plugin::{Attach, Terms};
+use ebb_protocol::{BalloonMode, Qos, VmName};
 use parking_lot::{Condvar, Mutex};
 
+use self::advice::History;
 pub use self::dependents::{Dependent, dependents, last_state_folder};
 pub use self::error::Error;
 use self::oom_scores::OomScores;
 use self::recovery::Recovery;
 pub use self::repair::link_state_folder;
 use self::unserved::Unserved;
-use crate::config::{Config, Peer, Safeguards, Settings};
+use crate::config::{BalloonRules, Config, Peer, Safeguards, Settings};
 use crate::engine::upkeep::Scheduler;
 use crate::engine::vm::latency::Histograms;
 use crate::engine::vm::{Services, Vm};
-use crate::format::{StateDir, VmRecord};
+use crate::format::{StateDir, VmDir, VmRecord};
 use crate::store::dedup;
 use crate::store::{EndedOwners, Tiers};
 use crate::sys::process::Process;
@@ -46,6 +48,7 @@ pub const MAX_VMS: usize = 1024;
 pub struct Daemon {
     config: Mutex<Arc<Config>>,
     safeguards: Mutex<Safeguards>,
+    balloon_rules: Mutex<BalloonRules>,
     /// Whether the daemon runs on other settings than the operator's.
     pub is_config_stale: AtomicBool,
     pub tiers: Arc<Tiers>,
@@ -56,6 +59,9 @@ pub struct Daemon {
     /// Whether files of the state folder are gone, and cannot be put back.
     is_state_lost: AtomicBool,
     vms: Mutex<Registry>,
+    /// Held from the check that a new VM fits until it is in.
+    admitting: Mutex<()>,
+    history: History,
     /// Held while VMs that have ended are let go.
     reaping: Mutex<()>,
     /// Signals each step of the recovery.
@@ -94,11 +100,16 @@ impl Daemon {
         *self.safeguards.lock()
     }
 
+    pub fn balloon_mode(&self, vm: &Vm) -> BalloonMode {
+        vm.balloon_mode(&self.balloon_rules.lock())
+    }
+
     /// Running VMs take the new budget and rules. They keep their codec and their encryption.
     pub fn apply(&self, settings: Settings) {
         let config = Arc::new(settings.config);
         *self.config.lock() = Arc::clone(&config);
         *self.safeguards.lock() = settings.safeguards;
+        *self.balloon_rules.lock() = settings.balloon_rules;
         self.vms().iter().for_each(|vm| vm.follow_rules(&config));
         self.rebalance();
     }
@@ -115,7 +126,13 @@ impl Daemon {
     }
 
     /// Takes a new VM in.
-    pub fn admit(&self, peer: Peer, attach: &Attach, size_bytes: u64) -> Result<Arc<Vm>, Error> {
+    pub fn admit(
+        &self,
+        peer: Peer,
+        attach: &Attach,
+        terms: Terms,
+        size_bytes: u64,
+    ) -> Result<Arc<Vm>, Error> {
         let process = process_of(peer, attach)?;
         while self.await_recovery().is_some() {}
         // With no session, the process has become another program.
@@ -125,7 +142,12 @@ impl Daemon {
         }
         self.remove_unserved(|vm| vm.is(&process));
         self.check_claim(peer, &attach.qos)?;
-        attach.qos.check(size_bytes.max(attach.expected_bytes))?;
+        let whole_bytes = size_bytes.max(attach.expected_bytes);
+        attach.qos.check(whole_bytes)?;
+        let admitting = terms.must_fit.then(|| self.admitting.lock());
+        if admitting.is_some() {
+            self.check_fit(peer, attach, whole_bytes)?;
+        }
         let mut registry = self.vms.lock();
         if registry.vms.len() >= MAX_VMS {
             return Err(Error::TooManyVms);
@@ -140,6 +162,7 @@ impl Daemon {
             process: process.id.clone(),
             uid: peer.uid,
             qos: attach.qos,
+            balloon: terms.balloon,
             ruled: Qos::default(),
             size_bytes,
             held: false,
@@ -173,6 +196,16 @@ impl Daemon {
     pub fn serials(&self) -> Vec<u64> {
         let own = self.vms().into_iter().map(|vm| vm.tiers.owner.serial);
         own.chain(self.dedup.serials()).collect()
+    }
+
+    /// The RAM that the shared stores' maps take.
+    pub fn shared_map_bytes(&self) -> u64 {
+        let dir = |serial| VmDir::of_store(self.state.path(), serial, VmId(0));
+        self.dedup
+            .serials()
+            .into_iter()
+            .map(|serial| dir(serial).map_bytes())
+            .sum()
     }
 
     /// Those of every VM since the daemon started.

@@ -10,6 +10,7 @@ use ebb_policy::VmId;
 use ebb_protocol::plugin::{Attach, Order};
 use parking_lot::{Condvar, Mutex};
 
+use super::advice::History;
 use super::oom_scores::OomScores;
 use super::unserved::Unserved;
 use super::{Daemon, Registry, process_of};
@@ -85,6 +86,9 @@ impl Daemon {
             is_config_stale: AtomicBool::new(settings.mistake.is_some()),
             config: Mutex::new(Arc::new(settings.config)),
             safeguards: Mutex::new(settings.safeguards),
+            balloon_rules: Mutex::new(settings.balloon_rules),
+            admitting: Mutex::default(),
+            history: History::default(),
             tiers,
             scheduler: Arc::default(),
             ended,

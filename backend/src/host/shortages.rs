@@ -1,5 +1,6 @@
 //! Says when the host's RAM cannot be divided as the operator asked.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_policy::budget::{Budget, Report};
@@ -27,6 +28,41 @@ pub fn findings(
         host_is_short(config, memory, budget, reports),
     ];
     shortages.into_iter().flatten()
+}
+
+/// Several VMs stall because the RAM cannot hold all that work.
+pub fn working_sets(config: &Config, vms: &[Arc<Vm>]) -> Option<Finding> {
+    let stalling =
+        Some(vms.iter().filter(|vm| vm.is_crowded_out()).count()).filter(|it| *it > 1)?;
+    let (mut need, mut room) = (0, 0);
+    for (vm, report) in vms.iter().map(|vm| (vm, vm.report())) {
+        let own = vm.resident_need().filter(|_| !vm.activity().is_resting);
+        need += own
+            .unwrap_or(0)
+            .min(report.qos.limit_pages.unwrap_or(u64::MAX))
+            * PAGE;
+        room += (report.resident_pages + report.pool_pages) * PAGE;
+    }
+    let (bound, remedy) = match config.ram_bytes.filter(|ram| room > ram / 4 * 3) {
+        Some(ram) => (
+            format!("the budget of {}", format_bytes(ram)),
+            "raise --ram",
+        ),
+        None => (
+            format!("the {} that guests can have", format_bytes(room)),
+            "free RAM on the host",
+        ),
+    };
+    let cause = format!(
+        "the working sets of the VMs at work, about {} in all, exceed {bound}, so {stalling} of them stall",
+        format_bytes(need)
+    );
+    let remedy = format!("{remedy}, or let fewer VMs work at once; `ebb advise` says how many fit");
+    (need > room).then(|| {
+        Finding::warning("working_sets", cause, remedy)
+            .after(GRACE)
+            .lingering(3 * GRACE)
+    })
 }
 
 fn too_many_minimums(config: &Config, memory: HostMemory, reports: &[Report]) -> Option<Finding> {

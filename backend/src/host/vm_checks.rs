@@ -1,7 +1,5 @@
 //! Finds the VMs that do not get what the operator asked for.
 
-use std::fs;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use ebb_policy::PAGE_BYTES;
@@ -26,7 +24,8 @@ fn bytes(pages: u64) -> String {
 }
 
 /// What is wrong with a VM now. A hold is no problem: it is shown and logged as a state.
-pub fn findings(vm: &Vm, has_budget: bool) -> Vec<Finding> {
+/// On a host that `is_crowded`, one problem stands for all the VMs that stall for that reason and have no bound.
+pub fn findings(vm: &Vm, has_budget: bool, is_crowded: bool) -> Vec<Finding> {
     let (record, report, blocker) = (vm.record(), vm.report(), vm.eviction_blocker());
     let resident = report.resident_pages;
 
@@ -57,7 +56,10 @@ pub fn findings(vm: &Vm, has_budget: bool) -> Vec<Finding> {
         );
         Finding::warning("cannot_evict", cause, blocker.remedy().unwrap_or(usual))
     });
-    let stalling = stalling(vm, &report, has_budget).map(|it| it.after(GRACE).lingering(3 * GRACE));
+    let is_covered = is_crowded && report.qos.max_stall.is_none() && vm.is_squeezed();
+    let stalling = stalling(vm, &report, has_budget)
+        .filter(|_| !is_covered)
+        .map(|it| it.after(GRACE).lingering(3 * GRACE));
     let doubt = Doubt::of_qos(&record.qos, str::to_owned).pop();
     let doubt = doubt.map(|doubt| Finding::warning("setting", doubt.cause, doubt.remedy));
     let unused = (record.disk_socket.is_some() && is_unused_disk(vm)).then(|| {
@@ -73,10 +75,7 @@ pub fn findings(vm: &Vm, has_budget: bool) -> Vec<Finding> {
 }
 
 fn is_unused_disk(vm: &Vm) -> bool {
-    let marker = PathBuf::from(format!("/memfd:{UNUSED_DISK_MARKER} (deleted)"));
-    let descriptors = fs::read_dir(vm.process.folder().join("fd")).into_iter();
-    (descriptors.flatten().flatten())
-        .any(|fd| fs::read_link(fd.path()).is_ok_and(|it| it == marker))
+    vm.process.memfd_bytes(UNUSED_DISK_MARKER).is_some()
 }
 
 /// The remedy names what keeps the VM from the RAM that it needs.

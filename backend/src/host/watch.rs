@@ -6,7 +6,7 @@ use std::time::Duration;
 use ebb_policy::call_rate::MOST_PER_SECOND;
 
 use super::unserved::Unserved;
-use super::{Daemon, vm_checks};
+use super::{Daemon, shortages, vm_checks};
 use crate::engine::watchdog::Watchdog;
 use crate::problems::{self, Finding};
 use crate::sys::heap;
@@ -56,11 +56,14 @@ fn check_tiers(daemon: &Daemon) {
 
 fn check_vms(daemon: &Daemon) {
     daemon.vms.lock().unserved.iter().for_each(Unserved::report);
-    for vm in daemon.running_vms() {
-        vm_checks::findings(&vm, daemon.config().ram_bytes.is_some())
+    let (vms, config) = (daemon.running_vms(), daemon.config());
+    let crowding = shortages::working_sets(&config, &vms);
+    for vm in &vms {
+        vm_checks::findings(vm, config.ram_bytes.is_some(), crowding.is_some())
             .into_iter()
             .for_each(Finding::raise);
     }
+    crowding.into_iter().for_each(Finding::raise);
 }
 
 fn check_calls(daemon: &Daemon) {

@@ -14,6 +14,8 @@ pub mod kvm;
 pub mod lock;
 pub mod mapping;
 pub mod numa;
+pub mod own_memory;
+pub mod page_cache;
 pub mod pagemap;
 pub mod parallel;
 pub mod process;

@@ -89,6 +89,14 @@ impl Process {
             .ok_or(io::ErrorKind::NotFound.into())
     }
 
+    /// The size of the memfd with this name that it has open, if it has one.
+    pub fn memfd_bytes(&self, name: &str) -> Option<u64> {
+        let target = PathBuf::from(format!("/memfd:{name} (deleted)"));
+        let mut descriptors = fs::read_dir(self.folder().join("fd")).ok()?.flatten();
+        let found = descriptors.find(|fd| fs::read_link(fd.path()).is_ok_and(|it| it == target))?;
+        Some(fs::metadata(found.path()).map_or(0, |file| file.len()))
+    }
+
     pub fn threads(&self) -> Vec<Thread> {
         let entries = fs::read_dir(self.folder().join("task")).into_iter();
         let read = |entry: fs::DirEntry| {
@@ -135,6 +143,13 @@ impl Process {
         let mut ended = [PollFd::new(&self.pidfd, PollFlags::IN)];
         poll(&mut ended, Some(&Timespec::default())) != Ok(1)
     }
+}
+
+/// Waits until one of them has ended, for at most `time`.
+pub fn await_any_end<'a>(processes: impl Iterator<Item = &'a Process>, time: Duration) {
+    let mut ends = Vec::from_iter(processes.map(|it| PollFd::new(&it.pidfd, PollFlags::IN)));
+    // A signal only ends the wait early.
+    let _ = poll(&mut ends, Timespec::try_from(time).ok().as_ref());
 }
 
 /// A process that maps one of these files, other than this one and those in `known`. Only those that

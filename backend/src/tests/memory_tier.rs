@@ -145,7 +145,7 @@ fn pages_leave_ram_for_a_tier_that_the_daemon_has_never_heard_of_and_come_back()
         .unwrap();
     let (channel, front_end) = Channel::pair().unwrap();
     let front_end = Channel::adopt(front_end).unwrap();
-    let session = Session::new(vm.clone(), memory.into(), channel.into(), &attach(0)).unwrap();
+    let session = Session::new(vm.clone(), memory.into(), channel.into(), &attach(0), 0).unwrap();
     let (mut found, mut blocks_left) = (vec![0; content.len()], 0);
     thread::scope(|scope| {
         session.start(scope).unwrap();

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use ebb_policy::Tier;
 use ebb_policy::migration::TierPrefetch;
 use ebb_protocol::Qos;
-use ebb_protocol::plugin::{Attach, Secret, VERSION};
+use ebb_protocol::plugin::{Attach, Secret, Terms, VERSION};
 use tempfile::TempDir;
 
 use crate::config::{Logging, Peer, Rules};
@@ -68,7 +68,9 @@ impl Host {
 
 /// A new VM, with no memory and no threads, that lasts as long as process `pid`.
 fn admit(daemon: &Daemon, pid: u32) -> Arc<Vm> {
-    daemon.admit(Peer { uid: 0, pid }, &attach(pid), 0).unwrap()
+    daemon
+        .admit(Peer { uid: 0, pid }, &attach(pid), Terms::default(), 0)
+        .unwrap()
 }
 
 fn attach(pid: u32) -> Attach {

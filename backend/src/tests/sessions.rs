@@ -19,7 +19,7 @@ fn session_for(vm: &Arc<Vm>) -> Arc<Session> {
     let userfault = Userfault::adopt(made.as_fd().try_clone_to_owned().unwrap()).unwrap();
     let memory = GuestMemory::new(userfault, File::open("/proc/self/pagemap").unwrap()).unwrap();
     let (channel, _) = Channel::pair().unwrap();
-    Arc::new(Session::new(Arc::clone(vm), memory.into(), channel.into(), &attach(0)).unwrap())
+    Arc::new(Session::new(Arc::clone(vm), memory.into(), channel.into(), &attach(0), 0).unwrap())
 }
 
 #[test]

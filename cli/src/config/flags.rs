@@ -6,7 +6,7 @@ use std::path::Path;
 
 use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, CommandFactory, Id};
-use ebb_protocol::{Qos, quote};
+use ebb_protocol::quote;
 
 use super::document::{Entry, Mistake};
 use super::rules;
@@ -55,7 +55,7 @@ impl Setting {
 }
 
 fn unknown(entry: &Entry, keys: &[(String, Arg)]) -> Mistake {
-    if Qos::KEYS.contains(&entry.key.as_str()) {
+    if super::rules::keys().contains(&entry.key.as_str()) {
         return entry.mistake("this key belongs under [defaults] or [vm.NAME]");
     }
     let keys = keys.iter().map(|(key, _)| key.as_str());

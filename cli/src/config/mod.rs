@@ -16,7 +16,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow};
 use clap::ArgMatches;
 use clap::parser::ValueSource;
-use ebb_backend::Rules;
+use ebb_backend::{BalloonRules, Rules};
 
 use self::document::Mistake;
 use self::flags::Setting;
@@ -33,6 +33,7 @@ pub struct Error {
 pub struct ConfigFile {
     settings: Vec<Setting>,
     pub rules: Rules,
+    pub balloon_rules: BalloonRules,
 }
 
 impl ConfigFile {
@@ -67,12 +68,14 @@ impl ConfigFile {
         let mut vms = Vec::new();
         for entry in document::settings(&table)? {
             match entry.key.as_str() {
-                rules::DEFAULTS => file.rules.defaults = rules::qos(&entry)?,
+                rules::DEFAULTS => {
+                    (file.rules.defaults, file.balloon_rules.default) = rules::settings(&entry)?
+                }
                 rules::VM => vms.push(entry),
                 _ => file.settings.push(Setting::read(&entry, folder)?),
             }
         }
-        file.rules.by_name = rules::by_name(&vms)?;
+        file.rules.by_name = rules::by_name(&vms, &mut file.balloon_rules)?;
         Ok(file)
     }
 

@@ -19,6 +19,7 @@ use ebb_backend::{Settings, probe};
 use ebb_protocol::control::{PinCheckRoute, Status, VmStatus};
 use ebb_protocol::{Problem, Severity};
 
+pub use self::storage::is_in_ram;
 use crate::client::Daemons;
 use crate::config::text::printable;
 use crate::serve::read_settings;
@@ -242,7 +243,7 @@ fn absent_daemon(socket: Option<&Path>) -> Finding {
 }
 
 fn running_daemon(status: &Status) -> Vec<Finding> {
-    let running = Finding::ok(format!("it is running: {}", status::summary(status)));
+    let running = Finding::ok(format!("it is running: {}", status::summary(status, &[])));
     let problems = status
         .problems
         .iter()

@@ -21,7 +21,7 @@ const BLOCK_BYTES: u64 = 512;
 /// Flash is many times faster than this, and a hard disk several times slower.
 const SLOWEST_FLASH_READ: Duration = Duration::from_millis(2);
 
-fn is_in_ram(path: &Path) -> bool {
+pub fn is_in_ram(path: &Path) -> bool {
     statfs(path).is_ok_and(|system| system.f_type == TMPFS)
 }
 

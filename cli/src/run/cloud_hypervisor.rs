@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use ebb_agent::{is_cloud_hypervisor, is_payload};
-use ebb_protocol::Size;
+use ebb_protocol::{BalloonMode, Size};
 
 /// Its own default.
 const DEFAULT_SIZE: &str = "512M";
@@ -59,6 +59,21 @@ pub fn rewrite(arguments: &[OsString]) -> Result<(Vec<OsString>, u64)> {
         ram_bytes = ram_bytes.saturating_add(bytes);
     }
     Ok((rewritten, ram_bytes))
+}
+
+/// Has a balloon that Ebb may use give way to a guest that runs out of memory, unless its options say otherwise.
+pub fn prepare_balloon(mut arguments: Vec<OsString>, mode: Option<BalloonMode>) -> Vec<OsString> {
+    let flag = arguments
+        .iter()
+        .position(|it| it.as_encoded_bytes().starts_with(b"--balloon"));
+    let at = flag.map(|at| at + usize::from(arguments[at] == "--balloon"));
+    if let Some(options) = at.and_then(|at| arguments.get_mut(at))
+        && mode == Some(BalloonMode::Auto)
+        && !options.to_string_lossy().contains("deflate_on_oom")
+    {
+        options.push(",deflate_on_oom=on");
+    }
+    arguments
 }
 
 /// The options of `--memory` or of one zone, fit for paging, and the size that they give.

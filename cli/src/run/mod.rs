@@ -19,14 +19,24 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use ebb_agent::Options;
-use ebb_protocol::plugin::{SETTINGS_VARIABLE, Settings};
+use ebb_protocol::plugin::{PLUGIN_FILE, SETTINGS_VARIABLE, Settings, Terms};
 use ebb_protocol::userfault::Userfault;
 use rustix::fs::{MemfdFlags, memfd_create};
+use serde::Serialize;
 
 use crate::args::RunArgs;
 use crate::{client, paths};
 
 const PLUGIN: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libebb_vmm_plugin.so"));
+
+/// All that the plug-in is told.
+#[derive(Serialize)]
+struct Launch {
+    #[serde(flatten)]
+    settings: Settings,
+    #[serde(flatten)]
+    terms: Terms,
+}
 
 /// Returns only if the VMM cannot be started.
 pub fn run(socket: Option<PathBuf>, args: RunArgs) -> Result<()> {
@@ -41,7 +51,13 @@ pub fn run(socket: Option<PathBuf>, args: RunArgs) -> Result<()> {
          whose guest's RAM is a shared memfd, use --outside"
     );
     let (arguments, expected_bytes) = match is_cloud_hypervisor {
-        true => cloud_hypervisor::rewrite(arguments)?,
+        true => {
+            let (arguments, bytes) = cloud_hypervisor::rewrite(arguments)?;
+            (
+                cloud_hypervisor::prepare_balloon(arguments, args.qos.balloon),
+                bytes,
+            )
+        }
         false => (arguments.to_vec(), 0),
     };
     Userfault::new()?;
@@ -56,13 +72,16 @@ pub fn run(socket: Option<PathBuf>, args: RunArgs) -> Result<()> {
     vmm.arg0(name).args(arguments);
     let become_vmm =
         |vmm: &mut Command| Err(vmm.exec()).with_context(|| format!("cannot run {path:?}"));
+    let mut terms = args.qos.terms();
+    terms.must_fit = args.if_it_fits;
     if is_outside {
-        let _inherited = ebb_agent::start_before_exec(Options {
+        let options = Options {
             socket,
             name: args.name,
             qos: args.qos.into(),
             expected_bytes,
-        })?;
+        };
+        let _inherited = ebb_agent::start_before_exec_on(options, terms)?;
         return become_vmm(&mut vmm);
     }
     let proxy = is_helper
@@ -76,12 +95,15 @@ pub fn run(socket: Option<PathBuf>, args: RunArgs) -> Result<()> {
     };
     let plugin = unpack_plugin().context("cannot unpack the plug-in")?;
     vmm.env("LD_PRELOAD", preload(&plugin));
-    become_vmm(vmm.env(SETTINGS_VARIABLE, serde_json::to_string(&settings)?))
+    become_vmm(vmm.env(
+        SETTINGS_VARIABLE,
+        serde_json::to_string(&Launch { settings, terms })?,
+    ))
 }
 
 /// A memfd needs no folder that is both writable and executable, and the VMM inherits it.
 fn unpack_plugin() -> Result<File> {
-    let make = |flags| memfd_create("ebb-plugin", flags);
+    let make = |flags| memfd_create(PLUGIN_FILE, flags);
     // Kernels before 6.3 do not know the flag, and need none.
     let mut file = File::from(make(MemfdFlags::EXEC).or_else(|_| make(MemfdFlags::empty()))?);
     file.write_all(PLUGIN)?;

@@ -1,5 +1,6 @@
 //! `ebb top`: the VMs and the tiers, live.
 
+mod curve;
 mod glyphs;
 mod sample;
 #[cfg(test)]
@@ -26,7 +27,7 @@ pub fn top(socket: Option<PathBuf>) -> Result<()> {
         io::stdin().is_terminal() && io::stdout().is_terminal(),
         "`ebb top` needs a terminal; for a script or a pipe, use `ebb status` or `ebb status --json`"
     );
-    let view = View::new(Daemons::find(socket.as_deref()).status()?);
+    let view = View::new(Daemons::find(socket.as_deref()).report()?);
     let mut terminal = ratatui::try_init().context("cannot use the terminal")?;
     let outcome = watch(&mut terminal, view, &Sampler::start(socket));
     ratatui::restore();

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ebb_protocol::VmName;
-use ebb_protocol::control::{Heat, Status};
+use ebb_protocol::control::Heat;
 
-use crate::client::Daemons;
+use crate::client::{Daemons, Report};
 
 const PERIOD: Duration = Duration::from_secs(1);
 
@@ -23,7 +23,7 @@ pub struct Focus {
 #[derive(Clone)]
 pub struct Sample {
     pub at: Instant,
-    pub status: Status,
+    pub report: Report,
     pub heat: Option<(VmName, Vec<Heat>)>,
 }
 
@@ -63,11 +63,11 @@ impl Sampler {
 
 fn take(socket: Option<&Path>, focus: Option<Focus>) -> Result<Sample> {
     let daemons = Daemons::find(socket);
-    let (status, at) = (daemons.status()?, Instant::now());
+    let (report, at) = (daemons.report()?, Instant::now());
     // The VM may have gone since it was chosen.
     let heat = focus.and_then(|Focus { vm, cells }| {
         let map = daemons.heat_map(vm.clone(), cells).ok()?;
         Some((vm, map))
     });
-    Ok(Sample { at, status, heat })
+    Ok(Sample { at, report, heat })
 }

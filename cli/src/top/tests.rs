@@ -2,11 +2,13 @@ use std::time::Instant;
 
 use anyhow::anyhow;
 use ebb_protocol::control::{Heat, Status, TierStatus};
+use ebb_protocol::{CurvePoint, VmDetails};
 use ratatui::Terminal;
 use ratatui::backend::TestBackend;
 
 use super::sample::Sample;
 use super::*;
+use crate::client::Report;
 use crate::sample_vm::{GIB, vm};
 
 /// A host whose VMs each take 500 faults a second, and whose SSD takes 1 MiB.
@@ -17,20 +19,29 @@ fn sample(start: Instant, vms: u32, seconds: u64) -> Sample {
         cleaned_bytes: (seconds << 20) / 5,
         ..TierStatus::default()
     };
+    let mut details = VmDetails::default();
+    details.needed_bytes = Some(3 * GIB / 2);
+    details.curve = [(GIB / 2, 0.6), (GIB, 0.06), (2 * GIB, 0.0)]
+        .map(|(bytes, stall)| CurvePoint::new(bytes, stall))
+        .into();
     Sample {
         at: start + Duration::from_secs(seconds),
-        status: Status {
-            vms: (1..=vms).map(|pid| vm(pid, 500 * seconds)).collect(),
-            tiers: [("ssd".into(), ssd)].into(),
-            ..Status::default()
-        }
-        .with_totals(),
+        report: Report {
+            details: vec![details; vms as usize],
+            status: Status {
+                vms: (1..=vms).map(|pid| vm(pid, 500 * seconds)).collect(),
+                tiers: [("ssd".into(), ssd)].into(),
+                ..Status::default()
+            }
+            .with_totals(),
+            ..Report::default()
+        },
         heat: Some(("vm-1".parse().unwrap(), vec![Heat::Warm; 1024])),
     }
 }
 
 fn view_of(vms: u32) -> View {
-    let (mut view, start) = (View::new(Status::default()), Instant::now());
+    let (mut view, start) = (View::new(Report::default()), Instant::now());
     (1..4).for_each(|seconds| view.update(Ok(sample(start, vms, seconds))));
     view
 }
@@ -49,8 +60,12 @@ fn screen(view: &mut View, width: u16, height: u16) -> String {
 fn every_figure_fits_the_smallest_usual_terminal() {
     let screen = screen(&mut view_of(2), 80, 24);
     for part in [
-        "> vm-1 █████▒▒▒▒▒▒▒▒▒▒▒····· ",
+        "> vm-1 ████▒▒▒▒▒▒▒···· ",
         " 25% ",
+        "and need 3 GiB",
+        "1G  1.5G",
+        "██▄▄",
+        "▄▁ 2 GiB",
         " 500 ",
         "96 µs",
         "1.2%/5%",

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ebb_protocol::control::{MAX_HEAT_CELLS, Status, TierStatus, VmStatus};
-use ebb_protocol::{VmName, format_bytes};
+use ebb_protocol::{Advice, VmDetails, VmName, format_bytes};
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
@@ -13,8 +13,10 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Text};
 use ratatui::widgets::{Row, Table, TableState};
 
+use super::curve;
 use super::glyphs::{self, Glyph};
 use super::sample::{Focus, Sample};
+use crate::client::Report;
 use crate::status::{self, tiers_in_use};
 
 /// Rates are taken over at least this long, once there are such samples.
@@ -37,11 +39,11 @@ pub struct View {
 }
 
 impl View {
-    pub fn new(status: Status) -> Self {
+    pub fn new(report: Report) -> Self {
         Self {
             latest: Sample {
                 at: Instant::now(),
-                status,
+                report,
                 heat: None,
             },
             earlier: VecDeque::new(),
@@ -64,7 +66,7 @@ impl View {
     }
 
     pub fn move_choice(&mut self, rows: isize) {
-        let vms = &self.latest.status.vms;
+        let vms = &self.latest.report.status.vms;
         let row = self.chosen_row().saturating_add_signed(rows);
         self.chosen = vms.get(row).or(vms.last()).map(|vm| vm.name.clone());
     }
@@ -78,56 +80,103 @@ impl View {
     }
 
     fn chosen_row(&self) -> usize {
-        let mut vms = self.latest.status.vms.iter();
+        let mut vms = self.latest.report.status.vms.iter();
         let row = vms.position(|vm| Some(&vm.name) == self.chosen.as_ref());
         row.unwrap_or(0)
     }
 
     fn chosen_vm(&self) -> Option<&VmStatus> {
-        self.latest.status.vms.get(self.chosen_row())
+        self.latest.report.status.vms.get(self.chosen_row())
     }
 
     /// How fast a total grows. A new daemon's totals start again, which gives no rate.
     fn per_second(&self, total: impl Fn(&Status) -> Option<u64>) -> Option<u64> {
         let before = self.earlier.front()?;
-        let grown = total(&self.latest.status)?.checked_sub(total(&before.status)?)?;
+        let grown =
+            total(&self.latest.report.status)?.checked_sub(total(&before.report.status)?)?;
         let rate = (u128::from(grown) * 1000).checked_div((self.latest.at - before.at).as_millis());
         rate?.try_into().ok()
     }
 
     pub fn draw(&mut self, frame: &mut Frame) {
         let lines = |count: usize| u16::try_from(count + 1).unwrap_or(u16::MAX);
-        let tier_lines = lines(tiers_in_use(&self.latest.status).count());
+        let tier_lines = lines(tiers_in_use(&self.latest.report.status).count());
         let problems = self.problems(frame.area().width);
         let problem_lines = u16::try_from(problems.height()).unwrap_or(0);
         let savings = self.savings(frame.area().width);
         let savings_lines = u16::try_from(savings.height()).unwrap_or(0);
-        let others = 5 + savings_lines + problem_lines + tier_lines + LEAST_MAP_LINES;
-        let vm_lines = lines(self.latest.status.vms.len().max(1))
+        let summary = self.summary(frame.area().width);
+        let summary_lines = u16::try_from(summary.height()).unwrap_or(0);
+        let others =
+            5 + summary_lines + savings_lines + problem_lines + tier_lines + LEAST_MAP_LINES;
+        let vm_lines = lines(self.latest.report.status.vms.len().max(1))
             .min(frame.area().height.saturating_sub(others).max(2));
-        let heights = [1, savings_lines, problem_lines, vm_lines, 2, tier_lines, 1].map(Length);
-        let [summary, saved, banner, vms, legend, tiers, title, map, keys] =
-            Layout::vertical(heights.into_iter().chain([Fill(1), Length(1)])).areas(frame.area());
+        let heights = [
+            summary_lines,
+            savings_lines,
+            problem_lines,
+            vm_lines,
+            2,
+            tier_lines,
+            1,
+            1,
+        ]
+        .map(Length);
+        let [
+            head,
+            saved,
+            banner,
+            vms,
+            legend,
+            tiers,
+            stalls,
+            title,
+            map,
+            keys,
+        ] = Layout::vertical(heights.into_iter().chain([Fill(1), Length(1)])).areas(frame.area());
         self.map_area = map;
-        frame.render_widget(self.summary(), summary);
+        frame.render_widget(summary, head);
         frame.render_widget(savings, saved);
         frame.render_widget(problems, banner);
         self.scroll.select(Some(self.chosen_row()));
         frame.render_stateful_widget(self.vm_table(vms.width), vms, &mut self.scroll);
         frame.render_widget(self.legend(), legend);
         frame.render_widget(self.tier_table(tiers.width), tiers);
+        frame.render_widget(self.curve(stalls.width), stalls);
         frame.render_widget(self.map_title(), title);
         frame.render_widget(self.map(), map);
         frame.render_widget(glyphs::legend(&glyphs::OF_HEAT), keys);
         frame.render_widget(Line::from("↑↓ choose a VM  q quit").right_aligned(), keys);
     }
 
-    fn summary(&self) -> Line<'static> {
-        Line::from(status::summary(&self.latest.status)).bold()
+    fn summary(&self, width: u16) -> Text<'static> {
+        let text = status::summary(&self.latest.report.status, &self.latest.report.details);
+        Text::from_iter(
+            textwrap::wrap(&text, usize::from(width))
+                .into_iter()
+                .map(String::from),
+        )
+        .bold()
+    }
+
+    fn chosen_details(&self) -> Option<(&VmStatus, &VmDetails)> {
+        self.chosen_vm()
+            .zip(self.latest.report.details.get(self.chosen_row()))
+    }
+
+    fn curve(&self, width: u16) -> Line<'static> {
+        self.chosen_details()
+            .map_or_else(Line::default, |(vm, details)| {
+                curve::line(
+                    &details.curve,
+                    vm.max_stall_ratio.unwrap_or(Advice::USUAL_STALL),
+                    width,
+                )
+            })
     }
 
     fn savings(&self, width: u16) -> Text<'static> {
-        let text = status::savings(&self.latest.status);
+        let text = status::savings(&self.latest.report.status);
         let lines = text
             .iter()
             .flat_map(|it| textwrap::wrap(it, usize::from(width)));
@@ -136,7 +185,7 @@ impl View {
 
     /// The worst problem, or why the daemon does not answer.
     fn problems(&self, width: u16) -> Text<'static> {
-        let problems = &self.latest.status.problems;
+        let problems = &self.latest.report.status.problems;
         let text = match (&self.failure, &problems[..]) {
             (Some(failure), _) => failure.clone(),
             (None, []) => return Text::default(),
@@ -161,33 +210,40 @@ impl View {
         let notes = self
             .chosen_vm()
             .into_iter()
-            .flat_map(|vm| status::notes(&self.latest.status, vm));
-        let notes = notes.map(|note| Line::from(note).yellow());
+            .flat_map(|vm| status::notes(&self.latest.report.status, vm));
+        let balloon = self
+            .chosen_details()
+            .and_then(|(vm, details)| status::balloon(vm, details));
+        let notes = notes.chain(balloon).map(|note| Line::from(note).yellow());
         Text::from_iter([glyphs::legend(&glyphs::OF_BARS)].into_iter().chain(notes))
     }
 
     fn vm_table(&self, width: u16) -> Table<'static> {
-        let vms = &self.latest.status.vms;
+        let vms = &self.latest.report.status.vms;
         let longest = vms.iter().map(|vm| Line::from(vm.name.as_str()).width());
         let longest = u16::try_from(longest.max().unwrap_or(0)).unwrap_or(u16::MAX);
         let name_width = longest.max(4).min(width / 6);
         let columns = [
             ("CLASS", 5),
-            ("SIZE", 10),
+            ("SIZE", 5),
+            ("GRANT", 5),
+            ("NEED", 5),
             ("HUGE", 4),
             ("FAULTS/S", 8),
             ("P99", 7),
-            ("STALL/BOUND", 12),
+            ("STALL/BOUND", 11),
         ];
         let bar_width = left_over(width, name_width + 2, &columns);
-        let row = |vm: &VmStatus| {
+        let row = |(vm, details): (&VmStatus, &VmDetails)| {
             let faults = self.per_second(|status| {
                 let same = status.vms.iter().find(|other| other.pid == vm.pid);
                 same.map(|vm| vm.counts.faults)
             });
             let figures = [
                 vm.class.to_string(),
-                format_bytes(vm.size_bytes),
+                brief(vm.size_bytes),
+                brief(vm.granted_bytes),
+                details.needed_bytes.map_or("-".into(), brief),
                 status::huge_share(vm),
                 faults.map_or("-".into(), |rate| rate.to_string()),
                 status::p99(vm),
@@ -196,7 +252,7 @@ impl View {
             row(vm.name.as_str(), glyphs::memory_bar(vm, bar_width), figures).style(colour_of(vm))
         };
         table(("VM", name_width), ("MEMORY", bar_width), columns)
-            .rows(vms.iter().map(row))
+            .rows(vms.iter().zip(&self.latest.report.details).map(row))
             .highlight_symbol(CHOSEN)
     }
 
@@ -230,7 +286,7 @@ impl View {
             row(name, fill, figures).style(colour)
         };
         table(("TIER", 6), ("FILL", bar_width), columns)
-            .rows(tiers_in_use(&self.latest.status).map(row))
+            .rows(tiers_in_use(&self.latest.report.status).map(row))
     }
 
     fn cells(&self) -> impl ExactSizeIterator<Item = Glyph> {
@@ -258,6 +314,14 @@ impl View {
             .map(|line| Line::from_iter(line.iter().map(|glyph| glyph.times(1))))
             .collect()
     }
+}
+
+/// In at most five characters, as a size is typed: `512M` or `1.5G`.
+fn brief(bytes: u64) -> String {
+    let text = format_bytes(bytes);
+    let (number, unit) = text.split_once(' ').unwrap_or((&text, ""));
+    let number = number.get(..4).unwrap_or(number).trim_end_matches('.');
+    String::from_iter(number.chars().chain(unit.chars().take(1)))
 }
 
 /// A heading and a width.

@@ -224,6 +224,11 @@ impl GuestRam {
         Ok(())
     }
 
+    /// Its connection to the daemon.
+    pub fn frontend(&self) -> &Frontend {
+        &self.frontend
+    }
+
     /// One change of the table at a time.
     fn lock(&self) -> MutexGuard<'_, ()> {
         self.changing.lock().unwrap_or_else(PoisonError::into_inner)

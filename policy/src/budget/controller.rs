@@ -236,6 +236,7 @@ impl Controller {
             is_dense: self.split.is_dense,
             stall_bound: vm.stall_bound(),
             is_host_short: false,
+            is_host_tight: false,
         }
     }
 

@@ -30,13 +30,15 @@ pub use pending::{PendingGrant, distribute_free_pages};
 
 /// By default the host keeps one page in this many available, up to 2 GiB. It keeps at least 32 MiB, because
 /// eviction itself takes some, and `MemAvailable` counts caches that cannot all be freed.
-const RESERVE_SHARE: u64 = 20;
+const RESERVE_SHARE: u64 = 32;
 const MIN_RESERVE_PAGES: u64 = 1 << 13;
 const MAX_RESERVE_PAGES: u64 = 1 << 19;
 /// Whatever its class, and whatever else takes the host's RAM, a VM may keep a tenth of an equal share
 /// of the budget, and 4 MiB.
 const FLOOR_SHARE: u64 = 10;
 const MIN_FLOOR_PAGES: u64 = 1024;
+/// A host is tight if it would be short after this many times the growth that VMs ask for ahead.
+const TIGHT_FACTOR: u64 = 8;
 /// Cold memory is left alone below one resident page in this many.
 const COLD_SHARE: u64 = 32;
 
@@ -155,6 +157,8 @@ pub struct Plan {
     pub stall_bound: f64,
     /// Whether the VMs together ask for more RAM than there is.
     pub is_host_short: bool,
+    /// Whether they do, or will within seconds if they go on growing.
+    pub is_host_tight: bool,
 }
 
 /// One host's memory policy.
@@ -257,7 +261,9 @@ impl Budget {
             held.iter().sum(),
         );
         self.capacity_pages = capacity.saturating_sub(vms.iter().map(|vm| vm.pool_pages).sum());
-        self.was_short = claims.iter().map(|claim| claim.demand).sum::<u64>() > capacity;
+        let demand: u64 = claims.iter().map(|claim| claim.demand).sum();
+        let ahead: u64 = claims.iter().map(|claim| claim.ahead).sum();
+        self.was_short = demand > capacity;
         if self.was_short {
             for ((vm, controller), claim) in followed.iter_mut().zip(&mut claims) {
                 controller.justify(*vm, claim);
@@ -270,6 +276,7 @@ impl Budget {
         let pools = divide_pool(host.pool_pages, &claims, &Vec::from_iter(wanted));
         let plans = (followed.iter_mut().enumerate()).map(|(at, (vm, controller))| Plan {
             is_host_short: self.was_short,
+            is_host_tight: demand + TIGHT_FACTOR * ahead > capacity,
             ..controller.plan(*vm, &claims[at], totals[at], pools[at])
         });
         let plans = plans.collect();

@@ -2,10 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::cost::{Bounds, Estimate, Slope, Split};
-
-/// The part of its stall bound that a VM's waits are steered to. The rest is for samples and for error.
-pub const SETPOINT: f64 = 0.7;
+use crate::cost::{Bounds, Estimate, SETPOINT, Slope, Split};
 
 #[derive(Debug)]
 pub struct Needs {

@@ -1,7 +1,7 @@
 //! HybridSwap's shift ratio: a VM that is over its stall bound sends fewer pages to the hard disk.
 
 use super::Report;
-use super::needs::SETPOINT;
+use crate::cost::SETPOINT;
 
 /// How fast pages shift off the hard disk and back onto it, for each second and each multiple of the
 /// setpoint that the stall is off by.

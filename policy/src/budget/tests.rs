@@ -175,7 +175,7 @@ fn a_short_host_takes_back_its_reserve() {
     assert!(fixture.grants[0].resident_pages >= RAM);
     assert_eq!(
         fixture.grants[0].resident_pages + fixture.grants[1].resident_pages,
-        170_000
+        2 * RAM + 20_000 - 10 * RAM / 32
     );
 }
 
@@ -193,7 +193,7 @@ fn floors_and_minimums_hold_when_something_else_takes_the_hosts_ram() {
 
 #[test]
 fn grants_leave_the_reserve_before_the_host_is_short() {
-    for (total_pages, reserve) in [(10 * RAM, RAM / 2), (RAM, MIN_RESERVE_PAGES)] {
+    for (total_pages, reserve) in [(16 * RAM, RAM / 2), (RAM, MIN_RESERVE_PAGES)] {
         let mut fixture = Fixture::new(None, &[(qos(BestEffort), 0); 4]);
         (fixture.host.total_pages, fixture.host.available_pages) = (total_pages, total_pages / 2);
         fixture.tick();

@@ -18,6 +18,14 @@ impl Point {
 }
 
 impl Curve {
+    /// Raises each point to the highest that follows it.
+    pub fn falling(mut points: Vec<Point>) -> Self {
+        for at in (1..points.len()).rev() {
+            points[at - 1].value = points[at - 1].value.max(points[at].value);
+        }
+        Self(points)
+    }
+
     pub fn at(&self, pages: f64) -> f64 {
         let next = self.0.partition_point(|point| point.pages <= pages);
         match (next.checked_sub(1).map(|at| self.0[at]), self.0.get(next)) {

@@ -3,9 +3,11 @@
 //! With `R` resident pages and `P` frames of pool that hold `k` pages each, a guest waits for the pool
 //! `M(R) − M(R + kP)` times and for the next tier `M(R + kP)` times in each second of its own work.
 
+use std::time::Duration;
+
 use super::curve::{Curve, Point};
 use super::prices::{DENSE_GAIN, Pricer, Prices};
-use super::{Sizes, loss_of, stall_of, whole};
+use super::{Costs, Sizes, loss_of, stall_of, whole};
 
 /// How many sizes are tried, of the pool and of the VM.
 const STEPS: u32 = 16;
@@ -23,6 +25,9 @@ const RENT: f64 = 0.05;
 /// A pool keeps its size unless another would save this share of the loss.
 const DEAD_BAND: f64 = 0.15;
 
+/// For how long a guest is taken to go on missing the cache that it has dropped.
+const CACHE_HORIZON_SECS: f64 = 60.0;
+
 /// The most that a VM may have of each kind of RAM, and the fewest resident pages.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Bounds {
@@ -32,9 +37,10 @@ pub struct Bounds {
 }
 
 impl Bounds {
-    fn without_pool() -> Self {
+    pub(super) fn with_pool(most_pool: u64) -> Self {
         Self {
             most_resident: u64::MAX,
+            most_pool,
             ..Self::default()
         }
     }
@@ -101,10 +107,7 @@ impl Estimate {
     ///
     /// It starts at the least size of which anything is known, and ends where all pages fit.
     pub fn stall_curve(&self, most_pool_pages: u64) -> Vec<(u64, f64)> {
-        let bounds = Bounds {
-            most_pool: most_pool_pages,
-            ..Bounds::without_pool()
-        };
+        let bounds = Bounds::with_pool(most_pool_pages);
         let most = self.used_pages.max(1) as f64;
         let least = (self.unproven_pages.max(self.resident_pages / 8) as f64).max(most / 256.0);
         let size = |step| least * (most / least).powf(f64::from(step) / f64::from(2 * STEPS));
@@ -116,11 +119,46 @@ impl Estimate {
 
     /// The resident pages with which the guest would lose at most `stall` of its time, with no pool.
     pub fn resident_need(&self, stall: f64) -> u64 {
-        self.need(stall, Bounds::without_pool())
+        self.need(stall, Bounds::with_pool(0))
+    }
+
+    pub(super) fn used_pages(&self) -> u64 {
+        self.used_pages
     }
 
     pub(super) fn resident_pages(&self) -> u64 {
         self.resident_pages
+    }
+
+    /// Whether the guest waits for evicted pages as it is.
+    pub(super) fn is_paging(&self) -> bool {
+        self.waits_per_sec.at(self.resident_pages as f64) > 1.0
+    }
+
+    /// The same in front of an ordinary SSD.
+    pub(super) fn on_flash(&self, costs: Costs) -> Self {
+        let mut pricer = Pricer::default();
+        pricer.costs = costs;
+        let mut estimate = self.clone();
+        estimate.prices.next_secs = self.prices.scale * pricer.prices().next_secs;
+        estimate
+    }
+
+    /// How many of its pages the guest should keep, if it can drop the others and `read` each from its own disk.
+    ///
+    /// A page that it drops is not compressed, written or evicted. One that it then needs costs that read in
+    /// place of a wait, and such reads may take half of its `stall`.
+    pub(crate) fn worth_keeping(&self, read: Duration, stall: f64, costs: &Costs) -> u64 {
+        let (read_secs, used) = (read.as_secs_f64(), self.used_pages as f64);
+        let store_secs = (costs.eviction + 2 * costs.dense_decode).as_secs_f64();
+        let dearer_secs = (read_secs - self.prices.next_secs).max(0.0);
+        let saving = |it: &Point| {
+            (used - it.pages) * store_secs - CACHE_HORIZON_SECS * it.value * dearer_secs
+        };
+        let points = self.waits_per_sec.0.iter();
+        let allowed = points.filter(|it| it.value * read_secs <= loss_of(stall / 2.0));
+        let best = allowed.max_by(|a, b| saving(a).total_cmp(&saving(b)));
+        best.map_or(self.used_pages, |it| whole(it.pages))
     }
 
     /// The least RAM in which the guest loses at most `stall` of its time. If no amount is enough, it is
@@ -185,7 +223,7 @@ impl Estimate {
         let costs_nothing = |it: Split| total_pages - it.pool_pages >= bounds.most_resident;
         // Less is known of smaller sizes, so a guest that waits already gets there step by step.
         let mut cautious = bounds;
-        if self.waits_per_sec.at(self.resident_pages as f64) > 1.0 {
+        if self.is_paging() {
             let resident = self.resident_pages.min(total_pages - present.pool_pages);
             cautious.least_resident = bounds.least_resident.max(resident - resident / 8);
         }

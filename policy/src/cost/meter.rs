@@ -4,10 +4,14 @@ use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ebb_protocol::Basis;
+
+use super::curve::{Curve, Point};
+use super::footprint::{Findings, Footprint};
 use super::ghosts::{Ghosts, SUBSET};
 use super::misses::Misses;
 use super::prices::{Pricer, WINDOW_WAITS};
-use super::{Estimate, PrefetchPrices, Storage};
+use super::{Estimate, PrefetchPrices, Sizing, Storage};
 use crate::replacement::Usage;
 use crate::{Page, Tier, Time};
 
@@ -19,6 +23,12 @@ const RECENT_SHARE: f64 = 1.0 / 8.0;
 
 /// A guest counts as working for at least this share of its time, since its stall is an estimate.
 const LEAST_WORK_SHARE: f64 = 0.02;
+
+/// With less work than this in its surveys, a guest has only been seen idle.
+const LEAST_WORK_SECS: f64 = 5.0;
+
+/// Waits over a shorter time than this may be those of a boot or a burst.
+const LEAST_PAGING_SECS: f64 = 10.0;
 
 /// How much memory a VM has.
 #[derive(Clone, Copy, Debug)]
@@ -46,6 +56,12 @@ pub struct Meter {
     lost: Duration,
     estimate: Option<Arc<Estimate>>,
     next_estimate: Time,
+    /// For how long the guest has waited for evicted pages without a break, its rests aside.
+    paging_secs: f64,
+    footprint: Option<Footprint>,
+    sizing: Option<Sizing>,
+    /// Whether the sizing has yet to take in the last survey.
+    has_news: bool,
 }
 
 impl Default for Meter {
@@ -59,6 +75,10 @@ impl Default for Meter {
             lost: Duration::ZERO,
             estimate: None,
             next_estimate: Time::default(),
+            paging_secs: 0.0,
+            footprint: None,
+            sizing: None,
+            has_news: false,
         }
     }
 }
@@ -154,12 +174,73 @@ impl Meter {
         Arc::clone(self.estimate.insert(Arc::new(estimate)))
     }
 
+    pub fn has_footprint(&self) -> bool {
+        self.footprint.is_some()
+    }
+
+    pub fn handle_survey(&mut self, found: &Findings) {
+        self.footprint.get_or_insert_default().add(found);
+        self.has_news = true;
+    }
+
+    pub fn sizing(&self) -> Option<&Sizing> {
+        self.sizing.as_ref()
+    }
+
+    /// Call it after each new estimate. The sizing of a guest that `is_quiet` stays as it was.
+    pub fn renew_sizing(&mut self, size_pages: u64, sizes: Sizes, is_quiet: bool) {
+        if !mem::take(&mut self.has_news) && is_quiet {
+            return;
+        }
+        let paging = self
+            .last_estimate()
+            .filter(|_| self.paging_secs >= LEAST_PAGING_SECS);
+        let work_secs = self.footprint.map_or(0.0, |it| it.work_secs);
+        let basis = match paging {
+            Some(_) => Basis::Measured,
+            None if work_secs < LEAST_WORK_SECS => Basis::Idle,
+            None => Basis::Forecast,
+        };
+        let surveyed = (self.footprint).map(|it| Arc::new(self.surveyed(&it, size_pages, sizes)));
+        if let Some(estimate) = surveyed.or(paging) {
+            let watched = Duration::from_secs_f64(work_secs);
+            self.sizing = Some(Sizing {
+                estimate,
+                basis,
+                watched,
+            });
+        }
+    }
+
+    /// The measured waits, and those that the footprint adds among the pages that were resident.
+    fn surveyed(&self, footprint: &Footprint, size_pages: u64, sizes: Sizes) -> Estimate {
+        let (measured, prices) = (
+            self.misses.curve(sizes, &Usage::default()),
+            self.pricer.prices(),
+        );
+        let forecast = footprint.curve(sizes.used_pages);
+        // Waits on several vCPUs overlap. The prices of a guest that waits already allow for that.
+        let overlap = (footprint.vcpus * prices.scale.min(1.0)).max(1.0);
+        let own = measured.at(sizes.resident_pages as f64);
+        let point = |&Point { pages, value }: &Point| Point {
+            pages,
+            value: value.max(value.min(own) + forecast.at(pages) / overlap),
+        };
+        let curve = Curve(measured.0.iter().map(point).collect());
+        Estimate::new(curve, prices, size_pages, sizes, 0)
+    }
+
     fn close_period(&mut self, mut sizes: Sizes) {
         let [secs, lost_secs] =
             [&mut self.passed, &mut self.lost].map(|it| mem::take(it).as_secs_f64());
         let work_secs = (secs - lost_secs).max(LEAST_WORK_SHARE * secs);
         if let Some(before) = &self.estimate {
             sizes.resident_pages = sizes.resident_pages.min(before.resident_pages());
+            self.paging_secs = if before.is_paging() {
+                self.paging_secs + secs
+            } else {
+                0.0
+            };
         }
         self.misses.close_period(sizes, secs, work_secs);
         self.pricer.age(secs);

@@ -92,11 +92,7 @@ impl Misses {
                 point(pages, (own.value + more).max(remembered))
             });
 
-        let mut points = Vec::from_iter(smaller.chain([own]).chain(larger));
-        for at in (1..points.len()).rev() {
-            points[at - 1].value = points[at - 1].value.max(points[at].value);
-        }
-        Curve(points)
+        Curve::falling(smaller.chain([own]).chain(larger).collect())
     }
 
     fn reach(&mut self, pages: u64) -> &mut Step {

@@ -6,12 +6,14 @@
 
 mod curve;
 mod estimate;
+mod footprint;
 mod ghosts;
 mod meter;
 mod misses;
 mod prefetch;
 mod prices;
 mod run_state;
+mod sizing;
 mod stall;
 #[cfg(test)]
 mod tests;
@@ -20,14 +22,19 @@ use std::time::Duration;
 
 pub use estimate::Estimate;
 pub(crate) use estimate::{Bounds, Slope, Split};
+pub(crate) use footprint::{Findings, FirstTouches};
 pub(crate) use meter::{Meter, PERIOD, Sizes};
 pub(crate) use prefetch::PrefetchPrices;
 pub(crate) use prices::DENSE_GAIN;
 pub use run_state::RunTime;
 pub(crate) use run_state::{RunState, Work};
+pub use sizing::Sizing;
 pub use stall::Stall;
 
 use crate::Tier;
+
+/// The part of its stall bound that a VM's waits are steered to. The rest is for samples and for error.
+pub(crate) const SETPOINT: f64 = 0.7;
 
 /// What paging costs a guest on one host, apart from the waits that the daemon can time as they happen.
 ///

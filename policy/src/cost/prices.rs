@@ -29,6 +29,8 @@ pub struct Prices {
     /// The share of victims that compress, and the frames that one of those takes under the fast codec.
     pub compressible_share: f64,
     pub frames_per_page: f64,
+    /// What the guest has really lost for each second that the times alone would give. They include it.
+    pub scale: f64,
 }
 
 /// Sums over the recent past.
@@ -140,6 +142,7 @@ impl Pricer {
             next_secs: next.map_or(NO_TIER_SECS, |(tier, _)| scale * self.wait_secs(tier)),
             compressible_share: self.compressible_share,
             frames_per_page: PACKING_OVERHEAD * self.record_share,
+            scale,
         }
     }
 

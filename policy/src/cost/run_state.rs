@@ -45,6 +45,9 @@ pub struct RunState {
     /// The waits since then, whose cause is not known yet.
     waits: u64,
     pub work: Work,
+    total_work: Duration,
+    /// Whether its driver has looked for a vCPU that has run, and found none.
+    pub has_no_vcpus: bool,
     busy_vcpus: u32,
     quiet_since: Option<Time>,
     last_pause: Duration,
@@ -70,6 +73,7 @@ impl RunState {
         let waits = std::mem::take(&mut self.waits);
         let waits = if self.is_vmm_alone { 0 } else { waits };
         self.work.cpu_time += cpu_time;
+        self.total_work += cpu_time;
         self.work.waits += waits;
         if self.is_vmm_alone {
             self.work.vmm_time += run.others;
@@ -86,6 +90,11 @@ impl RunState {
             };
             self.is_resting = false;
         }
+    }
+
+    /// The CPU time of all vCPUs so far.
+    pub fn total_work(&self) -> Duration {
+        self.total_work
     }
 
     /// The vCPUs among which lost time is shared. At least one.

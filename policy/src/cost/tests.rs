@@ -30,6 +30,7 @@ impl Estimate {
             next_secs,
             compressible_share: 1.0,
             frames_per_page: 0.4,
+            scale: 1.0,
         };
         let sizes = sizes(resident_pages, used_pages);
         Self::new(
@@ -175,4 +176,54 @@ fn a_guest_rests_soon_after_its_turn_but_not_between_its_requests() {
     let turns = rests(|tick| tick % 100 < 20);
     assert!(!turns[119] && turns[123] && turns[199]);
     assert!(!rests(|tick| tick % 10 == 0)[20..].contains(&true));
+}
+
+#[test]
+fn a_footprint_gives_the_waits_of_a_hot_set_with_strays() {
+    let (hot, cold, strays_per_sec) = (16_000.0, 32_000.0, 400.0);
+    let touched = |secs: f64| {
+        hot * (1.0 - (-secs * 50.0).exp()) + cold * (1.0 - (-secs * strays_per_sec / cold).exp())
+    };
+    let mut found = Findings {
+        watched_pages: 48_000,
+        resident_pages: 48_000,
+        used_pages: 48_000,
+        secs: 20.0,
+        work_secs: 20.0,
+        vcpu_secs: 20.0,
+        ..Findings::default()
+    };
+    let mut age = 0.0;
+    while let Some(next) = FirstTouches::next_end(age) {
+        found.touches.add(touched(next) - touched(age), age, next);
+        age = next;
+    }
+    let mut footprint = footprint::Footprint::default();
+    footprint.add(&found);
+    // A survey of a guest at rest changes nothing.
+    footprint.add(&Findings {
+        touches: FirstTouches::default(),
+        work_secs: 0.0,
+        ..found
+    });
+    let curve = footprint.curve(48_000);
+    assert!(curve.at(12_000.0) > 10_000.0);
+    for pages in [18_000.0, 32_000.0, 44_000.0] {
+        let exact = strays_per_sec * (hot + cold - pages) / cold;
+        assert!(
+            (curve.at(pages) / exact - 1.0).abs() < 0.05,
+            "{pages}: {}",
+            curve.at(pages)
+        );
+    }
+}
+
+#[test]
+fn a_guest_with_a_slower_disk_keeps_more_of_its_cache() {
+    let waits = |pages: f64| (40.0 * (1.0 - pages / 40_000.0)).max(0.0);
+    let estimate = Estimate::of(waits, 200e-6, 100_000, 100_000);
+    let kept =
+        |micros| estimate.worth_keeping(Duration::from_micros(micros), 0.05, &Costs::default());
+    assert_eq!(kept(150), 0, "its disk is faster than a fault");
+    assert_eq!(kept(8000), 40_000, "only what it never uses");
 }

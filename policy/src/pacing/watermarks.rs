@@ -32,6 +32,11 @@ const DOUBLINGS: u64 = 7;
 /// waits its turn on a crowded host must not reach it.
 const THROTTLE_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The most headroom that so many VMs have above grants of `pages` in all.
+pub fn most_headroom_pages(pages: u64, vms: usize) -> u64 {
+    (pages / HEADROOM_DIVISOR).min(vms as u64 * HEADROOM_PAGES.1)
+}
+
 /// The sizes, in resident pages, at which one VM's eviction starts, ends and holds faults up.
 #[derive(Debug)]
 pub struct Watermarks {

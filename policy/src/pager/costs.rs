@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{PageMap, Pager};
-use crate::cost::{Costs, Estimate, RunTime, Sizes, Stall, Storage};
+use crate::cost::{Costs, Estimate, RunTime, Sizes, Sizing, Stall, Storage};
 use crate::replacement::{COLD_AFTER, SamplingPrices};
 use crate::{Page, Tier, Time};
 
@@ -63,13 +63,20 @@ impl<M: PageMap> Pager<M> {
         self.count_loss(sampling / self.run_state.busy_vcpus());
         self.meter.current_estimate(now).unwrap_or_else(|| {
             let (sizes, usage) = (self.sizes(), self.replacement.usage(now));
-            self.meter.new_estimate(size_pages, sizes, &usage, now)
+            let estimate = self.meter.new_estimate(size_pages, sizes, &usage, now);
+            self.meter.renew_sizing(size_pages, sizes, self.is_quiet());
+            estimate
         })
     }
 
     /// The latest of those.
     pub fn last_estimate(&self) -> Option<Arc<Estimate>> {
         self.meter.last_estimate()
+    }
+
+    /// What the VM needs while it works, once that is known. That takes [surveys](Self::poll_look), or waits.
+    pub fn sizing(&self) -> Option<&Sizing> {
+        self.meter.sizing()
     }
 
     /// Samples may take a quarter of the stall that the operator allows, and cost nothing after a long rest.
@@ -121,11 +128,11 @@ impl<M: PageMap> Pager<M> {
         }
     }
 
-    fn costs(&self) -> Costs {
+    pub(super) fn costs(&self) -> Costs {
         self.meter.pricer.costs
     }
 
-    fn sizes(&self) -> Sizes {
+    pub(super) fn sizes(&self) -> Sizes {
         let (resident_pages, evicted) = (self.resident_pages(), self.evicted_pages());
         Sizes {
             resident_pages,

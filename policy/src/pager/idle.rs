@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::{BLOCK_PAGES, BlockState, PageMap, PageState, Pager};
 use crate::replacement::Warmth;
 use crate::tables::bitmap::Bitmap;
-use crate::{Page, PageRange, Time};
+use crate::{Page, PageRange, Tier, Time};
 
 /// How many pages are looked at under one hold of the lock.
 const SEARCH_PAGES: u32 = 16 * BLOCK_PAGES;
@@ -21,6 +21,9 @@ const MAX_LOADING_PAGES: usize = 2048;
 
 /// A sweep that has had no room for this long ends, since the VM will get no more RAM.
 const ROOM_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// A VMM that restores a guest is done with a block after this long.
+const RESTORED_AFTER: Duration = Duration::from_millis(100);
 
 /// Where the search for an idle VM's victims stands.
 #[derive(Clone, Copy, Debug, Default)]
@@ -58,6 +61,8 @@ pub struct Idle {
     sweep: Option<Sweep>,
     /// Those of them that it has brought back, and that have yet to be unmapped.
     swept: Vec<Page>,
+    /// The blocks that the VMM has filled before the guest ran, and when. They have yet to be unmapped too.
+    restored: VecDeque<(PageRange, Time)>,
     /// How long the VM is idle before it gives up its cold pages unasked.
     reclaim_after: Option<Duration>,
 }
@@ -76,6 +81,13 @@ impl Idle {
         }
     }
 
+    pub fn note_restored(&mut self, block: PageRange, now: Time) {
+        if self.restored.back().is_some_and(|(last, _)| *last == block) {
+            self.restored.pop_back();
+        }
+        self.restored.push_back((block, now));
+    }
+
     /// A VM that is going to be emptied wakes the faster, the less it has to read back.
     pub fn needs_exact_working_set(&self) -> bool {
         self.reclaim_after.is_some_and(|time| !time.is_zero())
@@ -86,6 +98,11 @@ impl<M: PageMap> Pager<M> {
     /// Whether the guest has stopped using its working set.
     pub fn is_idle(&self) -> bool {
         self.working_set.idle_since().is_some()
+    }
+
+    /// Whether it is idle and does no work either, so that nothing about it changes fast.
+    pub fn is_dormant(&self) -> bool {
+        self.is_idle() && self.run_state.is_resting() && !self.scans.has_unchecked()
     }
 
     /// The pages that the guest uses, or used before it went idle.
@@ -113,11 +130,21 @@ impl<M: PageMap> Pager<M> {
         if self.run_state.is_vmm_alone() || self.idle.sweep.is_some() {
             return;
         }
+        let wait_secs =
+            (self.meter.pricer).wait_secs(self.map().tier(page).unwrap_or(Tier::Filled));
         if self.is_idle() {
-            if self.working_set.contains(page) && self.working_set.is_waking(now) {
+            let absent_pages = self
+                .working_set
+                .count()
+                .saturating_sub(self.resident_pages());
+            if self.working_set.contains(page)
+                && self.working_set.is_waking(absent_pages, wait_secs, now)
+            {
                 self.begin_warming(now);
             }
-        } else if self.idle.displaced.contains(page) && self.working_set.is_waking(now) {
+        } else if self.idle.displaced.contains(page)
+            && self.working_set.is_waking(0, wait_secs, now)
+        {
             self.working_set.forgive_false_start();
             self.begin_sweep(Goal::Displaced, self.idle.displaced.count(), now);
         }
@@ -144,6 +171,39 @@ impl<M: PageMap> Pager<M> {
         pages.retain(|page| {
             self.replacement.contains(*page) && self.block_state(*page) == BlockState::Small
         });
+        for &page in &pages {
+            self.replacement.handle_unmapping(page);
+        }
+        Some(PageRange::runs(&pages).collect())
+    }
+
+    /// Whether what comes in now is a saved guest's memory, whose use must be told from its arrival.
+    pub(super) fn is_being_restored(&self) -> bool {
+        self.idle.needs_exact_working_set() && self.run_state.has_no_vcpus
+    }
+
+    /// Says whether any vCPU is known to have run.
+    pub fn set_has_run(&mut self, has_run: bool) {
+        self.run_state.has_no_vcpus = !has_run;
+    }
+
+    /// When [`Self::poll_restored`] has pages.
+    pub fn next_restored(&self) -> Option<Time> {
+        self.idle
+            .restored
+            .front()
+            .map(|(_, at)| *at + RESTORED_AFTER)
+    }
+
+    /// The pages of one block that the VMM has restored, to be unmapped. The first sample could otherwise not
+    /// tell which of them the guest has used.
+    pub fn poll_restored(&mut self, now: Time) -> Option<Vec<PageRange>> {
+        self.next_restored().filter(|due| *due <= now)?;
+        let (block, _) = self.idle.restored.pop_front()?;
+        let is_small = self.block_state(block.start) == BlockState::Small;
+        let is_new =
+            |page: &Page| self.replacement.contains(*page) && self.replacement.is_fresh(*page);
+        let pages = Vec::from_iter(block.pages().filter(|page| is_small && is_new(page)));
         for &page in &pages {
             self.replacement.handle_unmapping(page);
         }

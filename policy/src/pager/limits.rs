@@ -41,6 +41,7 @@ pub struct Limits {
     /// Whether the budget keeps it below its limit, because others want the RAM.
     is_squeezed: bool,
     pub is_host_short: bool,
+    pub is_host_tight: bool,
     is_dense: bool,
     stall_bound: f64,
     last_burst: Time,
@@ -72,6 +73,7 @@ impl Default for Limits {
             reclaim_pages: 0,
             is_squeezed: false,
             is_host_short: false,
+            is_host_tight: false,
             is_dense: false,
             stall_bound: 1.0,
             last_burst: Time::default(),
@@ -155,6 +157,7 @@ impl<M: PageMap> Pager<M> {
     pub fn follow_plan(&mut self, plan: &Plan) {
         self.limits.is_dense = plan.is_dense;
         self.limits.is_host_short = plan.is_host_short;
+        self.limits.is_host_tight = plan.is_host_tight;
         self.limits.stall_bound = plan.stall_bound;
     }
 
@@ -298,6 +301,10 @@ impl<M: PageMap> Pager<M> {
         }
         let unwanted = self.limits.reclaim_pages.max(self.scans.zero_pages());
         self.pressure().max(unwanted.min(self.unreserved_pages()))
+    }
+
+    pub(super) fn min_pages(&self) -> u64 {
+        self.limits.min_pages
     }
 
     /// The resident pages above its minimum.

@@ -7,6 +7,7 @@
 //! pager takes a page into a state that belongs to one of them before it asks for a system call, so
 //! the call needs no lock. The other thread leaves such a page alone.
 
+mod balloon;
 mod blocks;
 mod costs;
 mod demote;
@@ -25,14 +26,17 @@ mod pinned;
 mod promote;
 mod restart;
 mod scans;
+mod survey;
 #[cfg(test)]
 mod tests;
 mod working_set;
+mod zeroed;
 
 use std::time::Duration;
 
 use ebb_protocol::control::{ByTier, Counts};
 
+use self::balloon::Ballooning;
 pub use self::blocks::{BLOCK_PAGES, BlockState};
 pub use self::demote::Discard;
 use self::erasures::Erasures;
@@ -53,7 +57,9 @@ use self::pinned::Pinned;
 use self::promote::Promotion;
 pub use self::promote::Watch;
 use self::scans::Scans;
+use self::survey::Survey;
 use self::working_set::WorkingSet;
+use self::zeroed::ZeroSearch;
 use crate::cost::{Meter, RunState};
 #[expect(deprecated, reason = "their old path")]
 pub use crate::deprecated::{Install, UnprotectAhead};
@@ -107,11 +113,14 @@ pub struct Pager<M> {
     pinned: Pinned,
     promotion: Promotion,
     scans: Scans,
+    zero_search: ZeroSearch,
     erasures: Erasures,
     migration: Option<Migration>,
     working_set: WorkingSet,
     idle: Idle,
     meter: Meter,
+    survey: Survey,
+    ballooning: Ballooning,
     run_state: RunState,
     last_estimated: Option<Time>,
     may_have_huge_pages: bool,
@@ -137,11 +146,14 @@ impl<M: PageMap> Pager<M> {
             pinned: Pinned::default(),
             promotion: Promotion::default(),
             scans: Scans::default(),
+            zero_search: ZeroSearch::default(),
             erasures: Erasures::default(),
             migration: None,
             working_set: WorkingSet::default(),
             idle: Idle::default(),
             meter: Meter::default(),
+            survey: Survey::default(),
+            ballooning: Ballooning::default(),
             run_state: RunState::default(),
             last_estimated: None,
             may_have_huge_pages: false,
@@ -269,6 +281,7 @@ impl<M: PageMap> Pager<M> {
 
     /// Takes in which pages of a polled `range` were touched since they were last unmapped.
     pub fn handle_sample(&mut self, range: PageRange, touched: &[bool], now: Time) {
+        self.survey_sample(range, touched, now);
         if self.samples_unmap() {
             self.weigh_sample(range, touched, now);
         }
@@ -285,7 +298,10 @@ impl<M: PageMap> Pager<M> {
     fn finish_load(&mut self, page: Page, arrival: Arrival, copy: Option<Fingerprint>, now: Time) {
         self.pages.finish_load(page, copy);
         self.replacement.admit(page, arrival, copy.is_some(), now);
-        self.queue_if_whole(page, now);
+        match arrival == Arrival::FirstTouch && self.is_being_restored() {
+            true => self.idle.note_restored(self.pages.blocks.range(page), now),
+            false => self.queue_if_whole(page, now),
+        }
         self.meter.forget(page);
         self.idle.displaced.remove(page);
         match arrival {

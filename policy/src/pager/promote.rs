@@ -137,6 +137,7 @@ impl<M: PageMap> Pager<M> {
                     self.pages.blocks[first].is_queued = false;
                     if self.block_state(first) == BlockState::Huge
                         || self.warmth(first) == Warmth::Cold
+                        || self.survey.watches(first)
                     {
                         continue;
                     }
@@ -200,7 +201,7 @@ impl<M: PageMap> Pager<M> {
             return;
         }
         let used_pages = touched.iter().filter(|it| **it).count();
-        if self.is_worth_a_huge_page(used_pages, now) {
+        if self.is_worth_a_huge_page(first, used_pages, now) {
             self.replacement.handle_remapping(watch.block, used_pages);
             self.promotion.unmapped.insert(first);
         } else if wait <= WATCH_WAITS.1 {
@@ -218,6 +219,7 @@ impl<M: PageMap> Pager<M> {
         for block in (PageRange { start, end }).blocks(size) {
             match runs.last_mut() {
                 _ if self.block_state(block.start) != BlockState::Huge => {}
+                _ if self.survey.watches(block.start) => {}
                 Some(run) if run.end == block.start => run.end = block.end,
                 _ => runs.push(block),
             }
@@ -247,7 +249,7 @@ impl<M: PageMap> Pager<M> {
         let is_used =
             |(page, touched): &(Page, &bool)| **touched && !self.replacement.is_fresh(*page);
         let used = range.pages().zip(touched).filter(is_used).count();
-        if self.is_worth_a_huge_page(used, now) {
+        if self.is_worth_a_huge_page(first, used, now) {
             self.promotion.hot.insert(first);
         }
     }
@@ -277,9 +279,11 @@ impl<M: PageMap> Pager<M> {
         Some(block)
     }
 
-    fn is_worth_a_huge_page(&self, used_pages: usize, now: Time) -> bool {
+    fn is_worth_a_huge_page(&self, first: Page, used_pages: usize, now: Time) -> bool {
         let size = self.pages.blocks.size as usize;
-        let needs_detail = self.idle.needs_exact_working_set() || self.limits.is_host_short;
+        let needs_detail = self.idle.needs_exact_working_set()
+            || self.limits.is_host_short
+            || self.survey.watches(first);
         match self.calm_from(now) <= now && !needs_detail {
             true => used_pages > 0,
             false => used_pages >= size - size / UNUSED_DIVISOR,

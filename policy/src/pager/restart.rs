@@ -45,6 +45,7 @@ impl<M: PageMap> Pager<M> {
         pager.limits.reset();
         pager.scans.reset();
         pager.idle.reset();
+        pager.survey.abandon();
         let all = PageRange::new(Page(0), u32::MAX);
         (pager.has(Guard::WakeAfterRestart)).then_some(Action::ClearProtection(all))
     }

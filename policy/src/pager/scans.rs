@@ -67,6 +67,10 @@ impl Scans {
         };
     }
 
+    pub fn has_unchecked(&self) -> bool {
+        !self.unchecked.is_empty()
+    }
+
     pub fn zero_pages(&self) -> u64 {
         self.zeros.len() as u64
     }
@@ -128,7 +132,7 @@ impl Scans {
     }
 
     /// Notes that `page` seems to be read once. Returns whether it seemed so a short while ago, too.
-    fn is_repeat(&mut self, page: Page, now: Time) -> bool {
+    pub(super) fn is_repeat(&mut self, page: Page, now: Time) -> bool {
         let block = Page(page.0 / BLOCK_PAGES);
         if now - mem::replace(&mut self.listed_at[block], now) > REPEAT_WITHIN {
             let pages = PageRange::new(Page(block.0 * BLOCK_PAGES), BLOCK_PAGES).pages();

@@ -6,7 +6,7 @@
 use std::mem;
 use std::time::Duration;
 
-use crate::cost::Work;
+use crate::cost::{Work, whole};
 use crate::tables::bitmap::Bitmap;
 use crate::{Page, Time};
 
@@ -23,9 +23,14 @@ const WORKING_WAITS_PER_SEC: f64 = 10.0;
 /// The touches of an interval are the VMM's if that has worked this many times as long as the guest.
 const VMM_FACTOR: u32 = 4;
 
-/// An idle guest's timers fault now and then. So many faults in its working set are more than that.
-/// The number doubles with each time that the guest has seemed to wake, and has not become busy.
-const WAKING_FAULTS: u64 = 16;
+/// Linux's timers fault now and then, and every few minutes some hundreds of times in a row. So a guest is
+/// waking once its faults in its working set are more than that, or have cost it as long. The number is less for
+/// a sweep that is small, down to the first for one that is next to free. It doubles with each time that the guest
+/// has seemed to wake, and has not become busy.
+const WAKING_FAULTS: (u64, u64) = (16, 512);
+const WAKING_WAIT_SECS: f64 = 0.25;
+const FREE_SWEEP_PAGES: u64 = 2048;
+const SWEPT_PAGES_A_FAULT: u64 = 8;
 const WAKING_WITHIN: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
@@ -76,13 +81,19 @@ impl WorkingSet {
         self.current.remove(page);
     }
 
-    /// Takes a fault on a page that the guest used before it stopped. Returns whether it is waking.
-    pub fn is_waking(&mut self, now: Time) -> bool {
+    /// Takes a fault on a page that the guest used before it stopped. Returns whether it is waking,
+    /// where a mistake would bring `doubtful_pages` in for nothing, and such a fault takes `wait_secs`.
+    pub fn is_waking(&mut self, doubtful_pages: u64, wait_secs: f64, now: Time) -> bool {
         if now - self.faults.0 > WAKING_WITHIN {
             self.faults = (now, 0);
         }
         self.faults.1 += 1;
-        let is_waking = self.faults.1 >= WAKING_FAULTS << self.false_starts;
+        let (fewest, most) = WAKING_FAULTS;
+        let for_size = doubtful_pages.saturating_sub(FREE_SWEEP_PAGES) / SWEPT_PAGES_A_FAULT;
+        let least = for_size
+            .min(whole(WAKING_WAIT_SECS / wait_secs))
+            .clamp(fewest, most);
+        let is_waking = self.faults.1 >= least << self.false_starts;
         self.false_starts += u32::from(is_waking);
         is_waking
     }
@@ -119,7 +130,7 @@ impl WorkingSet {
         let touches_little = current.count() + mem::take(&mut self.new_pages) <= least;
         let (work, secs) = (mem::take(work), (now - started).as_secs_f64());
         let works = work.cpu_time.as_secs_f64() > WORKING_CPU_SHARE * secs
-            || work.waits as f64 > WORKING_WAITS_PER_SEC * secs;
+            || work.waits > whole(WORKING_WAITS_PER_SEC * secs).max(WAKING_FAULTS.1);
         // What the VMM has touched shows in the samples of the next interval too.
         let vmm_time = work.vmm_time + mem::replace(&mut self.vmm_time, work.vmm_time);
         if !works && (touches_little || vmm_time > VMM_FACTOR * work.cpu_time) {

@@ -13,6 +13,7 @@ mod sampler;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use crate::cost::whole;
@@ -271,6 +272,11 @@ impl Replacement {
             },
             groups,
         }
+    }
+
+    /// Has these blocks, by their first pages, go before the others once their samples are due.
+    pub(crate) fn sample_first(&mut self, blocks: &BTreeSet<Page>) {
+        self.sampler.prefer(blocks);
     }
 
     pub(crate) fn samples_unmap(&self) -> bool {

@@ -6,7 +6,7 @@
 //!
 //! While the guest pauses, a sample only looks at what it touched before, and unmaps nothing. That is free.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use super::Arrival;
@@ -152,7 +152,7 @@ impl Allowances {
     }
 
     fn are_in_credit(&self, guest_pays: bool) -> bool {
-        self.daemon_us.min(self.burst_us) >= 0.0 && (self.guest_us >= 0.0 || !guest_pays)
+        self.burst_us >= 0.0 && (self.guest_us >= 0.0 || !guest_pays)
     }
 }
 
@@ -163,6 +163,8 @@ pub struct Sampler {
     ring: VecDeque<QueuedBlock>,
     /// A first sample tells nothing, so second ones do not wait for the ring to go round.
     second_samples: VecDeque<QueuedBlock>,
+    /// Nor do the few blocks of a survey, and the daemon pays for those whatever its allowance.
+    preferred: VecDeque<QueuedBlock>,
     evictions: u64,
     allowances: Allowances,
     /// The mean time between two turns of a block.
@@ -226,6 +228,22 @@ impl Sampler {
             Stage::New | Stage::Watched => Turn::Sample(block_of(start)),
             Stage::Absent | Stage::Empty | Stage::Steady => Turn::Rest,
         })
+    }
+
+    pub fn prefer(&mut self, blocks: &BTreeSet<Page>) {
+        for queue in [&mut self.ring, &mut self.second_samples] {
+            let (chosen, others): (VecDeque<_>, _) =
+                queue.drain(..).partition(|it| blocks.contains(&it.start));
+            *queue = others;
+            self.preferred.extend(chosen);
+        }
+        (self.preferred.make_contiguous()).sort_by_key(|it| it.queued_at);
+        for first in blocks {
+            let block = self.blocks.get_mut(number_of(*first));
+            if let Some(block) = block.filter(|it| it.stage == Stage::Steady) {
+                block.stage = Stage::Watched;
+            }
+        }
     }
 
     pub fn unmaps(&self) -> bool {
@@ -324,9 +342,15 @@ impl Sampler {
                     || self.evictions - queued.evictions >= interval_pages
             }
         };
-        [&mut self.second_samples, &mut self.ring]
-            .into_iter()
-            .find(|queue| queue.front().is_some_and(is_due))?
-            .pop_front()
+        let is_in_credit = self.allowances.daemon_us >= 0.0;
+        [
+            &mut self.preferred,
+            &mut self.second_samples,
+            &mut self.ring,
+        ]
+        .into_iter()
+        .take(if is_in_credit { usize::MAX } else { 1 })
+        .find(|queue| queue.front().is_some_and(is_due))?
+        .pop_front()
     }
 }

@@ -10,7 +10,7 @@ use super::source::Access;
 use super::storage::{Shared, Storage};
 use super::{GroupReport, Report, Scenario, Technique};
 use crate::budget::{self, Budget};
-use crate::watermarks::HEADROOM_DIVISOR;
+use crate::watermarks::most_headroom_pages;
 use crate::{Tier, Time, VmId};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -64,18 +64,22 @@ impl<'a> Host<'a> {
                 is_finite: group.source.is_finite(),
             }
         });
+        let vms = Vec::from_iter(vms);
+        let vm_count = vms.len();
         Self {
             // Only the budget is ever short: the modelled host has RAM to spare beyond it.
             settings: budget::Host {
                 // Each VM's headroom lies above its grant.
-                ram_pages: scenario.ram_pages.map(|ram| ram - ram / HEADROOM_DIVISOR),
+                ram_pages: scenario
+                    .ram_pages
+                    .map(|ram| ram - most_headroom_pages(ram, vm_count)),
                 pool_pages: scenario.pool_pages,
                 total_pages: u64::MAX,
                 available_pages: u64::MAX,
                 priority: scenario.uses(Technique::Priority),
             },
             budget: Budget::default(),
-            vms: vms.collect(),
+            vms,
             storage,
             peak_ram_pages: 0,
         }

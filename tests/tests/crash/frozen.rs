@@ -1,4 +1,4 @@
-//! Format 1 and protocols 1 to 4, in literal bytes. Running VMs depend on them across an upgrade, so these
+//! Format 1 and protocols 1 to 5, in literal bytes. Running VMs depend on them across an upgrade, so these
 //! literals never change: a new format gets a fixture of its own.
 
 use std::fs::{self, DirBuilder, File};
@@ -236,6 +236,25 @@ fn the_fourth_protocol_is_still_spoken() -> Result<()> {
     assert_says(&erased(4 * MIB)?, "at most a block");
     assert_eq!(erased(8192)?, r#""done""#);
     assert_eq!(daemon.vm("raw")?.counts.discarded_pages, 2);
+    Ok(())
+}
+
+#[test]
+fn the_fifth_protocol_is_still_spoken() -> Result<()> {
+    require!(Need::Root);
+    let (daemon, memory) = (Daemon::with_ssd(&[])?, RawMemory::new(4 * MIB)?);
+    let client = RawClient::with_memory(&daemon.socket(), &memory)?;
+    let attach = attach_message(false).replace(r#""protocol":1"#, r#""protocol":5"#);
+    let terms = r#"{"terms":{"balloon":"auto","must_fit":true},"attach""#;
+    assert_eq!(
+        client.call(&attach.replace(r#"{"attach""#, terms))?,
+        r#""done""#
+    );
+    client.send(r#"{"balloon":{"is_present":true,"reports_free_pages":false,"obstacle":"it is a mock","held_bytes":1048576,"available_bytes":null,"disk_reads":0,"disk_read_ns":0,"disk_busy_ns":0}}"#)?;
+    assert_eq!(client.call(r#"{"unpaged":{"bytes":0}}"#)?, r#""done""#);
+    let said = daemon.ebb(&["status"])?;
+    assert_says(&said, "raw: its balloon holds 1 MiB");
+    assert_says(&said, "raw: it gets no ballooning: it is a mock");
     Ok(())
 }
 

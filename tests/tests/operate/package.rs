@@ -198,7 +198,10 @@ fn the_wrapper_passes_on_every_setting_that_ebb_libvirt_writes() -> Result<()> {
     let wrapper = folder.path().join("ebb-qemu");
     symlink(packaging("ebb-qemu"), &wrapper)?;
     symlink("/bin/echo", folder.path().join("ebb"))?;
-    for key in Qos::KEYS {
+    for key in Qos::KEYS
+        .into_iter()
+        .chain([ebb_protocol::BalloonMode::KEY])
+    {
         let variable = format!("EBB_{}", key.to_uppercase().replace('-', "_"));
         let mut run = Command::new(&wrapper);
         let said = succeed(run.args(["-uuid", "1"]).env(variable, "a b"))?;

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
-use ebb_protocol::{Qos, VmName};
+use ebb_protocol::{BalloonMode, Qos, VmName};
 
 use super::options::{Options, parse_bytes};
 use super::{Build, Error};
@@ -54,7 +54,10 @@ const PAGE_BYTES: u64 = 4096;
 
 /// The options that QEMU must not see.
 fn ebb_options() -> impl Iterator<Item = &'static str> {
-    ["name", "socket"].into_iter().chain(Qos::KEYS)
+    ["name", "socket"]
+        .into_iter()
+        .chain(Qos::KEYS)
+        .chain([BalloonMode::KEY])
 }
 
 /// Every option of `memory-backend-ebb`.
@@ -175,6 +178,7 @@ pub struct Settings {
     pub name: Option<VmName>,
     pub socket: Option<PathBuf>,
     pub qos: Qos,
+    pub balloon: Option<BalloonMode>,
 }
 
 impl Settings {
@@ -196,6 +200,12 @@ impl Settings {
                 return Err(bad_value("socket", "the path is empty"));
             }
             agree("socket", &mut self.socket, socket.into())?;
+        }
+        if let Some(mode) = options.get(BalloonMode::KEY) {
+            let mode = mode
+                .parse()
+                .map_err(|cause| bad_value(BalloonMode::KEY, cause))?;
+            agree(BalloonMode::KEY, &mut self.balloon, mode)?;
         }
         for key in Qos::KEYS {
             if let Some(value) = options.get(key) {

@@ -29,6 +29,7 @@ pub struct Machine {
     main_backend: Option<String>,
     node_backends: Vec<String>,
     device_backends: Vec<(DeviceMemory, String)>,
+    has_balloon: bool,
     has_ram_in_file: bool,
     locks_memory: bool,
     /// `mem-merge`, which stands for `merge` in each backend that has none.
@@ -104,9 +105,12 @@ impl Machine {
             "name" => replace(&mut self.guest_name, options.get("guest")),
             "icount" => self.is_recorded_or_replayed |= options.get("rr").is_some(),
             "numa" => self.node_backends.extend(memdev),
-            "device" => self
-                .device_backends
-                .extend(memdev.map(|id| (DeviceMemory::of(options), id))),
+            "device" => {
+                (self.device_backends).extend(memdev.map(|id| (DeviceMemory::of(options), id)));
+                self.has_balloon |= options
+                    .get("driver")
+                    .is_some_and(|it| it.starts_with("virtio-balloon"));
+            }
             "overcommit" => {
                 self.locks_memory = options.switch("mem-lock").unwrap_or(self.locks_memory)
             }
@@ -197,6 +201,11 @@ impl Machine {
         let may_ask = self.has_max_size && !self.is_recorded_or_replayed;
         // QEMU reports a bad size itself.
         self.ram_bytes().ok().filter(|_| may_ask)
+    }
+
+    /// Whether it has a balloon, if it may be asked about that.
+    pub fn has_balloon(&self) -> Option<bool> {
+        (!self.is_recorded_or_replayed).then_some(self.has_balloon)
     }
 
     fn names_its_ram(&self) -> bool {

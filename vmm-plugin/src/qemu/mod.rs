@@ -17,7 +17,7 @@ mod tests;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use ebb_protocol::{Qos, VmName};
+use ebb_protocol::{BalloonMode, Qos, VmName};
 
 use arguments::Argument;
 use backend::{Backend, Settings};
@@ -41,6 +41,10 @@ pub struct Rewritten {
     pub socket: Option<PathBuf>,
     /// The object's QoS options. Flags may yet change them, so the caller runs [`Qos::check`].
     pub qos: Qos,
+    /// The object's `balloon=`.
+    pub balloon: Option<BalloonMode>,
+    /// Whether the guest has a balloon, if QEMU may be asked about that.
+    pub has_balloon: Option<bool>,
     /// The size of all the memfd backends in `args`, or 0 if no guest will run.
     pub ram_bytes: u64,
     /// Whether any of those backends must not have its pages merged with other processes'.
@@ -83,13 +87,20 @@ pub fn rewrite(args: Vec<OsString>, build: Build) -> Result<Rewritten, Error> {
         stop_preallocation(&mut arguments);
     }
 
-    let Settings { name, socket, qos } = memory.settings;
+    let Settings {
+        name,
+        socket,
+        qos,
+        balloon,
+    } = memory.settings;
     let words = arguments.into_iter().flat_map(Argument::into_words);
     Ok(Rewritten {
         args: program.into_iter().chain(words).collect(),
         name,
         socket,
         qos,
+        balloon,
+        has_balloon: guest.as_ref().and_then(Machine::has_balloon),
         forbids_merging: memory.forbids_merging,
         ram_bytes: if guest.is_some() {
             memory.size_bytes

@@ -18,6 +18,10 @@ pub fn carry_out(session: &Session, message: Message) -> io::Result<Option<Order
             session.learn(facts);
             Ok(Some(Order::Done))
         }
+        Message::Balloon(balloon) => {
+            session.balloon.lock().latest = Some(balloon);
+            Ok(None)
+        }
         Message::Erased(spans) => Ok(Some(take_erasures(session, &spans))),
         // A held VM may share its memory, and then another process may fill a hole.
         Message::Pause if session.vm.hold_reason().is_some() => Ok(Some(refuse("it is held"))),

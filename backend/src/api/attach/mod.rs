@@ -11,10 +11,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use ebb_protocol::ancillary::AncillaryData;
-use ebb_protocol::plugin::{Attach, Call, Channel, Message, Order, VERSION};
+use ebb_protocol::plugin::{Attach, Call, Channel, Message, Order, Terms, VERSION};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
 use rustix::net::{RecvFlags, recv};
+use serde::Deserialize;
 use vhost::vhost_user::{BackendReqHandler, Error as VhostError};
 
 use self::handshake::Handshake;
@@ -64,11 +65,11 @@ pub fn serve(
     };
     let (channel, (first, mut sent)) =
         connection.next_call::<serde_json::Value>(Some(Instant::now() + HANDSHAKE_TIME))?;
-    let attached = read_attach(first).and_then(|(attach, is_paused)| {
+    let attached = read_attach(first).and_then(|(attach, terms, is_paused)| {
         if admission == Admission::Resumed && !attach.resume {
             return Err(refuse("a new VM must use the daemon's socket file"));
         }
-        let session = connection.attach(daemon, peer, attach, &channel)?;
+        let session = connection.attach(daemon, peer, attach, terms, &channel)?;
         session.pause.set(is_paused);
         Ok(session)
     });
@@ -93,7 +94,7 @@ pub fn serve(
 
 /// Looks at the version first, since another version's message may have any shape.
 /// Also returns whether the session must start paused.
-fn read_attach(message: serde_json::Value) -> Result<(Attach, bool), Order> {
+fn read_attach(message: serde_json::Value) -> Result<(Attach, Terms, bool), Order> {
     let paused = message.get("attach_paused");
     let attach = paused.unwrap_or(&message["attach"]);
     let version = attach["protocol"].as_u64();
@@ -103,9 +104,10 @@ fn read_attach(message: serde_json::Value) -> Result<(Attach, bool), Order> {
             "its plug-in speaks protocol {version} and this daemon {VERSION}; upgrade the daemon"
         )));
     }
-    serde_json::from_value(attach.clone())
-        .map(|attach| (attach, paused.is_some()))
-        .map_err(|error| refuse(format!("bad `attach`: {error}")))
+    let bad = |error| refuse(format!("bad `attach`: {error}"));
+    let terms = Option::<Terms>::deserialize(&message["terms"]).map_err(bad)?;
+    let attach = Attach::deserialize(attach).map_err(bad)?;
+    Ok((attach, terms.unwrap_or_default(), paused.is_some()))
 }
 
 fn refuse(cause: impl ToString) -> Order {
@@ -172,6 +174,7 @@ impl Connection {
         daemon: &Daemon,
         peer: Peer,
         attach: Attach,
+        terms: Terms,
         channel: &Arc<Channel>,
     ) -> Result<Arc<Session>, Order> {
         let memory = self.handshake().memory.clone();
@@ -191,10 +194,16 @@ impl Connection {
                 .resume(peer, &attach, memory.userfault.waiters() > 0)
                 .map_err(slowly)?,
             false => daemon
-                .admit(peer, &attach, memory.size_bytes())
+                .admit(peer, &attach, terms, memory.size_bytes())
                 .map_err(refuse)?,
         };
-        let session = Session::new(Arc::clone(&vm), memory, Arc::clone(channel), &attach);
+        let session = Session::new(
+            Arc::clone(&vm),
+            memory,
+            Arc::clone(channel),
+            &attach,
+            peer.pid,
+        );
         let session = Arc::new(session.map_err(failed)?);
         if !vm.claim(&session) {
             return Err(refuse("it is still attached"));

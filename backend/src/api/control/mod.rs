@@ -12,12 +12,12 @@ use std::time::{Duration, Instant};
 
 use ebb_policy::{PAGE_BYTES, Tier};
 use ebb_protocol::control::{
-    Action, MAX_REQUEST_BYTES, Request, Response, Status, TierStatus, VmStatus,
+    Action, MAX_REQUEST_BYTES, OtherRequest, Request, Response, Status, TierStatus, VmStatus,
 };
 use ebb_protocol::plugin::Order;
-use ebb_protocol::{Qos, Size, VmDetails, VmName};
+use ebb_protocol::{BalloonMode, HostDetails, Percent, Qos, Size, VmDetails, VmName};
 use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use self::error::Error;
 use self::turns::Turn;
@@ -25,6 +25,7 @@ use crate::config::Peer;
 use crate::engine::holds::Hold;
 use crate::engine::vm::Vm;
 use crate::host::Daemon;
+use crate::sys::own_memory::OwnMemory;
 use crate::{engine, probe, problems};
 
 const PAGE: u64 = PAGE_BYTES as u64;
@@ -61,6 +62,10 @@ pub fn serve(daemon: &Daemon, stream: &UnixStream, peer: Peer) -> io::Result<()>
     while let Some((done_bytes, total_bytes)) = daemon.await_recovery() {
         client.send_progress(done_bytes, total_bytes)?;
     }
+    if let Ok(request) = serde_json::from_slice(&line) {
+        let failure = |error: Error| json!(Response::Failed(error.to_string()));
+        return client.send(&client.answer(request).unwrap_or_else(failure));
+    }
     let response = match serde_json::from_slice(&line) {
         Ok(Request::Status) => return client.send_status(),
         Ok(Request::Vm { name, action }) => client.act(&name, action).map(|()| Response::Done),
@@ -74,13 +79,21 @@ pub fn serve(daemon: &Daemon, stream: &UnixStream, peer: Peer) -> io::Result<()>
     client.send(&response.unwrap_or_else(|error| Response::Failed(error.to_string())))
 }
 
-pub fn status(daemon: &Daemon, peer: Peer) -> Status {
-    let vms: Vec<_> = daemon
-        .running_vms()
-        .iter()
-        .map(|vm| (vm.record().uid, vm.status()))
-        .collect();
-    let pool_bytes = vms.iter().map(|(_, vm)| vm.pool_bytes).sum();
+/// All that `peer` may know of the host, with the details of its VMs in the same order.
+pub fn status(daemon: &Daemon, peer: Peer) -> (Status, Vec<VmDetails>, HostDetails) {
+    let mut tenants = daemon.tenants(None);
+    let pool_bytes = tenants.iter().map(|it| it.status.pool_bytes).sum();
+    tenants.retain(|it| peer.may_control(it.vm.record().uid));
+    let (vms, details): (Vec<_>, Vec<_>) = tenants
+        .into_iter()
+        .map(|it| (it.status, it.details))
+        .unzip();
+    let (own, mut host) = (OwnMemory::of(std::process::id()), HostDetails::default());
+    host.daemon_bytes = own.private_bytes + own.kernel_bytes + daemon.shared_map_bytes();
+    let of_vm = |(vm, details): (&VmStatus, &VmDetails)| {
+        vm.resident_bytes + vm.pool_bytes + details.overhead_bytes()
+    };
+    host.total_bytes = host.daemon_bytes + vms.iter().zip(&details).map(of_vm).sum::<u64>();
     let config = daemon.config();
     let most_bytes = config.pool_bytes.min(config.ram_bytes.unwrap_or(u64::MAX));
     let pool = daemon.tiers.pool_traffic.status(most_bytes, pool_bytes);
@@ -93,25 +106,21 @@ pub fn status(daemon: &Daemon, peer: Peer) -> Status {
         (kind, sum)
     });
     let known_disks = daemon.tiers.disks().filter(|_| peer.is_operator());
-    Status {
+    let status = Status {
         pin_check: Some(crate::guest::pin_check::status()),
         reserve_bytes: daemon.reserve_bytes(),
         problems: problems::current(peer),
         budget_bytes: config.ram_bytes,
         swap_spaces: known_disks.map(|disk| disk.swap_space()).collect(),
-        vms: vms
-            .into_iter()
-            .filter(|(uid, _)| peer.may_control(*uid))
-            .map(|(_, vm)| vm)
-            .collect(),
+        vms,
         tiers: shared
             .into_iter()
             .chain([(Tier::Pool, pool)])
             .map(|(kind, tier)| (kind.name().to_owned(), tier))
             .collect(),
         ..Status::default()
-    }
-    .with_totals()
+    };
+    (status.with_totals(), details, host)
 }
 
 impl Client<'_> {
@@ -123,18 +132,46 @@ impl Client<'_> {
 
     /// Sends a [`Response::Status`], whose VMs have their details too, with what `ebb doctor` asks about hints.
     fn send_status(&self) -> io::Result<()> {
-        let (status, vms) = (status(self.daemon, self.peer), self.daemon.vms());
-        let most_pool_pages = self.daemon.config().pool_bytes / PAGE;
-        let details_of = |shown: &VmStatus| {
-            let vm = vms.iter().find(|vm| vm.process.id.pid == shown.pid);
-            vm.map(|vm| vm.details(most_pool_pages)).unwrap_or_default()
-        };
-        let details = Vec::from_iter(status.vms.iter().map(details_of));
-        let mut status = VmDetails::join(&status, &details)?;
+        let (status, details, host) = status(self.daemon, self.peer);
+        let mut status = VmDetails::join_with(&status, &details, host)?;
         if self.daemon.config().tuning.early_hints {
             status["early_hints"] = json!({ "lack": probe::early_hints_lack() });
         }
         self.send(&json!({ "status": status }))
+    }
+
+    fn answer(&self, request: OtherRequest) -> Outcome<Value> {
+        match request {
+            OtherRequest::Advise { name, max_stall } => {
+                let one = name.map(|name| self.find(&name)).transpose()?;
+                let is_chosen = |vm: &Vm| match &one {
+                    Some(one) => one.id() == vm.id(),
+                    None => self.peer.may_control(vm.record().uid),
+                };
+                let advice = self.daemon.advise(max_stall.map(Percent::ratio), is_chosen);
+                Ok(json!({ "advice": advice }))
+            }
+            OtherRequest::SetBalloon { name, mode } => {
+                self.set_balloon(&*self.find(&name)?, mode)?;
+                Ok(json!(Response::Done))
+            }
+            _ => Ok(json!(Response::Failed(
+                "this daemon does not know that command".into()
+            ))),
+        }
+    }
+
+    fn set_balloon(&self, vm: &Vm, mode: BalloonMode) -> Outcome {
+        vm.edit_record(|record| record.balloon = Some(mode))?;
+        let (name, qos) = (vm.name(), format!("{}={mode}", BalloonMode::KEY));
+        tracing::info!(
+            vm = name.as_str(),
+            uid = self.peer.uid,
+            qos,
+            "changed its settings"
+        );
+        self.daemon.rebalance();
+        Ok(())
     }
 
     fn send_progress(&self, done_bytes: u64, total_bytes: u64) -> io::Result<()> {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 
 use ebb_policy::{Class, Tier};
 use ebb_protocol::control::{Status, TierStatus, VmState, VmStatus};
-use ebb_protocol::{HostWideCalls, Problem, VmName};
+use ebb_protocol::{HostDetails, HostWideCalls, Problem, VmDetails, VmName};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
@@ -26,6 +26,8 @@ const OF_HOST: &[Family<Snapshot>] = &[
     (Gauge, "ebb_budget_bytes", "The budget for resident pages and the pool.", |s| s.status.budget_bytes.map_or(f64::INFINITY, |bytes| bytes as f64)),
     (Gauge, "ebb_reserve_bytes", "The RAM that guests must leave available to the host.", |s| s.status.reserve_bytes as f64),
     (Gauge, "ebb_overcommit_ratio", "The guests' memory over the RAM that they take.", |s| s.status.overcommit_ratio.unwrap_or(f64::NAN)),
+    (Gauge, "ebb_daemon_bytes", "The daemon's own memory.", |s| s.host.daemon_bytes as f64),
+    (Gauge, "ebb_total_bytes", "All the RAM that the VMs cost the host.", |s| s.host.total_bytes as f64),
     (Gauge, "ebb_problems", "How many problems there are.", |s| s.problems.len() as f64),
     (Gauge, "ebb_config_stale", "1 if the daemon runs on other settings than those in its file.", |s| s.is_config_stale.into()),
 ];
@@ -61,6 +63,18 @@ const OF_VM: &[Family<VmStatus>] = &[
 ];
 
 #[rustfmt::skip]
+const OF_DETAILS: &[Family<VmDetails>] = &[
+    (Gauge, "ebb_vm_needed_bytes", "The least RAM in which the VM keeps its stall bound, or else 5%.", |vm| vm.needed_bytes.map_or(f64::NAN, |bytes| bytes as f64)),
+    (Gauge, "ebb_vm_vmm_bytes", "The own memory of its VMM, its agent and its helpers.", |vm| vm.vmm_bytes as f64),
+    (Gauge, "ebb_vm_page_table_bytes", "What the kernel keeps for those.", |vm| vm.page_table_bytes as f64),
+    (Gauge, "ebb_vm_page_map_bytes", "Its page map.", |vm| vm.page_map_bytes as f64),
+    (Gauge, "ebb_vm_balloon_bytes", "What its balloon holds.", |vm| vm.balloon_bytes.unwrap_or(0) as f64),
+];
+
+/// The points of a VM's curve that are given.
+const CURVE_STALLS: [f64; 5] = [0.01, 0.02, 0.05, 0.1, 0.2];
+
+#[rustfmt::skip]
 const OF_CALLS: &[Family<HostWideCalls>] = &[
     (Counter, "ebb_vm_pin_check_calls", "Calls that look for pinned pages. Each interrupts every CPU.", |calls| calls.pin_checks as f64),
     (Counter, "ebb_vm_collapse_calls", "Calls that make or map a huge page. Each may do so too.", |calls| calls.collapses as f64),
@@ -86,19 +100,18 @@ pub struct Snapshot {
     status: Status,
     problems: Vec<Problem>,
     latencies: Histograms,
-    calls: Vec<(VmName, HostWideCalls)>,
+    /// In the order of the status's VMs.
+    details: Vec<VmDetails>,
+    host: HostDetails,
     is_config_stale: bool,
 }
 
 impl Snapshot {
     pub fn take(daemon: &Daemon) -> Self {
-        let (status, vms) = (control::status(daemon, Peer::ROOT), daemon.vms());
-        let calls_of = |shown: &VmStatus| {
-            let vm = vms.iter().find(|vm| vm.process.id.pid == shown.pid)?;
-            Some((shown.name.clone(), vm.host_wide_calls()))
-        };
+        let (status, details, host) = control::status(daemon, Peer::ROOT);
         Self {
-            calls: status.vms.iter().filter_map(calls_of).collect(),
+            details,
+            host,
             status,
             problems: problems::as_logged(),
             latencies: daemon.fault_latencies(),
@@ -143,6 +156,20 @@ impl Snapshot {
                 family
                     .encode_family(&labels)?
                     .encode_gauge(&(bytes as f64))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn encode_curves(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let help = "The least RAM on the VM's curve at which its waits take at most this share of its time.";
+        let mut family = encoder.encode_descriptor("ebb_vm_curve_bytes", help, None, Gauge)?;
+        for (vm, details) in self.status.vms.iter().zip(&self.details) {
+            for stall in CURVE_STALLS {
+                let point = details.curve.iter().find(|it| it.stall_ratio <= stall);
+                let bytes = point.map_or(f64::NAN, |it| it.ram_bytes as f64);
+                let labels = [("vm", vm.name.as_str()), ("stall", &stall.to_string())];
+                family.encode_family(&labels)?.encode_gauge(&bytes)?;
             }
         }
         Ok(())
@@ -193,15 +220,23 @@ impl Collector for Snapshot {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         let Status { vms, tiers, .. } = &self.status;
         let vms = vms.iter().map(|vm| (vec![("vm", vm.name.as_str())], vm));
-        let calls = self.calls.iter();
-        let calls = calls.map(|(name, calls)| (vec![("vm", name.as_str())], calls));
+        let details = Vec::from_iter(
+            vms.clone()
+                .zip(&self.details)
+                .map(|((labels, _), it)| (labels, it)),
+        );
+        let calls = details
+            .iter()
+            .map(|(labels, it)| (labels.clone(), &it.host_wide_calls));
         let tiers = tiers.iter();
         let tiers = tiers.map(|(name, tier)| (vec![("tier", name.as_str())], tier));
         encode_each(&mut encoder, OF_HOST, &[(Vec::new(), self)])?;
         encode_each(&mut encoder, OF_VM, &Vec::from_iter(vms))?;
+        encode_each(&mut encoder, OF_DETAILS, &details)?;
         encode_each(&mut encoder, OF_CALLS, &Vec::from_iter(calls))?;
         encode_each(&mut encoder, OF_TIER, &Vec::from_iter(tiers))?;
         self.encode_placement(&mut encoder)?;
+        self.encode_curves(&mut encoder)?;
         self.encode_problems(&mut encoder)?;
         self.encode_latencies(&mut encoder)
     }

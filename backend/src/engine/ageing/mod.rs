@@ -26,16 +26,26 @@ pub struct Ageing {
 }
 
 impl Ageing {
-    /// Does what is due. Returns when a block is next due to become a huge page.
+    /// Does what is due. Returns when more is, if that is known.
     pub fn step(&mut self, session: &Session) -> io::Result<Option<Time>> {
-        if now() >= self.next_mappings {
+        if now() >= self.next_mappings && !session.vm.pager().is_dormant() {
             self.next_mappings = now() + MAPPINGS_PERIOD;
             mappings::check_mappings(session)?;
         }
         self.vcpus.step(session);
         sample::sample(session)?;
+        let next_look = sample::survey(session)?;
         let next_promotion = session.promote()?;
         zeros::find_zeros(session)?;
-        Ok(next_promotion)
+        zeros::find_zeroed(session)?;
+        let next_restored = session
+            .vm
+            .pager()
+            .next_restored()
+            .filter(|_| session.channel.has_room());
+        Ok([next_look, next_promotion, next_restored]
+            .into_iter()
+            .flatten()
+            .min())
     }
 }

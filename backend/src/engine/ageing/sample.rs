@@ -3,8 +3,8 @@
 
 use std::io;
 
-use ebb_policy::PageRange;
 use ebb_policy::pager::BlockState;
+use ebb_policy::{PageRange, Time};
 use ebb_protocol::plugin::MAX_SPANS;
 
 use crate::engine::session::Session;
@@ -13,7 +13,12 @@ use crate::sys::clock::now;
 
 /// Samples the ranges that the policy says are due.
 pub fn sample(session: &Session) -> io::Result<()> {
-    let next_swept = || session.vm.pager().poll_swept(MAX_SPANS);
+    let next_swept = || {
+        let mut pager = session.vm.pager();
+        pager
+            .poll_swept(MAX_SPANS)
+            .or_else(|| pager.poll_restored(now()))
+    };
     // A VMM that is stopped reads no orders, and eviction must not wait for it.
     while session.channel.has_room() {
         match next_swept() {
@@ -22,6 +27,16 @@ pub fn sample(session: &Session) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+/// Looks at the surveyed blocks that are due. Returns when the next is.
+pub fn survey(session: &Session) -> io::Result<Option<Time>> {
+    let next_due = || session.vm.pager().poll_look(now());
+    while let Some(block) = next_due() {
+        let touched = session.memory.touched(block)?;
+        session.vm.pager().handle_look(block, &touched);
+    }
+    Ok(session.vm.pager().next_look(now()))
 }
 
 fn unmap(session: &Session, ranges: Vec<PageRange>) -> io::Result<()> {

@@ -1,4 +1,4 @@
-//! Looks whether pages that came in as zeros still are.
+//! Looks whether pages that came in as zeros still are, and for those that the guest has zeroed.
 
 use std::io;
 
@@ -10,6 +10,7 @@ use crate::sys::clock::now;
 
 /// Victims get their turn after this many pages.
 const MAX_CHECKED_PAGES: usize = 8192;
+const MAX_SEARCHED_PAGES: usize = 32_768;
 
 /// How many pages are read at a time: few enough to stay in the CPU's cache.
 const READ_PAGES: usize = 16;
@@ -27,6 +28,32 @@ pub fn find_zeros(session: &Session) -> io::Result<()> {
             checked += pages.len();
         }
         checked += 1;
+    }
+    Ok(())
+}
+
+/// Searches the resident blocks, if RAM is scarce.
+pub fn find_zeroed(session: &Session) -> io::Result<()> {
+    let next_due = || session.vm.pager().poll_zero_search(now());
+    let mut checked = 0;
+    while checked < MAX_SEARCHED_PAGES
+        && let Some(pages) = next_due()
+    {
+        let probes = Vec::from_iter(
+            pages
+                .iter()
+                .copied()
+                .step_by(pages.len().div_ceil(2).max(1)),
+        );
+        if are_zero(session, &probes)? {
+            let mut zeros = Vec::new();
+            for page in &pages {
+                zeros.extend(are_zero(session, &[*page])?.then_some(*page));
+            }
+            session.vm.pager().handle_zeroed(zeros, now());
+            checked += pages.len();
+        }
+        checked += READ_PAGES;
     }
     Ok(())
 }

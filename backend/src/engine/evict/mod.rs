@@ -31,9 +31,11 @@ use crate::sabotage::crash_point;
 use crate::sys::clock::now;
 use crate::sys::sched::{LONG_SLICE, Priority};
 
-/// How often the thread asks the pager for work, while it has recently had some and otherwise.
+/// How often the thread asks the pager for work, while it has recently had some, otherwise, and while the
+/// guest is idle.
 const BUSY_PERIOD: Duration = Duration::from_millis(10);
 const IDLE_PERIOD: Duration = Duration::from_secs(1);
+const DORMANT_PERIOD: Duration = Duration::from_secs(4);
 
 /// How long a VM that has resumed evicts nothing, if other VMs' page maps keep the disks closed.
 const RESTORING_WAIT: Duration = Duration::from_millis(500);
@@ -81,11 +83,16 @@ impl<'a> Evictor<'a> {
             let next_promotion = ageing.step(session)?;
             self.free_idle_buffers();
             if !self.evict_batch()? {
-                let period = self.last_batch.map_or(IDLE_PERIOD, |_| BUSY_PERIOD);
+                let is_dormant = self.last_batch.is_none() && session.vm.pager().is_dormant();
+                let period = match self.last_batch {
+                    Some(_) => BUSY_PERIOD,
+                    None if is_dormant => DORMANT_PERIOD,
+                    None => IDLE_PERIOD,
+                };
                 let alarms = [
                     session.vm.pager().next_retry(),
                     next_promotion,
-                    Some(next_look),
+                    Some(next_look).filter(|_| !is_dormant),
                 ];
                 let waits = alarms.into_iter().flatten().map(|due| due - now());
                 thread::park_timeout(waits.fold(period, Duration::min));

@@ -54,12 +54,15 @@ impl Vm {
         let (qos, size_pages) = (record.resolved_qos(), most_bytes / PAGE);
         let mut report = self.pager().report(self.id(), qos, size_pages, now());
         report.held |= !is_connected;
+        (self.peak_pages).fetch_max(report.resident_pages + report.pool_pages, Ordering::Relaxed);
         report
     }
 
     /// What RAM is worth to it, on a host with these costs.
     pub fn estimate(&self, costs: Costs) -> Arc<Estimate> {
-        let run_time = self.run_clock.lock().read(&self.process, now());
+        let mut clock = self.run_clock.lock();
+        let (run_time, has_run) = (clock.read(&self.process, now()), clock.has_vcpus());
+        drop(clock);
         let next_tier = self
             .tiers
             .shared
@@ -68,6 +71,7 @@ impl Vm {
         let size_pages = self.record.lock().size_bytes / PAGE;
         let mut pager = self.pager();
         pager.set_costs(costs);
+        pager.set_has_run(has_run);
         pager.set_storage(Storage::new(
             next_tier,
             self.config.store_options().has_two_codecs(),
@@ -113,8 +117,12 @@ impl Vm {
         let mut pager = self.pager();
         pager.raise_grant(report, pages);
         let must_spill = report.pool_pages > pager.grant().pool_pages;
-        let has_work =
-            must_spill || pager.excess() > 0 || pager.wants_room() || pager.warming_pages() > 0;
+        let has_work = must_spill
+            || pager.excess() > 0
+            || pager.wants_room()
+            || pager.warming_pages() > 0
+            || pager.is_zero_search_due(now())
+            || pager.next_restored().is_some();
         drop(pager);
         if has_work {
             self.wake();
@@ -144,6 +152,16 @@ impl Vm {
 
     pub fn grant(&self) -> Grant {
         self.pager().grant()
+    }
+
+    pub fn is_squeezed(&self) -> bool {
+        self.pager().is_squeezed()
+    }
+
+    /// Whether it loses more than it is promised, because other VMs have the RAM.
+    pub fn is_crowded_out(&self) -> bool {
+        let pager = self.pager();
+        pager.is_squeezed() && pager.grant().stall_ratio > pager.stall_bound()
     }
 
     /// The class that it is treated as.

@@ -39,7 +39,7 @@ fn samples(span: Range<u64>) -> impl Iterator<Item = u64> {
     (0..count).map(move |n| span.start + len * n / count + n % (len / count))
 }
 
-fn nth_page(layout: &[PageRange], mut n: u64) -> Option<Page> {
+pub(super) fn nth_page(layout: &[PageRange], mut n: u64) -> Option<Page> {
     for region in layout {
         match n.checked_sub(region.count().into()) {
             Some(rest) => n = rest,

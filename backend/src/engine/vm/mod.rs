@@ -1,6 +1,8 @@
 //! One VM: what the daemon keeps of it whether or not its plug-in is connected.
 
+pub mod balloon;
 mod budget;
+mod contents;
 mod dedup;
 mod heat;
 pub mod latency;
@@ -11,12 +13,12 @@ mod status;
 use std::collections::BTreeMap;
 use std::ptr;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
-use ebb_policy::VmId;
 use ebb_policy::store::Owner;
-use ebb_protocol::VmName;
+use ebb_policy::{Time, VmId};
+use ebb_protocol::{BalloonMode, VmName};
 use parking_lot::{Mutex, MutexGuard};
 
 use self::monitor::Monitor;
@@ -25,7 +27,7 @@ use super::holds::Hold;
 use super::session::Session;
 use super::upkeep::Scheduler;
 use super::{Locked, Pager};
-use crate::config::{Config, Peer};
+use crate::config::{BalloonRules, Config, Peer};
 use crate::error::Error;
 use crate::format::map_file::MapFile;
 use crate::format::{VmDir, VmRecord};
@@ -52,6 +54,11 @@ pub struct Vm {
     pub(super) plugged_bytes: AtomicU64,
     /// The size of its regions, once it has a session.
     mapped_bytes: AtomicU64,
+    /// When this daemon took it in, and the most RAM that it has had since.
+    opened: Time,
+    peak_pages: AtomicU64,
+    /// The size of the VMM's copy of the plug-in, once that has been looked for.
+    plugin_bytes: OnceLock<u64>,
     pub tiers: OwnerTiers,
     pub(super) scheduler: Arc<Scheduler>,
     dedup: Arc<Registry>,
@@ -98,6 +105,9 @@ impl Vm {
             unpaged_bytes: AtomicU64::new(0),
             plugged_bytes: AtomicU64::new(u64::MAX),
             mapped_bytes: AtomicU64::new(0),
+            plugin_bytes: OnceLock::new(),
+            opened: now(),
+            peak_pages: AtomicU64::new(0),
             tiers,
             monitor: Mutex::default(),
             run_clock: Mutex::default(),
@@ -203,8 +213,9 @@ impl Vm {
             uid: record.uid,
             pid: record.process.pid,
         };
-        let name = record.wanted_name.as_ref().unwrap_or(&record.name);
-        record.ruled = config.rules.qos_for(name, owner.has_priority(config));
+        record.ruled = config
+            .rules
+            .qos_for(record.ruled_name(), owner.has_priority(config));
     }
 
     pub fn id(&self) -> VmId {
@@ -217,6 +228,13 @@ impl Vm {
 
     pub fn name(&self) -> VmName {
         self.record.lock().name.clone()
+    }
+
+    pub fn balloon_mode(&self, rules: &BalloonRules) -> BalloonMode {
+        let record = self.record.lock();
+        record
+            .balloon
+            .unwrap_or_else(|| rules.mode_for(record.ruled_name()))
     }
 
     pub fn wanted_name(&self) -> Option<VmName> {

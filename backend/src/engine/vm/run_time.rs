@@ -21,6 +21,11 @@ pub struct RunClock {
 }
 
 impl RunClock {
+    /// Whether any thread has been found to run a guest under KVM.
+    pub fn has_vcpus(&self) -> bool {
+        !self.vcpus.is_empty()
+    }
+
     /// Since the last call. A VMM that runs no guest under KVM counts as one vCPU.
     pub fn read(&mut self, process: &Process, now: Time) -> Option<RunTime> {
         let total = process.cpu_time()?;

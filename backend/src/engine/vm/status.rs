@@ -1,18 +1,31 @@
 //! What a VM tells the operator.
 
+use std::ops::Add;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use ebb_frontend::Pins;
 use ebb_policy::PAGE_BYTES;
+use ebb_policy::cost::Sizing;
 use ebb_policy::pager::PageMap;
 use ebb_protocol::control::{ByTier, Counts, VmState, VmStatus};
-use ebb_protocol::{CurvePoint, HostWideCalls, Savings, VmDetails};
+use ebb_protocol::plugin::PLUGIN_FILE;
+use ebb_protocol::{Basis, CurvePoint, HostWideCalls, Savings, VmDetails};
 
 use super::Vm;
 use crate::engine::{Error, Pager};
 use crate::sys::clock::now;
+use crate::sys::own_memory::OwnMemory;
 
 const PAGE: u64 = PAGE_BYTES as u64;
+
+/// What a VM has taken and lost under this daemon.
+pub struct Life {
+    pub time: Duration,
+    /// The most resident pages and pool that it had.
+    pub peak_pages: u64,
+    pub stall_ratio: f64,
+}
 
 impl Vm {
     pub fn counts(&self) -> Counts {
@@ -51,15 +64,63 @@ impl Vm {
             .or(stall.filter(|_| pager.excess() > 0))
     }
 
-    pub fn details(&self, most_pool_pages: u64) -> VmDetails {
-        let estimate = self.pager().last_estimate();
-        let curve = estimate.map(|it| it.stall_curve(most_pool_pages));
+    /// What it needs while it works, once that is known.
+    pub fn sizing(&self) -> Option<Sizing> {
+        // Pages that are never unmapped all look used.
+        let is_blind = self.session().is_some_and(|it| it.is_blind());
+        self.pager().sizing().filter(|_| !is_blind).cloned()
+    }
+
+    pub fn life(&self) -> Life {
+        let (report, time) = (self.report(), now() - self.opened);
+        Life {
+            time,
+            peak_pages: self.peak_pages.load(Ordering::Relaxed),
+            stall_ratio: report.stalled.div_duration_f64(time).min(1.0),
+        }
+    }
+
+    /// All but what the host works out. The curve is that of `sizing`, if it is the VM's own.
+    pub fn details(&self, sizing: Option<&Sizing>, most_pool_pages: u64) -> VmDetails {
+        let (latest, session) = (self.pager().last_estimate(), self.session());
+        let own = sizing
+            .filter(|it| it.basis() != Basis::Inherited)
+            .map(Sizing::estimate);
+        let curve = own
+            .or(latest.as_deref())
+            .map(|it| it.stall_curve(most_pool_pages));
         let point = |(pages, stall)| CurvePoint::new(pages * PAGE, stall);
+        let memory = self.own_memory(session.as_ref().and_then(|it| it.agent_pid));
         let mut details = VmDetails::default();
         details.curve = curve.into_iter().flatten().map(point).collect();
-        details.lacks = self.session().map_or_else(Vec::new, |it| it.lacks());
+        details.lacks = session.map_or_else(Vec::new, |it| it.lacks());
         details.host_wide_calls = self.host_wide_calls();
+        details.vmm_bytes = memory.private_bytes
+            + self
+                .plugin_bytes
+                .get_or_init(|| self.process.memfd_bytes(PLUGIN_FILE).unwrap_or(0));
+        details.page_table_bytes = memory.kernel_bytes + self.guest_table_bytes();
+        details.page_map_bytes = self.dir.map_bytes();
+        details.balloon_bytes = self
+            .balloon()
+            .filter(|it| it.is_present)
+            .map(|it| it.held_bytes);
         details
+    }
+
+    /// The kernel gives no figure for these: the memfd's index and KVM's tables each take a word for a small page.
+    fn guest_table_bytes(&self) -> u64 {
+        let tables = 1 + u64::from(self.run_clock.lock().has_vcpus());
+        let pager = self.pager();
+        tables * size_of::<u64>() as u64 * pager.resident_pages().saturating_sub(pager.huge_pages())
+    }
+
+    /// That of the VMM, its helpers, its agent and the agent's supervisor.
+    fn own_memory(&self, agent_pid: Option<u32>) -> OwnMemory {
+        let (agent, supervisor) = agent_pid.map(OwnMemory::with_parent).unwrap_or_default();
+        let helpers = self.living_helpers().into_iter().map(|it| it.pid);
+        let others = helpers.chain(supervisor).chain([self.process.id.pid]);
+        others.map(OwnMemory::of).fold(agent, OwnMemory::add)
     }
 
     pub fn host_wide_calls(&self) -> HostWideCalls {

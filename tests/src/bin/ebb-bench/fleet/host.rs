@@ -12,7 +12,7 @@ use ebb_tests::guest::{Qmp, wait_until};
 use serde_json::json;
 use tempfile::TempDir;
 
-use super::{Fleet, Software};
+use super::{Fleet, Prices, Software};
 use crate::nested::{self, NestedGuest, Traffic};
 
 /// Ebb's `--reserve`. This is the least of its default, which would count the empty host's files too.
@@ -20,9 +20,8 @@ pub const RESERVE_MIB: u64 = 32;
 /// How much of the fleet's RAM zswap's pool may take.
 pub const POOL_PERCENT: u64 = 75;
 
-/// Room for the host's own kernel and files, and for each QEMU.
+/// Room for the host's own kernel and files.
 const HOST_MIB: u64 = 384;
-const QEMU_MIB: u64 = 40;
 /// The kernel drops clean copies once its swap is half full.
 const DISK_BYTES: u64 = 4 << 30;
 /// On tmpfs, the host's own files could be swapped out, which would give the kernel's side more RAM.
@@ -31,6 +30,8 @@ const KERNEL_ARGS: &str = "rootfstype=ramfs transparent_hugepage=never sysctl.vm
 const LEAST_BALLOON_STEP_MIB: u64 = 4;
 const POLL: Duration = Duration::from_millis(200);
 const SHRINK_TIMEOUT: Duration = Duration::from_secs(60);
+
+const BALLOON: &str = "virtio-balloon-pci,free-page-reporting=on";
 
 const KSM: &str = "/sys/kernel/mm/ksm";
 
@@ -41,6 +42,20 @@ pub enum Side {
 }
 
 impl Side {
+    /// From the lone faults and the direct reads of the benchmarks' page. The kernel's pool costs its fault on
+    /// a page that is only unmapped, and zstd's decoding.
+    pub fn prices(self) -> Prices {
+        let (pool_fault, disk_wait) = match self {
+            Self::Ebb => (121.0, 181.0),
+            Self::Kernel => (35.0, 135.0),
+        };
+        Prices {
+            pool_fault,
+            disk_wait,
+            guest_read: 150.0,
+        }
+    }
+
     pub fn label(self) -> &'static str {
         match self {
             Self::Ebb => "Ebb",
@@ -71,13 +86,13 @@ impl Host {
         for (index, disk) in software.data_disks.iter().enumerate() {
             // In high slots, so that the swap disk stays the first.
             hardware += &format!(
-                " -drive if=none,id=data{index},format=raw,readonly=on,file={} \
+                " -drive if=none,id=data{index},format=raw,snapshot=on,file={} \
                   -device virtio-blk-pci,drive=data{index},addr={:#x}",
                 disk.display(),
                 16 + index
             );
         }
-        let size_mib = HOST_MIB + fleet.nominal_mib() + fleet.guests as u64 * QEMU_MIB;
+        let size_mib = HOST_MIB + fleet.plenty_mib;
         let machine = Machine {
             memory_mib: size_mib,
             disk_bytes: DISK_BYTES,
@@ -118,16 +133,25 @@ impl Host {
     /// Boots a guest, and waits until it has loaded its data.
     pub fn start_guest(&mut self, number: usize) -> Result<NestedGuest> {
         let prefix = match self.side {
-            Side::Ebb => format!("ebb run --name guest{number} --dedup fleet --"),
+            Side::Ebb => format!("ebb run --name guest{number} --dedup fleet --balloon auto --"),
             Side::Kernel => String::new(),
         };
         let disk = ('b'..='z').nth(number).context("too many guests")?;
-        let drive = format!("file=/dev/vd{disk},if=virtio,format=raw,readonly=on,cache=none");
-        let command = format!("{prefix} {} -drive {drive}", self.qemu);
+        let drive = format!("file=/dev/vd{disk},if=virtio,format=raw,cache=none");
+        let command = format!("{prefix} {} -drive {drive} -device {BALLOON}", self.qemu);
         let guest = NestedGuest::start(&mut self.shell, number, &command)?;
         guest.expect(&mut self.shell, "ready")?;
         guest.type_line(&mut self.shell, &Software::start_line(number))?;
         guest.expect(&mut self.shell, "loaded").map(|()| guest)
+    }
+
+    /// How many reads the guests have made of their own disks.
+    pub fn guest_reads(&mut self) -> Result<u64> {
+        let said = self
+            .shell
+            .run("cat /sys/block/vd[b-z]/stat | awk '{ reads += $1 } END { print reads }'")?;
+        said.parse()
+            .with_context(|| format!("the disks' counters read `{said}`"))
     }
 
     /// All that is in use now, and was not on the empty host.

@@ -6,8 +6,10 @@ mod host;
 mod software;
 mod trial;
 
+use std::time::Duration;
+
 pub use chart::chart;
-pub use curve::{Curve, Point};
+pub use curve::{Curve, Point, Prices};
 pub use host::{POOL_PERCENT, RESERVE_MIB, Side};
 pub use software::Software;
 
@@ -20,9 +22,15 @@ pub struct Fleet {
     pub guest_mib: u64,
     /// In each of a guest's three stores.
     pub records: u64,
+    /// Of 16 KiB each, in a file on its disk.
+    pub documents: u64,
     /// What a busy guest serves in a round, and what an idle one does.
     pub busy_requests: u64,
     pub idle_requests: u64,
+    /// For how long it serves at each step before a round counts.
+    pub settling: Duration,
+    /// More RAM than the whole fleet ever takes.
+    pub plenty_mib: u64,
     /// The RAM for the whole fleet at each step, the most first.
     pub steps_mib: &'static [u64],
 }

@@ -2,6 +2,8 @@
 
 import zlib
 
+DOCUMENT_BYTES = 16384
+
 
 class Records:
     def __init__(self, random, corpus):

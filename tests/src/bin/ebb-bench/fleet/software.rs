@@ -35,6 +35,9 @@ impl Software {
         let folder = disk_folder()?;
         let mut files = LinuxGuest::initramfs()?
             .virtio("virtio_blk")?
+            .virtio("virtio_balloon")?
+            .module("crc32c_generic")?
+            .module("ext4")?
             .program("redis-server")?;
         let scripts = SCRIPTS.map(|(name, code)| (name, code.into()));
         for (name, content) in scripts.into_iter().chain([("corpus", corpus()?)]) {
@@ -44,8 +47,31 @@ impl Software {
         let make_disk = |guest: usize| {
             let name = format!("data{guest}");
             let (seed, records) = (guest.to_string(), fleet.records.to_string());
-            let words = ["make_data.py", &name, "corpus", &seed, &records];
-            succeed(python(folder.path()).args(words)).map(|_| folder.path().join(name))
+            let documents = fleet.documents.to_string();
+            succeed(python(folder.path()).args([
+                "make_data.py",
+                &name,
+                "corpus",
+                &seed,
+                &records,
+                &documents,
+            ]))?;
+            let (files, disk) = (
+                folder.path().join(&name),
+                folder.path().join(name + ".ext4"),
+            );
+            let mut mkfs = Command::new("mkfs.ext4");
+            mkfs.args([
+                "-q",
+                "-b",
+                "4096",
+                "-O",
+                "^has_journal,^metadata_csum",
+                "-d",
+            ])
+            .arg(files)
+            .arg(&disk);
+            succeed(mkfs.arg(format!("{}M", fleet.guest_mib))).map(|_| disk)
         };
         Ok(Self {
             image: with_python(files, folder.path())?.build()?,
@@ -59,7 +85,7 @@ impl Software {
     /// At Redis's usual ten ticks a second, idle guests would take a third of the emulated processor.
     pub fn start_line(guest: usize) -> String {
         format!(
-            "cd /tmp && tar xf /dev/vda && \
+            "mount -t ext4 -o noatime /dev/vda /mnt && cd /mnt && \
              redis-server --save \"\" --hz 1 --port 0 --unixsocket redis.sock --daemonize yes >/dev/null && \
              PYTHONHOME=/usr python3 -S /app/serve.py /app/corpus {guest} </dev/console"
         )

@@ -90,28 +90,37 @@ impl Trial {
         self.host.shrink_to(ram_mib)?;
         let ram = self.host.describe_ram()?;
         self.say(&format!("shrunk to {ram_mib} MiB; {ram}"));
-        self.serve_round()?;
+        let start = Instant::now();
+        while start.elapsed() < self.fleet.settling {
+            self.serve_round()?;
+        }
         // Pages that came back from swap are no longer shared.
         self.merge_pages()?;
         self.say("settled");
 
         let before = Traffic::read(&mut self.host.shell)?;
+        let reads_before = self.host.guest_reads()?;
         self.serve_round()?;
+        let guest_reads = self.host.guest_reads()? - reads_before;
         let total = Traffic::read(&mut self.host.shell)?;
         let (round, ram) = (total - before, self.host.describe_ram()?);
         let requests = self.fleet.requests_a_round();
         self.say(&format!(
             "{ram_mib} MiB: {requests} requests, {} waits for the disk, {} faults from the pool, \
-             {:.1} MiB written, {:.1} since the start; {ram}",
+             {guest_reads} reads by guests, {:.1} MiB written, {:.1} since the start; {ram}",
             round.disk_waits,
             round.pool_faults,
             round.written_mib(),
             total.written_mib()
         ));
+        let rate = |count: u64| 1000.0 * count as f64 / requests as f64;
+        let rates = [round.pool_faults, round.disk_waits, guest_reads].map(rate);
         Ok(Point {
             ram_mib: ram_mib as f64,
-            wait_rate: 1000.0 * round.disk_waits as f64 / requests as f64,
-            pool_fault_rate: 1000.0 * round.pool_faults as f64 / requests as f64,
+            lost_millis: self.side.prices().millis(rates),
+            pool_fault_rate: rates[0],
+            wait_rate: rates[1],
+            guest_read_rate: rates[2],
             written_mib: total.written_mib(),
         })
     }

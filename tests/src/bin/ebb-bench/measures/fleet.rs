@@ -1,6 +1,7 @@
 //! How much RAM a fleet of real guests needs: under Ebb, and under KSM, zswap and swap together.
 
 use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 
@@ -10,29 +11,35 @@ use crate::fleet::{Curve, Fleet, POOL_PERCENT, Point, RESERVE_MIB, Side, Softwar
 use crate::nested::Traffic;
 use crate::row::{Row, Series};
 
-/// Waits in 1,000 requests, at which the sides' RAM is compared. The others are only shown.
-const JUDGED_RATE: f64 = 100.0;
-const OTHER_RATES: [f64; 2] = [10.0, 300.0];
-const RATE_UNIT: &str = "waits in 1,000 requests";
+/// The lost time at which the sides' RAM is compared. The others are only shown.
+const JUDGED_RATE: f64 = 20.0;
+const OTHER_RATES: [f64; 2] = [5.0, 60.0];
+const RATE_UNIT: &str = "ms lost in 1,000 requests";
 
 const FULL: Fleet = Fleet {
     guests: 6,
     busy_guests: 2,
-    guest_mib: 192,
+    guest_mib: 512,
     records: 15_000,
+    documents: 8192,
     busy_requests: 1500,
     idle_requests: 100,
-    steps_mib: &[760, 640, 530, 430],
+    settling: Duration::from_secs(60),
+    plenty_mib: 2400,
+    steps_mib: &[1200, 900, 700, 560, 450],
 };
 
 const QUICK: Fleet = Fleet {
     guests: 2,
     busy_guests: 1,
-    guest_mib: 160,
+    guest_mib: 256,
     records: 2000,
+    documents: 2048,
     busy_requests: 200,
     idle_requests: 50,
-    steps_mib: &[240, 170],
+    settling: Duration::from_secs(1),
+    plenty_mib: 560,
+    steps_mib: &[280, 200],
 };
 
 pub fn fleet(bench: &Bench) -> Result<Findings> {
@@ -74,7 +81,7 @@ fn ram_rows(fleet: Fleet, curves: [&Curve; 2]) -> Result<Vec<Row>> {
         Series::plain("no overcommit", &[plain_mib]),
     ];
     let mut rows = vec![
-        at_rate(JUDGED_RATE).at_most(0.7).with_chart(&chart),
+        at_rate(JUDGED_RATE).at_most(0.8).with_chart(&chart),
         Row::ratio("Fleet: the same, against no overcommit", "MiB", pair)
             .beside(Series::plain(
                 "the guests' sizes",
@@ -95,17 +102,19 @@ fn same_ram_rows(curves: [&Curve; 2]) -> Vec<Row> {
     let pair = |value: &dyn Fn(&[Point]) -> f64| {
         curves.map(|curve| Series::plain(curve.label, &[value(&curve.points[..steps])]))
     };
-    let waits = pair(&|points| points.iter().map(|it| it.wait_rate).sum::<f64>() / steps as f64);
+    let lost = pair(&|points| points.iter().map(|it| it.lost_millis).sum::<f64>() / steps as f64);
     let writes = pair(&|points| points[steps - 1].written_mib);
     let mut rows = vec![
-        Row::ratio("Fleet: waits at the same RAM", RATE_UNIT, waits).at_most(0.5),
+        Row::ratio("Fleet: lost time at the same RAM", RATE_UNIT, lost).at_most(0.5),
         Row::ratio("Fleet: writes at the same RAM", "MiB", writes).at_most(0.5),
     ];
     rows.extend((0..steps).map(|step| {
-        let title = format!("Fleet: waits in {} MiB", curves[0].points[step].ram_mib);
+        let title = format!("Fleet: lost time in {} MiB", curves[0].points[step].ram_mib);
         let pair = curves.map(|curve| {
             let point = &curve.points[step..=step];
-            Series::of(curve.label, point, |it| it.wait_rate)
+            Series::of(curve.label, point, |it| it.lost_millis)
+                .noting("from the disk", "faults", point, |it| Some(it.wait_rate))
+                .noting("by guests", "reads", point, |it| Some(it.guest_read_rate))
                 .noting("from the pool", "faults", point, |it| {
                     Some(it.pool_fault_rate)
                 })
@@ -122,28 +131,42 @@ fn method(fleet: Fleet, curves: [&Curve; 2]) -> String {
         busy_guests,
         guest_mib,
         records,
+        documents,
         busy_requests,
         idle_requests,
+        settling,
         steps_mib,
+        ..
     } = fleet;
+    let [ebb, kernel] = [Side::Ebb, Side::Kernel].map(Side::prices);
     let ends = curves.map(|curve| match curve.end {
         Some((ram_mib, cause)) => format!(" Under {}, at {ram_mib} MiB {cause}.", curve.label),
         None => String::new(),
     });
     format!(
         "One run each, in an emulated Linux 6.12 host. {guests} Linux guests of {guest_mib} MiB each \
-         keep {records} records of their own in each of Redis, SQLite and Python's heap. A request \
-         reads and checks a Zipf-chosen record of each store, and one in ten replaces them. In a \
+         keep {records} records of their own in each of Redis, SQLite and Python's heap, and \
+         {documents} documents of 16 KiB, half of them common to all, which it has read once. SQLite's \
+         file and the documents are on its ext4 disk, with `cache=none`. Each has a balloon with free \
+         page reporting. A request reads and checks a Zipf-chosen record of each store, and one in \
+         ten replaces them and reads a Zipf-chosen document. In a \
          round, {busy_guests} busy guests serve {busy_requests} requests each, and the others \
          {idle_requests}. The fleet starts with RAM to spare, and what it then takes before KSM runs \
          is the figure for no overcommit. A balloon then leaves it {steps_mib:?} MiB in turn, which \
-         is all the host's RAM but what the empty host used. At each step one round settles, and one \
-         counts. Ebb has one `--dedup` group, `--reserve {RESERVE_MIB}M` and otherwise its defaults. \
+         is all the host's RAM but what the empty host used. At each step it serves for {settling:?}, and then one round \
+         counts. Ebb has one `--dedup` group, `--balloon auto`, `--reserve {RESERVE_MIB}M` and otherwise its defaults. \
          The kernel has 4 KiB pages, zswap with zstd, zsmalloc and its shrinker in up to {POOL_PERCENT}% of that \
          RAM, and KSM run to convergence at the start, and for two more scans at each step. The RAM for \
-         a rate of waits lies on a straight line between two steps, or is the last step completed \
-         if the rate is never passed. At the same RAM, waits are the mean of all steps that both \
-         sides completed, and writes are the total from the start through those steps. {}{}",
+         a lost time lies on a straight line between two steps, or is the last step completed \
+         if the rate is never passed. At the same RAM, lost time is the mean of all steps that both \
+         sides completed, and writes are the total from the start through those steps. \
+         **Lost time is priced from counts:** a fault from the pool at {} µs under Ebb and {} under the \
+         kernel, one from the disk at {} and {}, and a guest's read of its own disk at {}. {}{}",
+        ebb.pool_fault,
+        kernel.pool_fault,
+        ebb.disk_wait,
+        kernel.disk_wait,
+        ebb.guest_read,
         Traffic::METHOD,
         ends.concat()
     )

@@ -1,8 +1,10 @@
 //! Every measure, by group.
 
+mod advice;
 mod cloud_hypervisor;
 mod direct_io;
 mod fleet;
+mod idle_guests;
 mod lone_fault;
 mod many_vms;
 mod neighbours;
@@ -67,6 +69,10 @@ pub const MEASURES: &[Measure] = &[
     measure("programs", "rtree", programs::rtree),
     measure("budgets", "hard-disk", programs::hard_disk),
     measure("budgets", "turns", turns::turns),
+    measure("sizing", "advice", advice::advice),
+    measure("sizing", "watching", advice::watching),
+    measure("sizing", "idle-guests", idle_guests::idle_guests),
+    measure("sizing", "third-busy", turns::third_busy),
     measure("core", "sequential", swapping::sequential),
     measure(
         "core",

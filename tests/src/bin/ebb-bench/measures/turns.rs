@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use ebb_tests::MIB;
 use ebb_tests::daemon::Daemon;
-use ebb_tests::guest::program::{Program, ProgramGuest, Setup, Workload};
+use ebb_tests::guest::program::{Command, Program, ProgramGuest, Setup, Workload};
 
 use super::Findings;
 use crate::bench::Bench;
@@ -19,7 +19,10 @@ const TIMED_ROUNDS: u64 = 2;
 
 struct Turns<'a> {
     bench: &'a Bench,
-    setup: Setup,
+    /// The guests have these in turn.
+    setups: Vec<Setup>,
+    /// How many work at once.
+    busy: usize,
     turn: Duration,
 }
 
@@ -28,6 +31,8 @@ struct Turns<'a> {
 struct Tally {
     turns: f64,
     time: Duration,
+    /// The sum of the logarithms of each turn's milliseconds a batch, so that all programs count alike.
+    log_millis: f64,
     batches: f64,
     waits: f64,
     /// At the end of each turn, with the pool.
@@ -39,6 +44,10 @@ impl Tally {
         1e3 * self.time.as_secs_f64() / self.batches
     }
 
+    fn typical_millis(&self) -> f64 {
+        (self.log_millis / self.turns).exp()
+    }
+
     fn mean_ram_mib(&self) -> f64 {
         self.ram_mib / self.turns
     }
@@ -48,10 +57,11 @@ pub fn turns(bench: &Bench) -> Result<Findings> {
     let usual_turn = Duration::from_millis(bench.scale(4000, 100));
     let turns = Turns {
         bench,
-        setup: Case::new(bench, Program::Sqlite, Pattern::Hot).setup,
+        setups: vec![Case::new(bench, Program::Sqlite, Pattern::Hot).setup],
+        busy: 1,
         turn: bench.programs.time().unwrap_or(usual_turn),
     };
-    let ram_mib = GUESTS * turns.setup.mib / 3;
+    let ram_mib = GUESTS * turns.setups[0].mib / 3;
     let mut rows = Vec::new();
     let classes = bench.programs.classes();
     let (mut free, mut held) = (
@@ -85,6 +95,47 @@ pub fn turns(bench: &Bench) -> Result<Findings> {
     })
 }
 
+pub fn third_busy(bench: &Bench) -> Result<Findings> {
+    let setup = |program| Case::new(bench, program, Pattern::Hot).setup;
+    let turns = Turns {
+        bench,
+        setups: [Program::Sqlite, Program::Lua, Program::Rtree]
+            .map(setup)
+            .into(),
+        busy: 2,
+        turn: bench
+            .programs
+            .time()
+            .unwrap_or(Duration::from_millis(bench.scale(10_000, 100))),
+    };
+    let free = turns.run(Class::BestEffort, None, 1)?;
+    let ram_mib = GUESTS * turns.setups[0].mib / 3;
+    let held = turns.run(Class::BestEffort, Some(ram_mib), 1)?;
+    let pair = [("Ebb", held), ("no budget", free)].map(|(label, tally)| {
+        let tallies = [tally];
+        Series::of(label, &tallies, Tally::typical_millis)
+            .noting("RAM", "MiB", &tallies, |it| Some(it.mean_ram_mib()))
+    });
+    Ok(Findings {
+        rows: vec![
+            Row::ratio(
+                "Real programs, a third of them busy, in a third of their RAM",
+                "ms a batch",
+                pair,
+            )
+            .at_most(1.05),
+        ],
+        method: format!(
+            "One run each. {GUESTS} guests, two for each of SQLite, Lua and the R*-tree, have the hot third under \
+             one daemon with `--ram {ram_mib}M` or with no budget. Two at a time run batches for {:?} while the \
+             others halt. One round warms up, and {TIMED_ROUNDS} are timed, from each turn's first batch. The figure is \
+             the geometric mean of the turns.{}",
+            turns.turn,
+            bench.subject.caveat()
+        ),
+    })
+}
+
 fn series(label: &str, tallies: &[Tally]) -> Series {
     Series::of(label, tallies, Tally::millis_a_batch)
         .noting("waits", "a turn", tallies, |it| Some(it.waits / it.turns))
@@ -98,16 +149,16 @@ impl Turns<'_> {
         let daemon = self
             .bench
             .subject
-            .serve(2 * GUESTS * self.setup.ram_mib(), &flags)?;
-        let boot = |index| {
-            let (name, setup) = (
-                format!("guest-{index}"),
-                self.setup.seed(seed * GUESTS + index),
-            );
+            .serve(2 * GUESTS * self.setups[0].ram_mib(), &flags)?;
+        let boot = |(index, setup): (u64, &Setup)| {
+            let (name, setup) = (format!("guest-{index}"), setup.seed(seed * GUESTS + index));
             let vmm = daemon.run(&["--name", &name, "--class", class.name()], &setup.vmm());
             Ok((name, ProgramGuest::boot(vmm, setup)?))
         };
-        let mut guests = (0..GUESTS).map(boot).collect::<Result<Vec<_>>>()?;
+        let mut guests = (0..GUESTS)
+            .zip(self.setups.iter().cycle())
+            .map(boot)
+            .collect::<Result<Vec<_>>>()?;
         self.round(&daemon, &mut guests, &mut Tally::default())?;
         let mut tally = Tally::default();
         for _ in 0..TIMED_ROUNDS {
@@ -137,27 +188,39 @@ impl Turns<'_> {
     ) -> Result<()> {
         let memfds = guests.iter().map(|(_, guest)| guest.ram());
         let memfds = memfds.collect::<Result<Vec<_>>>()?;
-        for (name, guest) in guests {
+        let mut waits = Vec::new();
+        for busy in guests.chunks_mut(self.busy) {
             self.bench.check_interrupt()?;
-            let waits_before = daemon.vm(name)?.counts.major_faults;
-            let times = guest.run_for(Workload::Hot, self.turn)?;
-            let waits = daemon.vm(name)?.counts.major_faults - waits_before;
-            let resident = memfds.iter().map(|it| it.allocated_bytes());
-            let resident_mib = resident.sum::<Result<u64>>()? as f64 / MIB as f64;
-            let pool_bytes: u64 = daemon.status()?.vms.iter().map(|it| it.pool_bytes).sum();
-            let pool_mib = pool_bytes as f64 / MIB as f64;
-            if self.bench.programs.verbose {
-                eprintln!(
-                    "  {name}: {} batches, {waits} waits; all guests: resident {resident_mib:.0} \
-                     MiB, pool {pool_mib:.0} MiB",
-                    times.len()
-                );
+            for (name, guest) in &mut *busy {
+                waits.push(daemon.vm(name)?.counts.major_faults);
+                guest.start(Command::Run {
+                    workload: Workload::Hot,
+                    batches: u64::MAX,
+                    time: self.turn,
+                })?;
             }
-            tally.turns += 1.0;
-            tally.time += times.iter().sum();
-            tally.batches += times.len() as f64;
-            tally.waits += waits as f64;
-            tally.ram_mib += resident_mib + pool_mib;
+            for ((name, guest), waits_before) in busy.iter_mut().zip(waits.drain(..)) {
+                let times = guest.finish()?;
+                let waits = daemon.vm(name)?.counts.major_faults - waits_before;
+                let resident = memfds.iter().map(|it| it.allocated_bytes());
+                let resident_mib = resident.sum::<Result<u64>>()? as f64 / MIB as f64;
+                let pool_bytes: u64 = daemon.status()?.vms.iter().map(|it| it.pool_bytes).sum();
+                let pool_mib = pool_bytes as f64 / MIB as f64;
+                if self.bench.programs.verbose {
+                    eprintln!(
+                        "  {name}: {} batches, {waits} waits; all guests: resident {resident_mib:.0} \
+                     MiB, pool {pool_mib:.0} MiB",
+                        times.len()
+                    );
+                }
+                tally.turns += 1.0;
+                tally.time += times.iter().sum();
+                tally.batches += times.len() as f64;
+                tally.waits += waits as f64;
+                tally.log_millis +=
+                    (1e3 * times.iter().sum::<Duration>().as_secs_f64() / times.len() as f64).ln();
+                tally.ram_mib += resident_mib + pool_mib;
+            }
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use ebb_images::kvm::PAGE_BYTES;
 use ebb_programs::HEAP_ADDRESS;
 use ebb_tests::guest::Action;
-use ebb_tests::guest::program::ProgramGuest;
+use ebb_tests::guest::program::{ProgramGuest, Setup};
 use ebb_tests::page_trace::PageTrace;
 use ebb_tests::procfs::vmstat;
 use ebb_tests::{MIB, core_speed};
@@ -29,6 +29,16 @@ pub const EXCESS_PERCENT: f64 = 5.0;
 const QUICK_EXCESS_PERCENT: f64 = 25.0;
 /// A kernel that reads less than this share of what an exact LRU misses voids it too.
 pub const LEAST_READ_PERCENT: f64 = 95.0;
+
+/// A VMM whose guest waits between batches, untimed, while its core is slow.
+pub fn timed_vmm(bench: &Bench, setup: Setup) -> Command {
+    static FULL_SPEED: LazyLock<Duration> = LazyLock::new(core_speed::full_speed);
+    let mut vmm = setup.vmm();
+    if !bench.is_quick {
+        vmm.arg(format!("--full-speed={}", FULL_SPEED.as_nanos()));
+    }
+    vmm
+}
 
 #[derive(Clone, Copy)]
 pub struct Cell<'a> {
@@ -78,12 +88,7 @@ impl Cell<'_> {
     }
 
     fn vmm(self) -> Command {
-        static FULL_SPEED: LazyLock<Duration> = LazyLock::new(core_speed::full_speed);
-        let mut vmm = self.case.setup.vmm();
-        if !self.bench.is_quick {
-            vmm.arg(format!("--full-speed={}", FULL_SPEED.as_nanos()));
-        }
-        vmm
+        timed_vmm(self.bench, self.case.setup)
     }
 
     fn by_itself(self) -> Result<Outcome> {
