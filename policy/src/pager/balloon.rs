@@ -190,9 +190,9 @@ impl<M: PageMap> Pager<M> {
         let estimate = self.sizing()?.estimate();
         let kept = estimate.worth_keeping(read, self.stall_bound(), &self.costs());
         let floor = (size_pages / FLOOR_DIVISOR).max(self.min_pages());
-        let available = balloon
-            .available_bytes
-            .map_or(size_pages, |bytes| (bytes + balloon.held_bytes) / PAGE);
+        let available = balloon.available_bytes.map_or(size_pages, |bytes| {
+            bytes.saturating_add(balloon.held_bytes) / PAGE
+        });
         let pages = (available.saturating_sub(kept.max(2 * margin_pages(size_pages))))
             .min(size_pages.saturating_sub(floor));
         let used = self.sizes().used_pages;

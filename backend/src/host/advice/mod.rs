@@ -19,6 +19,7 @@ use super::balance::PAGE;
 use super::{Daemon, Error};
 use crate::config::{Config, Peer};
 use crate::engine::vm::Vm;
+use crate::format::map_file::MAX_PAGES;
 
 /// A running VM, with what it needs.
 pub struct Tenant {
@@ -129,6 +130,7 @@ impl Daemon {
         size_bytes: u64,
     ) -> Result<(), Error> {
         let (tenants, config) = (self.tenants(None), self.config());
+        let size_bytes = size_bytes.min(u64::from(MAX_PAGES) * PAGE);
         let ruled = config
             .rules
             .qos_for(&attach.name, peer.has_priority(&config));

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use ebb_tests::MIB;
 use ebb_tests::daemon::Daemon;
-use ebb_tests::guest::program::{Program, ProgramGuest};
+use ebb_tests::guest::program::{Command, Program, ProgramGuest};
 
 use super::Findings;
 use crate::bench::Bench;
@@ -56,8 +56,16 @@ impl Pair {
         })
     }
 
+    /// Both run, since a program's speed changes with the updates that it has made.
     fn settle(&mut self, time: Duration) -> Result<()> {
-        self.paged.run_for(self.case.workload(), time).map(drop)
+        let (workload, batches) = (self.case.workload(), u64::MAX);
+        self.alone.start(Command::Run {
+            workload,
+            batches,
+            time,
+        })?;
+        self.paged.run_for(workload, time)?;
+        self.alone.finish().map(drop)
     }
 
     /// The mean milliseconds of a batch, under Ebb and alone, and the stall that Ebb reports. The two take
@@ -67,11 +75,15 @@ impl Pair {
             [Vec::new(), Vec::new()],
             self.daemon.vm(VM)?.counts.stalled_ns,
         );
+        // The program alone has shorter turns, and makes up for them before and after.
+        let lead = turn * turns * 3 / 8;
+        self.alone.run_for(self.case.workload(), lead)?;
         for _ in 0..turns {
             times[0].extend(self.paged.run_for(self.case.workload(), turn)?);
             // A longer pause would pass for a rest, in which Ebb watches nothing.
             times[1].extend(self.alone.run_for(self.case.workload(), turn / 4)?);
         }
+        self.alone.run_for(self.case.workload(), lead)?;
         let stalled = Duration::from_nanos(self.daemon.vm(VM)?.counts.stalled_ns - before);
         let reported = stalled.div_duration_f64(times[0].iter().sum());
         let mean =
@@ -82,7 +94,7 @@ impl Pair {
     fn under(&mut self, limit_mib: f64) -> Result<Step> {
         self.daemon
             .ebb(&["set", VM, "--limit", &format!("{limit_mib:.1}M")])?;
-        self.settle(6 * SLICE)?;
+        self.settle(5 * SLICE)?;
         let ([paged, alone], reported) = self.race(8, SLICE / 2)?;
         let step = Step {
             limit_mib,
@@ -133,7 +145,7 @@ pub fn advice(bench: &Bench) -> Result<Findings> {
         method: format!(
             "One run each. The program runs with no limit and no pool until `ebb advise --max-stall {percent}` \
              knows its need. Its limit then falls in steps of a tenth, through the advised one, until it loses \
-             more than that both by its own clock and by Ebb's count. Each step settles for 6 s and is timed for \
+             more than that both by its own clock and by Ebb's count. Each step settles for 5 s and is timed for \
              4 s, in turns with the same program alone, against which the loss is taken. The least \
              RAM is the smallest limit that met the stall by that measure.{}",
             bench.subject.caveat()
@@ -173,7 +185,7 @@ fn rows_of(case: Case, advised: f64, unlimited_mib: f64, steps: &[Step]) -> Resu
 }
 
 pub fn watching(bench: &Bench) -> Result<Findings> {
-    let (mut rows, turns) = (Vec::new(), bench.scale(60, 2));
+    let (mut rows, turns) = (Vec::new(), bench.scale(40, 2));
     for program in PROGRAMS {
         bench.check_interrupt()?;
         let mut pair = Pair::boot(bench, Case::new(bench, program, Pattern::Hot))?;
