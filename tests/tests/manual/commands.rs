@@ -62,12 +62,13 @@ fn treatment(command: &str) -> Result<Treatment> {
 }
 
 /// The pages that take a VM named `db` for granted.
-const PAGES_WITH_A_VM: [&str; 8] = [
+const PAGES_WITH_A_VM: [&str; 9] = [
     "docs/how-to/density.md",
     "docs/how-to/install.md",
     "docs/how-to/monitoring.md",
     "docs/how-to/qos.md",
     "docs/how-to/simulate.md",
+    "docs/how-to/sizing.md",
     "docs/how-to/tiers.md",
     "docs/how-to/troubleshooting.md",
     "docs/reference/configuration.md",
