@@ -244,6 +244,14 @@ mod tests {
     }
 
     #[test]
+    fn an_order_that_is_not_repeated_lapses() {
+        let mailbox = Mailbox::default();
+        mailbox.put_order(MIB);
+        assert_eq!(mailbox.await_order(None, BALLOON_LEASE), Some(MIB));
+        assert_eq!(mailbox.await_order(Some(MIB), BALLOON_LEASE), None);
+    }
+
+    #[test]
     fn it_follows_orders_even_halfway() {
         let mut rig = Rig::new();
         for tenths in [1, 5, 50] {

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::process::Child;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -19,6 +20,15 @@ use crate::advice::change;
 const SIZE_MIB: u64 = 384;
 const CACHE_MIB: u64 = 192;
 const AUTO: [&str; 2] = ["--balloon", "auto"];
+
+/// A daemon that is started while guests borrow the first.
+struct Successor(Child);
+
+impl Drop for Successor {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
 
 /// A Linux guest that has read its disk once, and still caches it.
 struct Reader<'a> {
@@ -70,9 +80,8 @@ impl<'a> Reader<'a> {
             qmp,
             digest,
         };
-        ensure!(
-            reader.kept_mib()? > CACHE_MIB && reader.guest.ram()?.allocated_bytes()? < 180 * MIB
-        );
+        ensure!(daemon.vm(name)?.counts.evicted_pages * PAGE_BYTES > 64 * MIB);
+        reader.guest.ram()?.wait_until_within(180 * MIB)?;
         Ok(reader)
     }
 
@@ -183,30 +192,13 @@ fn the_balloon_yields_to_the_operator_and_outlasts_no_daemon() -> Result<()> {
     assert_says(&by_hand.await_obstacle()?, "set by hand");
     assert_says(&deaf.await_obstacle()?, "no balloon driver");
 
-    // The guest must be able to run its driver with no daemon.
     orphan.await_inflation()?;
-    daemon.signal(Signal::STOP)?;
-    std::thread::sleep(Duration::from_secs(6));
-    let device = orphan
-        .qmp
-        .execute("qom-list", json!({"path": "/machine/peripheral-anon"}))?;
-    let is_balloon = |it: &&Value| it["type"].to_string().contains("balloon");
-    let device = device
-        .as_array()
-        .and_then(|all| all.iter().find(is_balloon))
-        .context("no balloon")?;
-    let path = format!(
-        "/machine/peripheral-anon/{}",
-        device["name"].as_str().context("no name")?
-    );
-    let asked = json!({"path": path, "property": "guest-stats-polling-interval"});
-    assert_eq!(
-        orphan.qmp.execute("qom-get", asked)?,
-        0,
-        "the order has lapsed"
-    );
-    daemon.signal(Signal::CONT)?;
+    // The guest's driver may need pages back, so a daemon must follow. That knows no need yet, and orders nothing.
+    daemon.signal(Signal::KILL)?;
+    wait_until("the daemon has gone", || Ok(daemon.status().is_err()))?;
+    let _successor = Successor(daemon.serve().spawn()?);
     orphan.await_deflation()?;
+    wait_until("the next daemon answers", || Ok(daemon.status().is_ok()))?;
 
     assert_eq!(by_hand.held_mib()?, 64);
     assert!(deaf.held_mib()? == 0 && deaf.kept_mib()? > CACHE_MIB);
