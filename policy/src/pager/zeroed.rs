@@ -5,14 +5,11 @@
 
 use std::time::Duration;
 
-use super::{PageMap, Pager};
+use super::{BLOCK_PAGES, PageMap, Pager};
 use crate::{Page, Time};
 
-/// The pause between two searches.
-const PERIOD: Duration = Duration::from_secs(5);
-
-/// A guest that has worked less than this since the last one has zeroed little.
-const LEAST_WORK: Duration = Duration::from_millis(50);
+/// The pause between two searches, for each block of the VM and at least.
+const PAUSES: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(500));
 
 /// Fewer zeros than this part of a block are not worth the huge page that they would split.
 const LEAST_DIVISOR: usize = 4;
@@ -22,8 +19,8 @@ pub struct ZeroSearch {
     /// The next block of the search that is under way.
     cursor: Option<Page>,
     next: Time,
-    /// How much the guest had worked when the last one began.
-    work: Option<Duration>,
+    /// When the last one began. A guest that has rested since has zeroed nothing more.
+    began: Option<Time>,
     count: usize,
 }
 
@@ -33,7 +30,7 @@ impl<M: PageMap> Pager<M> {
         let search = &self.zero_search;
         let is_wanted = self.limits.is_host_tight || self.pressure() > 0;
         let has_worked =
-            (search.work).is_none_or(|work| self.run_state.total_work() - work >= LEAST_WORK);
+            (self.run_state.resting_since()).is_none_or(|since| Some(since) > search.began);
         let is_due = search.cursor.is_some() || is_wanted && has_worked && now >= search.next;
         is_due && self.scans.is_on && !self.is_held()
     }
@@ -46,12 +43,12 @@ impl<M: PageMap> Pager<M> {
         }
         let search = &mut self.zero_search;
         if search.cursor.is_none() {
-            search.work = Some(self.run_state.total_work());
+            search.began = Some(now);
             search.count += 1;
         }
         let block = self.pages.blocks.range(search.cursor.unwrap_or_default());
         search.cursor = Some(block.end).filter(|next| *next < self.pages.end());
-        search.next = now + PERIOD;
+        search.next = now + PAUSES.1.max(PAUSES.0 * (block.end.0 / BLOCK_PAGES));
         if self.pages.blocks[block.start].resident_pages == 0 {
             return Some(Vec::new());
         }
