@@ -163,15 +163,19 @@ impl Client<'_> {
 
     fn set_balloon(&self, vm: &Vm, mode: BalloonMode) -> Outcome {
         vm.edit_record(|record| record.balloon = Some(mode))?;
-        let (name, qos) = (vm.name(), format!("{}={mode}", BalloonMode::KEY));
+        self.follow_change(vm, &format!("{}={mode}", BalloonMode::KEY));
+        Ok(())
+    }
+
+    /// Logs the settings that a VM has been given, and has the budget take them in.
+    fn follow_change(&self, vm: &Vm, qos: &str) {
         tracing::info!(
-            vm = name.as_str(),
+            vm = vm.name().as_str(),
             uid = self.peer.uid,
             qos,
             "changed its settings"
         );
         self.daemon.rebalance();
-        Ok(())
     }
 
     fn send_progress(&self, done_bytes: u64, total_bytes: u64) -> io::Result<()> {
@@ -219,14 +223,7 @@ impl Client<'_> {
         let record = vm.record();
         record.qos.updated(changes).check(record.size_bytes)?;
         vm.edit_record(|record| record.qos = record.qos.updated(changes))?;
-        let (name, qos) = (vm.name(), changes.to_string());
-        tracing::info!(
-            vm = name.as_str(),
-            uid = self.peer.uid,
-            qos,
-            "changed its settings"
-        );
-        self.daemon.rebalance();
+        self.follow_change(vm, &changes.to_string());
         vm.wake();
         Ok(())
     }
