@@ -22,6 +22,8 @@ pub struct Pinned {
     retry_from: Page,
     retry_at: Time,
     pause: Duration,
+    /// Whether the operator has asked for a reclaim since. That must not end on old verdicts.
+    pub is_doubted: bool,
 }
 
 impl Pinned {

@@ -164,6 +164,17 @@ fn a_reclaim_waits_for_a_collapse_unless_the_vmm_does_not_answer() {
 }
 
 #[test]
+fn a_reclaim_asks_again_about_the_pages_that_were_pinned_before_it() {
+    let mut pager = pager_with(BLOCK_PAGES);
+    let Eviction::CheckPins(first) = victims(&mut pager, 512, at(0)).handle_protected() else {
+        panic!("pins are checked next");
+    };
+    pager.handle_verdicts(first, &[Verdict::Pinned; 512], None, at(0));
+    assert_eq!(pager.pinned_pages(), 512);
+    assert_eq!(victims(&mut pager, 512, at(1)).ascending().len(), 512);
+}
+
+#[test]
 fn a_fault_with_no_room_waits_longer_for_the_evictor_if_its_vm_is_best_effort() {
     for (class, pause_us) in [(Class::LatencyCritical, 800), (Class::BestEffort, 6000)] {
         let mut pager = pager_with(BLOCK_PAGES);
