@@ -196,6 +196,12 @@ impl Qos {
         Some(limit.bytes_of(guest_bytes))
     }
 
+    /// The share of its time that the VM may lose, if that is bounded.
+    pub fn stall_bound(&self) -> Option<f64> {
+        let bound = self.max_stall.filter(|bound| *bound != Percent::ALL);
+        bound.map(Percent::ratio)
+    }
+
     /// Checks that a guest of this size can run with these settings.
     pub fn check(&self, guest_bytes: u64) -> Result<(), QosError> {
         if let Some(weight) = self.weight.filter(|weight| !WEIGHTS.contains(weight)) {

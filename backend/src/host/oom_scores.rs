@@ -17,6 +17,7 @@ use super::Daemon;
 use super::balance::PAGE;
 use crate::engine::vm::Vm;
 use crate::problems::Finding;
+use crate::sys::own_memory::status_in;
 
 const FILE_NAME: &str = "oom_score_adj";
 
@@ -84,15 +85,11 @@ impl Daemon {
 
 impl Footprint {
     fn of(vm: &Vm) -> Self {
-        let status = fs::read(vm.process.folder().join("status")).unwrap_or_default();
-        let status = String::from_utf8_lossy(&status);
-        let bytes = |key: &str| {
-            let line = status.lines().find_map(|line| line.strip_prefix(key));
-            let kib = line.and_then(|it| it.trim_end_matches("kB").trim().parse::<u64>().ok());
-            kib.unwrap_or(0) << 10
-        };
-        let (rss_bytes, report) = (bytes("VmRSS:"), vm.report());
-        let own_bytes = rss_bytes.saturating_sub(bytes("RssShmem:"));
+        let status = status_in(&vm.process.folder());
+        let [rss_bytes, shared_bytes] = status
+            .map_or([None; 2], |it| [it.vmrss, it.rssshmem])
+            .map(|kib| kib.unwrap_or(0) << 10);
+        let (own_bytes, report) = (rss_bytes.saturating_sub(shared_bytes), vm.report());
         Self {
             class: report.qos.class,
             taken_bytes: own_bytes + (report.resident_pages + report.pool_pages) * PAGE,

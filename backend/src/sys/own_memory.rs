@@ -1,6 +1,8 @@
 //! The RAM that a process takes for itself, and that the kernel could not give to another.
 
+use std::fs;
 use std::ops::Add;
+use std::path::Path;
 
 use procfs_core::FromRead;
 use procfs_core::process::Status;
@@ -16,10 +18,16 @@ pub struct OwnMemory {
     pub kernel_bytes: u64,
 }
 
+/// The status in a process's folder. The kernel cuts its name short, even within a character.
+pub fn status_in(folder: &Path) -> Option<Status> {
+    let bytes = fs::read(folder.join("status")).ok()?;
+    Status::from_read(String::from_utf8_lossy(&bytes).as_bytes()).ok()
+}
+
 impl OwnMemory {
     /// That of a process which has ended is none. Also returns its parent.
     pub fn with_parent(pid: u32) -> (Self, Option<u32>) {
-        let Ok(status) = Status::from_file(format!("/proc/{pid}/status")) else {
+        let Some(status) = status_in(Path::new(&format!("/proc/{pid}"))) else {
             return (Self::default(), None);
         };
         let memory = Self {
@@ -42,5 +50,18 @@ impl Add for OwnMemory {
             private_bytes: self.private_bytes + other.private_bytes,
             kernel_bytes: self.kernel_bytes + other.kernel_bytes,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_that_is_cut_within_a_character_hides_no_memory() {
+        rustix::thread::set_name(c"données-de-l'été").unwrap();
+        let id = rustix::thread::gettid().as_raw_pid().unsigned_abs();
+        assert!(fs::read_to_string(format!("/proc/{id}/status")).is_err());
+        assert!(OwnMemory::of(id).private_bytes > 0);
     }
 }

@@ -167,14 +167,19 @@ impl<M: PageMap> Pager<M> {
     /// such a page is dear anyway, and one that it never touches would otherwise be swept back for ever.
     pub fn poll_swept(&mut self, most: usize) -> Option<Vec<PageRange>> {
         let swept = Some(&mut self.idle.swept).filter(|it| !it.is_empty())?;
-        let mut pages = swept.split_off(swept.len().saturating_sub(most));
+        let pages = swept.split_off(swept.len().saturating_sub(most));
+        Some(self.begin_unmapping(pages))
+    }
+
+    /// The runs of those `pages` that are resident small pages. They count as untouched from now on.
+    fn begin_unmapping(&mut self, mut pages: Vec<Page>) -> Vec<PageRange> {
         pages.retain(|page| {
             self.replacement.contains(*page) && self.block_state(*page) == BlockState::Small
         });
         for &page in &pages {
             self.replacement.handle_unmapping(page);
         }
-        Some(PageRange::runs(&pages).collect())
+        PageRange::runs(&pages).collect()
     }
 
     /// Whether what comes in now is a saved guest's memory, whose use must be told from its arrival.
@@ -200,14 +205,10 @@ impl<M: PageMap> Pager<M> {
     pub fn poll_restored(&mut self, now: Time) -> Option<Vec<PageRange>> {
         self.next_restored().filter(|due| *due <= now)?;
         let (block, _) = self.idle.restored.pop_front()?;
-        let is_small = self.block_state(block.start) == BlockState::Small;
-        let is_new =
-            |page: &Page| self.replacement.contains(*page) && self.replacement.is_fresh(*page);
-        let pages = Vec::from_iter(block.pages().filter(|page| is_small && is_new(page)));
-        for &page in &pages {
-            self.replacement.handle_unmapping(page);
-        }
-        Some(PageRange::runs(&pages).collect())
+        let fresh = block
+            .pages()
+            .filter(|page| self.replacement.is_fresh(*page));
+        Some(self.begin_unmapping(fresh.collect()))
     }
 
     fn begin_sweep(&mut self, goal: Goal, pages: u64, now: Time) {

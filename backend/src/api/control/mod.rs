@@ -84,6 +84,10 @@ pub fn status(daemon: &Daemon, peer: Peer) -> (Status, Vec<VmDetails>, HostDetai
     let mut tenants = daemon.tenants(None);
     let pool_bytes = tenants.iter().map(|it| it.status.pool_bytes).sum();
     tenants.retain(|it| peer.may_control(it.vm.record().uid));
+    let config = daemon.config();
+    for tenant in &mut tenants {
+        tenant.details.curve = tenant.vm.curve(config.pool_bytes / PAGE);
+    }
     let (vms, details): (Vec<_>, Vec<_>) = tenants
         .into_iter()
         .map(|it| (it.status, it.details))
@@ -94,7 +98,6 @@ pub fn status(daemon: &Daemon, peer: Peer) -> (Status, Vec<VmDetails>, HostDetai
         vm.resident_bytes + vm.pool_bytes + details.overhead_bytes()
     };
     host.total_bytes = host.daemon_bytes + vms.iter().zip(&details).map(of_vm).sum::<u64>();
-    let config = daemon.config();
     let most_bytes = config.pool_bytes.min(config.ram_bytes.unwrap_or(u64::MAX));
     let pool = daemon.tiers.pool_traffic.status(most_bytes, pool_bytes);
     let shared = [Tier::Ssd, Tier::Hdd, Tier::Remote].map(|kind| {

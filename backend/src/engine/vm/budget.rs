@@ -8,7 +8,7 @@ use ebb_policy::budget::{self, Activity, Grant, PendingGrant, Plan, Report};
 use ebb_policy::cost::{Costs, Estimate, Storage};
 use ebb_policy::locality::Disks;
 use ebb_policy::{Class, PAGE_BYTES};
-use ebb_protocol::{self as wire, Percent};
+use ebb_protocol as wire;
 
 use super::Vm;
 use crate::format::VmRecord;
@@ -37,10 +37,7 @@ impl VmRecord {
                 .min(limit.unwrap_or(size))
                 / PAGE,
             weight: qos.weight.unwrap_or(DEFAULT_WEIGHT),
-            max_stall: qos
-                .max_stall
-                .filter(|bound| *bound != Percent::ALL)
-                .map(Percent::ratio),
+            max_stall: qos.stall_bound(),
         }
     }
 }

@@ -10,7 +10,7 @@ use ebb_policy::cost::Sizing;
 use ebb_policy::pager::PageMap;
 use ebb_protocol::control::{ByTier, Counts, VmState, VmStatus};
 use ebb_protocol::plugin::PLUGIN_FILE;
-use ebb_protocol::{Basis, CurvePoint, HostWideCalls, Savings, VmDetails};
+use ebb_protocol::{CurvePoint, HostWideCalls, Savings, VmDetails};
 
 use super::Vm;
 use crate::engine::{Error, Pager};
@@ -81,18 +81,10 @@ impl Vm {
     }
 
     /// All but what the host works out. The curve is that of `sizing`, if it is the VM's own.
-    pub fn details(&self, sizing: Option<&Sizing>, most_pool_pages: u64) -> VmDetails {
-        let (latest, session) = (self.pager().last_estimate(), self.session());
-        let own = sizing
-            .filter(|it| it.basis() != Basis::Inherited)
-            .map(Sizing::estimate);
-        let curve = own
-            .or(latest.as_deref())
-            .map(|it| it.stall_curve(most_pool_pages));
-        let point = |(pages, stall)| CurvePoint::new(pages * PAGE, stall);
+    pub fn details(&self) -> VmDetails {
+        let session = self.session();
         let memory = self.own_memory(session.as_ref().and_then(|it| it.agent_pid));
         let mut details = VmDetails::default();
-        details.curve = curve.into_iter().flatten().map(point).collect();
         details.lacks = session.map_or_else(Vec::new, |it| it.lacks());
         details.host_wide_calls = self.host_wide_calls();
         details.vmm_bytes = memory.private_bytes
@@ -106,6 +98,17 @@ impl Vm {
             .filter(|it| it.is_present)
             .map(|it| it.held_bytes);
         details
+    }
+
+    /// Its stall at each size: while it works if that is known, and else in the last few seconds.
+    pub fn curve(&self, most_pool_pages: u64) -> Vec<CurvePoint> {
+        let sizing = self.sizing();
+        let latest = self.pager().last_estimate();
+        let estimate = sizing.as_ref().map(Sizing::estimate).or(latest.as_deref());
+        let points = estimate
+            .into_iter()
+            .flat_map(|it| it.stall_curve(most_pool_pages));
+        Vec::from_iter(points.map(|(pages, stall)| CurvePoint::new(pages * PAGE, stall)))
     }
 
     /// The kernel gives no figure for these: the memfd's index and KVM's tables each take a word for a small page.

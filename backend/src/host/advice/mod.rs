@@ -17,7 +17,7 @@ use self::history::Kind;
 use self::room::{Demand, Room};
 use super::balance::PAGE;
 use super::{Daemon, Error};
-use crate::config::{Config, Peer};
+use crate::config::Peer;
 use crate::engine::vm::Vm;
 use crate::format::map_file::MAX_PAGES;
 
@@ -39,7 +39,12 @@ impl Tenant {
 
     /// The part of that which it could do without.
     fn cold_bytes(&self) -> Option<u64> {
-        Some(self.used_bytes().saturating_sub(self.details.needed_bytes?))
+        let (need, status) = (self.details.needed_bytes?, &self.status);
+        let kept = match status.idle {
+            true => need.min(status.working_set_bytes),
+            false => need,
+        };
+        Some(self.used_bytes().saturating_sub(kept))
     }
 
     /// What it takes of the host while it works.
@@ -78,16 +83,19 @@ impl Tenant {
 impl Daemon {
     /// The running VMs, each sized for `stall`, or else for its own bound.
     pub fn tenants(&self, stall: Option<f64>) -> Vec<Tenant> {
-        let (vms, config) = (self.running_vms(), self.config());
-        let known = self.known_sizings(&vms, &config);
+        self.tenants_with(&self.known_sizings(), stall)
+    }
+
+    fn tenants_with(&self, known: &[(Kind, Sizing)], stall: Option<f64>) -> Vec<Tenant> {
+        let config = self.config();
         let tenant = |vm: Arc<Vm>| {
             let status = vm.status();
             let stall = stall
                 .or(status.max_stall_ratio)
                 .unwrap_or(Advice::USUAL_STALL);
-            let inherited = || self.inherit(&known, &Kind::of(&vm.record(), &config), stall);
+            let inherited = || self.inherit(known, &Kind::of(&vm.record(), &config), stall);
             let sizing = vm.sizing().or_else(inherited);
-            let mut details = vm.details(sizing.as_ref(), config.pool_bytes / PAGE);
+            let mut details = vm.details();
             let need = sizing.as_ref().map(|it| self.need_bytes(it, stall));
             details.needed_bytes = need.map(|bytes| bytes.min(status.size_bytes));
             details.need_basis = sizing.as_ref().map(Sizing::basis);
@@ -101,7 +109,7 @@ impl Daemon {
                 stall,
             }
         };
-        vms.into_iter().map(tenant).collect()
+        self.running_vms().into_iter().map(tenant).collect()
     }
 
     /// Advises on the VMs that are `chosen`. All count towards the host's room.
@@ -129,22 +137,16 @@ impl Daemon {
         attach: &Attach,
         size_bytes: u64,
     ) -> Result<(), Error> {
-        let (tenants, config) = (self.tenants(None), self.config());
+        let (known, config) = (self.known_sizings(), self.config());
+        let tenants = self.tenants_with(&known, None);
         let size_bytes = size_bytes.min(u64::from(MAX_PAGES) * PAGE);
         let ruled = config
             .rules
             .qos_for(&attach.name, peer.has_priority(&config));
         let qos = ruled.updated(attach.qos);
-        let stall = qos
-            .max_stall
-            .filter(|it| it.ratio() < 1.0)
-            .map_or(Advice::USUAL_STALL, |it| it.ratio());
+        let stall = qos.stall_bound().unwrap_or(Advice::USUAL_STALL);
         let kind = Kind::new(peer.uid, &attach.name, size_bytes, &config);
-        let sizing = self.inherit(
-            &self.known_sizings(&self.running_vms(), &config),
-            &kind,
-            stall,
-        );
+        let sizing = self.inherit(&known, &kind, stall);
         let need = sizing
             .as_ref()
             .map_or(size_bytes, |it| self.need_bytes(it, stall));
@@ -165,16 +167,17 @@ impl Daemon {
     /// With no tier behind the pool, all of a VM stays in RAM in one form or the other.
     fn need_bytes(&self, sizing: &Sizing, stall: f64) -> u64 {
         let most_pool_pages = self.config().pool_bytes / PAGE;
-        let pages = match self.tiers.all().into_iter().next() {
-            Some(_) => sizing.need_pages(stall, most_pool_pages),
-            None => sizing.whole_pages(stall, most_pool_pages),
+        let pages = match self.tiers.is_empty() {
+            false => sizing.need_pages(stall, most_pool_pages),
+            true => sizing.whole_pages(stall, most_pool_pages),
         };
         (pages * PAGE).max(Qos::SMALLEST_LIMIT_BYTES)
     }
 
     /// Those of VMs that have ended, and then those of running ones.
-    fn known_sizings(&self, vms: &[Arc<Vm>], config: &Config) -> Vec<(Kind, Sizing)> {
-        let own = |vm: &Arc<Vm>| Some((Kind::of(&vm.record(), config), vm.sizing()?));
+    fn known_sizings(&self) -> Vec<(Kind, Sizing)> {
+        let (vms, config) = (self.running_vms(), self.config());
+        let own = |vm: &Arc<Vm>| Some((Kind::of(&vm.record(), &config), vm.sizing()?));
         self.history
             .all()
             .into_iter()

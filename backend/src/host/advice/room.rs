@@ -66,7 +66,7 @@ impl Room {
         let available = HostMemory::read()
             .unwrap_or(HostMemory::UNKNOWN)
             .available_bytes;
-        let has_tiers = daemon.tiers.all().into_iter().next().is_some();
+        let has_tiers = !daemon.tiers.is_empty();
         let demand = |tenant: &Tenant| match tenant.demand() {
             demand if has_tiers || tenant.details.needed_bytes.is_none() => demand,
             // Its need includes its compressed pages.

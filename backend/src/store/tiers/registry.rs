@@ -60,6 +60,10 @@ impl Tiers {
             .filter(move |tier| tier.info().kind == kind)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.list.read().is_empty()
+    }
+
     pub fn has(&self, kind: Kind) -> bool {
         self.list.read().iter().any(|tier| tier.info().kind == kind)
     }
