@@ -190,7 +190,7 @@ impl Controller {
     pub fn justify(&mut self, vm: Vm<'_>, claim: &mut Claim) {
         claim.need = claim.demand - claim.ahead;
         let growth = claim.need.saturating_sub(self.needs.held_pages);
-        let (need, slopes) = self.needs.worth(claim.demand, self.bounds);
+        let (need, slopes) = self.needs.worth(claim.demand, self.bounds, vm.class);
         self.need_pages = self.need_pages.max(claim.demand.min(*need) as f64);
         // The operator's bound is kept even if the model is wrong.
         if !claim.has_bound || self.stall_ratio <= vm.stall_bound() {
@@ -199,6 +199,11 @@ impl Controller {
         if !vm.activity.is_resting {
             claim.slopes.clone_from(slopes);
         }
+    }
+
+    /// Whether [`Self::justify`] has found that it needs more than it has.
+    pub fn lacks_ram(&self) -> bool {
+        self.needs.exceed_holding()
     }
 
     /// How much of `total_pages` the VM would have as its pool.
@@ -237,6 +242,7 @@ impl Controller {
             stall_bound: vm.stall_bound(),
             is_host_short: false,
             is_host_tight: false,
+            may_refill: false,
         }
     }
 

@@ -159,6 +159,9 @@ pub struct Plan {
     pub is_host_short: bool,
     /// Whether they do, or will within seconds if they go on growing.
     pub is_host_tight: bool,
+    /// Whether it may take its grant up with pages that it has yet to ask for. That is so unless the RAM is
+    /// wanted, and the VM has what it needs.
+    pub may_refill: bool,
 }
 
 /// One host's memory policy.
@@ -277,6 +280,7 @@ impl Budget {
         let plans = (followed.iter_mut().enumerate()).map(|(at, (vm, controller))| Plan {
             is_host_short: self.was_short,
             is_host_tight: demand + TIGHT_FACTOR * ahead > capacity,
+            may_refill: !self.was_short || controller.lacks_ram(),
             ..controller.plan(*vm, &claims[at], totals[at], pools[at])
         });
         let plans = plans.collect();

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::Class;
 use crate::cost::{Bounds, Estimate, SETPOINT, Slope, Split};
 
 #[derive(Debug)]
@@ -30,12 +31,25 @@ impl Needs {
     }
 
     /// The RAM that keeps the VM within its bound, and what more is worth as far as its `demand` may grow.
-    pub fn worth(&mut self, demand: u64, bounds: Bounds) -> &(u64, Vec<Slope>) {
+    ///
+    /// A survey may show that it needs less than its samples say. It does not show which pages, so a VM that is
+    /// cut by it waits for some. A latency-critical one is therefore left until the samples have caught up.
+    pub fn worth(&mut self, demand: u64, bounds: Bounds, class: Class) -> &(u64, Vec<Slope>) {
         self.worth.get_or_insert_with(|| {
-            let need = self.estimate.need(SETPOINT * self.bound, bounds);
+            let with_need = |it| (it, Estimate::need(it, SETPOINT * self.bound, bounds));
+            let sampled = with_need(&self.estimate);
+            let surveyed = (self.estimate.surveyed.as_deref())
+                .filter(|_| class == Class::BestEffort)
+                .map(with_need);
+            let (estimate, need) = surveyed.filter(|it| it.1 < sampled.1).unwrap_or(sampled);
             let most = demand + demand / 2;
-            (need, self.estimate.slopes(need.min(most), most, bounds))
+            (need, estimate.slopes(need.min(most), most, bounds))
         })
+    }
+
+    /// Whether the need, if that has been worked out, is more than the VM had.
+    pub fn exceed_holding(&self) -> bool {
+        (self.worth.as_ref()).is_some_and(|(need, _)| *need > self.held_pages)
     }
 
     /// The best pool within `total_pages`. It is chosen again only if that has changed much.

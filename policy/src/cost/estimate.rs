@@ -3,6 +3,7 @@
 //! With `R` resident pages and `P` frames of pool that hold `k` pages each, a guest waits for the pool
 //! `M(R) − M(R + kP)` times and for the next tier `M(R + kP)` times in each second of its own work.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::curve::{Curve, Point};
@@ -70,6 +71,8 @@ pub struct Estimate {
     resident_pages: u64,
     /// Resident pages of which no sample has told anything yet.
     unproven_pages: u64,
+    /// The same VM as surveys have seen it at work. A huge page that is in use looks hot throughout to a sample.
+    pub(crate) surveyed: Option<Arc<Self>>,
 }
 
 impl Estimate {
@@ -87,6 +90,7 @@ impl Estimate {
             used_pages: sizes.used_pages,
             resident_pages: sizes.resident_pages,
             unproven_pages,
+            surveyed: None,
         }
     }
 
@@ -99,6 +103,7 @@ impl Estimate {
             used_pages: resident_pages,
             resident_pages,
             unproven_pages: resident_pages.saturating_sub(cold_pages),
+            surveyed: None,
         }
     }
 
@@ -132,7 +137,11 @@ impl Estimate {
 
     /// Whether the guest waits for evicted pages as it is.
     pub(super) fn is_paging(&self) -> bool {
-        self.waits_per_sec.at(self.resident_pages as f64) > 1.0
+        self.present_waits_per_sec() > 1.0
+    }
+
+    pub(super) fn present_waits_per_sec(&self) -> f64 {
+        self.waits_per_sec.at(self.resident_pages as f64)
     }
 
     /// The same in front of an ordinary SSD.

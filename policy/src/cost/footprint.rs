@@ -13,6 +13,9 @@ const SPANS: usize = 8;
 /// What a survey keeps of its weight with each later one.
 const KEPT_SHARE: f64 = 0.6;
 
+/// A guest that touches this many times as much as it did has other work, of which earlier surveys say nothing.
+const NEW_WORK_FACTOR: f64 = 2.0;
+
 /// Pages by how long after a given moment each was first touched.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct FirstTouches([f64; SPANS]);
@@ -30,6 +33,10 @@ impl FirstTouches {
     /// The first end of a span beyond this age, if there is one.
     pub fn next_end(secs: f64) -> Option<f64> {
         (0..SPANS).map(end_of).find(|end| *end > secs)
+    }
+
+    fn total(&self) -> f64 {
+        self.0.iter().sum()
     }
 
     /// So many pages were first touched between two ages.
@@ -74,10 +81,16 @@ impl Footprint {
     pub fn add(&mut self, found: &Findings) {
         // A survey of a guest at rest counts only until there is another.
         let weight = found.work_secs.max(f64::MIN_POSITIVE);
-        self.weight = KEPT_SHARE * self.weight + weight;
+        let scale = found.resident_pages as f64 / found.watched_pages as f64;
+        let is_new_work = scale * found.touches.total() > NEW_WORK_FACTOR * self.touches.total();
+        self.weight = weight
+            + if is_new_work {
+                0.0
+            } else {
+                KEPT_SHARE * self.weight
+            };
         let share = weight / self.weight;
         let blend = |mean: &mut f64, new: f64| *mean += share * (new - *mean);
-        let scale = found.resident_pages as f64 / found.watched_pages as f64;
         for (mean, new) in self.touches.0.iter_mut().zip(found.touches.0) {
             blend(mean, scale * new);
         }

@@ -92,12 +92,22 @@ impl Meter {
         }
     }
 
-    pub fn prefetch_prices(&self, sizes: Sizes, spare_pages: u64) -> PrefetchPrices {
+    /// A VM that is growing back into RAM is taken to keep that for `refill_time` of work.
+    pub fn prefetch_prices(
+        &self,
+        sizes: Sizes,
+        spare_pages: u64,
+        refill_time: Option<Duration>,
+    ) -> PrefetchPrices {
+        let waits = |time: Duration| {
+            Some(time.as_secs_f64() * self.estimate.as_ref()?.present_waits_per_sec())
+        };
         PrefetchPrices {
             page_share: self.pricer.extra_page_share(),
             victim_chance: self.recent_share / sizes.recent_victims(),
             mean_chance: RECENT_SHARE / sizes.recent_victims(),
             room_pages: sizes.resident_pages.saturating_add(spare_pages) as f64,
+            refill_waits: refill_time.and_then(waits),
         }
     }
 
@@ -162,6 +172,7 @@ impl Meter {
         size_pages: u64,
         sizes: Sizes,
         usage: &Usage,
+        is_idle: bool,
         now: Time,
     ) -> Arc<Estimate> {
         // Waits in a sliver of time would pass for a great rate.
@@ -169,7 +180,9 @@ impl Meter {
             self.close_period(sizes);
         }
         let (curve, prices) = (self.misses.curve(sizes, usage), self.pricer.prices());
-        let estimate = Estimate::new(curve, prices, size_pages, sizes, usage.unproven_pages);
+        let mut estimate = Estimate::new(curve, prices, size_pages, sizes, usage.unproven_pages);
+        let at_work = (self.footprint).filter(|it| !is_idle && it.work_secs >= LEAST_WORK_SECS);
+        estimate.surveyed = at_work.map(|it| self.surveyed(&it, size_pages, sizes));
         self.next_estimate = now + PERIOD;
         Arc::clone(self.estimate.insert(Arc::new(estimate)))
     }
@@ -201,7 +214,9 @@ impl Meter {
             None if work_secs < LEAST_WORK_SECS => Basis::Idle,
             None => Basis::Forecast,
         };
-        let surveyed = (self.footprint).map(|it| Arc::new(self.surveyed(&it, size_pages, sizes)));
+        let surveyed = (self.estimate.as_ref())
+            .and_then(|it| it.surveyed.clone())
+            .or_else(|| Some(self.surveyed(&self.footprint?, size_pages, sizes)));
         if let Some(estimate) = surveyed.or(paging) {
             let watched = Duration::from_secs_f64(work_secs);
             self.sizing = Some(Sizing {
@@ -213,7 +228,7 @@ impl Meter {
     }
 
     /// The measured waits, and those that the footprint adds among the pages that were resident.
-    fn surveyed(&self, footprint: &Footprint, size_pages: u64, sizes: Sizes) -> Estimate {
+    fn surveyed(&self, footprint: &Footprint, size_pages: u64, sizes: Sizes) -> Arc<Estimate> {
         let (measured, prices) = (
             self.misses.curve(sizes, &Usage::default()),
             self.pricer.prices(),
@@ -227,7 +242,7 @@ impl Meter {
             value: value.max(value.min(own) + forecast.at(pages) / overlap),
         };
         let curve = Curve(measured.0.iter().map(point).collect());
-        Estimate::new(curve, prices, size_pages, sizes, 0)
+        Arc::new(Estimate::new(curve, prices, size_pages, sizes, 0))
     }
 
     fn close_period(&mut self, mut sizes: Sizes) {

@@ -22,7 +22,7 @@ use std::time::Duration;
 
 pub use estimate::Estimate;
 pub(crate) use estimate::{Bounds, Slope, Split};
-pub(crate) use footprint::{Findings, FirstTouches};
+pub(crate) use footprint::{Findings, FirstTouches, HORIZON_SECS};
 pub(crate) use meter::{Meter, PERIOD, Sizes};
 pub(crate) use prefetch::PrefetchPrices;
 pub(crate) use prices::DENSE_GAIN;

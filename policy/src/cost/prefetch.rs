@@ -13,6 +13,8 @@ pub struct PrefetchPrices {
     pub mean_chance: f64,
     /// The pages that the VM may keep resident.
     pub room_pages: f64,
+    /// For a VM that is growing back into RAM, the waits that it would have for as long as it keeps that.
+    pub refill_waits: Option<f64>,
 }
 
 impl Default for PrefetchPrices {
@@ -23,6 +25,7 @@ impl Default for PrefetchPrices {
             victim_chance: 1.0,
             mean_chance: 1.0,
             room_pages: 1.0,
+            refill_waits: None,
         }
     }
 }
@@ -33,8 +36,12 @@ impl PrefetchPrices {
         self.page_share + ((self.victim_chance - self.mean_chance) * lifetime).clamp(0.0, 1.0)
     }
 
-    /// The chance above which pages are worth more than the victims, and are so few that they all fit.
+    /// The chance above which pages are worth more than the victims, and are so few that they all fit. A VM that
+    /// is growing has no victims, so there a page has only to pay for its own load.
     pub fn least_chance(&self) -> f64 {
-        (MARGIN * self.victim_chance).max(self.room_pages.recip())
+        let displacing = (MARGIN * self.victim_chance).max(self.room_pages.recip());
+        let refilling = |waits: f64| MARGIN * self.page_share / waits;
+        self.refill_waits
+            .map_or(displacing, |it| refilling(it).min(displacing))
     }
 }

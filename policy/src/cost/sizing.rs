@@ -10,6 +10,10 @@ use ebb_protocol::Basis;
 use super::{Bounds, Costs, Estimate, SETPOINT};
 use crate::watermarks::most_headroom_pages;
 
+/// The part of an advised stall that waits may take. A VM that pages also runs on smaller pages and shares cores
+/// with the daemon, by which real programs lose as much again.
+const WAIT_SHARE: f64 = SETPOINT / 2.0;
+
 /// One VM's curve, and what that rests on.
 #[derive(Clone, Debug)]
 pub struct Sizing {
@@ -46,14 +50,14 @@ impl Sizing {
     /// pool of at most `most_pool_pages`.
     pub fn need_pages(&self, stall: f64, most_pool_pages: u64) -> u64 {
         let bounds = Bounds::with_pool(most_pool_pages);
-        let pages = self.estimate.need(SETPOINT * stall, bounds);
+        let pages = self.estimate.need(WAIT_SHARE * stall, bounds);
         pages + most_headroom_pages(pages, 1)
     }
 
     /// The same if no page can leave RAM, so that the others are in the pool.
     pub fn whole_pages(&self, stall: f64, most_pool_pages: u64) -> u64 {
         let need = self.need_pages(stall, most_pool_pages);
-        let resident = need.min(self.estimate.resident_need(SETPOINT * stall));
+        let resident = need.min(self.estimate.resident_need(WAIT_SHARE * stall));
         let compressed = self.estimate.compressed_size(resident);
         need.max(if compressed - resident <= most_pool_pages {
             compressed

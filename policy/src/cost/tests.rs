@@ -120,7 +120,8 @@ fn a_guest_that_thrashes_shows_how_often_it_would_wait_at_each_size() {
             meter.handle_time(step);
             now = now + step;
         }
-        estimate = Some(meter.new_estimate(20_000, sizes(10_000, 20_000), &Usage::default(), now));
+        estimate =
+            Some(meter.new_estimate(20_000, sizes(10_000, 20_000), &Usage::default(), false, now));
     }
     let curve = estimate.unwrap().stall_curve(0);
     assert!(curve.is_sorted_by(|a, b| a.0 < b.0 && a.1 >= b.1));

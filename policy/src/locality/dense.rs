@@ -1,11 +1,13 @@
 //! Reads around a fault in a block whose evicted pages are wanted sooner than the victims would be.
 //!
-//! That is so when the guest turns to another part of its memory, in no order that a stream could follow.
+//! That is so when the guest turns to another part of its memory, in no order that a stream could follow. And a
+//! VM that is growing back into RAM has no victims.
 
 use std::mem;
 use std::time::Duration;
 
 use super::{Fault, Stored};
+use crate::cost::PrefetchPrices;
 use crate::pager::BLOCK_PAGES;
 use crate::{Page, PageRange, PageTable, Time};
 
@@ -37,10 +39,17 @@ impl DenseBlocks {
         self.faults += u64::from(pages);
     }
 
-    /// A page is worth reading if each fault has a chance above `least` of being on it.
-    pub fn read(&mut self, fault: Fault, least: f64, stored: &impl Stored, out: &mut Vec<Page>) {
+    /// A page is worth reading if each fault has more than the least chance of being on it.
+    pub fn read(
+        &mut self,
+        fault: Fault,
+        prices: &PrefetchPrices,
+        stored: &impl Stored,
+        out: &mut Vec<Page>,
+    ) {
         self.faults += 1;
-        if fault.time - mem::replace(&mut self.last_fault, fault.time) > MAX_GAP {
+        let gap = fault.time - mem::replace(&mut self.last_fault, fault.time);
+        if gap > MAX_GAP && prices.refill_waits.is_none() {
             return;
         }
         let group = PageRange::new(Page(fault.page.0 / GROUP_PAGES * GROUP_PAGES), GROUP_PAGES);
@@ -48,7 +57,7 @@ impl DenseBlocks {
         let in_block = evicted.len() as f64 * f64::from(BLOCK_PAGES / GROUP_PAGES);
         let block = &mut self.blocks[Page(fault.page.0 / BLOCK_PAGES)];
         let faults = self.faults - mem::replace(&mut block.seen, self.faults);
-        let break_even = least * in_block * faults as f64;
+        let break_even = prices.least_chance() * in_block * faults as f64;
         block.excess_faults =
             (block.excess_faults - break_even).clamp(0.0, 2.0 * EXCESS_FAULTS) + 1.0;
         if block.excess_faults > EXCESS_FAULTS {

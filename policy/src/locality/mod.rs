@@ -383,8 +383,8 @@ impl Locality {
                 .read(fault, waste / (1.0 + waste), stored_fast, out);
             // So many pages would break a run that may be growing into a stream.
             if !self.runs.goes_on() {
-                let least = self.prices.least_chance();
-                self.dense_blocks.read(fault, least, stored_fast, out);
+                self.dense_blocks
+                    .read(fault, &self.prices, stored_fast, out);
             }
         }
         if self.techniques.sequences {

@@ -78,6 +78,8 @@ impl Default for Phase {
 #[derive(Debug, Default)]
 pub struct Ballooning {
     phase: Phase,
+    /// Whether the VM's RAM is wanted.
+    is_wanted: bool,
     regrets: u32,
     /// When the window of the guest's disk time began, and that time so far.
     disk_window: Option<(Time, u64)>,
@@ -94,8 +96,10 @@ impl<M: PageMap> Pager<M> {
     /// used. With `None` the VMM need not even look at the guest.
     pub fn plan_balloon(&mut self, balloon: &Balloon, size_pages: u64, now: Time) -> Option<u64> {
         self.follow_guest(balloon, now);
+        self.ballooning.is_wanted = self.is_ram_wanted(now);
+        let may_begin = self.ballooning.is_wanted && self.sizing().is_some();
         let phase = match self.ballooning.phase {
-            Phase::Away(until) if now < until || !self.is_ram_wanted(now) => return None,
+            Phase::Away(until) if now < until || !may_begin => return None,
             _ if self.is_held() || self.logs_writes() => self.retreat(false, now),
             Phase::Away(_) => Phase::Looking(now),
             Phase::Looking(since) => self.consider(balloon, size_pages, since, now),
@@ -146,12 +150,16 @@ impl<M: PageMap> Pager<M> {
         !matches!(std::mem::take(&mut self.ballooning).phase, Phase::Away(_))
     }
 
+    /// Whether the guest, which has stopped working, may be asked for more once it is known to be idle.
+    pub(super) fn awaits_idleness(&self) -> bool {
+        self.ballooning.is_wanted && self.run_state.is_resting() && !self.is_idle()
+    }
+
     /// Whether pages of the VM are stored, or are about to be.
     fn is_ram_wanted(&self, now: Time) -> bool {
         let sizes = self.sizes();
         let is_stored = sizes.used_pages - sizes.resident_pages >= LEAST_GAIN_PAGES;
-        let is_wanted = is_stored || self.limits.is_host_short || self.is_idle_reclaim_due(now);
-        is_wanted && self.sizing().is_some()
+        is_stored || self.limits.is_host_short || self.is_idle_reclaim_due(now)
     }
 
     fn consider(&mut self, balloon: &Balloon, size_pages: u64, since: Time, now: Time) -> Phase {
@@ -188,7 +196,11 @@ impl<M: PageMap> Pager<M> {
         let read = (balloon.disk_read_ns.checked_div(balloon.disk_reads))
             .map_or(USUAL_READ, Duration::from_nanos);
         let estimate = self.sizing()?.estimate();
-        let kept = estimate.worth_keeping(read, self.stall_bound(), &self.costs());
+        let mut kept = estimate.worth_keeping(read, self.stall_bound(), &self.costs());
+        // The curve of its last work may count a file that it read once, and no later survey will say otherwise.
+        if self.is_idle() {
+            kept = kept.min(self.working_set_pages());
+        }
         let floor = (size_pages / FLOOR_DIVISOR).max(self.min_pages());
         let available = balloon.available_bytes.map_or(size_pages, |bytes| {
             bytes.saturating_add(balloon.held_bytes) / PAGE

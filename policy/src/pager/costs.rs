@@ -63,7 +63,9 @@ impl<M: PageMap> Pager<M> {
         self.count_loss(sampling / self.run_state.busy_vcpus());
         self.meter.current_estimate(now).unwrap_or_else(|| {
             let (sizes, usage) = (self.sizes(), self.replacement.usage(now));
-            let estimate = self.meter.new_estimate(size_pages, sizes, &usage, now);
+            let estimate = self
+                .meter
+                .new_estimate(size_pages, sizes, &usage, self.is_idle(), now);
             self.meter.renew_sizing(size_pages, sizes, self.is_quiet());
             estimate
         })
@@ -91,13 +93,16 @@ impl<M: PageMap> Pager<M> {
             },
             share: max_stall.map_or(usual_share, |bound| usual_share.min(bound / 4.0)),
             wait_credit: Duration::from_secs_f64(SAMPLING_PER_LOAD * wait_secs),
-            is_urgent: self.limits.is_host_short || self.is_idle_reclaim_due(now),
+            is_urgent: self.limits.is_host_short
+                || self.is_idle_reclaim_due(now)
+                || self.awaits_idleness(),
             paused_since,
         });
     }
 
-    pub(super) fn price_prefetch(&mut self) {
-        let prices = self.meter.prefetch_prices(self.sizes(), self.spare_pages());
+    pub(super) fn price_prefetch(&mut self, now: Time) {
+        let refill_time = self.refill_time(now);
+        let prices = (self.meter).prefetch_prices(self.sizes(), self.spare_pages(), refill_time);
         self.locality.set_prices(prices);
     }
 

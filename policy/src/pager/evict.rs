@@ -188,6 +188,7 @@ impl<M: PageMap> Pager<M> {
         }
         if picked.len() > zeros {
             self.promotion.handle_eviction(now);
+            self.note_victims();
         }
         let is_exhausted = picked.is_empty() && others > 0 && !is_in_order;
         (picked, is_exhausted)

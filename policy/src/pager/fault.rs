@@ -264,7 +264,7 @@ impl<M: PageMap> Pager<M> {
     fn load(&mut self, page: Page, access: Access, now: Time) -> Load {
         let room = self.room().max(self.spare_pages()).saturating_sub(1);
         let room = usize::try_from(room).unwrap_or(usize::MAX);
-        self.price_prefetch();
+        self.price_prefetch(now);
         let stored = |page| self.pages.evicted_to(page);
         self.locality
             .handle_fault(page, now, room, stored, &mut self.prefetch);

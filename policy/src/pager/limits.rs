@@ -158,6 +158,7 @@ impl<M: PageMap> Pager<M> {
         self.limits.is_dense = plan.is_dense;
         self.limits.is_host_short = plan.is_host_short;
         self.limits.is_host_tight = plan.is_host_tight;
+        self.refill.is_allowed = plan.may_refill;
         self.limits.stall_bound = plan.stall_bound;
     }
 

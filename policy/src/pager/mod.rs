@@ -24,6 +24,7 @@ mod model;
 mod pages;
 mod pinned;
 mod promote;
+mod refill;
 mod restart;
 mod scans;
 mod survey;
@@ -56,6 +57,7 @@ pub use self::pinned::MAX_RETRY_PAGES;
 use self::pinned::Pinned;
 use self::promote::Promotion;
 pub use self::promote::Watch;
+use self::refill::Refill;
 use self::scans::Scans;
 use self::survey::Survey;
 use self::working_set::WorkingSet;
@@ -114,6 +116,7 @@ pub struct Pager<M> {
     promotion: Promotion,
     scans: Scans,
     zero_search: ZeroSearch,
+    refill: Refill,
     erasures: Erasures,
     migration: Option<Migration>,
     working_set: WorkingSet,
@@ -147,6 +150,7 @@ impl<M: PageMap> Pager<M> {
             promotion: Promotion::default(),
             scans: Scans::default(),
             zero_search: ZeroSearch::default(),
+            refill: Refill::default(),
             erasures: Erasures::default(),
             migration: None,
             working_set: WorkingSet::default(),

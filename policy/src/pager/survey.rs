@@ -9,7 +9,7 @@ use std::mem;
 use std::time::Duration;
 
 use super::{BLOCK_PAGES, PageMap, Pager};
-use crate::cost::{Findings, FirstTouches};
+use crate::cost::{Findings, FirstTouches, HORIZON_SECS};
 use crate::replacement::COLD_AFTER;
 use crate::{Page, PageRange, Time};
 
@@ -21,6 +21,9 @@ const FIRST_BLOCKS: usize = 32;
 
 /// Steps of this fraction never come back to the same place, and leave no large gap.
 const GOLDEN_STEP: f64 = 0.618_033_988_749_895;
+
+/// A survey is void if the VMM may have touched this part of its pages.
+const SAVE_DIVISOR: u64 = 4;
 
 /// Looks that are due within this time of each other are made together.
 const SLACK_SECS: f64 = 0.05;
@@ -57,6 +60,9 @@ pub struct Survey {
     probes: BTreeMap<Page, Probe>,
     /// Its `secs` are the survey's clock, which stands while a guest that is known rests.
     found: Findings,
+    /// When the VMM last worked by itself, and the touches that may have been its own.
+    vmm_worked: Option<f64>,
+    suspect_touches: u64,
     offset: f64,
     first_seen: Option<Time>,
     last_seen: Time,
@@ -72,7 +78,17 @@ impl Survey {
     pub fn abandon(&mut self) {
         self.chosen.clear();
         self.probes.clear();
-        self.found = Findings::default();
+        self.take_findings();
+    }
+
+    fn take_findings(&mut self) -> Findings {
+        (self.vmm_worked, self.suspect_touches) = (None, 0);
+        mem::take(&mut self.found)
+    }
+
+    /// What the VMM reads for a save would pass for the guest's use. It has other work that touches next to nothing.
+    fn has_seen_a_save(&self) -> bool {
+        self.suspect_touches > self.found.watched_pages / SAVE_DIVISOR
     }
 }
 
@@ -96,16 +112,24 @@ impl<M: PageMap> Pager<M> {
 
     /// Takes in which pages of such a block are mapped.
     pub fn handle_look(&mut self, block: PageRange, touched: &[bool]) {
-        let Survey { probes, found, .. } = &mut self.survey;
-        let Some(probe) = probes.get_mut(&block.start) else {
+        let survey = &mut self.survey;
+        let Some(probe) = survey.probes.get_mut(&block.start) else {
             return;
         };
         probe.note(block, touched);
-        let age = found.secs - probe.started;
+        if survey.vmm_worked >= Some(probe.started + probe.looked_at_age - SLACK_SECS) {
+            survey.suspect_touches += u64::from(probe.new_touches);
+        }
+        let age = survey.found.secs - probe.started;
         let before = mem::replace(&mut probe.looked_at_age, age);
-        (found.touches).add(mem::take(&mut probe.new_touches).into(), before, age);
+        let new_touches = f64::from(mem::take(&mut probe.new_touches));
+        survey.found.touches.add(new_touches, before, age);
+        // First touches only get rarer, so the block's sample costs at most what this rate comes to.
+        let seen = touched.iter().filter(|it| **it).count() as f64;
+        let to_come = new_touches * (HORIZON_SECS - age).max(0.0) / (age - before);
+        self.replacement.handle_touches(block, seen, seen + to_come);
         if probe.next_look().is_none() || !probe.untouched.contains(&true) {
-            probes.remove(&block.start);
+            survey.probes.remove(&block.start);
         }
     }
 
@@ -150,8 +174,10 @@ impl<M: PageMap> Pager<M> {
 
     fn follow_survey(&mut self, now: Time) {
         self.advance_survey_clock(now);
-        // What the VMM touches for a save or a migration would pass for the guest's use.
-        if self.run_state.is_vmm_alone() || self.logs_writes() {
+        if self.run_state.is_vmm_alone() {
+            self.survey.vmm_worked = Some(self.survey.found.secs);
+        }
+        if self.survey.has_seen_a_save() || self.logs_writes() {
             return self.survey.abandon();
         }
         let (survey, resident) = (&mut self.survey, &self.replacement);
@@ -161,7 +187,7 @@ impl<M: PageMap> Pager<M> {
         if is_young || !survey.chosen.is_empty() || !survey.probes.is_empty() {
             return;
         }
-        let found = mem::take(&mut survey.found);
+        let found = survey.take_findings();
         if found.watched_pages > 0 {
             self.meter.handle_survey(&found);
         }

@@ -175,6 +175,33 @@ fn a_reclaim_asks_again_about_the_pages_that_were_pinned_before_it() {
 }
 
 #[test]
+fn a_survey_outlasts_the_vmms_chores_but_not_a_save() {
+    for (vmm_touches, is_known) in [(8, true), (512, false)] {
+        let (mut pager, mut touched) = (pager_with(4 * BLOCK_PAGES), 4);
+        for tick in 0..450 {
+            let (now, is_vmm_alone) = (at(100 * tick), tick == 300);
+            let (busy, none) = (Duration::from_millis(100), Duration::ZERO);
+            let (guest, vmm) = if is_vmm_alone {
+                (none, busy)
+            } else {
+                (busy, none)
+            };
+            pager.handle_run_time(&RunTime::new(vec![guest], vmm), now);
+            touched = if is_vmm_alone { vmm_touches } else { touched };
+            while let Some(block) = pager.poll_look(now) {
+                pager.handle_look(block, &touching(touched));
+            }
+            while let Some(block) = pager.poll_sample(now) {
+                pager.handle_sample(block, &touching(touched), now);
+                touched = 4;
+            }
+            pager.estimate(2048, now);
+        }
+        assert_eq!(pager.sizing().is_some(), is_known);
+    }
+}
+
+#[test]
 fn a_fault_with_no_room_waits_longer_for_the_evictor_if_its_vm_is_best_effort() {
     for (class, pause_us) in [(Class::LatencyCritical, 800), (Class::BestEffort, 6000)] {
         let mut pager = pager_with(BLOCK_PAGES);

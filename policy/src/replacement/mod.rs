@@ -303,6 +303,11 @@ impl Replacement {
         self.sampler.handle_remapping(block, touched_pages);
     }
 
+    /// Since its sample, the guest has touched `seen` pages of `block`, and it will touch `most` in all.
+    pub(crate) fn handle_touches(&mut self, block: PageRange, seen: f64, most: f64) {
+        self.sampler.handle_touches(block, seen, most);
+    }
+
     /// Adds one bit to the history of each page of `block`, resident or not.
     fn close_interval(&mut self, block: PageRange, now: Time, is_mapped: impl Fn(Page) -> bool) {
         let ends_window = self.sampler.poll_cold_window(block, now);

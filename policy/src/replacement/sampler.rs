@@ -123,6 +123,8 @@ struct Block {
 struct QueuedBlock {
     start: Page,
     queued_at: Time,
+    /// When it was last queued other than by a look, which unmaps nothing.
+    unmapped_at: Time,
     evictions: u64,
 }
 
@@ -210,17 +212,20 @@ impl Sampler {
         if !self.allowances.are_in_credit(self.unmaps()) {
             return None;
         }
-        let QueuedBlock {
-            start, queued_at, ..
-        } = self.pop_due(now, resident_pages)?;
-        let waited = now - queued_at;
+        let (due, is_preferred) = self.pop_due(now, resident_pages)?;
+        let (start, waited) = (due.start, now - due.queued_at);
         self.interval = Some(self.interval.map_or(waited, |mean| (7 * mean + waited) / 8));
         self.allowances.charge_daemon(TURN_US);
-        let queued = self.queued(start, now);
+        let (mut queued, is_look) = (self.queued(start, now), !self.unmaps());
+        // A guest that pauses often would otherwise get only looks, to which all that it ever touched is in use.
+        if is_look {
+            queued.unmapped_at = due.unmapped_at;
+        }
         let block = &mut self.blocks[number_of(start)];
         let stage = std::mem::replace(&mut block.stage, Stage::Watched);
         match stage {
             Stage::Absent | Stage::Empty => *block = Block::default(),
+            _ if is_preferred && is_look => self.preferred.push_back(queued),
             Stage::New => self.second_samples.push_back(queued),
             Stage::Watched | Stage::Steady => self.ring.push_back(queued),
         }
@@ -237,7 +242,7 @@ impl Sampler {
             *queue = others;
             self.preferred.extend(chosen);
         }
-        (self.preferred.make_contiguous()).sort_by_key(|it| it.queued_at);
+        (self.preferred.make_contiguous()).sort_by_key(|it| it.unmapped_at);
         for first in blocks {
             let block = self.blocks.get_mut(number_of(*first));
             if let Some(block) = block.filter(|it| it.stage == Stage::Steady) {
@@ -292,6 +297,16 @@ impl Sampler {
         self.settle(range, touched_pages as f64);
     }
 
+    /// The guest has touched `seen` pages of a sampled block, and will touch `most` in all.
+    pub fn handle_touches(&mut self, range: PageRange, seen: f64, most: f64) {
+        let block = self.blocks.get_mut(number_of(range.start));
+        if let Some(charged) = block.and_then(|block| block.charged_touches.as_mut()) {
+            let before = std::mem::replace(charged, charged.min(most).max(seen));
+            let change = *charged - before;
+            self.charge_guest(change);
+        }
+    }
+
     pub fn take_loss(&mut self) -> Duration {
         let lost_us = self.loss_us.max(0.0);
         self.loss_us = (self.loss_us - lost_us).max(-BURST_US);
@@ -328,29 +343,33 @@ impl Sampler {
         QueuedBlock {
             start,
             queued_at: now,
+            unmapped_at: now,
             evictions: self.evictions,
         }
     }
 
-    fn pop_due(&mut self, now: Time, resident_pages: usize) -> Option<QueuedBlock> {
+    /// Also says whether the block was a preferred one.
+    fn pop_due(&mut self, now: Time, resident_pages: usize) -> Option<(QueuedBlock, bool)> {
         let interval_pages = (resident_pages as u64 / SAMPLES_PER_TURNOVER).max(1);
         let is_due = |queued: &QueuedBlock| match self.prices.paused_since {
             // A block that the guest has had no time to touch would pass for cold.
             Some(since) => self.prices.is_urgent && since - queued.queued_at >= PERIOD,
             None => {
-                now - queued.queued_at >= COLD_AFTER
+                now - queued.unmapped_at >= COLD_AFTER
                     || self.evictions - queued.evictions >= interval_pages
             }
         };
-        let is_in_credit = self.allowances.daemon_us >= 0.0;
-        [
-            &mut self.preferred,
-            &mut self.second_samples,
-            &mut self.ring,
-        ]
-        .into_iter()
-        .take(if is_in_credit { usize::MAX } else { 1 })
-        .find(|queue| queue.front().is_some_and(is_due))?
-        .pop_front()
+        let pop = |queue: &mut VecDeque<_>| {
+            queue.front().copied().filter(is_due)?;
+            queue.pop_front()
+        };
+        match pop(&mut self.preferred) {
+            Some(block) => Some((block, true)),
+            None if self.allowances.daemon_us < 0.0 => None,
+            None => Some((
+                pop(&mut self.second_samples).or_else(|| pop(&mut self.ring))?,
+                false,
+            )),
+        }
     }
 }

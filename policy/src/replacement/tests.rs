@@ -41,7 +41,9 @@ impl SampledGuest {
                     .map(|page| is_hot(page) || !self.unmapped[page.index()])
                     .collect();
                 self.replacement.handle_sample(range, &touched, self.now);
-                self.unmapped[range.start.index()..range.end.index()].fill(true);
+                if self.replacement.samples_unmap() {
+                    self.unmapped[range.start.index()..range.end.index()].fill(true);
+                }
                 self.guest_us += 4.0 * range.pages().filter(|&page| is_hot(page)).count() as f64;
                 self.daemon_us += 50.0 + 0.3 * f64::from(range.count());
             }
@@ -62,6 +64,19 @@ impl SampledGuest {
 #[test]
 fn a_record_takes_three_bytes() {
     assert_eq!(size_of::<PageUse>(), 3);
+}
+
+#[test]
+fn a_guest_that_pauses_every_few_seconds_has_its_cold_pages_found() {
+    let mut guest = SampledGuest::new(Kind::Reuse, 4096);
+    guest.replacement.sampler.prices.is_urgent = true;
+    for _ in 0..20 {
+        for is_paused in [false, true] {
+            guest.replacement.sampler.prices.paused_since = is_paused.then_some(guest.now);
+            guest.run(3, |page| page.0 < 512);
+        }
+    }
+    assert_eq!(guest.cold_pages(), 4096 - 512);
 }
 
 #[test]

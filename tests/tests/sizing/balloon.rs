@@ -155,9 +155,11 @@ fn a_guest_drops_its_cache_and_gets_the_memory_back_when_it_wakes_or_wants_it() 
     greedy.check()?;
 
     assert!(left_alone.held_mib()? == 0 && left_alone.kept_mib()? > CACHE_MIB);
-    let advice = daemon.advice(&["off"])?;
     for kind in ["no_free_page_reporting", "balloon_off"] {
-        assert!(change(&advice, kind)?.saving_bytes > CACHE_MIB * MIB / 2);
+        wait_until("the cache is known not to be needed", || {
+            let advice = daemon.advice(&["off"])?;
+            Ok(change(&advice, kind).is_ok_and(|it| it.saving_bytes > CACHE_MIB * MIB / 2))
+        })?;
     }
     daemon.ebb(&["set", "off", "--balloon", "auto"])?;
     assert_says(&left_alone.await_obstacle()?, "deflate-on-oom=on");

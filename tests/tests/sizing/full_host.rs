@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use ebb_images::Accel;
 use ebb_images::kvm::{Content, Job, Workload};
+use ebb_protocol::Basis;
 use ebb_tests::daemon::{Daemon, complaint};
 use ebb_tests::guest::{KvmGuest, Qmp, wait_until};
 use ebb_tests::needs::Need;
@@ -28,6 +29,35 @@ fn memory_that_a_guest_has_zeroed_leaves_before_any_data() -> Result<()> {
     assert!(neighbour.allocated_bytes()? > 260 * MIB);
     assert!(daemon.tier("ssd")?.written_bytes < 16 * MIB);
     vm.check()
+}
+
+#[test]
+fn a_guest_that_uses_little_of_its_huge_pages_makes_room_and_its_neighbour_refills() -> Result<()> {
+    require!(Need::Kvm);
+    let daemon = Daemon::with_ssd(&["--ram", "640M", "--pool", "0"])?;
+    let mut light = PagedVm::boot(&daemon, "light", 600, &[])?.filled(Content::Text)?;
+    let blocks = light.guest.pages() / 512;
+    let little =
+        (Job::new(Workload::Stride).stride(512).ops(blocks)).think(Duration::from_micros(200));
+    wait_until("it has been surveyed", || {
+        light.guest.run(little)?;
+        Ok(daemon.advice(&[])?.vms[0].basis == Some(Basis::Forecast))
+    })?;
+
+    let mut needy = PagedVm::boot(&daemon, "needy", 480, &[])?;
+    let work = Job::new(Workload::Uniform).lasting(Duration::from_millis(500));
+    needy.guest.start(Job::fill(Content::Text))?;
+    wait_until("the needy guest fits", || {
+        (0..8).try_for_each(|_| light.guest.run(little).map(drop))?;
+        needy.guest.finish()?;
+        needy.guest.start(work)?;
+        Ok(needy.allocated_bytes()? > 440 * MIB)
+    })?;
+    needy.guest.finish()?;
+    // Much of its memory was evicted as it filled that, and has not come back page by page.
+    let waits = needy.status()?.counts.major_faults;
+    assert!(waits < 30_000, "{waits}");
+    light.check()
 }
 
 #[test]
