@@ -55,6 +55,8 @@ impl<M: PageMap> Pager<M> {
 
     /// The VMM has erased these pages. The driver must call [`Self::poll_zero_check`] from time to time.
     pub fn handle_erased(&mut self, pages: PageRange, now: Time) {
+        self.counts.discarded_pages += u64::from(pages.count());
+        // The others have left since, or are leaving.
         for page in pages.pages() {
             if self.state(page).is_settled() {
                 let first = self.pages.blocks.range(page).start;
@@ -63,7 +65,6 @@ impl<M: PageMap> Pager<M> {
                 block.new_pages += 1;
                 self.erasures.new_pages += 1;
                 self.erasures.pages.insert(page);
-                self.counts.discarded_pages += 1;
             }
         }
     }

@@ -149,11 +149,9 @@ impl<M: PageMap> Pager<M> {
         if count == 0 || self.is_held() {
             return Eviction::Protect(victims);
         }
-        if mem::take(&mut self.pinned.is_doubted) {
-            self.spare_pinned(now);
-        }
         let (picked, is_exhausted) = self.pick(count, now);
-        if is_exhausted && victims.is_empty() && !self.promotion.awaits_answer(now) {
+        let may_get_more = self.promotion.awaits_answer(now) || self.pinned.are_in_doubt();
+        if is_exhausted && victims.is_empty() && !may_get_more {
             self.set_reclaim(0);
         }
         for page in picked {

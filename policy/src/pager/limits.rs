@@ -283,7 +283,9 @@ impl<M: PageMap> Pager<M> {
     /// Asks for this many pages to be evicted, whatever the limit and the grant.
     pub fn set_reclaim(&mut self, pages: u64) {
         self.limits.reclaim_pages = pages.min(self.resident_pages());
-        self.pinned.is_doubted = pages > 0;
+        if pages > 0 {
+            self.pinned.doubt();
+        }
     }
 
     /// What is left of [`Self::set_reclaim`].

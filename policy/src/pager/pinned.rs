@@ -22,8 +22,7 @@ pub struct Pinned {
     retry_from: Page,
     retry_at: Time,
     pause: Duration,
-    /// Whether the operator has asked for a reclaim since. That must not end on old verdicts.
-    pub is_doubted: bool,
+    is_doubted: bool,
 }
 
 impl Pinned {
@@ -33,6 +32,15 @@ impl Pinned {
 
     pub fn next_retry(&self) -> Option<Time> {
         (!self.pages.is_empty()).then_some(self.retry_at)
+    }
+
+    /// Has them tried again at once, until a retry finds none that is free.
+    pub fn doubt(&mut self) {
+        (self.is_doubted, self.retry_at) = (!self.pages.is_empty(), Time::default());
+    }
+
+    pub fn are_in_doubt(&self) -> bool {
+        self.is_doubted && !self.pages.is_empty()
     }
 
     /// Takes out the next few, if that is due.
@@ -53,7 +61,7 @@ impl Pinned {
         match retried {
             Some(count) if count == pages.len() => {
                 self.pause = (self.pause * 2).clamp(PAUSES.0, PAUSES.1);
-                self.retry_at = now + self.pause;
+                (self.retry_at, self.is_doubted) = (now + self.pause, false);
             }
             Some(_) => self.pause = PAUSES.0,
             None if pages.is_empty() => {}

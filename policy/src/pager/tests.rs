@@ -77,6 +77,10 @@ fn touching(count: usize) -> Vec<bool> {
 
 fn victims(pager: &mut Pager<Copies>, count: usize, now: Time) -> Victims {
     pager.set_reclaim(count as u64);
+    choose(pager, count, now)
+}
+
+fn choose(pager: &mut Pager<Copies>, count: usize, now: Time) -> Victims {
     let mut step = Eviction::new(count);
     loop {
         step = match step {
@@ -165,13 +169,38 @@ fn a_reclaim_waits_for_a_collapse_unless_the_vmm_does_not_answer() {
 
 #[test]
 fn a_reclaim_asks_again_about_the_pages_that_were_pinned_before_it() {
-    let mut pager = pager_with(BLOCK_PAGES);
-    let Eviction::CheckPins(first) = victims(&mut pager, 512, at(0)).handle_protected() else {
-        panic!("pins are checked next");
+    let mut pager = pager_with(64);
+    let judge = |pager: &mut Pager<Copies>, step: Option<Eviction>, verdict| {
+        let Some(Eviction::CheckPins(victims)) = step else {
+            panic!("{step:?}");
+        };
+        let verdicts = vec![verdict; victims.ascending().len()];
+        pager.handle_verdicts(victims, &verdicts, None, at(0));
     };
-    pager.handle_verdicts(first, &[Verdict::Pinned; 512], None, at(0));
-    assert_eq!(pager.pinned_pages(), 512);
-    assert_eq!(victims(&mut pager, 512, at(1)).ascending().len(), 512);
+    let first = victims(&mut pager, 64, at(0)).handle_protected();
+    judge(&mut pager, Some(first), Verdict::Pinned);
+    let retry = pager.retry_pinned(64, at(0));
+    judge(&mut pager, retry, Verdict::Pinned);
+    assert!(pager.retry_pinned(64, at(0)).is_none());
+
+    assert!(victims(&mut pager, 64, at(0)).is_empty());
+    for verdict in [Verdict::Free, Verdict::Pinned] {
+        choose(&mut pager, 64, at(0));
+        assert!(pager.reclaim_pages() > 0);
+        let retry = pager.retry_pinned(64, at(0));
+        judge(&mut pager, retry, verdict);
+    }
+    choose(&mut pager, 64, at(0));
+    assert_eq!(pager.reclaim_pages(), 0);
+}
+
+#[test]
+fn an_erased_page_counts_as_discarded_even_if_it_leaves_before_the_report_comes() {
+    let mut pager = pager_with(1);
+    let pages = victims(&mut pager, 1, at(0)).ascending();
+    assert!(pager.handle_stored(pages[0], Some(()), at(0)));
+    pager.handle_erased(PageRange::new(pages[0], 1), at(0));
+    assert_eq!(pager.counts().discarded_pages, 1);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! How many pages to evict at a time, and how long to pause when that gets nowhere.
 
+use std::mem;
 use std::time::Duration;
 
 use ebb_policy::store::BATCH_RECORDS;
@@ -9,6 +10,7 @@ use crate::engine::Error;
 use crate::engine::session::Session;
 use crate::guest::pin_check;
 use crate::store;
+use crate::store::tiers::Tier as _;
 use crate::sys::clock::now;
 
 /// How long less than a batch of excess is left resident.
@@ -47,6 +49,7 @@ pub struct Pace {
     /// How many batches in a row have evicted nothing, with no error.
     cancelled_batches: u32,
     full_since: Option<Time>,
+    cleaned_bytes: u64,
     backoff: Duration,
     paused_until: Time,
 }
@@ -95,7 +98,10 @@ impl Pace {
             // Any owner may have copies or deltas to give up, or records that are shared now.
             vm.scheduler.wake_all();
         }
-        (self.last_batch, self.full_since) = (now, is_full.then(|| self.full_since.unwrap_or(now)));
+        // A log in which the cleaner keeps making room is not full, however long victims outrun it.
+        let is_making_room = is_full && self.has_cleaned(session) && has_evicted;
+        let since = self.full_since.filter(|_| !is_making_room).unwrap_or(now);
+        (self.last_batch, self.full_since) = (now, is_full.then_some(since));
         let is_cleaning = error.is_some()
             && vm
                 .tiers
@@ -125,6 +131,13 @@ impl Pace {
         let factor = if is_cleaning || may_get_room { 1 } else { 2 };
         self.backoff = (self.backoff * factor).clamp(BACKOFF.0, BACKOFF.1);
         self.paused_until = now + self.backoff;
+    }
+
+    /// Whether any disk has been cleaned since the last call.
+    fn has_cleaned(&mut self, session: &Session) -> bool {
+        let disks = session.vm.tiers.shared.disks();
+        let bytes = disks.map(|it| it.status().cleaned_bytes).sum();
+        mem::replace(&mut self.cleaned_bytes, bytes) != bytes
     }
 }
 
