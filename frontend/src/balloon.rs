@@ -182,7 +182,9 @@ impl Keeper {
                 !is_turning && self.asked.is_none_or(|it| !way(it).contains(&held));
             self.last_change = Some(now);
         }
-        if self.is_disturbed && self.last_change.is_some_and(|at| now - at < STILL_FOR) {
+        // A driver that finds too few pages for a step loses the mark, and may pass any size on its way.
+        let is_in_doubt = self.is_disturbed || held > 0 && held.is_multiple_of(MIB);
+        if is_in_doubt && self.last_change.is_some_and(|at| now - at < STILL_FOR) {
             return None;
         }
         let was_disturbed = std::mem::take(&mut self.is_disturbed);
@@ -282,6 +284,15 @@ mod tests {
         };
         rig.run(0, 1);
         assert_eq!(rig.run(200, 50), 64);
+    }
+
+    #[test]
+    fn a_driver_that_passes_a_whole_mebibyte_on_its_way_is_not_the_operator() {
+        let mut rig = Rig::new();
+        rig.run(200, 5);
+        rig.held = rig.held.next_multiple_of(MIB);
+        assert_eq!(rig.run(200, 50), 200);
+        assert!(!rig.keeper.defers(rig.now));
     }
 
     #[test]

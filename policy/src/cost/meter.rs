@@ -9,7 +9,7 @@ use ebb_protocol::Basis;
 use super::curve::{Curve, Point};
 use super::footprint::{Findings, Footprint};
 use super::ghosts::{Ghosts, SUBSET};
-use super::misses::Misses;
+use super::misses::{Misses, WINDOW_SECS};
 use super::prices::{Pricer, WINDOW_WAITS};
 use super::{Estimate, PrefetchPrices, Sizing, Storage};
 use crate::replacement::Usage;
@@ -54,6 +54,8 @@ pub struct Meter {
     /// The time that counts since the last period ended, and the part of it that the guest lost.
     passed: Duration,
     lost: Duration,
+    /// The time since the guest last rested.
+    running: Duration,
     estimate: Option<Arc<Estimate>>,
     next_estimate: Time,
     /// For how long the guest has waited for evicted pages without a break, its rests aside.
@@ -73,6 +75,7 @@ impl Default for Meter {
             recent_share: RECENT_SHARE,
             passed: Duration::ZERO,
             lost: Duration::ZERO,
+            running: Duration::ZERO,
             estimate: None,
             next_estimate: Time::default(),
             paging_secs: 0.0,
@@ -150,11 +153,15 @@ impl Meter {
     /// Ages what has been measured.
     pub fn handle_time(&mut self, passed: Duration) {
         self.passed += passed;
+        self.running += passed;
     }
 
     /// What the guest once waited for says nothing once it is idle.
-    pub fn handle_idleness(&mut self) {
-        (self.misses, self.lost) = (Misses::default(), Duration::ZERO);
+    pub fn handle_rest(&mut self, is_idle: bool) {
+        self.running = Duration::ZERO;
+        if is_idle {
+            (self.misses, self.lost) = (Misses::default(), Duration::ZERO);
+        }
     }
 
     pub fn last_estimate(&self) -> Option<Arc<Estimate>> {
@@ -200,9 +207,11 @@ impl Meter {
         self.sizing.as_ref()
     }
 
-    /// Call it after each new estimate. The sizing of a guest that `is_quiet` stays as it was.
+    /// Call it after each new estimate. The sizing of a guest that `is_quiet` stays as it was. So it does for
+    /// the first seconds after a rest, since an idle guest's timers fault at a great rate for a moment.
     pub fn renew_sizing(&mut self, size_pages: u64, sizes: Sizes, is_quiet: bool) {
-        if !mem::take(&mut self.has_news) && is_quiet {
+        let is_at_work = !is_quiet && self.running.as_secs_f64() >= WINDOW_SECS;
+        if !mem::take(&mut self.has_news) && !is_at_work {
             return;
         }
         let paging = self

@@ -220,6 +220,29 @@ fn a_footprint_gives_the_waits_of_a_hot_set_with_strays() {
 }
 
 #[test]
+fn a_moment_of_faults_after_a_rest_leaves_the_sizing_as_it_was() {
+    let (mut meter, sizes) = (Meter::default(), sizes(10_000, 20_000));
+    let need_after = |meter: &mut Meter, secs, faults| {
+        (0..faults).for_each(|page| meter.handle_load(Page(page), Tier::Ssd, true, sizes));
+        meter.handle_time(Duration::from_secs(secs));
+        meter.new_estimate(20_000, sizes, &Usage::default(), false, Time(0));
+        meter.renew_sizing(20_000, sizes, false);
+        meter.sizing().unwrap().need_pages(0.05, 0)
+    };
+    meter.handle_survey(&Findings {
+        watched_pages: 10_000,
+        resident_pages: 10_000,
+        used_pages: 20_000,
+        secs: 20.0,
+        ..Findings::default()
+    });
+    let need = need_after(&mut meter, 1, 0);
+    meter.handle_rest(false);
+    assert_eq!(need_after(&mut meter, 1, 1000), need);
+    assert!(need_after(&mut meter, 4, 40_000) > need);
+}
+
+#[test]
 fn a_guest_with_a_slower_disk_keeps_more_of_its_cache() {
     let waits = |pages: f64| (40.0 * (1.0 - pages / 40_000.0)).max(0.0);
     let estimate = Estimate::of(waits, 200e-6, 100_000, 100_000);

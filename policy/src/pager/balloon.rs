@@ -91,6 +91,13 @@ pub struct Ballooning {
     last_work: (Time, Duration),
 }
 
+impl Ballooning {
+    /// A guest may touch each page that it gives up, which says nothing of the memory that it needs.
+    pub fn is_inflating(&self) -> bool {
+        matches!(self.phase, Phase::Inflating { .. })
+    }
+}
+
 impl<M: PageMap> Pager<M> {
     /// How many pages the balloon should hold. Call it at each tick of the budget while the VM's balloon may be
     /// used. With `None` the VMM need not even look at the guest.
@@ -127,8 +134,8 @@ impl<M: PageMap> Pager<M> {
                 since,
                 has_rested,
             } => {
-                let more =
-                    (now - since > PAUSE).then(|| self.pages_to_ask_for(balloon, size_pages));
+                let may_grow = now - since > PAUSE || has_rested && self.is_idle();
+                let more = may_grow.then(|| self.pages_to_ask_for(balloon, size_pages));
                 match more
                     .flatten()
                     .filter(|more| *more >= pages + LEAST_GAIN_PAGES)

@@ -56,8 +56,8 @@ impl<M: PageMap> Pager<M> {
         // A guest that pauses keeps its curve, until it turns out to be idle.
         if !self.run_state.is_resting() {
             self.meter.handle_time(passed);
-        } else if self.is_idle() {
-            self.meter.handle_idleness();
+        } else {
+            self.meter.handle_rest(self.is_idle());
         }
         let sampling = self.replacement.take_sampling_loss();
         self.count_loss(sampling / self.run_state.busy_vcpus());
@@ -66,7 +66,8 @@ impl<M: PageMap> Pager<M> {
             let estimate = self
                 .meter
                 .new_estimate(size_pages, sizes, &usage, self.is_idle(), now);
-            self.meter.renew_sizing(size_pages, sizes, self.is_quiet());
+            let is_quiet = self.is_quiet() || self.ballooning.is_inflating();
+            self.meter.renew_sizing(size_pages, sizes, is_quiet);
             estimate
         })
     }
@@ -106,7 +107,7 @@ impl<M: PageMap> Pager<M> {
         self.locality.set_prices(prices);
     }
 
-    /// What the VMM or a sweep brings in says nothing of the RAM that the guest needs.
+    /// What the VMM, a balloon or a sweep brings in says nothing of the RAM that the guest needs.
     pub(super) fn meter_load(&mut self, page: Page, tier: Tier, is_awaited: bool) {
         if is_awaited {
             self.run_state.count_wait();
@@ -114,7 +115,8 @@ impl<M: PageMap> Pager<M> {
             // A page that comes unasked is mapped into the guest only when that touches it.
             self.count_stall(self.costs().retouch / self.run_state.busy_vcpus());
         }
-        if !self.run_state.is_vmm_alone() && (is_awaited || self.warming_pages() == 0) {
+        let is_own = !self.run_state.is_vmm_alone() && !self.ballooning.is_inflating();
+        if is_own && (is_awaited || self.warming_pages() == 0) {
             self.meter.handle_load(page, tier, is_awaited, self.sizes());
         }
     }

@@ -313,6 +313,7 @@ impl<M: PageMap> Pager<M> {
             Arrival::FirstTouch => self.working_set.handle_first_touch(),
             // Only a later sample can tell whether the guest wanted it.
             Arrival::Prefetch if self.warming_pages() > 0 => self.idle.note_swept(page),
+            _ if self.ballooning.is_inflating() => {}
             _ => self.working_set.handle_use(page),
         }
     }

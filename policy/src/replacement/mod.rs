@@ -311,7 +311,7 @@ impl Replacement {
     /// Adds one bit to the history of each page of `block`, resident or not.
     fn close_interval(&mut self, block: PageRange, now: Time, is_mapped: impl Fn(Page) -> bool) {
         let ends_window = self.sampler.poll_cold_window(block, now);
-        let mut counts = SampleCounts::default();
+        let (mut counts, unmaps) = (SampleCounts::default(), self.sampler.unmaps());
         for page in block.pages() {
             let before = self.uses.get(page);
             if !before.is_tracked() {
@@ -321,7 +321,10 @@ impl Replacement {
             self.forecast
                 .learn(before.sampled_pattern(), mapped || before.is_fresh());
             self.uses.update(page, |page_use| {
-                page_use.close_interval(mapped, ends_window)
+                page_use.close_interval(mapped, ends_window);
+                if mapped && before.is_fresh() && !unmaps {
+                    page_use.stay_fresh();
+                }
             });
             let next_chance = self.forecast.chance(self.uses.get(page).sampled_pattern());
             counts.count(before, mapped, next_chance);

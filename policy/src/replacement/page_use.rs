@@ -130,6 +130,11 @@ impl PageUse {
         self.flags = self.flags & !(CLEAN | COLD) | WARM;
     }
 
+    /// A sample has left it mapped, so the next cannot tell whether it is used either.
+    pub fn stay_fresh(&mut self) {
+        self.flags |= ARRIVAL;
+    }
+
     pub fn clear_referenced(&mut self) {
         self.flags &= !REFERENCED;
     }

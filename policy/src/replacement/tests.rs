@@ -80,6 +80,16 @@ fn a_guest_that_pauses_every_few_seconds_has_its_cold_pages_found() {
 }
 
 #[test]
+fn a_sample_that_unmaps_nothing_does_not_make_a_new_page_a_used_one() {
+    let mut guest = SampledGuest::new(Kind::Reuse, 512);
+    guest.run(2, |_| false);
+    let prices = &mut guest.replacement.sampler.prices;
+    (prices.is_urgent, prices.paused_since) = (true, Some(guest.now));
+    guest.run(2, |_| false);
+    assert!(guest.daemon_us > 0.0 && guest.replacement.is_fresh(Page(0)));
+}
+
+#[test]
 fn samples_in_a_burst_of_eviction_foretell_no_great_rate() {
     let mut guest = SampledGuest::new(Kind::Reuse, 4096);
     guest.replacement.sampler.prices.retouch = Duration::ZERO;

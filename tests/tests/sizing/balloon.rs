@@ -1,8 +1,10 @@
 //! `--balloon auto`. A guest is asked only once its need is known, so each test has several guests wait together.
+//!
+//! Ebb leaves a guest what it was last seen to use, and how much of a boot it sees depends on the host's speed. So
+//! the balloons are turned on under a second daemon, which has only seen the guests idle.
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::process::Child;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -21,28 +23,18 @@ const SIZE_MIB: u64 = 384;
 const CACHE_MIB: u64 = 192;
 const AUTO: [&str; 2] = ["--balloon", "auto"];
 
-/// A daemon that is started while guests borrow the first.
-struct Successor(Child);
-
-impl Drop for Successor {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-    }
-}
-
 /// A Linux guest that has read its disk once, and still caches it.
-struct Reader<'a> {
-    daemon: &'a Daemon,
-    name: &'a str,
+struct Reader {
+    name: &'static str,
     guest: LinuxGuest,
     qmp: Qmp,
     digest: String,
 }
 
-impl<'a> Reader<'a> {
+impl Reader {
     fn boot(
-        daemon: &'a Daemon,
-        name: &'a str,
+        daemon: &Daemon,
+        name: &'static str,
         qos: &[&str],
         device: &str,
         has_driver: bool,
@@ -70,11 +62,13 @@ impl<'a> Reader<'a> {
         qemu.args(Qmp::args(&daemon.path(name)));
         let flags = [&["--name", name, "--limit", "160M"], qos].concat();
         let mut guest = LinuxGuest::boot(daemon.run(&flags, &qemu))?;
+        if qos == AUTO {
+            daemon.ebb(&["set", name, "--balloon", "off"])?;
+        }
         // A disk's cache lasts while the disk is open.
         let digest = guest.run("sleep 1000 </dev/vda >/dev/null 2>&1 & md5sum </dev/vda")?;
         let qmp = Qmp::connect(&daemon.path(name))?;
         let reader = Self {
-            daemon,
             name,
             guest,
             qmp,
@@ -86,8 +80,8 @@ impl<'a> Reader<'a> {
     }
 
     /// All that Ebb has of it, resident or stored.
-    fn kept_mib(&self) -> Result<u64> {
-        let stored = self.daemon.vm(self.name)?.stored_bytes;
+    fn kept_mib(&self, daemon: &Daemon) -> Result<u64> {
+        let stored = daemon.vm(self.name)?.stored_bytes;
         Ok((self.guest.ram()?.allocated_bytes()? + stored.total() - stored.zero) / MIB)
     }
 
@@ -97,12 +91,12 @@ impl<'a> Reader<'a> {
     }
 
     /// Waits until the balloon is full, and checks that the cache has gone.
-    fn await_inflation(&mut self) -> Result<()> {
+    fn await_inflation(&mut self, daemon: &Daemon) -> Result<()> {
         let mut last = 0;
         wait_until("the balloon is full", || {
             std::thread::sleep(Duration::from_secs(1));
             let before = std::mem::replace(&mut last, self.held_mib()?);
-            Ok(last == before && last > CACHE_MIB && self.kept_mib()? < CACHE_MIB)
+            Ok(last == before && last > CACHE_MIB && self.kept_mib(daemon)? < CACHE_MIB)
         })?;
         ensure!(last <= SIZE_MIB * 3 / 4, "the balloon holds {last} MiB");
         Ok(())
@@ -119,9 +113,9 @@ impl<'a> Reader<'a> {
             .map(drop)
     }
 
-    fn await_obstacle(&self) -> Result<String> {
+    fn await_obstacle(&self, daemon: &Daemon) -> Result<String> {
         wait_for("the balloon has an obstacle", || {
-            let mut lacks = self.daemon.details(self.name)?.0.lacks.into_iter();
+            let mut lacks = daemon.details(self.name)?.0.lacks.into_iter();
             Ok(lacks.find(|it| it.what == "ballooning").map(|it| it.cause))
         })
     }
@@ -130,14 +124,19 @@ impl<'a> Reader<'a> {
 #[test]
 fn a_guest_drops_its_cache_and_gets_the_memory_back_when_it_wakes_or_wants_it() -> Result<()> {
     require!(Need::Qemu, Need::Linux);
-    let daemon = Daemon::with_ssd(&[])?;
+    let mut daemon = Daemon::with_ssd(&[])?;
     let boot = |name, qos| Reader::boot(&daemon, name, qos, "virtio-balloon", true);
     let (mut waking, mut greedy, mut left_alone) = (
         boot("waking", &AUTO)?,
         boot("greedy", &AUTO)?,
         boot("off", &[])?,
     );
-    waking.await_inflation()?;
+    daemon.restart()?;
+    for name in ["waking", "greedy"] {
+        wait_until("it is back", || Ok(daemon.vm(name).is_ok()))?;
+        daemon.ebb(&[&["set", name], &AUTO[..]].concat())?;
+    }
+    waking.await_inflation(&daemon)?;
     assert_says(&daemon.ebb(&["status"])?, "waking: its balloon holds ");
     std::thread::sleep(Duration::from_secs(3));
     waking
@@ -147,14 +146,14 @@ fn a_guest_drops_its_cache_and_gets_the_memory_back_when_it_wakes_or_wants_it() 
     waking.guest.finish()?;
     waking.check()?;
 
-    greedy.await_inflation()?;
+    greedy.await_inflation(&daemon)?;
     greedy
         .guest
         .run("dd if=/dev/zero of=/dev/null bs=220M count=1")?;
     greedy.await_deflation()?;
     greedy.check()?;
 
-    assert!(left_alone.held_mib()? == 0 && left_alone.kept_mib()? > CACHE_MIB);
+    assert!(left_alone.held_mib()? == 0 && left_alone.kept_mib(&daemon)? > CACHE_MIB);
     for kind in ["no_free_page_reporting", "balloon_off"] {
         wait_until("the cache is known not to be needed", || {
             let advice = daemon.advice(&["off"])?;
@@ -162,17 +161,14 @@ fn a_guest_drops_its_cache_and_gets_the_memory_back_when_it_wakes_or_wants_it() 
         })?;
     }
     daemon.ebb(&["set", "off", "--balloon", "auto"])?;
-    assert_says(&left_alone.await_obstacle()?, "deflate-on-oom=on");
+    assert_says(&left_alone.await_obstacle(&daemon)?, "deflate-on-oom=on");
     Ok(())
 }
 
 #[test]
 fn the_balloon_yields_to_the_operator_and_outlasts_no_daemon() -> Result<()> {
     require!(Need::Qemu, Need::Linux);
-    let mut daemon = Daemon::new(&[])?;
-    daemon.add_disk("--ssd", "ssd", "2G");
-    daemon.add_config("[vm.\"*\"]\nballoon = \"auto\"\n")?;
-    daemon.start()?;
+    let mut daemon = Daemon::with_ssd_of("2G", &[])?;
     let boot = |name, has_driver| {
         Reader::boot(
             &daemon,
@@ -187,23 +183,23 @@ fn the_balloon_yields_to_the_operator_and_outlasts_no_daemon() -> Result<()> {
         boot("orphan", true)?,
         boot("deaf", false)?,
     );
-    by_hand.await_inflation()?;
+    daemon.add_config("[vm.\"*\"]\nballoon = \"auto\"\n")?;
+    daemon.restart()?;
+    by_hand.await_inflation(&daemon)?;
     by_hand
         .qmp
         .execute("balloon", json!({"value": (SIZE_MIB - 64) * MIB}))?;
-    assert_says(&by_hand.await_obstacle()?, "set by hand");
-    assert_says(&deaf.await_obstacle()?, "no balloon driver");
+    assert_says(&by_hand.await_obstacle(&daemon)?, "set by hand");
+    assert_says(&deaf.await_obstacle(&daemon)?, "no balloon driver");
 
-    orphan.await_inflation()?;
+    orphan.await_inflation(&daemon)?;
     // The guest's driver may need pages back, so a daemon must follow. That knows no need yet, and orders nothing.
-    daemon.signal(Signal::KILL)?;
-    wait_until("the daemon has gone", || Ok(daemon.status().is_err()))?;
-    let _successor = Successor(daemon.serve().spawn()?);
+    daemon.stop(Signal::KILL)?;
+    daemon.start()?;
     orphan.await_deflation()?;
-    wait_until("the next daemon answers", || Ok(daemon.status().is_ok()))?;
 
     assert_eq!(by_hand.held_mib()?, 64);
-    assert!(deaf.held_mib()? == 0 && deaf.kept_mib()? > CACHE_MIB);
+    assert!(deaf.held_mib()? == 0 && deaf.kept_mib(&daemon)? > CACHE_MIB);
     [by_hand, orphan, deaf]
         .iter_mut()
         .try_for_each(Reader::check)
